@@ -1,0 +1,1 @@
+"""Turns a `[cluster]` table into a dask client."""

@@ -1,0 +1,1 @@
+"""Example jobs, as `scrflow example` prints them."""

@@ -1,0 +1,96 @@
+"""Writes blocks, and reads back only those that match their completion records.
+
+A block is done once its record exists. The record is written last, and holds a digest of each chunk that
+also covers the run, the chunk's key and the block's extent. So a sound chunk in the wrong place fails too.
+"""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from scrflow.storage import layout
+from scrflow.storage.files import Files
+from scrflow.tasks.stage import Block, BlockValues, Stage
+
+_READ_AHEAD_BYTES = 2**24
+_READ_AHEAD_BLOCKS = 64
+
+
+@dataclass(frozen=True)
+class Damage:
+    key: str
+    problem: str
+    """missing, truncated, corrupt or misplaced"""
+
+
+@dataclass(frozen=True)
+class StageBlocks:
+    files: Files
+    stage: Stage
+    run_id: str
+
+    def _digest(self, block: Block, key: str, chunk: bytes) -> bytes:
+        digest = hashlib.sha256(f"{self.run_id} {key} {self.stage.shape_of(block)} {self.stage.paths}".encode())
+        digest.update(chunk)
+        return digest.digest()[: layout.DIGEST_BYTES]
+
+    def write(self, block: Block, computed: BlockValues) -> None:
+        """Safe to run twice at once: both writers put the same bytes in place by renaming."""
+        stage = self.stage
+        chunks = [layout.encode(computed.values, stage.chunk_shape)]
+        chunks += [layout.encode(entry, (stage.block_scenarios,)) for entry in computed.state.values()]
+        record = b""
+        for key, chunk in zip(layout.chunk_keys(stage, block), chunks, strict=True):
+            self.files.write(key, chunk)
+            record += self._digest(block, key, chunk)
+        record = layout.seal(record.ljust(layout.record_bytes(stage), b"\0"))
+        # A record lost to a power cut only costs its block.
+        self.files.write(layout.record_key(stage, block), record, durable=False)
+
+    def recorded(self) -> set[Block]:
+        names = self.files.names(f"{layout.CHECKPOINTS}/{self.stage.name}")
+        rows, columns = self.stage.grid
+        blocks = filter(None, map(layout.recorded_block, names))
+        return {block for block in blocks if block.row < rows and block.column < columns}
+
+    def forget(self, block: Block) -> None:
+        self.files.remove(layout.record_key(self.stage, block))
+
+    def read(self, blocks: Sequence[Block]) -> Iterator[tuple[Block, BlockValues | list[Damage]]]:
+        """Each block's values, or what is wrong with it."""
+        step = max(1, min(_READ_AHEAD_BLOCKS, _READ_AHEAD_BYTES // sum(layout.chunk_bytes(self.stage))))
+        for start in range(0, len(blocks), step):
+            some = blocks[start : start + step]
+            keys = [[layout.record_key(self.stage, b), *layout.chunk_keys(self.stage, b)] for b in some]
+            found = iter(self.files.read([key for own in keys for key in own]))
+            for block, own in zip(some, keys, strict=True):
+                yield block, self._check(block, own, [next(found) for _ in own])
+
+    def _check(self, block: Block, keys: list[str], found: list[bytes | None]) -> BlockValues | list[Damage]:
+        stage, record = self.stage, found[0] or b""
+        if problem := _problem(found[0], len(layout.seal(bytes(layout.record_bytes(stage))))):
+            return [Damage(keys[0], problem)]
+        damage, chunks = [], []
+        for i, (key, chunk, size) in enumerate(zip(keys[1:], found[1:], layout.chunk_bytes(stage), strict=False)):
+            expected = record[i * layout.DIGEST_BYTES : (i + 1) * layout.DIGEST_BYTES]
+            if chunk is not None and self._digest(block, key, chunk) == expected:
+                chunks.append(chunk)
+            else:
+                damage.append(Damage(key, _problem(chunk, size) or "misplaced"))
+        if damage:
+            return damage
+        shape = stage.shape_of(block)
+        state = {
+            name: layout.decode(chunk, dtype, (stage.block_scenarios,), shape[:1])
+            for (name, dtype), chunk in zip(stage.state.items(), chunks[1:], strict=False)
+        }
+        return BlockValues(layout.decode(chunks[0], "float64", stage.chunk_shape, shape), state)
+
+
+def _problem(chunk: bytes | None, size: int) -> str | None:
+    """What a chunk shows by itself."""
+    if chunk is None:
+        return "missing"
+    if len(chunk) > 4 and layout.is_sealed(chunk):
+        return None if len(chunk) == size else "misplaced"
+    return "truncated" if len(chunk) < size else "corrupt"

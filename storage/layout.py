@@ -1,0 +1,164 @@
+"""How stages and inputs are laid out as zarr groups, arrays and chunks."""
+
+import json
+import re
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numpy.typing import NDArray
+
+from scrflow.tasks.stage import Block, Stage
+
+METADATA = "zarr.json"
+CHECKPOINTS = "checkpoints"
+INPUTS = "inputs"
+DIGEST_BYTES = 16
+_CRC_BYTES = 4
+_RESERVED = {"values", "scenario", "inner", "policy", "paths"}
+
+
+def array_names(stage: Stage) -> dict[str, str]:
+    """The array of each state entry: its own name, unless a file system or xarray would trip on that."""
+    taken, names = set(_RESERVED), {}
+    for entry in stage.state:
+        name = re.sub(r"[^\w -]", "_", entry)[:100].strip()
+        while not name or name.lower() in taken or name.startswith("__"):
+            name = f"state_{name}"
+        taken.add(name.lower())
+        names[entry] = name
+    return names
+
+
+def chunk_keys(stage: Stage, block: Block) -> list[str]:
+    """The chunks that a block owns: its values, and in the first column each entry of the state."""
+    state = array_names(stage).values() if block.column == 0 else ()
+    values = f"{stage.name}/values/c/{block.row}/{block.column}/0"
+    return [values, *(f"{stage.name}/{name}/c/{block.row}" for name in state)]
+
+
+def record_key(stage: Stage, block: Block) -> str:
+    return f"{CHECKPOINTS}/{stage.name}/c.{block.row}.{block.column}.0"
+
+
+def recorded_block(name: str) -> Block | None:
+    """The block whose record has this file name, if it is one."""
+    match = re.fullmatch(r"c\.(\d+)\.(\d+)\.0", name)
+    return Block(int(match[1]), int(match[2])) if match else None
+
+
+def record_bytes(stage: Stage) -> int:
+    return DIGEST_BYTES * (1 + len(stage.state))
+
+
+def _fill_value(dtype: np.dtype[Any]) -> Any:
+    return np.nan if dtype.kind == "f" else dtype.type(0)
+
+
+def seal(payload: bytes) -> bytes:
+    """zarr's crc32c codec."""
+    return payload + int(google_crc32c.value(payload)).to_bytes(_CRC_BYTES, "little")
+
+
+def is_sealed(chunk: bytes) -> bool:
+    return seal(chunk[:-_CRC_BYTES]) == chunk
+
+
+def encode(array: NDArray[Any], chunk_shape: tuple[int, ...]) -> bytes:
+    """A chunk at the edge of an array is padded to the full shape."""
+    if array.shape != chunk_shape:
+        padding = [(0, full - part) for full, part in zip(chunk_shape, array.shape, strict=True)]
+        array = np.pad(array, padding, constant_values=_fill_value(array.dtype))
+    return seal(array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes())
+
+
+def decode(chunk: bytes, dtype: str, chunk_shape: tuple[int, ...], shape: tuple[int, ...]) -> NDArray[Any]:
+    array = np.frombuffer(memoryview(chunk)[:-_CRC_BYTES], np.dtype(dtype).newbyteorder("<"))
+    return array.reshape(chunk_shape)[tuple(map(slice, shape))]
+
+
+def chunk_bytes(stage: Stage) -> list[int]:
+    """The size of each chunk of a block in the first column."""
+    state = [stage.block_scenarios * np.dtype(dtype).itemsize for dtype in stage.state.values()]
+    return [size + _CRC_BYTES for size in (8 * int(np.prod(stage.chunk_shape)), *state)]
+
+
+def stored_bytes(stage: Stage) -> int:
+    """What a whole stage takes on a disk that gives out 4 KB pages, to folders too."""
+    values, *state = (-(-size // 4096) * 4096 for size in chunk_bytes(stage))
+    return stage.block_count * (values + 2 * 4096) + stage.grid[0] * (sum(state) + 4096)
+
+
+def group_document(attributes: dict[str, Any], members: dict[str, Any] | None = None) -> bytes:
+    """With `members`, their metadata is consolidated into it, without which xarray warns."""
+    document: dict[str, Any] = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    if members is not None:
+        document["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": members}
+    return json.dumps(document, indent=1, allow_nan=False).encode()
+
+
+def _array_files(
+    path: str, dimensions: dict[str, int], dtype: Any, chunks: tuple[int, ...] | None = None, **options: Any
+) -> dict[str, bytes]:
+    """An array's metadata, and its one chunk if `values` are given. No compression: it hides flipped bits."""
+    import zarr  # slow to import, and workers never need it
+
+    memory: dict[str, Any] = {}
+    shape, values = tuple(dimensions.values()), options.pop("values", None)
+    array = zarr.create_array(
+        zarr.storage.MemoryStore(memory),
+        shape=shape,
+        dtype=dtype,
+        chunks=chunks or tuple(max(size, 1) for size in shape),
+        compressors=zarr.codecs.Crc32cCodec(),
+        fill_value="" if dtype is str else _fill_value(np.dtype(dtype)),
+        dimension_names=list(dimensions),
+        config={"write_empty_chunks": True},
+        **options,
+    )
+    if values is not None:
+        array[:] = values
+    return {f"{path}/{key}": buffer.to_bytes() for key, buffer in memory.items()}
+
+
+def stage_files(stage: Stage) -> dict[str, bytes]:
+    """All of a stage that no block writes: metadata and coordinates."""
+    name = stage.name
+    dimensions = dict(zip(("scenario", "inner", "policy"), stage.shape, strict=True))
+    linked = {} if stage.keep_paths else {"coordinates": "paths"}
+    files = _array_files(f"{name}/values", dimensions, "float64", stage.chunk_shape, attributes=linked)
+    files |= _array_files(f"{name}/policy", {"policy": stage.shape[2]}, str, values=list(stage.policies))
+    if not stage.keep_paths:
+        files |= _array_files(f"{name}/paths", {"inner": stage.batches}, "int64", values=stage.batch_sizes)
+    for entry, array in array_names(stage).items():
+        files |= _array_files(
+            f"{name}/{array}",
+            {"scenario": stage.scenarios},
+            stage.state[entry],
+            (stage.block_scenarios,),
+            attributes={"long_name": entry},
+        )
+    members = {key.split("/")[1]: json.loads(data) for key, data in files.items() if key.endswith(METADATA)}
+    files[f"{name}/{METADATA}"] = group_document({"source": stage.source, "sampler": stage.sampler}, members)
+
+    grid = {f"{name}_row": stage.grid[0], f"{name}_column": stage.grid[1], f"{name}_byte": record_bytes(stage)}
+    flat = {"name": "default", "separator": "."}  # one folder, so that one listing gives the progress
+    files |= _array_files(f"{CHECKPOINTS}/{name}", grid, "uint8", (1, 1, record_bytes(stage)), chunk_key_encoding=flat)
+    return files | {f"{CHECKPOINTS}/{METADATA}": group_document({})}
+
+
+def input_key(index: int) -> str:
+    return f"{INPUTS}/{index}/c/0"
+
+
+def input_files(inputs: dict[str, bytes]) -> dict[str, bytes]:
+    """Each input as an array of bytes."""
+    files = {f"{INPUTS}/{METADATA}": group_document({})} if inputs else {}
+    for index, (name, data) in enumerate(inputs.items()):
+        files |= _array_files(f"{INPUTS}/{index}", {f"byte_{index}": len(data)}, "uint8", attributes={"name": name})
+        files[input_key(index)] = seal(data)
+    return files
+
+
+def unseal(chunk: bytes) -> bytes:
+    return chunk[:-_CRC_BYTES]

@@ -1,0 +1,71 @@
+"""The one recipe by which every kernel is compiled.
+
+No fast-math flag is set. A multiply and an add fuse only where the source says `fma`, so a loop's
+vector body and its scalar remainder round alike, and a number does not depend on its place in a tile.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import types
+from numba.extending import intrinsic
+
+from scrflow.tasks.compiled.cache import KernelCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, on first use, and keep the machine code on disk."""
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    compiled._cache = KernelCache(function)
+    return cast(Function, compiled)
+
+
+def inline(function: Function) -> Function:
+    """Compile a scalar function into each kernel that calls it: a call would stop vectorisation."""
+    return cast(Function, numba.njit(nogil=True, error_model="numpy", forceinline=True)(function))
+
+
+def _fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double = arguments[0].type
+        kind = type(builder.function.function_type)(double, [double] * 3)
+        return builder.call(builder.module.declare_intrinsic("llvm.fmuladd", [double], kind), arguments)
+
+    return types.float64(types.float64, types.float64, types.float64), emit
+
+
+def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+
+def _bits_of(_: Any, x: Any) -> Any:
+    return types.uint64(types.float64), _reinterpret
+
+
+def _float_of(_: Any, bits: Any) -> Any:
+    return types.float64(types.uint64), _reinterpret
+
+
+def _wide_vectors(_: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # llvmlite's own `add` accepts only attributes without a value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return types.none(), emit
+
+
+fma: Callable[[float, float, float], float] = intrinsic(_fma)
+"""a * b + c, rounded once on every processor that has the instruction."""
+
+bits_of: Callable[[float], Any] = intrinsic(_bits_of)
+"""The 64 bits of a double, as an unsigned integer."""
+
+float_of: Callable[[Any], float] = intrinsic(_float_of)
+"""The double with these 64 bits."""
+
+wide_vectors: Callable[[], None] = intrinsic(_wide_vectors)
+"""Let the calling kernel use 512-bit vectors where they exist; LLVM avoids them on Intel by default."""

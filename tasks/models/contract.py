@@ -1,0 +1,224 @@
+"""The model contract, enforced. Built-in and users' models are called only through `Model`."""
+
+import operator
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scrflow.tasks.arrays import Floats, Integers, State
+from scrflow.tasks.errors import InputError, ModelError
+from scrflow.tasks.models.diagnosis import first_failure, raised_at, returned_at
+
+DIMENSION_LIMIT = 1_000_000
+
+Scenarios: TypeAlias = range | Integers
+_Call: TypeAlias = Callable[[slice], Any]
+"""Calls one of the model's methods on some of the scenarios at hand."""
+
+_ALL = slice(None)
+
+
+def _copy(state: State, rows: slice) -> dict[str, NDArray[Any]]:
+    """Models get copies, so one that works in place spoils nothing."""
+    return {name: entry[rows].copy() for name, entry in state.items()}
+
+
+class Model:
+    """Checks every result's shape and finiteness, and blames a fault on a scenario and a line."""
+
+    def __init__(self, implementation: Any, files: Collection[str] = ()) -> None:
+        """`files` hold the source that the user wrote."""
+        self.implementation = implementation
+        self.name = type(implementation).__name__
+        self._files = files
+
+    def has(self, part: str) -> bool:
+        return self.part(part) is not None
+
+    def part(self, name: str) -> Any:
+        """An attribute of the implementation, or None if it has none."""
+        try:
+            return getattr(self.implementation, name)
+        except Exception as error:
+            if isinstance(error, AttributeError) and not hasattr(type(self.implementation), name):
+                return None
+            raise ModelError(f"{self.name}.{name} raised {self._describe(error)}") from error
+
+    def require(self, part: str, needed_by: str) -> None:
+        if not callable(self.part(part)):
+            raise InputError(
+                f"{needed_by} needs the model to have a method `{part}`, and {self.name} has none. "
+                "Add one, or choose another method."
+            )
+
+    def dimension(self, method: str) -> int:
+        """The number of normals that `outer`, `inner` or `today` takes."""
+        found = self.part(f"{method}_dimension")
+        if not isinstance(found, int | np.integer) or not 1 <= found <= DIMENSION_LIMIT:
+            raise ModelError(
+                f"{self.name}.{method}_dimension must be the number of normals that {method}() takes, "
+                f"a whole number from 1 to {DIMENSION_LIMIT:,}; found {found!r}."
+            )
+        return operator.index(found)
+
+    def value0(self) -> float | None:
+        """Today's value summed over policies, if the model states it."""
+        found = self.part("value0")
+        if found is None:
+            return None
+        value = np.asarray(found)
+        if value.dtype.kind not in "iuf" or value.ndim > 1 or not np.isfinite(value).all():
+            raise ModelError(f"{self.name}.value0 must be a finite number; found {found!r}.")
+        return float(value.sum())
+
+    def names(self, part: str) -> tuple[str, ...] | None:
+        """The distinct names that `drivers` or `policies` lists, if the model has it."""
+        found = self.part(part)
+        if found is None:
+            return None
+        names = tuple(map(str, found)) if isinstance(found, Sequence | np.ndarray) else ()
+        if isinstance(found, str) or not names or len(set(names)) < len(names):
+            raise ModelError(f"{self.name}.{part} must be a list of distinct names; found {found!r}.")
+        return names
+
+    def outer(self, z: Floats, scenarios: Scenarios) -> State:
+        """z (outer_dimension, n) -> {name: (n,)}"""
+
+        def call(rows: slice) -> Any:
+            return self.implementation.outer(z[:, rows].copy())
+
+        found = self._call("outer", call, scenarios, {})
+        if not isinstance(found, Mapping) or not found or not all(k and isinstance(k, str) for k in found):
+            problem = f'returned {type(found).__name__}, not a dictionary such as {{"rate": array}}'
+            raise self._fault("outer", problem, call, scenarios, {})
+        state = {}
+        for name, entry in found.items():
+            label = f" as {name!r}"
+            array = self._array("outer", entry, (len(scenarios),), call, scenarios, {}, label=label)
+            self._require_finite("outer", array, call, scenarios, {}, label)
+            state[name] = array.astype({"b": np.bool_, "f": np.float64}.get(array.dtype.kind, np.int64))
+        return state
+
+    def inner(self, state: State, z: Floats, scenarios: Scenarios, refill: Callable[[], None]) -> Floats:
+        """state {name: (n,)}, z (inner_dimension, n, k) -> (policies, n, k)
+
+        Copying z would cost as much as a simple model, so `refill` restores it before a call is repeated.
+        """
+        columns = {name: entry[:, None] for name, entry in state.items()}
+        return self._paths(
+            "inner", lambda rows: self.implementation.inner(_copy(columns, rows), z[:, rows]),
+            z.shape[1:], scenarios, state, refill,
+        )  # fmt: skip
+
+    def today(self, z: Floats, scenarios: Scenarios, refill: Callable[[], None]) -> Floats:
+        """z (today_dimension, n, k) -> (policies, n, k). The implementation sees n k paths in a row."""
+        values = self._paths(
+            "today", lambda rows: self.implementation.today(z[:, rows].reshape(len(z), -1)),
+            (z[0].size,), scenarios, {}, refill,
+        )  # fmt: skip
+        return values.reshape(-1, *z.shape[1:])
+
+    def exact(self, state: State, scenarios: Scenarios) -> Floats:
+        """state {name: (n,)} -> (policies, n)"""
+        return self._paths(
+            "exact", lambda rows: self.implementation.exact(_copy(state, rows)),
+            (len(scenarios),), scenarios, state, lambda: None,
+        )  # fmt: skip
+
+    def loss(self, state: State, value: Floats, value0: float, scenarios: Scenarios) -> Floats:
+        """state {name: (n,)}, value (n,) -> (n,)"""
+
+        def call(rows: slice) -> Any:
+            return self.implementation.loss(_copy(state, rows), value[rows].copy(), value0)
+
+        shown = {**state, "value": value}
+        found = self._call("loss", call, scenarios, shown)
+        loss = self._array("loss", found, value.shape, call, scenarios, shown)
+        self._require_finite("loss", loss, call, scenarios, shown)
+        return loss.astype(np.float64, copy=False)
+
+    def _paths(
+        self,
+        method: str,
+        call: _Call,
+        shape: tuple[int, ...],
+        scenarios: Scenarios,
+        state: State,
+        refill: Callable[[], None],
+    ) -> Floats:
+        def again(rows: slice) -> Any:
+            refill()
+            return call(rows)
+
+        found = self._call(method, call, scenarios, state, again)
+        values = self._array(method, found, shape, again, scenarios, state, by_policy=True)
+        values = np.ascontiguousarray(values, dtype=np.float64).reshape(-1, *shape)
+        if not np.isfinite(values).all():
+            by_scenario = values.reshape(len(values), len(scenarios), -1).swapaxes(0, 1)
+            self._require_finite(method, by_scenario, again, scenarios, state)
+        return values
+
+    def _call(
+        self, method: str, call: _Call, scenarios: Scenarios, state: State, again: _Call | None = None
+    ) -> Any:
+        # What matters is a result that is not finite, and that is an error with a line of its own.
+        with np.errstate(all="ignore"):
+            try:
+                return call(_ALL)
+            except (Exception, SystemExit) as error:
+                where = _where(method, scenarios, state, first_failure(again or call, len(scenarios)))
+                raise ModelError(f"{self.name}.{method}() {where} raised {self._describe(error)}") from error
+
+    def _describe(self, error: BaseException) -> str:
+        return f"{type(error).__name__}: {error}{raised_at(error, self._files)}"
+
+    def _array(
+        self,
+        method: str,
+        found: Any,
+        shape: tuple[int, ...],
+        call: _Call,
+        scenarios: Scenarios,
+        state: State,
+        *,
+        by_policy: bool = False,
+        label: str = "",
+    ) -> NDArray[Any]:
+        try:
+            array = np.asarray(found.filled(np.nan) if hasattr(found, "filled") else found)
+        except (ValueError, TypeError):
+            array = np.asarray(None)
+        if array.dtype.kind not in "biuf":
+            kind = f"an array of {found.dtype}" if isinstance(found, np.ndarray) else type(found).__name__
+            problem = f"returned {kind}{label}, not an array of real numbers"
+        elif array.shape == shape or (by_policy and array.shape[1:] == shape and array.size):
+            return array
+        else:
+            or_policies = f" or (policies, {', '.join(map(str, shape))})" if by_policy else ""
+            problem = f"returned shape {array.shape}{label}, not {shape}{or_policies}"
+        raise self._fault(method, problem, call, scenarios, state)
+
+    def _require_finite(
+        self, method: str, array: NDArray[Any], call: _Call, scenarios: Scenarios, state: State, label: str = ""
+    ) -> None:
+        finite = np.isfinite(array)
+        if not finite.all():
+            first = np.unravel_index(np.argmin(finite), array.shape)
+            value = "NaN" if np.isnan(array[first]) else f"an infinite value ({array[first]})"
+            raise self._fault(method, f"returned {value}{label}", call, scenarios, state, int(first[0]))
+
+    def _fault(
+        self, method: str, problem: str, call: _Call, scenarios: Scenarios, state: State, row: int | None = None
+    ) -> ModelError:
+        lines = returned_at(lambda: call(_ALL if row is None else slice(row, row + 1)), self._files)
+        return ModelError(f"{self.name}.{method}() {_where(method, scenarios, state, row)} {problem}{lines}")
+
+
+def _where(method: str, scenarios: Scenarios, state: State, row: int | None) -> str:
+    noun = "path set" if method == "today" else "scenario"
+    if row is None:
+        return f"for {noun}s {scenarios[0]} to {scenarios[-1]}"
+    shown = ", ".join(f"{name} = {entry[row]:.6g}" for name, entry in list(state.items())[:8])
+    return f"for {noun} {scenarios[row]}" + (f" ({shown})" if shown else "")

@@ -1,0 +1,63 @@
+"""Says where in a user's source a model went wrong."""
+
+import contextlib
+import linecache
+import sys
+import traceback
+from collections.abc import Callable, Collection
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+
+def _place(file: str, line: int | None, remark: str) -> str:
+    return f"\n  {file}, line {line} ({remark}):\n    {linecache.getline(file, line or 0).strip()}"
+
+
+def raised_at(error: BaseException, files: Collection[str]) -> str:
+    """The user's own lines in an exception's traceback, outermost first."""
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in files]
+    return "".join(_place(frame.filename, frame.lineno, f"in {frame.name}") for frame in frames[-5:])
+
+
+def returned_at(call: Callable[[], object], files: Collection[str]) -> str:
+    """Repeat a call, and give the user's lines that met a floating-point fault and that returned."""
+    faults: dict[str, None] = {}
+    returned = [""]
+
+    def on_fault(kind: str, _: int) -> None:
+        for frame, line in traceback.walk_stack(sys._getframe()):
+            if frame.f_code.co_filename in files:
+                faults[_place(frame.f_code.co_filename, line, kind)] = None
+                return
+
+    def on_event(frame: FrameType, event: str, _: Any) -> None:
+        if event == "return" and frame.f_code.co_filename in files:
+            returned[0] = _place(frame.f_code.co_filename, frame.f_lineno, "returned here")
+
+    profiler = sys.getprofile()
+    sys.setprofile(on_event)
+    try:
+        with contextlib.suppress(Exception), np.errstate(all="call", under="ignore", call=on_fault):
+            call()
+    finally:
+        sys.setprofile(profiler)
+    return "".join(list(faults)[:3]) + returned[0]
+
+
+def first_failure(call: Callable[[slice], object], count: int) -> int | None:
+    """The first of `count` rows on which a call raises alone, found by halving; None if none does."""
+
+    def fails(rows: slice) -> bool:
+        try:
+            call(rows)
+        except (Exception, SystemExit):
+            return True
+        return False
+
+    start, stop = 0, count
+    while stop - start > 1:
+        middle = (start + stop) // 2
+        start, stop = (start, middle) if fails(slice(start, middle)) else (middle, stop)
+    return start if fails(slice(start, stop)) else None

@@ -1,0 +1,170 @@
+"""A single-premium policy that pays max(fund, guarantee) at maturity (Costabile and Viviano 2020).
+
+    real world:    dF = drift F dt + volatility F dW_F     dr = k (long_rate - r) dt + sr dW_r
+    risk neutral:  dF = r F dt + volatility F dW_F         the drift of r falls by rate_risk_price sr
+    loss:          P(0, horizon) V_horizon - V_0
+
+k is `mean_reversion`, sr is `rate_volatility`, and P is the price of a zero-coupon bond.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from pydantic import Field
+
+from scrflow.tasks.arrays import Floats, State
+from scrflow.tasks.compiled.elementary import exp
+from scrflow.tasks.compiled.jit import fma, kernel, wide_vectors
+from scrflow.tasks.models.market import Vasicek, loadings, lognormal_put
+from scrflow.tasks.models.parameters import Maturing
+from scrflow.tasks.proxy.optimal import DriverLaw
+from scrflow.tasks.risk.quadrature import risk_by_quadrature
+
+
+@kernel
+def _jump(log_fund: Floats, log_guarantee: Floats, loading: Floats, z: Floats, out: Floats) -> None:
+    """max(fund, guarantee), each discounted, from the means of their logs and two normals."""
+    wide_vectors()
+    own, cross, rest = loading[0, 0], -loading[1, 0], -loading[1, 1]
+    for i in range(len(out)):
+        fund_mean, guarantee_mean = log_fund[i], log_guarantee[i]
+        for j in range(out.shape[1]):
+            fund = fma(own, z[0, i, j], fund_mean)
+            guarantee = fma(cross, z[0, i, j], fma(rest, z[1, i, j], guarantee_mean))
+            out[i, j] = max(fund, guarantee)
+    flat = out.reshape(-1)
+    for j in range(flat.size):
+        flat[j] = exp(flat[j])
+
+
+@kernel
+def _walk(
+    log_fund: Floats, log_guarantee: float, rate: Floats, means: Floats, loading: Floats, z: Floats, out: Floats
+) -> None:
+    """The same payoff by exact steps of (rate, fund, integral of the rate). All arrays run over paths."""
+    wide_vectors()
+    rate_intercept, rate_slope, integral_intercept, integral_slope = means
+    l00, l10, l11 = loading[0, 0], loading[1, 0], loading[1, 1]
+    l20, l21, l22 = loading[2, 0], loading[2, 1], loading[2, 2]
+    integral = np.zeros(out.size)
+    for step in range(0, len(z), 3):
+        z0, z1, z2 = z[step], z[step + 1], z[step + 2]
+        for j in range(out.size):
+            shock = fma(l20, z0[j], fma(l21, z1[j], fma(l22, z2[j], integral_intercept)))
+            integral[j] += fma(integral_slope, rate[j], shock)
+            log_fund[j] = fma(l10, z0[j], fma(l11, z1[j], log_fund[j]))
+            rate[j] = fma(rate_slope, rate[j], fma(l00, z0[j], rate_intercept))
+    for j in range(out.size):
+        out[j] = exp(max(log_fund[j], log_guarantee - integral[j]))
+
+
+class EquityLinked(Maturing):
+    fund: float = Field(default=100.0, gt=0, description="The fund today.")
+    guarantee: float = Field(default=100.0, ge=0, description="The least that is paid at maturity.")
+    maturity: float = Field(default=20.0, gt=0, le=200, description="Years from today.")
+    drift: float = Field(default=0.05, ge=-1, le=1, description="The fund's real-world drift.")
+    volatility: float = Field(default=0.2, ge=0, le=2, description="The fund's volatility.")
+    correlation: float = Field(default=0.0, ge=-1, le=1, description="Of the fund's and the rate's shocks.")
+    rate: float = Field(default=0.04, ge=-1, le=1, description="The short rate today.")
+    mean_reversion: float = Field(default=0.1, ge=0, le=100, description="The rate's speed of reversion.")
+    long_rate: float = Field(default=0.02, ge=-1, le=1, description="The rate's real-world level.")
+    rate_volatility: float = Field(default=0.02, ge=0, le=0.5, description="The rate's volatility.")
+    rate_risk_price: float = Field(default=0.0, ge=-10, le=10, description="The market price of rate risk.")
+    steps_per_year: int | None = Field(
+        default=None, ge=1, le=366, description="Step the inner paths. Without it they jump to maturity."
+    )
+
+    @property
+    def outer_dimension(self) -> int:
+        return 2
+
+    @property
+    def inner_dimension(self) -> int:
+        return 2 if self.steps_per_year is None else 3 * self._steps
+
+    @cached_property
+    def value0(self) -> float:
+        return float(self._price(np.log(self.fund), np.float64(self.rate), self.maturity))
+
+    def outer(self, z: Floats) -> State:
+        """The real-world log fund and short rate at the horizon."""
+        mean, covariance = self._at_horizon
+        loading = loadings(covariance)
+        return {
+            "log_fund": mean[0] + loading[0, 0] * z[0],
+            "rate": mean[1] + loading[1, 0] * z[0] + loading[1, 1] * z[1],
+        }
+
+    def inner(self, state: State, z: Floats) -> Floats:
+        """Risk-neutral payoffs, discounted to the horizon. The discounted fund does not depend on rates."""
+        out = np.empty(z.shape[1:])
+        log_fund = state["log_fund"][:, 0] - self.volatility**2 * self.remaining / 2
+        rate = state["rate"][:, 0]
+        means, loading = self._step
+        if self.steps_per_year is None:
+            _jump(log_fund, self._log_guarantee - means[2] - means[3] * rate, loading, z, out)
+        else:
+            paths = out.shape[1]
+            log_fund, rate, z = log_fund.repeat(paths), rate.repeat(paths), z.reshape(len(z), -1)
+            _walk(log_fund, self._log_guarantee, rate, means, loading, z, out.reshape(-1))
+        return out
+
+    def exact(self, state: State) -> Floats:
+        return self._price(state["log_fund"], state["rate"], self.remaining)
+
+    def loss(self, state: State, value: Floats, value0: float) -> Floats:
+        return math.exp(self._risk_neutral.log_bond(self.rate, self.horizon)) * value - value0
+
+    def exact_risk(self, level: float) -> tuple[float, float] | None:
+        return risk_by_quadrature(self, level)
+
+    def driver_law(self) -> DriverLaw:
+        """Real-world to the horizon, risk-neutral from there to maturity."""
+        mean, covariance = self._at_horizon
+        years = self.remaining
+        carry = np.array([[1.0, self._risk_neutral.duration(years)], [0.0, self._risk_neutral.rate_mean(years)[1]]])
+        mix = np.array([[0.0, 1.0, 1.0], [1.0, 0.0, 0.0]])
+        at_maturity = carry @ covariance @ carry.T + mix @ self._covariance(years) @ mix.T
+        return DriverLaw(mean, covariance, covariance @ carry.T, at_maturity)
+
+    @cached_property
+    def _real_world(self) -> Vasicek:
+        return Vasicek(self.mean_reversion, self.mean_reversion * self.long_rate, self.rate_volatility)
+
+    @cached_property
+    def _risk_neutral(self) -> Vasicek:
+        return self._real_world.risk_neutral(self.rate_risk_price)
+
+    @cached_property
+    def _log_guarantee(self) -> float:
+        return math.log(self.guarantee) if self.guarantee else -math.inf
+
+    @cached_property
+    def _steps(self) -> int:
+        return max(1, math.ceil(self.remaining * (self.steps_per_year or 0) - 1e-9))
+
+    @cached_property
+    def _at_horizon(self) -> tuple[Floats, Floats]:
+        """The real-world mean and covariance of (log fund, rate)."""
+        intercept, slope = self._real_world.rate_mean(self.horizon)
+        log_fund = math.log(self.fund) + (self.drift - self.volatility**2 / 2) * self.horizon
+        mean = np.array([log_fund, intercept + slope * self.rate])
+        return mean, self._covariance(self.horizon)[1::-1, 1::-1]
+
+    @cached_property
+    def _step(self) -> tuple[Floats, Floats]:
+        """One risk-neutral step's means and loadings. A jump does not need the rate at its end."""
+        years = self.remaining / self._steps
+        means = np.array([*self._risk_neutral.rate_mean(years), *self._risk_neutral.integral_mean(years)])
+        covariance = self._covariance(years)
+        return means, loadings(covariance[1:, 1:].copy() if self.steps_per_year is None else covariance)
+
+    def _covariance(self, years: float) -> Floats:
+        return self._real_world.covariance(years, self.volatility, self.correlation)
+
+    def _price(self, log_fund: Floats, rate: Floats | float, years: float) -> Floats:
+        """The fund, plus a put on it struck at the guarantee."""
+        deviation = math.sqrt(max(self._covariance(years)[1:, 1:].sum(), 0.0))
+        log_guarantee = self._log_guarantee + self._risk_neutral.log_bond(rate, years)
+        return np.exp(log_fund) + lognormal_put(log_fund, log_guarantee, deviation)

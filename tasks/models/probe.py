@@ -1,0 +1,112 @@
+"""Tries a model on a few scenarios before any work starts."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from scrflow.tasks.arrays import Floats, State
+from scrflow.tasks.errors import ModelError
+from scrflow.tasks.models.contract import Model
+from scrflow.tasks.sampling.samplers import Random
+from scrflow.tasks.stage import Source
+
+# Distinct sizes, so that swapped axes show as a wrong shape.
+_SCENARIOS, _PATHS = 13, 6
+_FEWER_SCENARIOS, _FEWER_PATHS = 5, 4
+_TOLERANCE = 1e-6  # leaves room for single precision and for another processor's rounding
+
+
+@dataclass(frozen=True)
+class Probe:
+    """What a model showed of itself."""
+
+    state: dict[str, str]
+    """The dtype of each entry."""
+    drivers: tuple[str, ...]
+    policies: dict[Source, tuple[str, ...]]
+    answers: dict[str, list[float]]
+    """Sample results by method. They change if the model does, even through a file that it reads unseen."""
+
+
+def _agree(found: Floats, expected: Floats) -> bool:
+    scale = float(np.abs(expected).max())
+    return found.shape == expected.shape and np.allclose(found, expected, rtol=0, atol=_TOLERANCE * scale)
+
+
+def changed_answers(found: dict[str, list[float]], expected: dict[str, list[float]]) -> list[str]:
+    """The parts of a model whose sample results differ."""
+    parts = dict.fromkeys([*expected, *found])
+    return [p for p in parts if not _agree(np.array(found.get(p, [])), np.array(expected.get(p, [0.0])))]
+
+
+def _require_pure(model: Model, method: str, call: Callable[[int, int], Floats]) -> Floats:
+    """`call(scenarios, paths)` gives (anything, scenario, path)."""
+    whole = call(_SCENARIOS, _PATHS)
+    part = call(_FEWER_SCENARIOS, _FEWER_PATHS)
+    if len(part) == len(whole) and all(map(_agree, part, whole[:, :_FEWER_SCENARIOS, :_FEWER_PATHS])):
+        return whole
+    if not _agree(call(_SCENARIOS, _PATHS), whole):
+        raise ModelError(
+            f"{model.name}.{method}() gave two different results for the same arguments. A model must not "
+            "draw random numbers or remember earlier calls: take all randomness from z."
+        )
+    raise ModelError(
+        f"{model.name}.{method}() mixes scenarios or paths: one's result changed when others were left out. "
+        "They arrive in tiles of any size, so look for a mean, sum, sort or index along the wrong axis."
+    )
+
+
+def _policy_names(model: Model, source: Source, count: int) -> tuple[str, ...]:
+    names = model.names("policies")
+    if names is not None and len(names) == count:
+        return names
+    if count == 1 and (names is None or source != "inner"):
+        return ("total",)
+    if names is None:
+        return tuple(map(str, range(count)))
+    raise ModelError(f"{model.name}.{source}() returned {count} policies, but `policies` names {len(names)}.")
+
+
+def probe(model: Model, sources: Collection[Source], seed: int, stream: str) -> Probe:
+    """Hold to the contract all that stages with these sources will call, on the stream's first scenarios."""
+    sampler = Random(seed, stream)
+    states: dict[int, State] = {}
+
+    def outer(n: int, _: int) -> Floats:
+        states[n] = model.outer(sampler.outer(model.dimension("outer"), range(n)), range(n))
+        return np.array(list(states[n].values()), dtype=np.float64)[:, :, None]
+
+    def paths(source: Source, n: int, k: int) -> Floats:
+        if source == "exact":
+            return model.exact(states[n], range(n))[:, :, None]
+        z = np.empty((model.dimension(source), n, k))
+
+        def fill() -> None:
+            sampler.inner(0, 0, z)
+
+        fill()
+        return model.today(z, range(n), fill) if source == "today" else model.inner(states[n], z, range(n), fill)
+
+    samples = {"outer": _require_pure(model, "outer", outer)}
+    policies = {}
+    for source in sources:
+        samples[source] = _require_pure(model, source, lambda n, k: paths(source, n, k))  # noqa: B023
+        policies[source] = _policy_names(model, source, len(samples[source]))
+
+    value0 = model.value0()
+    if value0 is None:
+        value0 = float(samples["today"].sum(axis=0).mean())
+    value = samples["inner" if "inner" in sources else "exact"].sum(axis=0).mean(axis=1)
+    samples["loss"] = _require_pure(
+        model, "loss", lambda n, _: model.loss(states[n], value[:n], value0, range(n))[None, :, None]
+    )
+
+    state = states[_SCENARIOS]
+    drivers = model.names("drivers") or tuple(state)
+    if unknown := [name for name in drivers if name not in state]:
+        raise ModelError(f"{model.name}.drivers lists {unknown}, but outer() returns only {list(state)}.")
+    answers = {"value0": [value0]}
+    answers |= {f"outer()[{name!r}]": entry.astype(np.float64).tolist() for name, entry in state.items()}
+    answers |= {f"{m}()": s.sum(axis=(0, 2)).tolist() for m, s in samples.items() if m != "outer"}
+    return Probe({name: entry.dtype.name for name, entry in state.items()}, drivers, policies, answers)

@@ -1,0 +1,1 @@
+"""Regression proxies for the value at the horizon."""

@@ -1,0 +1,64 @@
+"""How far the noise and the misfit of a proxy move the VaR and the expected shortfall.
+
+To first order, a change in the proxy moves the VaR by the mean change of the losses near it, and the
+shortfall by the mean change of the losses beyond it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from scrflow.tasks.arrays import Floats
+from scrflow.tasks.models.contract import Model
+from scrflow.tasks.proxy.regression import Proxy
+from scrflow.tasks.stage import Valuations
+
+
+@dataclass(frozen=True)
+class Shifts:
+    """Sums over the scenarios near the VaR (row 0) and beyond it (row 1).
+
+    The columns are the count, the residual of the simulated loss, its square, and the change in the
+    loss under each leave-out proxy.
+    """
+
+    proxy: Proxy
+    value0: float
+    near: tuple[float, float]
+    var: float
+
+    def summarise(self, model: Model, valuations: Valuations) -> Floats:
+        fitted = self.proxy.predict(valuations.state)
+        loss = model.loss(valuations.state, fitted, self.value0, valuations.scenarios)
+        slack = 1e-9 * max(map(abs, self.near))
+        rows = np.flatnonzero(loss >= self.near[0] - slack)
+        if not len(rows):
+            return np.zeros((2, 3 + len(self.proxy.leave_outs)))
+        some, loss, fitted = valuations.take(rows), loss[rows], fitted[rows]
+
+        def change(value: Floats) -> Floats:
+            return model.loss(some.state, value, self.value0, some.scenarios) - loss
+
+        # A loss that is not linear in the value would turn the noise of a few paths into a bias.
+        residual = change(fitted + 1e-4 * (some.mean() - fitted)) / 1e-4
+        leave_outs = map(change, self.proxy.predict(some.state, self.proxy.leave_outs))
+        columns = np.array([np.ones(len(rows)), residual, residual**2, *leave_outs])
+        return np.array([columns[:, c].sum(axis=1) for c in (loss <= self.near[1] + slack, loss >= self.var - slack)])
+
+    def combine(self, first: Floats, second: Floats) -> Floats:
+        return first + second
+
+
+def noise_half_width(sums: Floats) -> float:
+    """The grouped jackknife's 95% half-width, from one row of `Shifts`."""
+    shifts = sums[3:] / sums[0]
+    degrees = len(shifts) - 1
+    return float(stdtrit(degrees, 0.975) * math.sqrt(degrees * shifts.var()))
+
+
+def misfit(sums: Floats) -> tuple[float, float]:
+    """The mean of simulated less fitted loss, and its standard error, from one row of `Shifts`."""
+    count, mean = sums[0], sums[1] / sums[0]
+    return float(mean), math.sqrt(max(sums[2] / count - mean**2, 0.0) / max(count - 1, 1))

@@ -1,0 +1,72 @@
+"""Least squares as a reduction: QR factors merge, and never square the condition number."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from scrflow.tasks.arrays import Floats, State
+from scrflow.tasks.models.contract import Model
+from scrflow.tasks.proxy.basis import Basis
+from scrflow.tasks.stage import Valuations
+
+GROUPS = 16
+"""Scenario s belongs to group s mod GROUPS. Leaving out each group in turn gives the fit's error."""
+
+_TILE = 4096
+
+
+def _triangle(rows: Floats) -> Floats:
+    factor: Floats = np.linalg.qr(rows, mode="r")
+    return factor
+
+
+@dataclass(frozen=True)
+class Factors:
+    """For each group, the triangular factor of [design, value]."""
+
+    basis: Basis
+
+    def summarise(self, model: Model, valuations: Valuations) -> list[Floats]:
+        factors = []
+        for group in range(GROUPS):
+            some = valuations.take(slice((group - valuations.scenarios[0]) % GROUPS, None, GROUPS))
+            factors.append(_triangle(np.vstack([self.basis.design(some.state), some.mean()]).T))
+        return factors
+
+    def combine(self, first: list[Floats], second: list[Floats]) -> list[Floats]:
+        return [_triangle(np.vstack(pair)) for pair in zip(first, second, strict=True)]
+
+
+def _solve(factors: list[Floats]) -> tuple[Floats, int]:
+    """The coefficients, and how many of the terms the data can tell apart."""
+    factor = _triangle(np.vstack(factors))
+    scale = np.linalg.norm(factor[:, :-1], axis=0)
+    scale[scale == 0] = 1.0
+    solution, _, rank, _ = np.linalg.lstsq(factor[:, :-1] / scale, factor[:, -1], rcond=1e-11)
+    return solution / scale, int(rank)
+
+
+@dataclass(frozen=True)
+class Proxy:
+    basis: Basis
+    coefficients: Floats
+    leave_outs: Floats
+    """(group, term): the coefficients fitted without each group."""
+    rank: int
+
+    @classmethod
+    def fit(cls, basis: Basis, factors: list[Floats]) -> "Proxy":
+        coefficients, rank = _solve(factors)
+        leave_outs = [_solve(factors[:group] + factors[group + 1 :])[0] for group in range(len(factors))]
+        return cls(basis, coefficients, np.array(leave_outs), rank)
+
+    def predict(self, state: State, coefficients: Floats | None = None) -> Floats:
+        """(scenario,), or (group, scenario) given the leave-outs."""
+        weights = self.coefficients if coefficients is None else coefficients
+        count = len(state[self.basis.drivers[0]])
+        tiles = ({name: state[name][i : i + _TILE] for name in self.basis.drivers} for i in range(0, count, _TILE))
+        return np.concatenate([weights @ self.basis.design(tile) for tile in tiles], axis=-1)
+
+    def __call__(self, valuations: Valuations) -> Iterator[Floats]:
+        yield self.predict(valuations.state)

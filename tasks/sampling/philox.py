@@ -1,0 +1,112 @@
+"""Standard normals from Philox4x32-10 (Salmon, Moraes, Dror and Shaw 2011) and Box-Muller.
+
+Written by hand because NumPy's generators stream, and are several times slower. The key names a stream;
+the 128-bit counter is (path // 2: 40 bits, dimension: 24 bits, scenario: 64 bits), and its output gives
+the normals of paths 2j and 2j + 1. The radius takes 52 bits, so normals reach 8.57, and 10^12 draws
+expect 10^-5 values beyond that.
+"""
+
+import hashlib
+import math
+from typing import Any
+
+import numpy as np
+
+from scrflow.tasks.arrays import Floats
+from scrflow.tasks.compiled.elementary import log_scaled, sin_cos
+from scrflow.tasks.compiled.jit import bits_of, float_of, inline, kernel, wide_vectors
+
+PATH_LIMIT = 2**40
+
+_WORD = np.uint64(0xFFFFFFFF)
+_32 = np.uint64(32)
+_MULTIPLIERS = (np.uint64(0xD2511F53), np.uint64(0xCD9E8D57))
+_KEY_STEPS = (np.uint64(0x9E3779B9), np.uint64(0xBB67AE85))
+_ONE = np.float64(1.0).view(np.uint64)
+_STRIP = 256  # counters in flight: three passes over a strip stay in the first-level cache
+
+
+def stream_key(seed: int, *names: object) -> np.uint64:
+    """The key of the stream with these names. Streams with different names share no numbers."""
+    digest = hashlib.blake2b("/".join(map(str, (seed, *names))).encode(), digest_size=8).digest()
+    return np.uint64(int.from_bytes(digest, "little"))
+
+
+@inline
+def philox(key: Any, low: Any, high: Any) -> tuple[Any, Any]:
+    """Four 32-bit words in and out, held two to an unsigned 64-bit integer with the first one low."""
+    k0, k1 = key, key >> _32
+    c0, c1, c2, c3 = low, low >> _32, high, high >> _32
+    # The upper halves hold rubbish between rounds: only a multiplication needs them cleared.
+    for _ in range(10):
+        p0 = (c0 & _WORD) * _MULTIPLIERS[0]
+        p1 = (c2 & _WORD) * _MULTIPLIERS[1]
+        c0, c1, c2, c3 = (p1 >> _32) ^ c1 ^ k0, p1, (p0 >> _32) ^ c3 ^ k1, p0
+        k0, k1 = k0 + _KEY_STEPS[0], k1 + _KEY_STEPS[1]
+    return (c0 & _WORD) | (c1 << _32), (c2 & _WORD) | (c3 << _32)
+
+
+@inline
+def uniform(bits: Any) -> float:
+    """The midpoint of one of 2^52 equal cells of (0, 1), chosen by the leading bits."""
+    return float_of((bits >> np.uint64(12)) | _ONE) - (1.0 - 2.0**-53)
+
+
+@inline
+def _direction(bits: Any) -> tuple[float, float]:
+    """A point on the unit circle: the leading bits place it in a quarter, the last two pick the quarter."""
+    sin, cos = sin_cos((uniform(bits) - 0.5) * (math.pi / 2))
+    cos = float_of(bits_of(cos) ^ (bits << np.uint64(63)))
+    swap = (bits & np.uint64(2)) != 0
+    return (sin if swap else cos), (cos if swap else sin)
+
+
+@inline
+def _strip(key: Any, low: Any, low_step: Any, high: Any, high_step: Any, scratch: Any, out: Floats) -> None:
+    """Two normals for each of a run of counters. Short loops overlap better than one long one."""
+    count = out.size // 2
+    first, second = scratch[0], scratch[1]
+    for i in range(count):
+        step = np.uint64(i)
+        a, b = philox(key, low + step * low_step, high + step * high_step)
+        first[i], second[i] = float_of(a), float_of(b)
+    for i in range(count):
+        first[i] = log_scaled(uniform(bits_of(first[i])), 0.0)
+    for i in range(count):
+        x, y = _direction(bits_of(second[i]))
+        radius = math.sqrt(-2.0 * first[i])
+        out[2 * i], out[2 * i + 1] = radius * x, radius * y
+
+
+@kernel
+def fill_normals(key: np.uint64, first_scenario: int, first_path: int, out: Floats) -> None:
+    """Fill `out` (dimension, scenario, path) with the stream's normals at those addresses."""
+    wide_vectors()
+    dimensions, scenarios, paths = out.shape
+    scratch, normals = np.empty((2, _STRIP)), np.empty(2 * _STRIP)
+    first_pair, end_pair = first_path // 2, (first_path + paths + 1) // 2
+    stay, advance = np.uint64(0), np.uint64(1)
+    for dimension in range(dimensions):
+        base = dimension * PATH_LIMIT
+        if paths >= 128 or paths >= scenarios:
+            for scenario in range(scenarios):
+                row, high = out[dimension, scenario], np.uint64(first_scenario + scenario)
+                for pair in range(first_pair, end_pair, _STRIP):
+                    start = 2 * pair - first_path
+                    stop = start + 2 * min(_STRIP, end_pair - pair)
+                    whole = start >= 0 and stop <= paths
+                    target = row[start:stop] if whole else normals[: stop - start]
+                    _strip(key, np.uint64(base + pair), advance, high, stay, scratch, target)
+                    if not whole:
+                        for path in range(max(start, 0), min(stop, paths)):
+                            row[path] = normals[path - start]
+        else:  # too few paths to fill a vector, so run across scenarios
+            for start in range(0, scenarios, _STRIP):
+                count, high = min(_STRIP, scenarios - start), np.uint64(first_scenario + start)
+                for pair in range(first_pair, end_pair):
+                    _strip(key, np.uint64(base + pair), stay, high, advance, scratch, normals[: 2 * count])
+                    for side in range(2):
+                        path = 2 * pair + side - first_path
+                        if 0 <= path < paths:
+                            for i in range(count):
+                                out[dimension, start + i, path] = normals[2 * i + side]

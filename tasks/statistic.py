@@ -1,0 +1,89 @@
+"""Statistics that merge, so that no process ever holds a whole stage."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from scrflow.tasks.arrays import Floats
+from scrflow.tasks.models.contract import Model
+from scrflow.tasks.stage import Valuations
+
+Summary = TypeVar("Summary")
+
+
+class Statistic(Protocol[Summary]):
+    def summarise(self, model: Model, valuations: Valuations) -> Summary:
+        """The summary of some scenarios."""
+
+    def combine(self, first: Summary, second: Summary) -> Summary:
+        """The summary of both sets of scenarios."""
+
+
+def fold(statistic: Statistic[Summary], summaries: Iterable[Summary]) -> Summary:
+    """Combine in a binary tree that depends only on the count, holding one summary for each level."""
+    stack: list[Summary] = []
+    for count, summary in enumerate(summaries, start=1):
+        while count % 2 == 0:
+            summary, count = statistic.combine(stack.pop(), summary), count // 2
+        stack.append(summary)
+    while len(stack) > 1:
+        second = stack.pop()
+        stack.append(statistic.combine(stack.pop(), second))
+    return stack[0]
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of each column of a sample."""
+
+    count: int
+    mean: Floats
+    squares: Floats
+    """The sum of squared deviations from the mean."""
+    least: Floats
+    most: Floats
+
+    @classmethod
+    def of(cls, columns: Floats) -> "Moments":
+        """From an array (column, observation)."""
+        mean = columns.mean(axis=1)
+        squares = ((columns - mean[:, None]) ** 2).sum(axis=1)
+        return cls(columns.shape[1], mean, squares, columns.min(axis=1), columns.max(axis=1))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        count, gap = self.count + other.count, other.mean - self.mean
+        return Moments(
+            count,
+            self.mean + gap * (other.count / count),
+            self.squares + other.squares + gap**2 * (self.count * other.count / count),
+            np.minimum(self.least, other.least),
+            np.maximum(self.most, other.most),
+        )
+
+    @property
+    def variance(self) -> Floats:
+        return self.squares / max(self.count - 1, 1)
+
+
+@dataclass(frozen=True)
+class ValueMoments:
+    """Of the scenarios' mean values."""
+
+    def summarise(self, model: Model, valuations: Valuations) -> Moments:
+        return Moments.of(valuations.mean()[None])
+
+    def combine(self, first: Moments, second: Moments) -> Moments:
+        return first + second
+
+
+@dataclass(frozen=True)
+class StateMoments:
+    names: tuple[str, ...]
+
+    def summarise(self, model: Model, valuations: Valuations) -> Moments:
+        return Moments.of(np.array([valuations.state[name] for name in self.names], dtype=np.float64))
+
+    def combine(self, first: Moments, second: Moments) -> Moments:
+        return first + second
