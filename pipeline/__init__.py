@@ -1,0 +1,36 @@
+"""scrflow's Python interface.
+
+    from scrflow.pipeline import Job, run
+
+    result = run(Job.from_file("job.toml"), store="run.zarr")
+
+These names are the whole public interface. They load on first use, so the command line starts quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from scrflow.pipeline.api import open_run, resume, run
+    from scrflow.pipeline.job import Job
+    from scrflow.pipeline.result import Result
+    from scrflow.tasks.errors import InputError, RunError
+
+__all__ = ["InputError", "Job", "Result", "RunError", "open_run", "resume", "run"]
+
+_HOMES = {
+    "InputError": "scrflow.tasks.errors",
+    "Job": "scrflow.pipeline.job",
+    "Result": "scrflow.pipeline.result",
+    "RunError": "scrflow.tasks.errors",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES.get(name, "scrflow.pipeline.api")), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

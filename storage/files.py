@@ -12,12 +12,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Protocol
 
-from scrflow.tasks.errors import InputError
+from scrflow.tasks.errors import InputError, RunError
 
 PARTIAL = ".partial"
 
 
-class StoreError(RuntimeError):
+class StoreError(RunError):
     """The store could not be read or written."""
 
 

@@ -102,6 +102,7 @@ def _array_files(
 ) -> dict[str, bytes]:
     """An array's metadata, and its one chunk if `values` are given. No compression: it hides flipped bits."""
     import zarr  # slow to import, and workers never need it
+    from zarr.codecs import Crc32cCodec
 
     memory: dict[str, Any] = {}
     shape, values = tuple(dimensions.values()), options.pop("values", None)
@@ -110,7 +111,7 @@ def _array_files(
         shape=shape,
         dtype=dtype,
         chunks=chunks or tuple(max(size, 1) for size in shape),
-        compressors=zarr.codecs.Crc32cCodec(),
+        compressors=Crc32cCodec(),
         fill_value="" if dtype is str else _fill_value(np.dtype(dtype)),
         dimension_names=list(dimensions),
         config={"write_empty_chunks": True},

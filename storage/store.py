@@ -36,7 +36,8 @@ class Manifest:
     answers: dict[str, list[float]]
     """The model's results on a few scenarios."""
     inputs: list[str]
-    versions: dict[str, str]
+    versions: list[dict[str, str]]
+    """Of the packages, for each set that has driven the run."""
     stages: dict[str, dict[str, Any]] = field(default_factory=dict)
     wanted: dict[str, int] = field(default_factory=dict)
     """How many of each stage's scenarios the job uses."""

@@ -2,8 +2,12 @@
 
 
 class InputError(ValueError):
-    """A job, a file or a store cannot be used as given."""
+    """A job, a model, a file, a store or a cluster cannot be used as given."""
 
 
-class ModelError(RuntimeError):
+class RunError(RuntimeError):
+    """A run failed after it had started. Its finished blocks are in the store."""
+
+
+class ModelError(RunError):
     """A model raised, or returned something that its contract forbids."""

@@ -9,6 +9,9 @@ import numpy as np
 
 from scrflow.tasks.arrays import Floats, Integers, State
 
+MAIN_STREAM = "main"
+"""Shared by the methods' main stages, so that one seed gives each method the same outer scenarios."""
+
 Source: TypeAlias = Literal["inner", "exact", "today"]
 """The model's method that gives a stage its values."""
 

@@ -1,0 +1,7 @@
+"""Methods: each plans stages and reduces them, and leaves the running to the runner."""
+
+METHODS = {
+    "exact": "scrflow.pipeline.methods.exact:Exact",
+    "nested": "scrflow.pipeline.methods.nested:Nested",
+    "lsmc": "scrflow.pipeline.methods.lsmc:Lsmc",
+}

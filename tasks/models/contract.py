@@ -44,7 +44,7 @@ class Model:
         except Exception as error:
             if isinstance(error, AttributeError) and not hasattr(type(self.implementation), name):
                 return None
-            raise ModelError(f"{self.name}.{name} raised {self._describe(error)}") from error
+            raise ModelError(f"{self.name}.{name} raised {self.describe(error)}") from error
 
     def require(self, part: str, needed_by: str) -> None:
         if not callable(self.part(part)):
@@ -93,7 +93,7 @@ class Model:
         if not isinstance(found, Mapping) or not found or not all(k and isinstance(k, str) for k in found):
             problem = f'returned {type(found).__name__}, not a dictionary such as {{"rate": array}}'
             raise self._fault("outer", problem, call, scenarios, {})
-        state = {}
+        state: dict[str, NDArray[Any]] = {}
         for name, entry in found.items():
             label = f" as {name!r}"
             array = self._array("outer", entry, (len(scenarios),), call, scenarios, {}, label=label)
@@ -108,24 +108,36 @@ class Model:
         """
         columns = {name: entry[:, None] for name, entry in state.items()}
         return self._paths(
-            "inner", lambda rows: self.implementation.inner(_copy(columns, rows), z[:, rows]),
-            z.shape[1:], scenarios, state, refill,
-        )  # fmt: skip
+            "inner",
+            lambda rows: self.implementation.inner(_copy(columns, rows), z[:, rows]),
+            z.shape[1:],
+            scenarios,
+            state,
+            refill,
+        )
 
     def today(self, z: Floats, scenarios: Scenarios, refill: Callable[[], None]) -> Floats:
         """z (today_dimension, n, k) -> (policies, n, k). The implementation sees n k paths in a row."""
         values = self._paths(
-            "today", lambda rows: self.implementation.today(z[:, rows].reshape(len(z), -1)),
-            (z[0].size,), scenarios, {}, refill,
-        )  # fmt: skip
+            "today",
+            lambda rows: self.implementation.today(z[:, rows].reshape(len(z), -1)),
+            (z[0].size,),
+            scenarios,
+            {},
+            refill,
+        )
         return values.reshape(-1, *z.shape[1:])
 
     def exact(self, state: State, scenarios: Scenarios) -> Floats:
         """state {name: (n,)} -> (policies, n)"""
         return self._paths(
-            "exact", lambda rows: self.implementation.exact(_copy(state, rows)),
-            (len(scenarios),), scenarios, state, lambda: None,
-        )  # fmt: skip
+            "exact",
+            lambda rows: self.implementation.exact(_copy(state, rows)),
+            (len(scenarios),),
+            scenarios,
+            state,
+            lambda: None,
+        )
 
     def loss(self, state: State, value: Floats, value0: float, scenarios: Scenarios) -> Floats:
         """state {name: (n,)}, value (n,) -> (n,)"""
@@ -160,18 +172,16 @@ class Model:
             self._require_finite(method, by_scenario, again, scenarios, state)
         return values
 
-    def _call(
-        self, method: str, call: _Call, scenarios: Scenarios, state: State, again: _Call | None = None
-    ) -> Any:
+    def _call(self, method: str, call: _Call, scenarios: Scenarios, state: State, again: _Call | None = None) -> Any:
         # What matters is a result that is not finite, and that is an error with a line of its own.
         with np.errstate(all="ignore"):
             try:
                 return call(_ALL)
             except (Exception, SystemExit) as error:
                 where = _where(method, scenarios, state, first_failure(again or call, len(scenarios)))
-                raise ModelError(f"{self.name}.{method}() {where} raised {self._describe(error)}") from error
+                raise ModelError(f"{self.name}.{method}() {where} raised {self.describe(error)}") from error
 
-    def _describe(self, error: BaseException) -> str:
+    def describe(self, error: BaseException) -> str:
         return f"{type(error).__name__}: {error}{raised_at(error, self._files)}"
 
     def _array(

@@ -105,7 +105,7 @@ class EquityLinked(Maturing):
         if self.steps_per_year is None:
             _jump(log_fund, self._log_guarantee - means[2] - means[3] * rate, loading, z, out)
         else:
-            paths = out.shape[1]
+            paths = z.shape[2]
             log_fund, rate, z = log_fund.repeat(paths), rate.repeat(paths), z.reshape(len(z), -1)
             _walk(log_fund, self._log_guarantee, rate, means, loading, z, out.reshape(-1))
         return out

@@ -79,7 +79,7 @@ def lognormal_put(log_asset: Floats, log_strike: Floats, deviation: float) -> Fl
     """Black's formula, from the logs of both present values and the deviation of their ratio's log."""
     asset, strike = np.exp(log_asset), np.exp(log_strike)
     if deviation == 0:
-        return np.maximum(strike - asset, 0.0)
+        return np.asarray(np.maximum(strike - asset, 0.0))
     d = (log_asset - log_strike) / deviation + deviation / 2
     price: Floats = strike * ndtr(deviation - d) - asset * ndtr(-d)
     return price

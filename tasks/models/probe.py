@@ -1,5 +1,6 @@
 """Tries a model on a few scenarios before any work starts."""
 
+import functools
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.errors import ModelError
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.sampling.samplers import Random
-from scrflow.tasks.stage import Source
+from scrflow.tasks.stage import MAIN_STREAM, Source
 
 # Distinct sizes, so that swapped axes show as a wrong shape.
 _SCENARIOS, _PATHS = 13, 6
@@ -25,6 +26,8 @@ class Probe:
     """The dtype of each entry."""
     drivers: tuple[str, ...]
     policies: dict[Source, tuple[str, ...]]
+    sample: tuple[State, Floats]
+    """A few scenarios, with rough values."""
     answers: dict[str, list[float]]
     """Sample results by method. They change if the model does, even through a file that it reads unseen."""
 
@@ -68,9 +71,13 @@ def _policy_names(model: Model, source: Source, count: int) -> tuple[str, ...]:
     raise ModelError(f"{model.name}.{source}() returned {count} policies, but `policies` names {len(names)}.")
 
 
-def probe(model: Model, sources: Collection[Source], seed: int, stream: str) -> Probe:
-    """Hold to the contract all that stages with these sources will call, on the stream's first scenarios."""
-    sampler = Random(seed, stream)
+def probe(model: Model, sources: Collection[Source], seed: int, *, thorough: bool = True) -> Probe:
+    """Try all that stages with these sources will call. If `thorough`, also require it to be pure."""
+    sampler = Random(seed, MAIN_STREAM)
+
+    def sample(method: str, call: Callable[[int, int], Floats]) -> Floats:
+        return _require_pure(model, method, call) if thorough else call(_SCENARIOS, _PATHS)
+
     states: dict[int, State] = {}
 
     def outer(n: int, _: int) -> Floats:
@@ -88,19 +95,17 @@ def probe(model: Model, sources: Collection[Source], seed: int, stream: str) -> 
         fill()
         return model.today(z, range(n), fill) if source == "today" else model.inner(states[n], z, range(n), fill)
 
-    samples = {"outer": _require_pure(model, "outer", outer)}
+    samples = {"outer": sample("outer", outer)}
     policies = {}
     for source in sources:
-        samples[source] = _require_pure(model, source, lambda n, k: paths(source, n, k))  # noqa: B023
+        samples[source] = sample(source, functools.partial(paths, source))
         policies[source] = _policy_names(model, source, len(samples[source]))
 
     value0 = model.value0()
     if value0 is None:
         value0 = float(samples["today"].sum(axis=0).mean())
     value = samples["inner" if "inner" in sources else "exact"].sum(axis=0).mean(axis=1)
-    samples["loss"] = _require_pure(
-        model, "loss", lambda n, _: model.loss(states[n], value[:n], value0, range(n))[None, :, None]
-    )
+    samples["loss"] = sample("loss", lambda n, _: model.loss(states[n], value[:n], value0, range(n))[None, :, None])
 
     state = states[_SCENARIOS]
     drivers = model.names("drivers") or tuple(state)
@@ -109,4 +114,4 @@ def probe(model: Model, sources: Collection[Source], seed: int, stream: str) -> 
     answers = {"value0": [value0]}
     answers |= {f"outer()[{name!r}]": entry.astype(np.float64).tolist() for name, entry in state.items()}
     answers |= {f"{m}()": s.sum(axis=(0, 2)).tolist() for m, s in samples.items() if m != "outer"}
-    return Probe({name: entry.dtype.name for name, entry in state.items()}, drivers, policies, answers)
+    return Probe({name: entry.dtype.name for name, entry in state.items()}, drivers, policies, (state, value), answers)

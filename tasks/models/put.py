@@ -1,8 +1,8 @@
 """The holder of a Black-Scholes put (Boumezoued, Cherchali and Truc 2022).
 
-    real world:    dS = drift S dt + volatility S dW
-    risk neutral:  dS = rate S dt + volatility S dW
-    loss:          P_0 - P_horizon, not discounted
+real world:    dS = drift S dt + volatility S dW
+risk neutral:  dS = rate S dt + volatility S dW
+loss:          P_0 - P_horizon, not discounted
 """
 
 import math

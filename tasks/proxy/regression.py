@@ -17,8 +17,7 @@ _TILE = 4096
 
 
 def _triangle(rows: Floats) -> Floats:
-    factor: Floats = np.linalg.qr(rows, mode="r")
-    return factor
+    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """A figure with its 95% interval."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 Z95 = 1.959963984540054
 
@@ -11,18 +11,20 @@ class Estimate:
     value: float
     low: float
     high: float
+    """`low` and `high` bound the sampling error."""
+    bias: float = 0.0
+    """The figure may be too high by anything from nothing to this much."""
 
     @property
     def half_width(self) -> float:
         return (self.high - self.low) / 2
 
+    @property
+    def interval(self) -> tuple[float, float]:
+        """For sampling error and bias together."""
+        return self.low - max(self.bias, 0.0), self.high - min(self.bias, 0.0)
+
     def with_noise(self, half_width: float) -> "Estimate":
         """Widened by an independent error with this 95% half-width."""
-        below, above = self.value - self.low, self.high - self.value
-        return Estimate(
-            self.value, self.value - math.hypot(below, half_width), self.value + math.hypot(above, half_width)
-        )
-
-    def with_bias(self, bias: float) -> "Estimate":
-        """Stretched to cover the figure both with and without this much bias."""
-        return Estimate(self.value, self.low - max(bias, 0.0), self.high - min(bias, 0.0))
+        below, above = (math.hypot(end - self.value, half_width) for end in (self.low, self.high))
+        return replace(self, low=self.value - below, high=self.value + above)

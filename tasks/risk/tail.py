@@ -44,6 +44,16 @@ class Tail:
     largest: Floats
     count: int
 
+    @classmethod
+    def of(cls, largest: Floats, count: int) -> "Tail":
+        return cls(np.sort(largest), count)
+
+    def around(self, level: float) -> tuple[float, float]:
+        """Two losses with the VaR, and enough scenarios to average over, between them."""
+        reach = math.ceil(3 * math.sqrt(self.count * level * (1 - level)))
+        rank = var_rank(level, self.count)
+        return self.ranked(rank - reach), self.ranked(rank + reach)
+
     def ranked(self, rank: int) -> float:
         """The rank-th smallest loss of the whole sample, or the nearest that is held."""
         return float(self.largest[np.clip(rank - 1 - (self.count - len(self.largest)), 0, len(self.largest) - 1)])

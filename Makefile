@@ -1,0 +1,44 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+# A strict editable install links file by file, so it is made again whenever the list of files changes.
+FILES := $(sort $(shell find deploy pipeline storage tasks -name '*.py' -o -name '*.toml' -o -name '*.html'))
+STAMP := $(VENV)/installed-$(firstword $(shell echo $(FILES) | cat - pyproject.toml | cksum))
+INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
+
+.PHONY: demo test lint install clean
+
+demo: $(STAMP)
+	@rm -rf build/demo.zarr
+	@$(BIN)/scrflow run pipeline/examples/nested.toml --store build/demo.zarr
+
+test: $(STAMP)-dev
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: $(STAMP)-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+install: $(STAMP)-dev
+
+clean:
+	rm -rf $(VENV) build *.egg-info
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "scrflow needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV) || { rm -rf $(VENV); exit 1; }
+
+build/linked:
+	@mkdir -p build && touch $@
+
+$(STAMP): build/linked | $(BIN)/python
+	@echo "Installing scrflow into $(VENV). The first time takes a minute."
+	@$(INSTALL) .
+	@rm -f $(VENV)/installed-* && touch $@
+
+$(STAMP)-dev: build/linked | $(BIN)/python
+	@echo "Installing scrflow and its test tools into $(VENV). The first time takes a minute or two."
+	@$(INSTALL) '.[dev]'
+	@rm -f $(VENV)/installed-* && touch $(STAMP) $@

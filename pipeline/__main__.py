@@ -1,0 +1,3 @@
+from scrflow.pipeline.cli import main
+
+main()

@@ -1,0 +1,87 @@
+"""Run, resume and open runs from Python."""
+
+import os
+import sys
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from scrflow.pipeline import scratch
+from scrflow.pipeline.driver import drive, prepare, stored_job
+from scrflow.pipeline.job import Job
+from scrflow.pipeline.progress import Progress
+from scrflow.pipeline.result import Result
+from scrflow.storage.files import open_files
+from scrflow.storage.store import RunStore
+from scrflow.tasks.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def _progress(progress: bool | None) -> Progress:
+    return Progress(sys.stderr is not None and sys.stderr.isatty() if progress is None else progress)
+
+
+def named_store(job: Job) -> str | None:
+    """The job's own `output.store`."""
+    store = job._output.store
+    return store if store is None or "://" in store else str(job._folder / Path(store).expanduser())
+
+
+def run(
+    job: Job | str | os.PathLike[str],
+    store: str | os.PathLike[str] | None = None,
+    client: "Client | None" = None,
+    *,
+    progress: bool | None = None,
+) -> Result:
+    """Run a job or a job file, or continue it if the store holds it.
+
+    With no store here or in the job, a temporary one lasts as long as the result. `client` is your own dask
+    client, which takes the place of the job's [cluster] and is left open. `progress` defaults to whether
+    stderr is a terminal. Raises InputError for bad input, and RunError for a failure under way.
+    """
+    started = time.monotonic()
+    if isinstance(job, str | os.PathLike):
+        job = Job.from_file(job)
+    if not isinstance(job, Job):
+        raise InputError(f"run() takes a Job or a job file's path, not {type(job).__name__}. Try Job(**tables).")
+    prepared = prepare(job)
+    location = named_store(job) if store is None else store
+    if location is not None:
+        return drive(prepared, open_files(location), client, _progress(progress), started)
+    temporary = scratch.temporary_store()
+    try:
+        result = drive(prepared, open_files(temporary), client, _progress(progress), started)
+    except BaseException:
+        scratch.discard(temporary)
+        raise
+    scratch.discard_with(result, temporary)
+    return result
+
+
+def resume(
+    store: str | os.PathLike[str],
+    client: "Client | None" = None,
+    *,
+    changes: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Continue a run from its store alone. `changes` may ask for more, or name another cluster.
+
+    This runs the model source that the store holds, so resume only stores that you trust.
+    """
+    started = time.monotonic()
+    files = open_files(store)
+    prepared = prepare(*stored_job(RunStore.open(files), dict(changes or {})))
+    return drive(prepared, files, client, _progress(progress), started)
+
+
+def open_run(store: str | os.PathLike[str]) -> Result:
+    """The result of a finished run. It runs none of the model's code."""
+    result = Result._stored(RunStore.open(open_files(store)))
+    if result is None:
+        raise InputError(f"The run in {os.fspath(store)} has not finished. `scrflow resume` continues it.")
+    return result

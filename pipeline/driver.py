@@ -1,0 +1,185 @@
+"""One run from start to end: check, claim the store, let the method work, record the result."""
+
+import contextlib
+import importlib.metadata
+import platform
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from scrflow.deploy.cluster import ClusterError, ClusterSetupError, Request, connect
+from scrflow.pipeline.executors import DaskExecutor, Executor, InlineExecutor
+from scrflow.pipeline.fingerprint import fingerprint, require_same
+from scrflow.pipeline.job import Job
+from scrflow.pipeline.job_file import with_changes
+from scrflow.pipeline.planning import Case, require_room
+from scrflow.pipeline.process import computing
+from scrflow.pipeline.progress import Progress
+from scrflow.pipeline.recipe import Recipe, build, recipe_for
+from scrflow.pipeline.result import Result
+from scrflow.pipeline.runner import Runner
+from scrflow.pipeline.tables import from_json, to_json
+from scrflow.pipeline.version import WORKER_MODULES
+from scrflow.pipeline.version import build as scrflow_build
+from scrflow.pipeline.work import Site
+from scrflow.pipeline.worker import Ticket
+from scrflow.storage.claim import Claim, claimed
+from scrflow.storage.files import DiskFullError, Files, StoreError
+from scrflow.storage.store import Manifest, RunStore, digest
+from scrflow.tasks.errors import InputError, ModelError, RunError
+from scrflow.tasks.models.probe import probe
+from scrflow.tasks.stage import Source, Stage
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A job whose model has been built and tried, and whose first stages are planned."""
+
+    job: Job
+    recipe: Recipe
+    sources: list[Source]
+    case: Case
+    stages: list[Stage]
+
+
+@contextlib.contextmanager
+def _as_bad_input() -> Iterator[None]:
+    """Before any work, a faulty model or an unusable store is a mistake in the input."""
+    try:
+        yield
+    except DiskFullError:
+        raise
+    except (ModelError, StoreError) as error:
+        raise InputError(str(error)) from error.__cause__
+
+
+def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
+    recipe = recipe or recipe_for(job._model, job._risk.horizon, job._folder)
+    with _as_bad_input(), computing():
+        model, method = build(recipe), job._method
+        sources = method.sources(model)
+        found = probe(model, sources, job._seed)
+        case = Case(model, found, model.value0(), job._risk.level, job._output.keep == "paths", method.block_paths)
+        return Prepared(job, recipe, sources, case, method.plan(case))
+
+
+def stored_job(store: RunStore, changes: dict[str, Any]) -> tuple[Job, Recipe]:
+    """The job and the model's files come from the store alone."""
+    manifest = store.manifest
+    if fixed := [key for key in changes if key.partition(".")[0] == "model" or key == "risk.horizon"]:
+        raise InputError(f"{fixed[0]}: a store's model cannot be changed. Run the changed job into a new store.")
+    folder = Path(manifest.model["job_folder"])
+    job = Job._at(folder if folder.is_dir() else Path.cwd(), with_changes(from_json(manifest.job), changes))
+    return job, Recipe.from_document(manifest.model["recipe"], store.inputs())
+
+
+def check_store(prepared: Prepared, files: Files) -> RunStore | None:
+    """Refuse, without touching it, a place that cannot take the run. Returns the store that is there."""
+    with _as_bad_input():
+        store = RunStore.find(files)
+        stages = [(stage, 0) for stage in prepared.stages]
+        if store is not None:
+            require_same(store, fingerprint(prepared.job, prepared.recipe), prepared.case.probe.answers)
+            stages = [(s, len(store.blocks(s).recorded())) for s in map(store.resolve, prepared.stages)]
+        require_room(stages, files.free_bytes(), files.location)
+        return store
+
+
+def run_name(files: Files) -> str:
+    return digest(files.location.encode())[:12]
+
+
+def _versions() -> dict[str, str]:
+    packages = ("numpy", "scipy", "numba", "dask", "distributed", "zarr")
+    found = {package: importlib.metadata.version(package) for package in packages}
+    return {"scrflow": scrflow_build(), "python": platform.python_version(), **found}
+
+
+def _begin(prepared: Prepared, files: Files) -> RunStore:
+    """Make the store, or record in it the job that now continues it."""
+    job, recipe = prepared.job, prepared.recipe
+    tables = to_json(job.to_dict())
+    model = {"recipe": recipe.document(), "sources": prepared.sources, "job_folder": str(job._folder)}
+    store = check_store(prepared, files)  # again, as another driver may have come and gone
+    if store is None:
+        answers, inputs = prepared.case.probe.answers, list(recipe.inputs)
+        store = RunStore(files, Manifest(tables, fingerprint(job, recipe), model, answers, inputs, []))
+    manifest = store.manifest
+    if any(manifest.job[table] != tables[table] for table in ("method", "risk")):
+        manifest.result = None
+    manifest.job, manifest.model = tables, model
+    if (versions := _versions()) not in manifest.versions:
+        manifest.versions.append(versions)
+    store.put_inputs(recipe.inputs)
+    return store
+
+
+@contextlib.contextmanager
+def _executor(job: Job, site: Site, claim: Claim, client: "Client | None", progress: Progress) -> Iterator[Executor]:
+    files = site.store.files
+    if client is None and job._cluster.kind == "inline":
+        yield InlineExecutor(site)
+        return
+    with contextlib.ExitStack() as stack:
+        if client is None:
+            request = Request(job._cluster, job._folder, run_name(files), WORKER_MODULES, progress.say)
+            cluster = stack.enter_context(connect(request))
+        else:
+            from scrflow.deploy.existing import borrowed
+
+            cluster = borrowed(client)
+        ticket = Ticket(files.location, claim.token)
+        executor = stack.enter_context(contextlib.closing(DaskExecutor(cluster, ticket, progress.say)))
+        if client is not None or job._cluster.kind == "existing":
+            executor.check_workers()
+        yield executor
+
+
+def _exact_answers(case: Case) -> dict[str, Any]:
+    try:
+        found = case.model.implementation.exact_risk(case.level) if case.model.has("exact_risk") else None
+        return dict(zip(("exact_scr", "exact_expected_shortfall"), map(float, found or ()), strict=False))
+    except Exception as error:
+        raise ModelError(f"{case.model.name}.exact_risk() raised {case.model.describe(error)}") from error
+
+
+def drive(prepared: Prepared, files: Files, client: "Client | None", progress: Progress, started: float) -> Result:
+    """`started` is a reading of time.monotonic()."""
+    job, case = prepared.job, prepared.case
+    check_store(prepared, files)
+    with contextlib.ExitStack() as stack:
+        with _as_bad_input():
+            claim = stack.enter_context(claimed(files, progress.say))
+            store = _begin(prepared, files)
+        site = Site(store, case.model)
+        try:
+            with contextlib.ExitStack() as workers, computing():
+                runner = Runner(
+                    site, claim, progress, lambda: workers.enter_context(_executor(job, site, claim, client, progress))
+                )
+                findings = job._method.estimate(case, runner) | _exact_answers(case)
+        except ClusterSetupError as error:
+            raise InputError(str(error)) from error
+        except ClusterError as error:
+            raise RunError(str(error)) from error
+        result = Result(
+            **findings,
+            model=job._model.get("name") or case.model.name,
+            method=job._method.name,
+            level=job._risk.level,
+            horizon=job._risk.horizon,
+            blocks_computed=runner.blocks_computed,
+            blocks_reused=runner.blocks_reused,
+            seconds=time.monotonic() - started,
+            store=files.location,
+        )
+        claim.confirm()
+        store.sweep()
+        store.manifest.result = result.to_dict()
+        store.save()
+    return result

@@ -1,0 +1,143 @@
+"""A job: what to compute, and where."""
+
+import os
+import pkgutil
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from pydantic import Field
+
+from scrflow.deploy.settings import ClusterSettings
+from scrflow.pipeline.job_file import read_tables, with_changes
+from scrflow.pipeline.methods import METHODS
+from scrflow.pipeline.methods.method import Method
+from scrflow.pipeline.tables import Count, Table, check, known_keys, plain, shown, suggest
+from scrflow.tasks.errors import InputError
+from scrflow.tasks.models import BUILT_IN
+
+Checked = TypeVar("Checked")
+
+_TABLES = ("model", "method", "risk", "output", "cluster")
+
+
+class Top(Table):
+    seed: Count = Field(default=1, ge=0, lt=2**64, description="Names the random numbers.")
+
+
+class Risk(Table):
+    level: float = Field(default=0.995, gt=0, lt=1, description="The confidence level of VaR and shortfall.")
+    horizon: float = Field(default=1.0, gt=0, le=200, description="Years to the date of the loss.")
+
+
+class Output(Table):
+    keep: Literal["batches", "paths"] = Field(
+        default="batches", description="Store the means of a few batches of inner paths, or every path."
+    )
+    store: str | None = Field(default=None, description="A folder or an `s3://` address. `--store` takes precedence.")
+
+
+def _named(table: str, values: Any, choices: Mapping[str, str], otherwise: str = "") -> Any:
+    """The class that a table's `name` picks."""
+    if not isinstance(values, dict):
+        raise InputError(f"{table}: expected a table, which starts with the line [{table}]; found {shown(values)}.")
+    name = values.get("name")
+    if name is None:
+        raise InputError(f"{table}.name: missing. Under [{table}], name one of {', '.join(choices)}{otherwise}.")
+    if not isinstance(name, str) or name not in choices:
+        raise InputError(f"{table}.name: unknown {table} {shown(name)}. {suggest(name, choices, f'{table}s')}")
+    return pkgutil.resolve_name(choices[name])
+
+
+def _model(values: Any, horizon: float) -> dict[str, Any]:
+    """A built-in's parameters are checked and completed here, and a user's when the factory is loaded."""
+    if isinstance(values, dict) and "horizon" in values:
+        raise InputError("model.horizon: the horizon belongs to the whole job. Move it to [risk].")
+    if isinstance(values, dict) and "factory" in values:
+        if "name" in values:
+            raise InputError("model.name and model.factory: keep `name` for a built-in, or `factory` for your own.")
+        factory = values["factory"]
+        if not isinstance(factory, str) or not all(factory.rpartition(":")):
+            raise InputError(
+                f'model.factory: expected "my_model.py:MyModel" or "package.module:MyModel", found {shown(factory)}.'
+            )
+        return values
+    schema = _named("model", values, BUILT_IN, ', or give factory = "my_model.py:MyModel"')
+    parameters = {key: value for key, value in values.items() if key != "name"}
+    return {"name": values["name"], **check(schema, "model", parameters | {"horizon": horizon}).model_dump()}
+
+
+def _misplaced(key: str) -> str:
+    homes: dict[str, Any] = {"risk": Risk, "output": Output, "cluster": ClusterSettings}
+    homes |= {"method": pkgutil.resolve_name(METHODS["nested"])}
+    home = next((table for table, schema in homes.items() if key in known_keys(schema)), None)
+    return f"{key}: unknown key. " + (f"It belongs under [{home}]." if home else suggest(key, ["seed", *_TABLES]))
+
+
+class Job:
+    """A checked job. It takes the job file's tables as dictionaries, and raises InputError on a mistake.
+
+        Job(model={"name": "put"}, method={"name": "nested", "outer": 10_000, "inner": 1_000})
+
+    Paths in it are relative to the current folder.
+    """
+
+    def __init__(self, /, **tables: Any) -> None:
+        self._given: dict[str, Any] = plain(tables)
+        self._folder = Path.cwd()
+        given = self._given
+        mistakes = [_misplaced(key) for key in given if key not in ("seed", *_TABLES)]
+
+        def attempt(step: Callable[[], Checked]) -> Any:
+            try:
+                return step()
+            except InputError as error:
+                mistakes.append(str(error))
+                return None
+
+        method = given.get("method", {})
+        top = attempt(lambda: check(Top, "", {"seed": given.get("seed", 1)}))
+        risk = attempt(lambda: check(Risk, "risk", given.get("risk", {})))
+        self._risk: Risk = risk or Risk()
+        self._model: dict[str, Any] = attempt(lambda: _model(given.get("model", {}), self._risk.horizon))
+        self._method: Method = attempt(lambda: check(_named("method", method, METHODS), "method", method))
+        self._output: Output = attempt(lambda: check(Output, "output", given.get("output", {})))
+        self._cluster: ClusterSettings = attempt(lambda: check(ClusterSettings, "cluster", given.get("cluster", {})))
+        if not mistakes:
+            attempt(lambda: self._method.check_level(self._risk.level))
+        if mistakes:
+            raise InputError("\n".join(mistakes))
+        self._seed: int = top.seed
+
+    @classmethod
+    def _at(cls, folder: Path, tables: Mapping[str, Any]) -> "Job":
+        job = cls(**tables)
+        job._folder = folder
+        return job
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> "Job":
+        """Read a job file. `changes` are as for `changed`. Paths in it are relative to the file."""
+        file = Path(path).expanduser().absolute()
+        return cls._at(file.parent, with_changes(read_tables(file), changes or {}))
+
+    def changed(self, changes: Mapping[str, Any]) -> "Job":
+        """A copy with other values, as in `job.changed({"method.outer": 1000})`. None removes a key."""
+        return self._at(self._folder, with_changes(self._given, changes))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The job's tables, with every default filled in."""
+        tables = {"method": self._method, "risk": self._risk, "output": self._output}
+        model = {k: v for k, v in plain(self._model).items() if v is not None or "factory" in self._model}
+        return {
+            "seed": self._seed,
+            "model": model,
+            **{name: table.model_dump(exclude_none=True) for name, table in tables.items()},
+            "cluster": self._cluster.model_dump(exclude_defaults=True) | {"kind": self._cluster.kind},
+        }
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Job) and self.to_dict() == other.to_dict()
+
+    def __repr__(self) -> str:
+        return f"Job({', '.join(f'{key}={value!r}' for key, value in self._given.items())})"

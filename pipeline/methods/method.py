@@ -1,0 +1,102 @@
+"""What a method is: the schema of its `[method]` table, a plan, and a reduction."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal, Protocol
+
+from pydantic import Field
+
+from scrflow.pipeline.planning import Case
+from scrflow.pipeline.tables import Count, Table
+from scrflow.tasks.errors import InputError
+from scrflow.tasks.models.contract import Model
+from scrflow.tasks.risk.tail import fewest_scenarios, tail_size
+from scrflow.tasks.sampling.samplers import SAMPLERS
+from scrflow.tasks.stage import Source, Stage
+from scrflow.tasks.statistic import Statistic, Summary
+
+SCENARIO_LIMIT = 10**10
+PATH_LIMIT = 10**10
+TAIL_LIMIT = 10**7
+
+SamplerName = Literal["random", "antithetic"]
+
+
+class Engine(Protocol):
+    """What a method may ask of the runner."""
+
+    def simulate(self, stage: Stage) -> None:
+        """Have every block of the stage in the store."""
+
+    def reduce(self, stage: Stage, statistic: Statistic[Summary]) -> Summary:
+        """A statistic of a simulated stage."""
+
+    def decide(self, name: str, choose: Callable[[], Any]) -> Any:
+        """The stored decision of that name, or else a new one, which is stored before it is used."""
+
+
+class Method(Table):
+    source: ClassVar[Source] = "inner"
+
+    name: str = Field(description="The method.")
+    block_paths: Count | None = Field(
+        default=None,
+        ge=1,
+        description="The most paths in a block, which is the unit of work and of checkpointing. Lower it for a "
+        "slow model. A block holds at least one batch. It never changes a result, and a store keeps its first.",
+    )
+    today_paths: Count | None = Field(
+        default=None,
+        ge=2**14,
+        le=10**12,
+        description="Paths from today, for a model with no `value0`. A quarter of the inner paths if left out.",
+    )
+
+    def check_level(self, level: float) -> None:
+        """Refuse a risk level that these settings cannot estimate."""
+        raise NotImplementedError
+
+    def sources(self, model: Model) -> list[Source]:
+        """The model's methods that the stages will call."""
+        for part in ("outer", self.source, "loss"):
+            model.require(part, f"Method {self.name}")
+        if model.value0() is not None:
+            return [self.source]
+        if not model.has("today"):
+            raise InputError(
+                f"{model.name} has neither `value0` nor `today`. Give it today's value as `value0`, or a "
+                "method today(z) with `today_dimension`, whose paths average to it."
+            )
+        return [self.source, "today"]
+
+    def plan(self, case: Case) -> list[Stage]:
+        """The stages that are known before any work. Refuse here what the model cannot do."""
+        raise NotImplementedError
+
+    def estimate(self, case: Case, engine: Engine) -> dict[str, Any]:
+        """Fields of the result."""
+        raise NotImplementedError
+
+
+def check_scenarios(outer: int, level: float) -> None:
+    if outer < (fewest := fewest_scenarios(level)):
+        raise InputError(
+            f"method.outer: {outer:,} scenarios are too few for risk.level = {level:g}. A 95% interval for that "
+            f"quantile takes at least {fewest:,}. Raise method.outer."
+        )
+    if (size := tail_size(level, outer)) > TAIL_LIMIT:
+        raise InputError(
+            f"method.outer: at risk.level = {level:g}, {outer:,} scenarios put {size:,} losses in the tail, which "
+            f"is held in memory; the limit is {TAIL_LIMIT:,}. Lower method.outer."
+        )
+
+
+def check_paths(inner: int, sampler: str, batches: int | None) -> None:
+    unit = SAMPLERS[sampler].unit
+    if inner % unit:
+        raise ValueError(
+            f"method.inner counts paths, and antithetic paths come in pairs; found {inner}. Use {inner + 1}."
+        )
+    if batches is not None and batches > inner // unit:
+        raise ValueError(
+            f"method.batches: {inner:,} {sampler} paths make at most {inner // unit:,}; found {batches:,}."
+        )

@@ -1,0 +1,166 @@
+"""Nested simulation: the quantile of the losses that the inner means imply."""
+
+import math
+from dataclasses import replace
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from scrflow.pipeline.methods.method import (
+    PATH_LIMIT,
+    SCENARIO_LIMIT,
+    Engine,
+    Method,
+    SamplerName,
+    check_paths,
+    check_scenarios,
+)
+from scrflow.pipeline.methods.today import risk_findings, today_stages, value_today
+from scrflow.pipeline.planning import Case, plan_stage
+from scrflow.pipeline.tables import Count
+from scrflow.tasks.errors import InputError
+from scrflow.tasks.risk.estimate import Z95, Estimate
+from scrflow.tasks.risk.inner_bias import NOISE_DOMINATED, Halves
+from scrflow.tasks.risk.tail import LargestLosses, Tail, fewest_scenarios, tail_size
+from scrflow.tasks.stage import MAIN_STREAM, Stage
+
+_PILOT_SHARE = 0.1
+_FEWEST_CHOSEN_PATHS = 4  # two antithetic pairs, so that there are halves to compare
+
+
+def _measure(case: Case, engine: Engine, stage: Stage, value0: float) -> tuple[Tail, Estimate, Estimate]:
+    """The tail, the VaR and the expected shortfall, the last two with their jackknife bias."""
+    level, size = case.level, tail_size(case.level, stage.scenarios)
+    halves = Halves.of(stage.batches, most=10 if size < 200_000 else 2)
+    engine.simulate(stage)
+    tails = [Tail.of(found, stage.scenarios) for found in engine.reduce(stage, LargestLosses(halves, value0, size))]
+    var, shortfall = tails[0].value_at_risk(level), tails[0].expected_shortfall(level)
+    if halves.subsets:
+        var = replace(var, bias=halves.bias([t.harrell_davis(level) for t in tails], stage.batch_sizes))
+        shortfalls = [t.expected_shortfall(level).value for t in tails]
+        shortfall = replace(shortfall, bias=halves.bias(shortfalls, stage.batch_sizes))
+    return tails[0], var, shortfall
+
+
+def _round_paths(paths: float) -> int:
+    """Even, and from 20 on a multiple of 20, which makes ten equal batches of pairs."""
+    step = 20 if paths >= 20 else 2
+    return max(_FEWEST_CHOSEN_PATHS, step * int(paths / step))
+
+
+class Nested(Method):
+    outer: Count | None = Field(default=None, ge=1, le=SCENARIO_LIMIT, description="Real-world scenarios.")
+    inner: Count | None = Field(
+        default=None, ge=1, le=PATH_LIMIT, description="Risk-neutral paths a scenario. An antithetic pair is two."
+    )
+    budget: Count | None = Field(
+        default=None,
+        ge=1,
+        le=10**14,
+        description="All inner paths, in place of `outer` and `inner`. A pilot takes a tenth and splits the rest. "
+        "Raising it on a store adds scenarios and keeps the paths a scenario.",
+    )
+    sampler: SamplerName = Field(default="random", description="Independent inner paths, or pairs z and -z.")
+    batches: Count | None = Field(
+        default=None, ge=1, le=10_000, description="Batches that a scenario's paths form. About ten if left out."
+    )
+    estimator: Literal["order-statistic", "harrell-davis"] = Field(
+        default="order-statistic", description="The ceil(level n)-th smallest loss, or a smooth mean around it."
+    )
+
+    @model_validator(mode="after")
+    def _size_it_one_way(self) -> Self:
+        sizes = ("outer", "inner")
+        if self.budget is None and (missing := [key for key in sizes if getattr(self, key) is None]):
+            raise ValueError(f"method.{missing[0]}: missing. Give both `outer` and `inner`, or only `budget`.")
+        if self.budget is not None and (extra := [k for k in (*sizes, "batches") if getattr(self, k) is not None]):
+            raise ValueError(f"method.budget chooses `{extra[0]}` itself. Remove one of the two.")
+        if self.inner is not None:
+            check_paths(self.inner, self.sampler, self.batches)
+        return self
+
+    def check_level(self, level: float) -> None:
+        if self.outer is not None:
+            check_scenarios(self.outer, level)
+
+    def plan(self, case: Case) -> list[Stage]:
+        if self.outer and self.inner:
+            stage = self._main(case, self.outer, self.inner)
+            return [stage, *today_stages(case, self.today_paths, stage.inner_paths, self.sampler)]
+        assert self.budget is not None
+        others = today_stages(case, self.today_paths, self.budget * 4 // 5, self.sampler)
+        for_today, fewest = sum(stage.inner_paths for stage in others), fewest_scenarios(case.level)
+        spend = int((self.budget - for_today) * _PILOT_SHARE)
+        if spend < fewest * _FEWEST_CHOSEN_PATHS:
+            least = math.ceil(fewest * _FEWEST_CHOSEN_PATHS / _PILOT_SHARE) + for_today
+            raise InputError(
+                f"method.budget: {self.budget:,} paths are too few for risk.level = {case.level:g}. "
+                f"Raise it to at least {least:,}."
+            )
+        inner = _round_paths(min(self.budget ** (1 / 3), spend / fewest))
+        return [plan_stage(case, "pilot", "inner", spend // inner, inner, sampler=self.sampler), *others]
+
+    def _main(self, case: Case, outer: int, inner: int) -> Stage:
+        return plan_stage(
+            case, "nested", "inner", outer, inner, sampler=self.sampler, stream=MAIN_STREAM, batches=self.batches
+        )
+
+    def _split(self, case: Case, engine: Engine, planned: Stage, value0: float, budget: int) -> tuple[Stage, Stage]:
+        """The pilot, and the stage that minimises a^2 / outer + (c / inner)^2 with what the pilot leaves."""
+        outer, inner = engine.decide("pilot", lambda: [planned.scenarios, planned.paths])
+        pilot = plan_stage(case, "pilot", "inner", outer, inner, sampler=self.sampler)
+        left, fewest = budget - pilot.inner_paths, fewest_scenarios(case.level)
+        var = _measure(case, engine, pilot, value0)[1]
+
+        def choose() -> int:
+            a, c = var.half_width / Z95 * math.sqrt(outer), abs(var.bias) * inner
+            best = (2 * (c / a) ** 2 * left) ** (1 / 3) if a > 0 else inner
+            return _round_paths(min(max(best, inner / 4), left / fewest))
+
+        chosen = engine.decide("inner", choose)
+        if left // chosen < fewest:
+            raise InputError(
+                f"method.budget: this store has {chosen:,} paths a scenario, so at risk.level = {case.level:g} "
+                f"it needs at least {budget - left + chosen * fewest:,}. Raise the budget, or use a new store."
+            )
+        check_scenarios(left // chosen, case.level)
+        return pilot, self._main(case, left // chosen, chosen)
+
+    def estimate(self, case: Case, engine: Engine) -> dict[str, Any]:
+        stage, *others = self.plan(case)
+        today, pilot_paths = value_today(case, engine, others), 0
+        if self.budget is not None:
+            pilot, stage = self._split(case, engine, stage, today.value, self.budget - today.paths)
+            pilot_paths = pilot.inner_paths
+        tail, var, shortfall = _measure(case, engine, stage, today.value)
+        if self.estimator == "harrell-davis":
+            smooth = tail.harrell_davis(case.level)
+            var = replace(var, value=smooth, low=min(var.low, smooth), high=max(var.high, smooth))
+
+        bias, covers, omits, warnings = None, ["outer sampling"], [], []
+        if stage.batches == 1:
+            omits = ["inner bias"]
+            warnings = [
+                "Inner noise biases a nested SCR, and with one batch a scenario the bias cannot be estimated. "
+                "Raise method.inner, or use method lsmc."
+            ]
+        else:
+            bias, covers = var.bias, [*covers, "inner bias"]
+            if abs(bias) > max(var.half_width / 2, 1e-9 * abs(var.value)):
+                warnings = [
+                    f"Inner noise biases the SCR by about {bias:+.3g}, which is large beside the sampling error, and "
+                    "the interval is stretched for it. Raise method.inner."
+                ]
+                var, shortfall = (replace(e, bias=e.bias * NOISE_DOMINATED) for e in (var, shortfall))
+        return risk_findings(
+            today,
+            var,
+            shortfall,
+            stage.inner_paths + pilot_paths,
+            covers,
+            outer=stage.scenarios,
+            inner=stage.paths,
+            inner_bias=bias,
+            interval_omits=omits,
+            warnings=warnings,
+        )

@@ -1,0 +1,124 @@
+"""Cuts a simulation into batches and blocks, from the job and the model's size alone."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from scrflow.storage.layout import stored_bytes
+from scrflow.tasks.errors import InputError
+from scrflow.tasks.models.contract import Model
+from scrflow.tasks.models.probe import Probe
+from scrflow.tasks.sampling.samplers import SAMPLERS
+from scrflow.tasks.stage import Source, Stage
+
+BLOCK_LIMIT = 1_000_000
+
+# Work is counted in numbers drawn or returned; a compiled model does about 10^9 a second.
+_LEAST_WORK, _MOST_WORK = 2**17, 2**28
+_USUAL_BLOCKS = 40
+_MOST_BLOCK_VALUES = 2**20
+_MOST_BLOCK_SCENARIOS = 2**17
+_VALUE_LIMIT = 2**25
+
+
+@dataclass(frozen=True)
+class Case:
+    """What a method knows of the problem."""
+
+    model: Model
+    probe: Probe
+    value0: float | None
+    level: float
+    keep_paths: bool
+    block_paths: int | None
+
+
+def _batch_units(units: int, usual: int) -> int:
+    """The size of about `usual` batches: equal ones if the count allows."""
+    if units <= usual:
+        return 1
+    counts = [count for count in range(max(2, usual // 2), 3 * usual + 1) if units % count == 0]
+    return math.ceil(units / min(counts, key=lambda count: abs(math.log(count / usual)), default=usual))
+
+
+def _even_share(total: int, most: int) -> int:
+    """At most `most`, and a divisor of the total if one is near, so that a longer run redoes no block."""
+    fewest = math.ceil(total / max(most, 1))
+    return next((total // n for n in range(fewest, min(2 * fewest, fewest + 10**5)) if total % n == 0), max(most, 1))
+
+
+def plan_stage(
+    case: Case,
+    name: str,
+    source: Source,
+    scenarios: int,
+    paths: int = 1,
+    *,
+    sampler: str = "random",
+    stream: str | None = None,
+    batches: int | None = None,
+    usual_batches: int = 10,
+) -> Stage:
+    policies, unit = case.probe.policies[source], SAMPLERS[sampler].unit
+    state = {} if source == "today" else case.probe.state
+    keep_paths = case.keep_paths and source == "inner"
+    path_work = (0 if source == "exact" else case.model.dimension(source)) + len(policies)
+
+    if batches is None:
+        longest = min(_MOST_WORK // path_work, _MOST_BLOCK_VALUES // len(policies) if keep_paths else paths)
+        batch_paths = unit * _batch_units(paths // unit, max(usual_batches, math.ceil(paths / max(longest, 1))))
+    else:
+        batch_paths = unit * math.ceil(paths // unit / batches)
+    batch_count = math.ceil(paths / batch_paths)
+    batch_values = len(policies) * (batch_paths if keep_paths else 1)
+    if batch_values > _VALUE_LIMIT:
+        raise InputError(
+            f"method.batches: one batch would hold {batch_values:,} values, and the limit is {_VALUE_LIMIT:,}. "
+            'Raise it, or set output.keep = "batches".'
+        )
+
+    block_paths = case.block_paths
+    if block_paths is None:
+        work = paths * path_work + (4 * (case.model.dimension("outer") + len(state)) if state else 0)
+        block_paths = min(max(scenarios * work // _USUAL_BLOCKS, _LEAST_WORK), _MOST_WORK) * paths // work
+    block_batches = batch_count if block_paths >= paths else block_paths // batch_paths
+    block_batches = _even_share(batch_count, min(block_batches, _MOST_BLOCK_VALUES // batch_values))
+    rows = min(block_paths // paths, _MOST_BLOCK_VALUES // (batch_values * batch_count + len(state)))
+    rows = _even_share(scenarios, min(rows, _MOST_BLOCK_SCENARIOS))
+    return Stage(
+        name,
+        source,
+        stream or name,
+        sampler,
+        scenarios,
+        paths,
+        batch_paths,
+        keep_paths,
+        policies,
+        state,
+        rows,
+        block_batches,
+    )
+
+
+def size_text(size: float) -> str:
+    power = min(int(math.log10(max(size, 1)) // 3), 6)
+    return f"{size / 1000**power:,.1f} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB')[power]}"
+
+
+def require_room(stages: Iterable[tuple[Stage, int]], free_bytes: int | None, location: str) -> None:
+    """Each stage comes with the number of its blocks that are already stored."""
+    needed = 0
+    for stage, done in stages:
+        needed += stored_bytes(stage) * (stage.block_count - done) // stage.block_count
+        if free_bytes is not None and needed > free_bytes:
+            remedy = 'Set output.keep = "batches", lower' if stage.keep_paths else "Lower"
+            raise InputError(
+                f"The run needs {size_text(needed)} more, and the disk of {location} has {size_text(free_bytes)} "
+                f"free. {remedy} method.outer or method.inner, make room, or use a store on another disk."
+            )
+        if stage.block_count > BLOCK_LIMIT:
+            raise InputError(
+                f"The stage `{stage.name}` would have {stage.block_count:,} blocks, and the limit is "
+                f"{BLOCK_LIMIT:,}. Lower method.outer or method.inner, or raise method.block_paths in a new store."
+            )

@@ -1,0 +1,57 @@
+"""What the user sees on stderr while a run goes on."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Iterator
+
+_LOG_SECONDS = 30.0
+
+
+class Progress:
+    """Notices always show. Plans and bars show only if `verbose`."""
+
+    def __init__(self, verbose: bool) -> None:
+        self._verbose = verbose
+
+    def say(self, notice: str) -> None:
+        with contextlib.suppress(OSError):  # the log may be on the disk that has just filled
+            print(notice, file=sys.stderr, flush=True)
+
+    def tell(self, detail: str) -> None:
+        if self._verbose:
+            self.say(detail)
+
+    @contextlib.contextmanager
+    def bar(self, name: str, done: int, total: int) -> Iterator[Callable[[], None]]:
+        """Yields a function to call for each finished block. A log gets a line now and then, and the last bar."""
+        if not self._verbose:
+            yield lambda: None
+            return
+        from rich import progress
+        from rich.console import Console
+
+        console = Console(stderr=True)
+        display = progress.Progress(
+            progress.TextColumn("{task.description}"),
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TextColumn("blocks"),
+            progress.TaskProgressColumn(),
+            progress.TimeRemainingColumn(elapsed_when_finished=True),
+            console=console,
+            refresh_per_second=4,
+            auto_refresh=console.is_terminal or console.is_jupyter,
+        )
+        task, logged = display.add_task(name, total=total, completed=done), time.monotonic()
+
+        def advance() -> None:
+            nonlocal done, logged
+            done += 1
+            display.advance(task)
+            if not console.is_terminal and not console.is_jupyter and time.monotonic() - logged > _LOG_SECONDS:
+                self.say(f"{name}: {done:,} of {total:,} blocks")
+                logged = time.monotonic()
+
+        with display:
+            yield advance

@@ -1,0 +1,128 @@
+"""The result of a run."""
+
+import dataclasses
+import math
+import textwrap
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from scrflow.pipeline.tables import from_json, suggest
+from scrflow.storage.files import open_files
+from scrflow.storage.store import RunStore
+from scrflow.tasks.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """The fields are those of `--json`. What does not apply is None. A loss is positive; intervals are 95%."""
+
+    scr: float | None = None
+    interval: tuple[float, float] | None = None
+    expected_shortfall: float | None = None
+    expected_shortfall_interval: tuple[float, float] | None = None
+    value0: float | None = None
+    value0_standard_error: float | None = None
+    inner_bias: float | None = None
+    exact_scr: float | None = None
+    exact_expected_shortfall: float | None = None
+    interval_covers: list[str] = field(default_factory=list)
+    interval_omits: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    model: str
+    method: str
+    level: float | None = None
+    horizon: float | None = None
+    outer: int | None = None
+    inner: int | None = None
+    inner_paths: int | None = None
+    blocks_computed: int
+    blocks_reused: int
+    seconds: float
+    store: str
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return {k: list(v) if isinstance(v, tuple) else v for k, v in dataclasses.asdict(self).items()}
+
+    @classmethod
+    def _stored(cls, store: RunStore) -> "Result | None":
+        if store.manifest.result is None:
+            return None
+        found: dict[str, Any] = {
+            k: tuple(v) if v and k.endswith("interval") else v for k, v in store.manifest.result.items()
+        }
+        return dataclasses.replace(cls(**found), store=store.files.location)
+
+    @property
+    def job(self) -> dict[str, Any]:
+        """The tables of the job that the store last ran, with every default filled in."""
+        tables: dict[str, Any] = from_json(RunStore.open(open_files(self.store)).manifest.job)
+        return tables
+
+    def dataset(self, stage: str | None = None) -> "xarray.Dataset":
+        """A stage's `values(scenario, inner, policy)` and state, once every chunk has been checked.
+
+        The default is the stage named after the method. The arrays are read lazily.
+        """
+        import xarray
+
+        from scrflow.pipeline.scratch import keep_until_exit
+
+        store, name = RunStore.open(open_files(self.store)), stage or self.method
+        found = store.stage(name)
+        if found is None:
+            raise InputError(f"The store has no stage {name!r}. {suggest(name, store.manifest.stages, 'stages')}")
+        unfinished = not store.blocks(found).recorded().issuperset(store.wanted_blocks(found))
+        if unfinished or store.damaged_files((f"{name}/",)) or any(store.damaged_blocks(found)):
+            raise InputError(f"The stage {name!r} is incomplete or damaged. `scrflow resume {self.store}` mends it.")
+        keep_until_exit(self.store)
+        dataset: xarray.Dataset = xarray.open_zarr(self.store, group=name)
+        return dataset.isel(scenario=slice(store.manifest.wanted[name]))
+
+    def _rows(self) -> list[tuple[str, str]]:
+        assert self.scr is not None and self.interval and self.level and self.value0 is not None
+        assert self.expected_shortfall is not None and self.expected_shortfall_interval
+        scale = max(abs(self.scr), *map(abs, self.interval)) or 1.0
+        decimals = min(max(5 - math.floor(math.log10(scale)), 0), 15)
+
+        def number(value: float) -> str:
+            return f"{value:,.{decimals}f}"
+
+        def figure(value: float, interval: tuple[float, float], exact: float | None) -> str:
+            beside = "" if exact is None else f"   exact {number(exact)}"
+            return f"{number(value)}   95% interval {number(interval[0])} to {number(interval[1])}{beside}"
+
+        error = self.value0_standard_error
+        shortfall = figure(self.expected_shortfall, self.expected_shortfall_interval, self.exact_expected_shortfall)
+        rows = [
+            (f"SCR ({100 * self.level:.10g}% VaR)", figure(self.scr, self.interval, self.exact_scr)),
+            ("Expected shortfall", shortfall),
+            ("Value today", number(self.value0) + ("" if error is None else f"   standard error {number(error)}")),
+        ]
+        if self.inner_bias is not None:
+            rows.append(("Inner bias", f"{number(self.inner_bias)}   estimated, and not subtracted"))
+        return rows
+
+    def __str__(self) -> str:
+        size = f", {self.outer:,} scenarios" if self.outer else ""
+        size += f" x {self.inner:,} paths" if self.inner else ""
+        horizon = f", horizon {self.horizon:g} year{'' if self.horizon == 1 else 's'}" if self.horizon else ""
+        rows = [
+            *self._rows(),
+            ("Intervals cover", ", ".join(self.interval_covers)),
+            ("They do not cover", ", ".join([*self.interval_omits, "errors in the model or its parameters"])),
+            (
+                "Work",
+                f"{self.inner_paths:,} inner paths in {self.seconds:.1f} s; "
+                f"{self.blocks_computed:,} blocks computed, {self.blocks_reused:,} reused",
+            ),
+            ("Store", self.store),
+        ]
+        width = max(len(label) for label, _ in rows) + 2
+        lines = [f"{self.model} by method {self.method}{size}{horizon}", ""]
+        lines += [f"{label:<{width}}{text}" for label, text in rows]
+        lines += ["\n" + textwrap.fill(f"Warning: {warning}", 100) for warning in self.warnings]
+        return "\n".join(lines)

@@ -1,0 +1,142 @@
+"""Runs a method's stages against a store: the one place that knows of checkpoints, damage and progress."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from scrflow.pipeline import stopping, work
+from scrflow.pipeline.dispatch import ATTEMPTS, dispatch
+from scrflow.pipeline.executors import Executor, InlineExecutor
+from scrflow.pipeline.planning import require_room, size_text
+from scrflow.pipeline.progress import Progress
+from scrflow.pipeline.work import Damaged, Site, StageName
+from scrflow.pipeline.worker import Task
+from scrflow.storage.claim import Claim
+from scrflow.storage.files import StoreError
+from scrflow.storage.layout import chunk_bytes, stored_bytes
+from scrflow.tasks.stage import Block, Stage
+from scrflow.tasks.statistic import Statistic, Summary, fold
+
+# The driver reads a stage this small by itself, so that reducing again need not wait in a Slurm queue.
+_DRIVER_BYTES, _DRIVER_BLOCKS = 2**25, 5000
+_CHECK_BYTES, _CHECK_BLOCKS = 2**26, 1000
+
+
+def _spans(stage: Stage) -> list[range]:
+    """The scenarios of each reduction task. They ignore the block shape, so that no rounding depends on it."""
+    _, columns, policies = stage.shape
+    most = min(2**18, 2**21 // (stage.batches + len(stage.state)), 2**25 // (columns * policies), 2**34 // stage.paths)
+    step = 1 << int(math.log2(max(most, 1)))
+    return [range(start, min(start + step, stage.scenarios)) for start in range(0, stage.scenarios, step)]
+
+
+def _describe(stage: Stage) -> str:
+    what = {
+        "inner": f"{stage.scenarios:,} scenarios x {stage.paths:,} paths",
+        "exact": f"{stage.scenarios:,} scenarios",
+        "today": f"{stage.inner_paths:,} paths from today",
+    }
+    return f"{stage.name}: {what[stage.source]}, about {size_text(stored_bytes(stage))} in the store"
+
+
+class Runner:
+    def __init__(self, site: Site, claim: Claim, progress: Progress, connect: Callable[[], Executor]) -> None:
+        """`connect` is called at most once, when the workers are first needed."""
+        self._site, self._store, self._claim, self._progress = site, site.store, claim, progress
+        self._workers = functools.cache(connect)
+        self.blocks_computed = 0
+        self.blocks_reused = 0
+
+    def _check(self) -> None:
+        stopping.check()
+        self._claim.check()
+
+    def _read(self, stage: Stage, tasks: Iterable[Task]) -> Iterator[Any]:
+        small = stage.block_count <= _DRIVER_BLOCKS and stage.block_count * sum(chunk_bytes(stage)) <= _DRIVER_BYTES
+        return dispatch(InlineExecutor(self._site) if small else self._workers(), tasks, self._check, ordered=True)
+
+    def _compute(self, stage: Stage, blocks: list[Block], done: int) -> None:
+        name = StageName(stage.name, stage.scenarios)
+
+        def task(block: Block) -> Task:
+            scenarios = stage.scenarios_of(block)
+            label = f"the block of stage `{stage.name}` with scenarios {scenarios[0]} to {scenarios[-1]}"
+            return Task(work.compute, (name, block), label)
+
+        workers = self._workers()
+        with self._progress.bar(stage.name, done, done + len(blocks)) as advance:
+            for _ in dispatch(workers, map(task, blocks), self._check):
+                self.blocks_computed += 1
+                advance()
+
+    def _discard(self, stage: Stage, damaged: set[Block]) -> None:
+        if damaged:
+            self._progress.say(f"{stage.name}: {len(damaged):,} stored block(s) are damaged, and will not be used.")
+        for block in damaged:
+            self._store.blocks(stage).forget(block)
+
+    def _sound_blocks(self, stage: Stage) -> set[Block]:
+        recorded = sorted(self._store.blocks(stage).recorded())
+        step = max(1, min(_CHECK_BLOCKS, _CHECK_BYTES // sum(chunk_bytes(stage))))
+        name, label = StageName(stage.name, stage.scenarios), f"the check of stage `{stage.name}`"
+        tasks = [Task(work.find_damage, (name, recorded[i : i + step]), label) for i in range(0, len(recorded), step)]
+        damaged = {block for found in self._read(stage, tasks) for block in found} if tasks else set()
+        self._discard(stage, damaged)
+        return set(recorded) - damaged
+
+    def simulate(self, stage: Stage) -> None:
+        store, wanted = self._store, range(stage.scenarios)
+        resolved = store.resolve(stage)
+        done = len(store.blocks(resolved).recorded())
+        require_room([(resolved, done)], store.files.free_bytes(), store.files.location)
+        self._claim.confirm()
+        stored = store.put_stage(stage)
+        sound = self._sound_blocks(stored)
+        missing = [block for block in stored.blocks(wanted) if block not in sound]
+        reused = sum(block in sound for block in stored.blocks(wanted))
+        self.blocks_reused += reused
+        if missing:
+            self._progress.tell(_describe(stored))
+            self._compute(stored, missing, reused)
+
+    def reduce(self, stage: Stage, statistic: Statistic[Summary]) -> Summary:
+        """Blocks that are damaged after they were written are computed again, and the reduction repeated."""
+        stored = self._store.stage(stage.name)
+        assert stored is not None
+        name, label = StageName(stored.name, stored.scenarios), f"the reduction of stage `{stage.name}`"
+        damaged: set[Block] = set()
+
+        def summaries() -> Iterator[Summary]:
+            tasks = (Task(work.summarise, (name, statistic, span), label) for span in _spans(stage))
+            for found in self._read(stored, tasks):
+                if isinstance(found, Damaged):
+                    damaged.update(found.blocks)
+                elif not damaged:
+                    yield found
+            if damaged:
+                raise _Spoiled
+
+        for _ in range(ATTEMPTS + 1):
+            try:
+                return fold(statistic, summaries())
+            except _Spoiled:
+                self._discard(stored, damaged)
+                self._compute(stored, sorted(damaged), 0)
+                damaged.clear()
+        raise StoreError(
+            f"Blocks of stage `{stage.name}` keep reading back damaged from {self._store.files.location}. "
+            "Check the disk, and that the driver and all workers see the same store."
+        )
+
+    def decide(self, name: str, choose: Callable[[], Any]) -> Any:
+        decisions = self._store.manifest.decisions
+        if name not in decisions:
+            decisions[name] = choose()
+            self._claim.confirm()
+            self._store.save()
+        return decisions[name]
+
+
+class _Spoiled(Exception):
+    """A reduction met damage."""

@@ -1,0 +1,120 @@
+"""Checks a table of a job against its schema, and words the mistakes for the job's author."""
+
+import datetime
+import difflib
+import os
+from collections.abc import Collection, Mapping
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic_core import ErrorDetails
+
+from scrflow.tasks.errors import InputError
+
+Schema = TypeVar("Schema", bound=BaseModel)
+
+_TIMES: dict[str, Any] = {"$datetime": datetime.datetime, "$date": datetime.date, "$time": datetime.time}
+_DEEPEST = 50
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
+
+
+def _whole(value: object) -> object:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+Count = Annotated[int, BeforeValidator(_whole)]
+"""A whole number, which may be written as 1e6."""
+
+
+def plain(value: Any, key: str = "") -> Any:
+    """A copy made only of what TOML can hold, so that the store can record it."""
+    if key.count(".") > _DEEPEST:
+        raise InputError(f"{key[:60]}...: nested more than {_DEEPEST} deep.")
+    if isinstance(value, Mapping):
+        return {str(k): plain(v, f"{key}.{k}".lstrip(".")) for k, v in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item, f"{key}.{i}") for i, item in enumerate(value)]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "tolist") and not isinstance(value, type):
+        return plain(value.tolist(), key)
+    if value is None or isinstance(value, bool | int | float | str | datetime.date | datetime.time):
+        return value
+    advice = ' Name it as text, such as "my_model.py:MyModel".' if key == "model.factory" else ""
+    raise InputError(f"{key}: expected a number, text, date, list or table, found {value!r}.{advice}")
+
+
+def to_json(value: Any) -> Any:
+    """Tags the plain values that JSON lacks."""
+    if isinstance(value, dict):
+        return {key: to_json(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [to_json(item) for item in value]
+    if isinstance(value, float) and value - value != 0:
+        return {"$float": repr(value)}
+    return next(({tag: value.isoformat()} for tag, kind in _TIMES.items() if isinstance(value, kind)), value)
+
+
+def from_json(value: Any) -> Any:
+    if isinstance(value, list):
+        return [from_json(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if len(value) == 1 and (tag := next(iter(value))) in ("$float", *_TIMES):
+        return float(value[tag]) if tag == "$float" else _TIMES[tag].fromisoformat(value[tag])
+    return {key: from_json(item) for key, item in value.items()}
+
+
+def suggest(found: object, known: Collection[str], noun: str = "keys") -> str:
+    nearest = difflib.get_close_matches(str(found)[:100].strip().lower(), known, n=1)
+    return (f'Did you mean "{nearest[0]}"? ' if nearest else "") + f"Known {noun}: {', '.join(known) or 'none'}."
+
+
+def shown(value: object) -> str:
+    """As the job file would write it."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    text = f'"{value}"' if isinstance(value, str) and value.isprintable() else repr(value)
+    return text if len(text) <= 80 else f"{text[:77]}..."
+
+
+def known_keys(schema: type[BaseModel]) -> list[str]:
+    return [name for name, field in schema.model_fields.items() if not field.exclude]
+
+
+def _explain(schema: type[BaseModel], table: str, mistake: ErrorDetails) -> str:
+    key = ".".join(map(str, (table, *mistake["loc"]))).lstrip(".")
+    kind, found = mistake["type"], mistake["input"]
+    field = schema.model_fields.get(str(mistake["loc"][0])) if mistake["loc"] else None
+    meaning = f" ({field.description.rstrip('.')}.)" if field and field.description else ""
+    if kind == "extra_forbidden":
+        return f"{key}: unknown key. {suggest(mistake['loc'][-1], known_keys(schema))}"
+    if kind == "missing":
+        return f"{key}: missing. Add it to [{table}].{meaning}"
+    problem = mistake["msg"].removeprefix("Value error, ").replace("Input should be", "expected")
+    if not mistake["loc"]:
+        return problem if problem.startswith(f"{table}.") else f"[{table}]: {problem}"
+    problem = problem.replace("expected greater than or equal to", "expected at least")
+    problem = problem.replace("expected less than or equal to", "expected at most").replace("'", '"')
+    problem = problem.replace("a valid integer", "a whole number").replace("a valid dictionary", "a table")
+    advice = ""
+    if kind in ("int_type", "float_type") and isinstance(found, str):
+        advice = " Write a number with a decimal point, and with no quotation marks, commas or % sign."
+    elif kind.startswith("less_than") and isinstance(found, int | float):
+        bound = next(iter(mistake.get("ctx", {}).values()), 0)
+        if bound <= 2 and found / 100 < bound:
+            advice = f" For {found:g}%, write {found / 100:g}."
+    return f"{key}: {problem.replace('a valid ', 'a ')}, found {shown(found)}.{advice}{'' if advice else meaning}"
+
+
+def check(schema: type[Schema], table: str, values: object) -> Schema:
+    """All of a table's mistakes are reported together."""
+    if not isinstance(values, dict):
+        raise InputError(f"{table}: expected a table, which starts with the line [{table}]; found {shown(values)}.")
+    try:
+        return schema.model_validate(values)
+    except ValidationError as error:
+        raise InputError("\n".join(_explain(schema, table, m) for m in error.errors()[:20])) from None
