@@ -1,5 +1,6 @@
 """The command line. Heavy imports wait inside the commands, so that `--help` is quick."""
 
+import atexit
 import contextlib
 import gc
 import importlib.resources
@@ -86,7 +87,7 @@ def _outcome(store: Callable[[], str] | None = None) -> Iterator[None]:
 
 
 def _show(text: str) -> None:
-    """A command's whole output. What a model's native code has buffered comes out at exit, on stderr."""
+    """A command's whole output. Whatever a model prints at exit goes to stderr."""
     print(text, flush=True)
     os.dup2(2, 1)
 
@@ -264,4 +265,13 @@ def example(name: Annotated[str | None, typer.Argument(metavar="[NAME]", show_de
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    app(prog_name="scrflow")
+    try:
+        app(prog_name="scrflow")
+    except SystemExit as leaving:
+        # Taking numba and dask apart object by object takes a tenth of a second, and a model's stray thread
+        # could hold the process for ever.
+        atexit._run_exitfuncs()
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(OSError):
+                stream.flush()
+        os._exit(leaving.code if isinstance(leaving.code, int) else int(bool(leaving.code)))

@@ -90,6 +90,8 @@ class Runner:
         resolved = store.resolve(stage)
         done = len(store.blocks(resolved).recorded())
         require_room([(resolved, done)], store.files.free_bytes(), store.files.location)
+        if not done:
+            self._workers()  # they start while the arrays are made
         self._claim.confirm()
         stored = store.put_stage(stage)
         sound = self._sound_blocks(stored)

@@ -10,7 +10,7 @@ VERSION = "0.1.0"
 NUMERICS = 1
 """Raise it with any change to the numbers that a block holds: stores from before can then not be added to."""
 
-WORKER_MODULES = ("scrflow.pipeline.worker", "scipy.special")
+WORKER_MODULES = ("scrflow.pipeline.warm_up",)
 """What a local cluster imports once, ahead of its workers."""
 
 

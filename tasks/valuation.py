@@ -83,7 +83,8 @@ def compute_block(model: Model, stage: Stage, block: Block, seed: int) -> BlockV
     state = {} if stage.source == "today" else _state(model, stage, sampler, scenarios)
     dimension = 0 if stage.source == "exact" else model.dimension(stage.source)
     tile = tile_paths(dimension + len(stage.policies))
-    scratch = np.empty(dimension * tile)
+    scratch = np.empty(dimension * tile + 8)
+    scratch = scratch[-scratch.ctypes.data % 64 // 8 :]  # so that no vector straddles two cache lines
 
     def evaluate(rows: slice, piece: range) -> Floats:
         some = scenarios[rows]

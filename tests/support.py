@@ -17,7 +17,7 @@ FIGURES = ("scr", "interval", "expected_shortfall", "expected_shortfall_interval
 
 # The value is x and the loss is x, so the exact SCR is the normal quantile.
 MODEL = """\
-import os, signal, time
+import os, time
 import numpy as np
 
 class Mine:

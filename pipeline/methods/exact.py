@@ -35,4 +35,4 @@ class Exact(Method):
         (largest,) = engine.reduce(stage, LargestLosses(Halves(()), today.value, tail_size(case.level, self.outer)))
         tail = Tail.of(largest, self.outer)
         var, shortfall = tail.value_at_risk(case.level), tail.expected_shortfall(case.level)
-        return risk_findings(today, var, shortfall, 0, ["outer sampling"], outer=self.outer)
+        return risk_findings(case, today, var, shortfall, 0, ["outer sampling"], outer=self.outer)

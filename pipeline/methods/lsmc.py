@@ -132,18 +132,20 @@ class Lsmc(Method):
         var, shortfall = var.with_noise(noise_half_width(near)), shortfall.with_noise(noise_half_width(beyond))
 
         warnings, key = [], "degree" if self.terms is None else "terms"
-        gap, error = misfit(beyond)
-        if abs(gap) > max(3.5 * error, shortfall.half_width / 2, 1e-6 * abs(var.value)) and beyond[0] >= 100:
-            warnings.append(
-                f"The proxy misfits the tail: simulated losses there differ from fitted ones by {gap:+.3g} on "
-                f"average (standard error {error:.2g}). Raise method.{key}, or check with method nested."
-            )
+        for sums, figure in ((near, var), (beyond, shortfall)):
+            gap, doubt = misfit(sums)
+            if not warnings and abs(gap) > max(doubt, figure.half_width / 2, 1e-6 * abs(var.value)):
+                warnings.append(
+                    f"The proxy misfits the tail: simulated losses there differ from fitted ones by {gap:+.3g} on "
+                    f"average, and noise explains at most {doubt:.2g}. Raise method.{key}, or use another method."
+                )
         if proxy.rank < len(basis.degrees):
             warnings.append(
                 f"Only {proxy.rank} of the {len(basis.degrees)} terms can be told apart: some drivers move together "
                 "or take few values. The fit uses the combinations that can."
             )
         return risk_findings(
+            case,
             today,
             var,
             shortfall,

@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
+import numpy as np
 from pydantic import Field, model_validator
+from scipy.special import ndtri
 
 from scrflow.pipeline.methods.method import (
     PATH_LIMIT,
@@ -20,26 +22,42 @@ from scrflow.pipeline.planning import Case, plan_stage
 from scrflow.pipeline.tables import Count
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.risk.estimate import Z95, Estimate
-from scrflow.tasks.risk.inner_bias import NOISE_DOMINATED, Halves
+from scrflow.tasks.risk.inner_bias import NOISE_DOMINATED, Halves, InnerNoise
 from scrflow.tasks.risk.tail import LargestLosses, Tail, fewest_scenarios, tail_size
 from scrflow.tasks.stage import MAIN_STREAM, Stage
 
+_MOST_NOISE = 0.6  # of the simulated losses' deviation; past it the bias is far from c / K
 _PILOT_SHARE = 0.1
 _FEWEST_CHOSEN_PATHS = 4  # two antithetic pairs, so that there are halves to compare
 
 
-def _measure(case: Case, engine: Engine, stage: Stage, value0: float) -> tuple[Tail, Estimate, Estimate]:
-    """The tail, the VaR and the expected shortfall, the last two with their jackknife bias."""
+class _Measured(NamedTuple):
+    tail: Tail
+    var: Estimate
+    shortfall: Estimate
+    jackknife_holds: bool
+    """If so the estimates carry its bias. If not they carry a rough bound, or with one batch nothing."""
+
+
+def _measure(case: Case, engine: Engine, stage: Stage, value0: float) -> _Measured:
     level, size = case.level, tail_size(case.level, stage.scenarios)
     halves = Halves.of(stage.batches, most=10 if size < 200_000 else 2)
     engine.simulate(stage)
     tails = [Tail.of(found, stage.scenarios) for found in engine.reduce(stage, LargestLosses(halves, value0, size))]
     var, shortfall = tails[0].value_at_risk(level), tails[0].expected_shortfall(level)
-    if halves.subsets:
-        var = replace(var, bias=halves.bias([t.harrell_davis(level) for t in tails], stage.batch_sizes))
-        shortfalls = [t.expected_shortfall(level).value for t in tails]
-        shortfall = replace(shortfall, bias=halves.bias(shortfalls, stage.batch_sizes))
-    return tails[0], var, shortfall
+    if not halves.subsets:
+        return _Measured(tails[0], var, shortfall, False)
+
+    # A bounded loss piles up at its bound under noise, and halving the paths then moves the VaR no further.
+    spread, noise = np.sqrt(engine.reduce(stage, InnerNoise(halves.subsets[0], value0)).variance)
+    piled_up = any(tail.is_tied(level) for tail in tails)
+    if noise > 1e-9 * max(spread, abs(var.value)) and (piled_up or noise > _MOST_NOISE * spread):
+        deviations = float(ndtri(level))
+        bound = math.copysign(noise * (abs(deviations) + 1), deviations)
+        return _Measured(tails[0], replace(var, bias=bound), replace(shortfall, bias=abs(bound)), False)
+    var = replace(var, bias=halves.bias([tail.harrell_davis(level) for tail in tails], stage.batch_sizes))
+    shortfalls = [tail.expected_shortfall(level).value for tail in tails]
+    return _Measured(tails[0], var, replace(shortfall, bias=halves.bias(shortfalls, stage.batch_sizes)), True)
 
 
 def _round_paths(paths: float) -> int:
@@ -110,7 +128,7 @@ class Nested(Method):
         outer, inner = engine.decide("pilot", lambda: [planned.scenarios, planned.paths])
         pilot = plan_stage(case, "pilot", "inner", outer, inner, sampler=self.sampler)
         left, fewest = budget - pilot.inner_paths, fewest_scenarios(case.level)
-        var = _measure(case, engine, pilot, value0)[1]
+        var = _measure(case, engine, pilot, value0).var
 
         def choose() -> int:
             a, c = var.half_width / Z95 * math.sqrt(outer), abs(var.bias) * inner
@@ -132,19 +150,24 @@ class Nested(Method):
         if self.budget is not None:
             pilot, stage = self._split(case, engine, stage, today.value, self.budget - today.paths)
             pilot_paths = pilot.inner_paths
-        tail, var, shortfall = _measure(case, engine, stage, today.value)
+        tail, var, shortfall, jackknife_holds = _measure(case, engine, stage, today.value)
         if self.estimator == "harrell-davis":
             smooth = tail.harrell_davis(case.level)
             var = replace(var, value=smooth, low=min(var.low, smooth), high=max(var.high, smooth))
 
         bias, covers, omits, warnings = None, ["outer sampling"], [], []
-        if stage.batches == 1:
+        if not jackknife_holds:
             omits = ["inner bias"]
+            warnings = [
+                "Inner noise distorts this SCR, and is too large for its bias to be estimated. The interval is "
+                "stretched by the size of the noise. Raise method.inner or method.budget, or use method lsmc."
+            ]
+        if stage.batches == 1:
             warnings = [
                 "Inner noise biases a nested SCR, and with one batch a scenario the bias cannot be estimated. "
                 "Raise method.inner, or use method lsmc."
             ]
-        else:
+        elif jackknife_holds:
             bias, covers = var.bias, [*covers, "inner bias"]
             if abs(bias) > max(var.half_width / 2, 1e-9 * abs(var.value)):
                 warnings = [
@@ -153,6 +176,7 @@ class Nested(Method):
                 ]
                 var, shortfall = (replace(e, bias=e.bias * NOISE_DOMINATED) for e in (var, shortfall))
         return risk_findings(
+            case,
             today,
             var,
             shortfall,

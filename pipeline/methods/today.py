@@ -51,12 +51,18 @@ def value_today(case: Case, engine: Engine, stages: list[Stage]) -> Today:
 
 
 def risk_findings(
-    today: Today, var: Estimate, shortfall: Estimate, inner_paths: int, covers: list[str], **others: Any
+    case: Case, today: Today, var: Estimate, shortfall: Estimate, inner_paths: int, covers: list[str], **others: Any
 ) -> dict[str, Any]:
     """The result's fields, with the error in today's value carried into both intervals."""
     if today.paths:
         var, shortfall = var.with_noise(today.loss_half_width), shortfall.with_noise(today.loss_half_width)
         covers = [*covers, "the simulation of today's value"]
+    if (beyond := others.get("outer", math.inf) * (1 - case.level)) < 9.5:
+        others["warnings"] = [
+            *others.get("warnings", []),
+            f"The expected shortfall rests on {beyond:.0f} scenarios, and its interval is then too narrow. "
+            "Raise method.outer.",
+        ]
     return {
         "scr": var.value,
         "interval": var.interval,

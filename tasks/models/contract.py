@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scrflow.tasks.arrays import Floats, Integers, State
+from scrflow.tasks.compiled.jit import bits_of, kernel, wide_vectors
 from scrflow.tasks.errors import InputError, ModelError
 from scrflow.tasks.models.diagnosis import first_failure, raised_at, returned_at
 
@@ -18,11 +19,21 @@ _Call: TypeAlias = Callable[[slice], Any]
 """Calls one of the model's methods on some of the scenarios at hand."""
 
 _ALL = slice(None)
+_INFINITE = np.uint64(0x7FF << 53)  # without the sign bit; a NaN is larger still
 
 
 def _copy(state: State, rows: slice) -> dict[str, NDArray[Any]]:
     """Models get copies, so one that works in place spoils nothing."""
     return {name: entry[rows].copy() for name, entry in state.items()}
+
+
+@kernel
+def all_finite(values: Floats) -> bool:
+    wide_vectors()
+    worst = np.uint64(0)
+    for i in range(values.size):
+        worst = max(worst, bits_of(values[i]) << np.uint64(1))
+    return bool(worst < _INFINITE)
 
 
 class Model:
@@ -167,7 +178,7 @@ class Model:
         found = self._call(method, call, scenarios, state, again)
         values = self._array(method, found, shape, again, scenarios, state, by_policy=True)
         values = np.ascontiguousarray(values, dtype=np.float64).reshape(-1, *shape)
-        if not np.isfinite(values).all():
+        if not all_finite(values.reshape(-1)):
             by_scenario = values.reshape(len(values), len(scenarios), -1).swapaxes(0, 1)
             self._require_finite(method, by_scenario, again, scenarios, state)
         return values

@@ -59,6 +59,7 @@ def noise_half_width(sums: Floats) -> float:
 
 
 def misfit(sums: Floats) -> tuple[float, float]:
-    """The mean of simulated less fitted loss, and its standard error, from one row of `Shifts`."""
+    """The mean of simulated less fitted loss, and what noise alone exceeds once in 2,000 runs."""
     count, mean = sums[0], sums[1] / sums[0]
-    return float(mean), math.sqrt(max(sums[2] / count - mean**2, 0.0) / max(count - 1, 1))
+    degrees = max(count - 1, 1)
+    return float(mean), float(stdtrit(degrees, 0.99975)) * math.sqrt(max(sums[2] / count - mean**2, 0.0) / degrees)

@@ -11,7 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from scrflow.tasks.arrays import Floats, Integers
+from scrflow.tasks.models.contract import Model
 from scrflow.tasks.stage import Valuations
+from scrflow.tasks.statistic import Moments
 
 NOISE_DOMINATED = 1 / (math.sqrt(2) - 1)
 """When noise swamps the loss's own spread, bias falls as 1 / sqrt(K), and is this many times the estimate."""
@@ -37,3 +39,19 @@ class Halves:
         """From one figure for each valuation, in the order that they were given."""
         added = sum(batch_sizes.sum() / batch_sizes[subset].sum() - 1 for subset in self.subsets)
         return float(sum(figure - figures[0] for figure in figures[1:]) / added)
+
+
+@dataclass(frozen=True)
+class InnerNoise:
+    """Moments of the loss (column 0) and of a stand-in for its inner noise, with the same variance (column 1)."""
+
+    half: Integers
+    value0: float
+
+    def summarise(self, model: Model, valuations: Valuations) -> Moments:
+        state, scenarios, sizes = valuations.state, valuations.scenarios, valuations.batch_sizes
+        whole, part = (model.loss(state, v, self.value0, scenarios) for v in Halves((self.half,))(valuations))
+        return Moments.of(np.array([whole, (part - whole) / math.sqrt(sizes.sum() / sizes[self.half].sum() - 1)]))
+
+    def combine(self, first: Moments, second: Moments) -> Moments:
+        return first + second

@@ -71,6 +71,11 @@ class Tail:
         high = bisect.bisect_left(ranks, True, key=lambda rank: chance_below(rank) <= _MISS) + 1
         return Estimate(self.ranked(var_rank(level, n)), self.ranked(low), self.ranked(high))
 
+    def is_tied(self, level: float) -> bool:
+        """Whether the losses just beyond the VaR all equal it."""
+        var = self.value_at_risk(level)
+        return math.isclose(var.value, var.high if level >= 0.5 else var.low, rel_tol=1e-12)
+
     def harrell_davis(self, level: float) -> float:
         """A beta-weighted mean of the order statistics around the quantile."""
         n, skipped = self.count, self.count - len(self.largest)

@@ -48,6 +48,7 @@ class Antithetic(Random):
     unit = 2
 
     def inner(self, first_scenario: int, first_path: int, out: Floats) -> None:
+        assert first_path % 2 == out.shape[2] % 2 == 0 and out.flags.c_contiguous
         half = np.empty((*out.shape[:2], out.shape[2] // 2))
         super().inner(first_scenario, first_path // 2, half)
         _mirror(half.reshape(-1), out.reshape(-1))

@@ -73,7 +73,7 @@ def test_a_block_that_kills_its_worker_ends_the_run(tmp_path):
     lethal = """
     def inner(self, state, z):
         if state["x"].max() > 2.9:
-            os.kill(os.getpid(), signal.SIGSEGV)
+            __import__("ctypes").string_at(0)
         return z[0]
     """
     done = scrflow("run", own_job_file(tmp_path, lethal), "--workers", 2)

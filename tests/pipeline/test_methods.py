@@ -95,6 +95,13 @@ def test_the_jackknife_finds_the_known_inner_bias(tmp_path, inner):
         assert "Raise method.inner" in result.warnings[0]
 
 
+@pytest.mark.parametrize(("strike", "inner"), [(100, 4), (100, 12), (100, 16), (100, 32), (100, 100), (50, 100)])
+def test_a_bounded_loss_under_heavy_noise_never_passes_for_accurate(strike, inner):
+    result = run(job("put", outer=100_000, inner=inner, sampler="random", parameters={"strike": strike}))
+    assert result.interval[0] < result.exact_scr < result.scr
+    assert "Raise method.inner" in result.warnings[0]
+
+
 def test_with_one_independent_unit_the_bias_is_declared_unknown():
     result = run(job(inner=2, sampler="antithetic"))
     assert (result.inner_bias, result.interval_omits) == (None, ["inner bias"])

@@ -1,0 +1,94 @@
+"""What the benchmarks share: timing side by side, and scrflow as a watched process."""
+
+import contextlib
+import json
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+SCRFLOW = [sys.executable, "-P", "-m", "scrflow.pipeline"]
+
+
+def hardware():
+    name = platform.processor()
+    with contextlib.suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        name = next(line.partition(": ")[2] for line in lines if line.startswith("model name"))
+    return f"{name}, {psutil.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def best_seconds(*functions, repeats=5):
+    """Each function's shortest time. They take turns, so a slow spell of the machine falls on all."""
+    best = [float("inf")] * len(functions)
+    for _ in range(repeats):
+        for i, function in enumerate(functions):
+            start = time.perf_counter()
+            function()
+            best[i] = min(best[i], time.perf_counter() - start)
+    return best
+
+
+def report(label, found, target, *, at_most=False):
+    met = found <= target if at_most else found >= target
+    print(
+        f"{label}: {found:,.2f} (target {'at most' if at_most else 'at least'} {target:g}): {'met' if met else 'MISSED'}"
+    )
+
+
+def job_file(folder, **tables):
+    lines = [
+        f"[{name}]\n" + "".join(f"{k} = {json.dumps(v)}\n" for k, v in table.items()) for name, table in tables.items()
+    ]
+    path = Path(folder, "job.toml")
+    path.write_text("\n".join(lines))
+    return path
+
+
+@dataclass
+class Run:
+    result: dict
+    seconds: float
+    """From before the process starts until it has ended."""
+    driver_mb: float
+    """Peak resident memory. The driver holds the scheduler too."""
+    worker_mb: float
+
+
+def _peak_mb(process):
+    """The kernel's own high-water mark where there is one, so that no spike falls between two looks."""
+    with contextlib.suppress(OSError, StopIteration):
+        lines = Path(f"/proc/{process.pid}/status").read_text().splitlines()
+        return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1000
+    with contextlib.suppress(psutil.Error):
+        return process.memory_info().rss / 1e6
+    return 0.0
+
+
+def measured_run(method, *, workers=2, model=None, cluster=None):
+    """`scrflow run` into a new store."""
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as out:
+        cluster = cluster or {"workers": workers}
+        file = job_file(folder, model=model or {"name": "equity-linked"}, method=method, cluster=cluster)
+        start, driver_mb, worker_mb = time.perf_counter(), 0.0, 0.0
+        driver = psutil.Popen([*SCRFLOW, "run", file, "--json"], stdout=out, stderr=subprocess.DEVNULL)
+        children, looks = [], 0
+        while driver.poll() is None:
+            if looks % 20 == 0:
+                with contextlib.suppress(psutil.Error):
+                    children = driver.children(recursive=True)
+            if looks % 5 == 0:
+                driver_mb = max(driver_mb, _peak_mb(driver))
+                worker_mb = max([worker_mb, *map(_peak_mb, children)])
+            looks += 1
+            time.sleep(0.01)
+        seconds = time.perf_counter() - start
+        if driver.returncode:
+            raise SystemExit(f"scrflow run ended with status {driver.returncode} on {method}")
+        out.seek(0)
+        return Run(json.load(out), seconds, driver_mb, worker_mb)
