@@ -23,7 +23,9 @@ PATHS, TARGET = 2**15, 4.0
 def twin(m: Participating, plan: Schedule, draw: Callable[[], Floats], paths: int) -> Floats:
     """For merged accounts, rule "add", and either all stock or CPPI with one-month bonds."""
     guaranteed, deviation = (1 + m.guarantee) ** (1 / 12) - 1, m.volatility / 12**0.5
-    log_price, duration = Cir(m.mean_reversion + m.rate_risk_price, m.mean_reversion * m.long_rate, m.rate_volatility).bond(1 / 12)
+    log_price, duration = Cir(
+        m.mean_reversion + m.rate_risk_price, m.mean_reversion * m.long_rate, m.rate_volatility
+    ).bond(1 / 12)
     assets = np.full(paths, (1 + m.reserve_ratio) * plan.reserve[0])
     bonus, growth, rate = np.zeros(paths), np.ones(paths), np.full(paths, m.rate)
     weights = plan.bonus_weights.reshape(m.months, -1)

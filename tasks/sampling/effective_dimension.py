@@ -86,19 +86,22 @@ def sample_columns(f: Callable[[Floats], Floats], normals: Floats, *, superposit
     chains = [np.array([mixed(k, side, 1 - side, 1 - side) for k in range(dimension + 1)]) for side in sides]
     columns = np.zeros((_SUMMARIES + dimension, n))
     for chain in chains:
-        columns[0] += (np.diff(chain, axis=0) ** 2).sum(axis=0) / (2 * len(chains))
         columns[_SUMMARIES:] += (chain[:-1] - chain[-1]) ** 2 / (2 * len(chains))
     if not superposition:
+        columns[0] = (np.diff(chains[0], axis=0) ** 2).sum(axis=0) / 2
         return columns
 
+    columns[0] = columns[_SUMMARIES]
     for k in range(dimension):
         # steps[before, after] is the difference in coordinate k.
         steps = np.empty((2, 2, n))
         for side, sign in enumerate((1, -1)):
             steps[side, 1 - side] = sign * (chains[side][k + 1] - chains[side][k])
             steps[side, side] = sign * (chains[side][-1] - mixed(k, side, 1 - side, side))
-        # The terms whose last coordinate is k, and that have an earlier one.
-        columns[1] += (steps[0] - steps[1]).prod(axis=0) / 4
+        # Of the terms with k and an earlier coordinate: all of them, and those with no later one.
+        second = steps[0] - steps[1]
+        columns[0] += (second**2).mean(axis=0) / 4
+        columns[1] += second.prod(axis=0) / 4
         if 0 < k < dimension - 1:
             # The terms whose first two coordinates are the partner and k, and that have a later one.
             partners, chances = _partners(uniform, k)

@@ -135,7 +135,7 @@ class SparseGrid:
             self._surpluses[index] = surplus = (powers[:, places] * weights).sum(axis=1)
             if index:
                 # Surpluses lost in rounding count alike, so that the cheapest of them is refined first.
-                gain = max(abs(surplus[0]), _ROUNDING * abs(self._values[0]), 1e-300)
+                gain = max(abs(surplus[0]), self._unseen(index), _ROUNDING * abs(self._values[0]), 1e-300)
                 heapq.heappush(self._frontier, (-gain / _size(index), index))
                 self._open.add(index)
         unsettled = sum((np.abs(self._surpluses[index]) for index in sorted(self._open)), np.zeros(2))
@@ -178,6 +178,14 @@ class SparseGrid:
         owners, weights = _difference(tuple(level for _, level in index))
         below = (tuple((c, level) for (c, _), level in zip(index, levels, strict=True) if level) for levels in owners)
         return [place for owner in below for place in self._places[owner]], weights
+
+    def _unseen(self, index: Index) -> float:
+        """Roughly what a kink beyond an axis's last node would cost. No surplus can show it, so axes go further."""
+        if len(index) > 1:
+            return 0.0
+        ((coordinate, level),) = index
+        slope, reach = math.sqrt(self._surpluses[((coordinate, 1),)][1]), float(_rule(level)[0][-1])
+        return slope * math.exp(-(reach**2) / 2) / (math.sqrt(2 * math.pi) * (reach**2 + 3))
 
     def _roughness(self, noise: float) -> float:
         """The size of the late or unrefined surpluses that a finer rule failed to shrink."""

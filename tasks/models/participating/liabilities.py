@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from scrflow.tasks.arrays import Floats, Integers
@@ -38,6 +39,8 @@ class Schedule(NamedTuple):
     """The guaranteed reserve of the contracts that surrender."""
     bonus_weights: Floats
     """(month k, year, month j of that year): the sum of d_{j-1} + premium over deaths and maturities in k."""
+    pays_bonus: NDArray[np.bool_]
+    """Whether a month has any such weight."""
     surrender_chance: float
 
 
@@ -91,5 +94,6 @@ def schedule(setup: Setup) -> Schedule:
         benefits=(dying * setup.premium * policy_month + maturing * reserve[1:]).sum(axis=1),
         surrendered=surrender * (opening * reserve[1:]).sum(axis=1),
         bonus_weights=np.pad(weights, ((0, 0), (0, -setup.months % 12))).reshape(setup.months, -1, 12),
+        pays_bonus=np.asarray(weights.any(axis=1)),
         surrender_chance=surrender,
     )

@@ -188,7 +188,7 @@ class Participating(Setup):
 
     @cached_property
     def _rules(self) -> kernel.Rules:
-        cppi, adds, merged = self.allocation == "cppi", self.bonus_rule == "add", self.accounts == "merged"
+        cppi, adds = self.allocation == "cppi", self.bonus_rule == "add"
         return kernel.Rules(
             share_of_assets=0.0 if cppi else self.stock_share,
             share_of_reserve=self.stock_share if cppi else 0.0,
@@ -197,8 +197,8 @@ class Participating(Setup):
             bonus_share=self.bonus_share,
             bonus_cap=self.bonus_cap if adds else math.inf,
             target_ratio=self.target_reserve_ratio,
-            policyholder_share=1.0 if merged else self.policyholder_share,
-            least_free_reserve=-math.inf if merged else 0.0,
+            policyholder_share=self.policyholder_share,
+            separate=self.accounts == "separate",
             surrender_value=self.surrender_value,
         )
 

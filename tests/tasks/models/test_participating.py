@@ -165,7 +165,9 @@ def test_pricing_step_carries_a_bond_far_better_than_euler(rate):
 
     def leak(step):
         variance = step.variance_intercept + step.variance_slope * rate
-        return abs(a1 - b1 * rate + a - b * (step.intercept + step.slope * rate) + b * b * variance / 2 - a0 + b0 * rate)
+        return abs(
+            a1 - b1 * rate + a - b * (step.intercept + step.slope * rate) + b * b * variance / 2 - a0 + b0 * rate
+        )
 
     assert leak(cir.pricing_step(1 / 12)) < min(3e-8, leak(cir.euler_step(1 / 12)) / 20)
 
