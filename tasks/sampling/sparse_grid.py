@@ -45,7 +45,7 @@ def _difference(levels: tuple[int, ...]) -> tuple[list[tuple[int, ...]], Floats]
         terms.append({level: upper, level - 1: -lower} | {0: np.array([upper_origin - lower_origin])})
     owners = list(itertools.product(*terms))
     factors = itertools.product(*(term.values() for term in terms))
-    return owners, np.concatenate([functools.reduce(np.outer, parts, np.ones(1)).ravel() for parts in factors])
+    return owners, np.concatenate([np.ravel(math.prod(np.ix_(*parts), start=np.ones(1))) for parts in factors])
 
 
 def _size(index: Sequence[Sequence[int]]) -> int:

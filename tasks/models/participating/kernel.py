@@ -33,8 +33,10 @@ class Market(NamedTuple):
     has_stock: bool
     has_bonds: bool
     discounts: bool
-    """Whether the stock earns, and cash flows are discounted at, the yield of the one-month bond."""
+    """Whether cash flows are discounted, at the yield of the one-month bond."""
     stock_drift: float
+    stock_carry: float
+    """The mean of the stock's log return is stock_drift + stock_carry rate."""
     first_loading: float
     second_loading: float
     """Of the stock's log on the month's normals."""
@@ -86,46 +88,50 @@ def _commit(s: Floats, plan: Schedule, year: int, guaranteed: float, due: Floats
 
 
 @inline
+def _discount(s: Floats, market: Market, premiums: float) -> None:
+    """Count the premiums at the month's start, and move the discount factor to its end."""
+    log_price, duration = market.log_prices[1], market.durations[1]
+    for j in range(_WIDTH):
+        s[_OUTFLOW + j] -= s[_DISCOUNT + j] * premiums
+        s[_DISCOUNT + j] *= exp(fma(-duration, s[_RATE + j], log_price))
+
+
+@inline
+def _hold_stock(s: Floats, market: Market, premiums: float, normals: Floats, place: int, count: int) -> None:
+    """`_invest` where there are no bonds. The arithmetic hides the wait for the normals, so they are not copied."""
+    for j in range(count):
+        log_return = fma(market.first_loading, normals[np.uint64(place + j)], market.stock_drift)
+        s[_CLOSING + j] = (s[_ASSETS + j] + premiums) * exp(log_return)
+
+
+@inline
 def _invest(s: Floats, market: Market, rules: Rules, premiums: float, k: int, ladder: Floats) -> None:
     """Buy, move the markets, and leave in _CLOSING what the assets are worth before benefits."""
-    term = len(ladder)
-    if market.has_bonds:
-        slot, log_price, duration = k % term, market.log_prices[term], market.durations[term]
+    term, step = len(ladder), market.rate_step
+    slot, log_price, duration = k % term, market.log_prices[term], market.durations[term]
+    for j in range(_WIDTH):
+        invested = s[_ASSETS + j] + premiums
+        cash = invested - s[_BONDS + j]
+        target = fma(rules.share_of_assets, invested, rules.share_of_reserve * s[_FREE_RESERVE + j])
+        stocks = max(min(cash, target), 0.0)
+        ladder[slot, j] = (cash - stocks) * exp(fma(duration, s[_RATE + j], -log_price))
+        s[_CLOSING + j] = stocks
+    if market.has_stock:
         for j in range(_WIDTH):
-            invested = s[_ASSETS + j] + premiums
-            cash = invested - s[_BONDS + j]
-            target = fma(rules.share_of_assets, invested, rules.share_of_reserve * s[_FREE_RESERVE + j])
-            stocks = max(min(cash, target), 0.0)
-            ladder[slot, j] = (cash - stocks) * exp(fma(duration, s[_RATE + j], -log_price))
-            s[_CLOSING + j] = stocks
-    log_price, duration = (market.log_prices[1], market.durations[1]) if market.discounts else (0.0, 0.0)
-    if market.discounts:
-        for j in range(_WIDTH):
-            s[_OUTFLOW + j] -= s[_DISCOUNT + j] * premiums
-            s[_DISCOUNT + j] *= exp(fma(-duration, s[_RATE + j], log_price))
-    drift = market.stock_drift - log_price
-    if not market.has_bonds:
-        for j in range(_WIDTH):
-            log_return = fma(market.first_loading, s[_FIRST + j], fma(duration, s[_RATE + j], drift))
-            s[_CLOSING + j] = (s[_ASSETS + j] + premiums) * exp(log_return)
-    elif market.has_stock:
-        for j in range(_WIDTH):
-            mean = fma(duration, s[_RATE + j], drift)
+            mean = fma(market.stock_carry, s[_RATE + j], market.stock_drift)
             shocked = fma(market.first_loading, s[_FIRST + j], fma(market.second_loading, s[_SECOND + j], mean))
             s[_CLOSING + j] *= exp(shocked)
-    if market.has_bonds:
-        step = market.rate_step
+    for j in range(_WIDTH):
+        deviation = math.sqrt(abs(fma(step.variance_slope, s[_RATE + j], step.variance_intercept)))
+        s[_RATE + j] = fma(deviation, s[_FIRST + j], fma(step.slope, s[_RATE + j], step.intercept))
+        s[_BONDS + j] = 0.0
+    for left in range(1, term):
+        slot, log_price, duration = (k + 1 + left) % term, market.log_prices[left], market.durations[left]
         for j in range(_WIDTH):
-            deviation = math.sqrt(abs(fma(step.variance_slope, s[_RATE + j], step.variance_intercept)))
-            s[_RATE + j] = fma(deviation, s[_FIRST + j], fma(step.slope, s[_RATE + j], step.intercept))
-            s[_BONDS + j] = 0.0
-        for left in range(1, term):
-            slot, log_price, duration = (k + 1 + left) % term, market.log_prices[left], market.durations[left]
-            for j in range(_WIDTH):
-                s[_BONDS + j] = fma(ladder[slot, j], exp(fma(-duration, s[_RATE + j], log_price)), s[_BONDS + j])
-        slot = (k + 1) % term
-        for j in range(_WIDTH):
-            s[_CLOSING + j] += s[_BONDS + j] + ladder[slot, j]
+            s[_BONDS + j] = fma(ladder[slot, j], exp(fma(-duration, s[_RATE + j], log_price)), s[_BONDS + j])
+    slot = (k + 1) % term
+    for j in range(_WIDTH):
+        s[_CLOSING + j] += s[_BONDS + j] + ladder[slot, j]
 
 
 @inline
@@ -222,9 +228,15 @@ def advance(
                 for j in range(_WIDTH):
                     s[_GROWTH + j] *= 1 + guaranteed + s[_EXCESS + j]
                 continue
-            for factor in range(factors):
-                _copy(normals, ((k - first) * factors + factor) * paths + start, s, _FIRST + factor * _STRIDE, count)
-            _invest(s, market, rules, plan.premiums[k], k, ladder)
+            place = (k - first) * factors * paths + start
+            if market.discounts:
+                _discount(s, market, plan.premiums[k])
+            if market.has_bonds:
+                for factor in range(factors):
+                    _copy(normals, place + factor * paths, s, _FIRST + factor * _STRIDE, count)
+                _invest(s, market, rules, plan.premiums[k], k, ladder)
+            else:
+                _hold_stock(s, market, plan.premiums[k], normals, place, count)
             _settle(s, plan, rules, guaranteed, k, due, market.discounts)
             for row in range(len(trace)):
                 _copy(s, row * _STRIDE, trace[row, k + 1], start, count)

@@ -56,7 +56,8 @@ def model_points(setup: Setup) -> ModelPoints:
 
 def _force_of_mortality(age: Integers, female: Integers) -> Floats:
     """Makeham curves near the table DAV 2004R, for ages 25 to 70."""
-    return np.where(female, 2e-5 + 2.5e-5 * np.exp(0.082 * age), 3.4e-4 + 2e-5 * np.exp(0.094 * age))
+    force: Floats = np.where(female, 2e-5 + 2.5e-5 * np.exp(0.082 * age), 3.4e-4 + 2e-5 * np.exp(0.094 * age))
+    return force
 
 
 def _from_entry(setup: Setup, points: ModelPoints) -> tuple[Floats, Floats]:
@@ -81,8 +82,8 @@ def schedule(setup: Setup) -> Schedule:
     lookup = np.minimum(policy_month, points.term), np.arange(len(points.term))
     death, reserve, policy_month = deaths[lookup][1:], reserves[lookup], policy_month[1:]
     staying = 1 - death - surrender
-    in_force = np.cumprod(np.vstack([np.ones(len(points.term)), staying * (policy_month < points.term)]), axis=0)
-    in_force *= setup.contracts / len(points.term)
+    surviving = np.cumprod(np.vstack([np.ones(len(points.term)), staying * (policy_month < points.term)]), axis=0)
+    in_force = surviving * (setup.contracts / len(points.term))
     opening = in_force[:-1]
     dying, maturing = opening * death, opening * staying * (policy_month == points.term)
 

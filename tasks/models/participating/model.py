@@ -222,14 +222,18 @@ class Participating(Setup):
             has_bonds=self.market != "stock",
             discounts=False,
             stock_drift=self.drift / 12 - deviation**2 / 2,
+            stock_carry=0.0,
             first_loading=deviation * correlation,
             second_loading=deviation * math.sqrt(1 - correlation**2),
             rate_step=self._short_rate.euler_step(1 / 12),
             log_prices=log_prices,
             durations=durations,
         )
-        pricing = real_world._replace(discounts=True, stock_drift=-(deviation**2) / 2)
+        pricing = real_world._replace(discounts=True, stock_drift=self.rate / 12 - deviation**2 / 2)
         if pricing.has_bonds:
-            step = self._short_rate.risk_neutral(self.rate_risk_price).pricing_step(1 / 12)
-            pricing = pricing._replace(rate_step=step)
+            pricing = pricing._replace(
+                stock_drift=-float(log_prices[1]) - deviation**2 / 2,
+                stock_carry=float(durations[1]),
+                rate_step=self._short_rate.risk_neutral(self.rate_risk_price).pricing_step(1 / 12),
+            )
         return {"real-world": real_world, "risk-neutral": pricing}
