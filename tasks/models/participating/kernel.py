@@ -1,0 +1,246 @@
+"""The monthly recursion of the balance sheet, compiled.
+
+Paths go in strips of a fixed width, in one scratch array whose rows start at the constants below. The compiler
+then sees that the rows do not overlap, and every path takes the same instructions.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from scrflow.tasks.arrays import Floats
+from scrflow.tasks.compiled.elementary import exp, log_scaled, polynomial
+from scrflow.tasks.compiled.jit import fma, inline, kernel, wide_vectors
+from scrflow.tasks.models.cir import RateStep
+from scrflow.tasks.models.participating.liabilities import Schedule
+
+ASSETS, BONUS, FREE_RESERVE, EQUITY, DISCOUNT, RATE, BONDS, OUTFLOW = range(8)
+"""The rows of a sheet. BONDS is the ladder's value, and OUTFLOW sums discounted benefits less premiums."""
+TRACED, ROWS = DISCOUNT + 1, OUTFLOW + 1
+
+_WIDTH = 128
+_STRIDE = _WIDTH + 8  # rows a multiple of 4 KiB apart would stall the processor's loads
+_ASSETS, _BONUS, _FREE_RESERVE, _EQUITY, _DISCOUNT, _RATE, _BONDS, _OUTFLOW = range(0, ROWS * _STRIDE, _STRIDE)
+_EXCESS, _GROWTH, _CLOSING, _FIRST, _SECOND, _SCALE, _SHRINK, _END = range(
+    ROWS * _STRIDE, (ROWS + 8) * _STRIDE, _STRIDE
+)
+
+
+class Market(NamedTuple):
+    """One month under one measure."""
+
+    has_stock: bool
+    has_bonds: bool
+    discounts: bool
+    """Whether cash flows are discounted, at the yield of the one-month bond."""
+    stock_drift: float
+    stock_carry: float
+    """The mean of the stock's log return is stock_drift + stock_carry rate."""
+    first_loading: float
+    second_loading: float
+    """Of the stock's log on the month's normals."""
+    rate_step: RateStep
+    log_prices: Floats
+    durations: Floats
+    """A bond with m months to run costs exp(log_prices[m] - durations[m] rate). The last is the one bought."""
+
+
+class Rules(NamedTuple):
+    """What management does. The annual rate declared is bonus_base + bonus_share (ratio - target), within limits."""
+
+    share_of_assets: float
+    share_of_reserve: float
+    guarantee: float
+    bonus_base: float
+    bonus_share: float
+    bonus_cap: float
+    target_ratio: float
+    policyholder_share: float
+    separate: bool
+    surrender_value: float
+
+
+@inline
+def _declare(s: Floats, rules: Rules, reserve: float, guaranteed: float) -> None:
+    """The monthly rate above the guaranteed one, which is exactly zero when there is no bonus."""
+    share, scale = rules.bonus_share if reserve > 0 else 0.0, 1 / (1 + rules.guarantee)
+    for j in range(_WIDTH):
+        ratio = s[_FREE_RESERVE + j] / (reserve + s[_BONUS + j]) if reserve > 0 else 0.0
+        rate = min(max(fma(share, ratio - rules.target_ratio, rules.bonus_base), rules.guarantee), rules.bonus_cap)
+        s[_EXCESS + j] = (1 + guaranteed) * (
+            exp(log_scaled(fma(rate - rules.guarantee, scale, 1.0), 0.0) * (1 / 12)) - 1
+        )
+
+
+@inline
+def _commit(s: Floats, plan: Schedule, year: int, guaranteed: float, due: Floats) -> None:
+    """Add this year's bonus to what each later month pays out. At one rate, twelve months are a polynomial."""
+    for j in range(_WIDTH):
+        s[_SHRINK + j] = 1 / (1 + guaranteed + s[_EXCESS + j])
+        s[_SCALE + j] = s[_EXCESS + j] * s[_SHRINK + j] / s[_GROWTH + j]
+    for k in range(12 * year, len(due)):
+        if plan.pays_bonus[k]:
+            w = plan.bonus_weights[k, year]
+            terms = (w[11], w[10], w[9], w[8], w[7], w[6], w[5], w[4], w[3], w[2], w[1], w[0])
+            for j in range(_WIDTH):
+                due[k, j] = fma(s[_SCALE + j], polynomial(s[_SHRINK + j], terms), due[k, j] if year else 0.0)
+
+
+@inline
+def _discount(s: Floats, market: Market, premiums: float) -> None:
+    """Count the premiums at the month's start, and move the discount factor to its end."""
+    log_price, duration = market.log_prices[1], market.durations[1]
+    for j in range(_WIDTH):
+        s[_OUTFLOW + j] -= s[_DISCOUNT + j] * premiums
+        s[_DISCOUNT + j] *= exp(fma(-duration, s[_RATE + j], log_price))
+
+
+@inline
+def _hold_stock(s: Floats, market: Market, premiums: float, normals: Floats, place: int, count: int) -> None:
+    """`_invest` where there are no bonds. The arithmetic hides the wait for the normals, so they are not copied."""
+    for j in range(count):
+        log_return = fma(market.first_loading, normals[np.uint64(place + j)], market.stock_drift)
+        s[_CLOSING + j] = (s[_ASSETS + j] + premiums) * exp(log_return)
+
+
+@inline
+def _invest(s: Floats, market: Market, rules: Rules, premiums: float, k: int, ladder: Floats) -> None:
+    """Buy, move the markets, and leave in _CLOSING what the assets are worth before benefits."""
+    term, step = len(ladder), market.rate_step
+    slot, log_price, duration = k % term, market.log_prices[term], market.durations[term]
+    for j in range(_WIDTH):
+        invested = s[_ASSETS + j] + premiums
+        cash = invested - s[_BONDS + j]
+        target = fma(rules.share_of_assets, invested, rules.share_of_reserve * s[_FREE_RESERVE + j])
+        stocks = max(min(cash, target), 0.0)
+        ladder[slot, j] = (cash - stocks) * exp(fma(duration, s[_RATE + j], -log_price))
+        s[_CLOSING + j] = stocks
+    if market.has_stock:
+        for j in range(_WIDTH):
+            mean = fma(market.stock_carry, s[_RATE + j], market.stock_drift)
+            shocked = fma(market.first_loading, s[_FIRST + j], fma(market.second_loading, s[_SECOND + j], mean))
+            s[_CLOSING + j] *= exp(shocked)
+    for j in range(_WIDTH):
+        deviation = math.sqrt(abs(fma(step.variance_slope, s[_RATE + j], step.variance_intercept)))
+        s[_RATE + j] = fma(deviation, s[_FIRST + j], fma(step.slope, s[_RATE + j], step.intercept))
+        s[_BONDS + j] = 0.0
+    for left in range(1, term):
+        slot, log_price, duration = (k + 1 + left) % term, market.log_prices[left], market.durations[left]
+        for j in range(_WIDTH):
+            s[_BONDS + j] = fma(ladder[slot, j], exp(fma(-duration, s[_RATE + j], log_price)), s[_BONDS + j])
+    slot = (k + 1) % term
+    for j in range(_WIDTH):
+        s[_CLOSING + j] += s[_BONDS + j] + ladder[slot, j]
+
+
+@inline
+def _settle(s: Floats, plan: Schedule, rules: Rules, guaranteed: float, k: int, due: Floats, discounts: bool) -> None:
+    """Credit the accounts, pay the benefits and share out the surplus."""
+    premiums, closing_reserve, chance = plan.premiums[k], plan.reserve[k + 1], plan.surrender_chance
+    earning, surrendered, value = plan.reserve[k] + premiums, plan.surrendered[k], rules.surrender_value
+    benefits = fma(value, surrendered, plan.benefits[k])
+    in_force = 1.0 if closing_reserve != 0 else 0.0
+    if rules.separate:
+        for j in range(_WIDTH):
+            invested, free, excess = s[_ASSETS + j] + premiums, s[_FREE_RESERVE + j], s[_EXCESS + j]
+            earned = (s[_CLOSING + j] - invested) / invested if invested != 0 else 0.0
+            credited = guaranteed + excess
+            lapsed = fma(chance, fma(1 + credited, s[_BONUS + j], excess * earning), surrendered)
+            surplus = fma(earned, free, fma(earned - credited, earning + s[_BONUS + j], (1 - value) * lapsed))
+            retained = min(surplus, rules.policyholder_share * surplus)
+            # Not the balancing item, whose rounding error would read as a default when equity is zero.
+            s[_EQUITY + j] = fma(1 + earned, s[_EQUITY + j], (surplus - retained) + min(free + retained, 0.0))
+            s[_FREE_RESERVE + j] = max(free + retained, 0.0)
+    pays_bonus = plan.pays_bonus[k]
+    for j in range(_WIDTH):
+        credit = 1 + guaranteed + s[_EXCESS + j]
+        growth, bonus = s[_GROWTH + j] * credit, fma(credit, s[_BONUS + j], s[_EXCESS + j] * earning)
+        bonus_paid = growth * due[k, j] if pays_bonus else 0.0
+        assets = s[_CLOSING + j] - fma(value * chance, bonus, benefits + bonus_paid)
+        bonus = in_force * fma(1 - chance, bonus, -bonus_paid)
+        s[_ASSETS + j], s[_BONUS + j], s[_GROWTH + j] = assets, bonus, growth
+        if not rules.separate:
+            s[_FREE_RESERVE + j] = assets - closing_reserve - bonus
+    if discounts:
+        for j in range(_WIDTH):
+            s[_OUTFLOW + j] = fma(s[_DISCOUNT + j], s[_CLOSING + j] - s[_ASSETS + j], s[_OUTFLOW + j])
+
+
+@inline
+def _aligned(size: int) -> Floats:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    spare = np.zeros(size + 8)
+    skip = 8 - np.int64(spare.ctypes.data) // 8 % 8
+    return spare[skip : skip + size]
+
+
+@inline
+def _copy(source: Floats, start: int, target: Floats, place: int, count: int) -> None:
+    """Unsigned, or the check for negative indices would stop vectorisation."""
+    for j in range(count):
+        target[np.uint64(place + j)] = source[np.uint64(start + j)]
+
+
+@kernel
+def advance(
+    market: Market,
+    rules: Rules,
+    plan: Schedule,
+    first: int,
+    z: Floats,
+    sheet: Floats,
+    bonds: Floats,
+    declared: Floats,
+    trace: Floats,
+) -> None:
+    """Move n paths on from month `first`, in place, for as many months as z (months * factors, n) lasts.
+
+    sheet (ROWS, n); bonds (term, n), the nominal due in month k in row k mod term; declared (years, n), each
+    year's monthly rate above the guarantee. Unless it is empty, trace (TRACED, month, n) gets each month's end.
+    """
+    wide_vectors()
+    factors = 2 if market.has_stock and market.has_bonds else 1
+    last = first + len(z) // factors
+    guaranteed = (1 + rules.guarantee) ** (1 / 12) - 1
+    paths, term = z.shape[1], len(bonds)
+    s = _aligned(_END)
+    ladder = _aligned(term * _WIDTH).reshape(term, _WIDTH)
+    due = _aligned(last * _WIDTH).reshape(last, _WIDTH)
+    normals = z.reshape(-1)
+    for start in range(0, paths, _WIDTH):
+        count = min(_WIDTH, paths - start)
+        for row in range(ROWS):
+            _copy(sheet[row], start, s, row * _STRIDE, count)
+        for row in range(term):
+            _copy(bonds[row], start, ladder[row], 0, count)
+        for j in range(_WIDTH):
+            s[_GROWTH + j] = 1.0
+        for k in range(last):
+            if rules.bonus_share != 0 and k % 12 == 0:
+                if k < first:
+                    _copy(declared[k // 12], start, s, _EXCESS, count)
+                else:
+                    _declare(s, rules, plan.reserve[k], guaranteed)
+                    _copy(s, _EXCESS, declared[k // 12], start, count)
+                _commit(s, plan, k // 12, guaranteed, due)
+            if k < first:
+                for j in range(_WIDTH):
+                    s[_GROWTH + j] *= 1 + guaranteed + s[_EXCESS + j]
+                continue
+            place = (k - first) * factors * paths + start
+            if market.discounts:
+                _discount(s, market, plan.premiums[k])
+            if market.has_bonds:
+                for factor in range(factors):
+                    _copy(normals, place + factor * paths, s, _FIRST + factor * _STRIDE, count)
+                _invest(s, market, rules, plan.premiums[k], k, ladder)
+            else:
+                _hold_stock(s, market, plan.premiums[k], normals, place, count)
+            _settle(s, plan, rules, guaranteed, k, due, market.discounts)
+            for row in range(len(trace)):
+                _copy(s, row * _STRIDE, trace[row, k + 1], start, count)
+        for row in range(ROWS):
+            _copy(s, row * _STRIDE, sheet[row], start, count)
+        for row in range(term):
+            _copy(ladder[row], 0, bonds[row], start, count)
