@@ -3,5 +3,7 @@
 BUILT_IN = {
     "equity-linked": "scrflow.tasks.models.equity_linked:EquityLinked",
     "put": "scrflow.tasks.models.put:Put",
+    "quadratic": "scrflow.tasks.models.quadratic:Quadratic",
+    "savings": "scrflow.tasks.models.savings:Savings",
 }
 """Each model's factory, by name and not yet imported, so that a run loads only its own."""
