@@ -14,6 +14,7 @@ from scrflow.pipeline.executors import DaskExecutor, Executor, InlineExecutor
 from scrflow.pipeline.fingerprint import fingerprint, require_same
 from scrflow.pipeline.job import Job
 from scrflow.pipeline.job_file import with_changes
+from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.planning import Case, require_room
 from scrflow.pipeline.process import computing
 from scrflow.pipeline.progress import Progress
@@ -30,6 +31,7 @@ from scrflow.storage.files import DiskFullError, Files, StoreError
 from scrflow.storage.store import Manifest, RunStore, digest
 from scrflow.tasks.errors import InputError, ModelError, RunError
 from scrflow.tasks.models.probe import probe
+from scrflow.tasks.sampling.samplers import SAMPLERS
 from scrflow.tasks.stage import Source, Stage
 
 if TYPE_CHECKING:
@@ -45,6 +47,7 @@ class Prepared:
     sources: list[Source]
     case: Case
     stages: list[Stage]
+    fingerprint: dict[str, Any]
 
 
 @contextlib.contextmanager
@@ -64,13 +67,24 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
         model, method = build(recipe), job._method
         sources = method.sources(model)
         found = probe(model, sources, job._seed)
-        case = Case(model, found, model.value0(), job._risk.level, job._output.keep == "paths", method.block_paths)
-        return Prepared(job, recipe, sources, case, method.plan(case))
+        case = Case(
+            model=model,
+            probe=found,
+            value0=model.value0(),
+            level=job._risk.level,
+            keep_paths=job._output.keep == "paths",
+            block_paths=method.block_paths,
+            sampler="random" if method.sampler not in SAMPLERS else method.sampler,
+            construction=method.construction(model, sources),
+        )
+        return Prepared(job, recipe, sources, case, method.plan(case), fingerprint(job, recipe))
 
 
 def stored_job(store: RunStore, changes: dict[str, Any]) -> tuple[Job, Recipe]:
     """The job and the model's files come from the store alone."""
     manifest = store.manifest
+    if manifest.fingerprint.get("study"):
+        raise InputError(f"{store.files.location} holds a study. Repeat its `scrflow study` command to continue it.")
     if fixed := [key for key in changes if key.partition(".")[0] == "model" or key == "risk.horizon"]:
         raise InputError(f"{fixed[0]}: a store's model cannot be changed. Run the changed job into a new store.")
     folder = Path(manifest.model["job_folder"])
@@ -84,7 +98,7 @@ def check_store(prepared: Prepared, files: Files) -> RunStore | None:
         store = RunStore.find(files)
         stages = [(stage, 0) for stage in prepared.stages]
         if store is not None:
-            require_same(store, fingerprint(prepared.job, prepared.recipe), prepared.case.probe.answers)
+            require_same(store, prepared.fingerprint, prepared.case.probe.answers)
             stages = [(s, len(store.blocks(s).recorded())) for s in map(store.resolve, prepared.stages)]
         require_room(stages, files.free_bytes(), files.location)
         return store
@@ -108,7 +122,7 @@ def _begin(prepared: Prepared, files: Files) -> RunStore:
     store = check_store(prepared, files)  # again, as another driver may have come and gone
     if store is None:
         answers, inputs = prepared.case.probe.answers, list(recipe.inputs)
-        store = RunStore(files, Manifest(tables, fingerprint(job, recipe), model, answers, inputs, []))
+        store = RunStore(files, Manifest(tables, prepared.fingerprint, model, answers, inputs, []))
     manifest = store.manifest
     if any(manifest.job[table] != tables[table] for table in ("method", "risk")):
         manifest.result = None
@@ -140,46 +154,47 @@ def _executor(job: Job, site: Site, claim: Claim, client: "Client | None", progr
         yield executor
 
 
-def _exact_answers(case: Case) -> dict[str, Any]:
-    try:
-        found = case.model.implementation.exact_risk(case.level) if case.model.has("exact_risk") else None
-        return dict(zip(("exact_scr", "exact_expected_shortfall"), map(float, found or ()), strict=False))
-    except Exception as error:
-        raise ModelError(f"{case.model.name}.exact_risk() raised {case.model.describe(error)}") from error
-
-
-def drive(prepared: Prepared, files: Files, client: "Client | None", progress: Progress, started: float) -> Result:
-    """`started` is a reading of time.monotonic()."""
+def findings_of(prepared: Prepared, engine: Engine) -> dict[str, Any]:
+    """The fields of the result that do not depend on where the job ran."""
     job, case = prepared.job, prepared.case
+    findings = job._method.estimate(case, engine)
+    names = {"model": job._model.get("name") or case.model.name, "method": job._method.name}
+    if findings.get("scr") is None:
+        return findings | names
+    if (exact := case.model.optional("exact_risk", case.level)) is not None:
+        findings["exact_scr"], findings["exact_expected_shortfall"] = map(float, exact)
+    if figures := case.model.optional("figures", findings["scr"], findings["value0"]):
+        findings["figures"] = {str(name): float(value) for name, value in figures.items()}
+    return findings | names | {"level": case.level, "horizon": job._risk.horizon}
+
+
+@contextlib.contextmanager
+def session(prepared: Prepared, files: Files, client: "Client | None", progress: Progress) -> Iterator[Runner]:
+    """Claims the store, and gives a runner on it. Workers start when it first needs them."""
     check_store(prepared, files)
     with contextlib.ExitStack() as stack:
         with _as_bad_input():
             claim = stack.enter_context(claimed(files, progress.say))
-            store = _begin(prepared, files)
-        site = Site(store, case.model)
+            site = Site(_begin(prepared, files), prepared.case.model)
         try:
             with contextlib.ExitStack() as workers, computing():
-                runner = Runner(
-                    site, claim, progress, lambda: workers.enter_context(_executor(job, site, claim, client, progress))
-                )
-                findings = job._method.estimate(case, runner) | _exact_answers(case)
+                executor = _executor(prepared.job, site, claim, client, progress)
+                yield Runner(site, claim, progress, lambda: workers.enter_context(executor))
         except ClusterSetupError as error:
             raise InputError(str(error)) from error
         except ClusterError as error:
             raise RunError(str(error)) from error
+
+
+def drive(prepared: Prepared, files: Files, client: "Client | None", progress: Progress, started: float) -> Result:
+    """`started` is a reading of time.monotonic()."""
+    with session(prepared, files, client, progress) as runner:
         result = Result(
-            **findings,
-            model=job._model.get("name") or case.model.name,
-            method=job._method.name,
-            level=job._risk.level,
-            horizon=job._risk.horizon,
+            **findings_of(prepared, runner),
             blocks_computed=runner.blocks_computed,
             blocks_reused=runner.blocks_reused,
             seconds=time.monotonic() - started,
             store=files.location,
         )
-        claim.confirm()
-        store.sweep()
-        store.manifest.result = result.to_dict()
-        store.save()
+        runner.finish(result.to_dict())
     return result

@@ -10,7 +10,7 @@ from scrflow.storage.store import RunStore, digest
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.probe import changed_answers
 
-_ONLY_ASK_FOR_MORE = {"outer", "budget", "today_paths", "block_paths"}
+_ONLY_ASK_FOR_MORE = {"outer", "samples", "budget", "tolerance", "threshold", "today_paths", "block_paths"}
 
 
 def _flatten(value: Any, key: str) -> dict[str, Any]:

@@ -12,7 +12,8 @@ def status(store: RunStore) -> dict[str, Any]:
     for stage in store.stages():
         recorded = store.blocks(stage).recorded()
         done = [block in recorded for block in store.wanted_blocks(stage)]
-        stages.append({"name": stage.name, "blocks_done": sum(done), "blocks": len(done)})
+        if done:
+            stages.append({"name": stage.name, "blocks_done": sum(done), "blocks": len(done)})
     driver, result = live_driver(store.files), Result._stored(store)
     finished = result is not None and all(stage["blocks_done"] == stage["blocks"] for stage in stages)
     return {

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from scrflow.storage.layout import stored_bytes
 from scrflow.tasks.errors import InputError
@@ -12,6 +13,8 @@ from scrflow.tasks.sampling.samplers import SAMPLERS
 from scrflow.tasks.stage import Source, Stage
 
 BLOCK_LIMIT = 1_000_000
+REPLICATES = 16
+"""Independent randomisations of Sobol points, from whose spread the intervals come."""
 
 # Work is counted in numbers drawn or returned; a compiled model does about 10^9 a second.
 _LEAST_WORK, _MOST_WORK = 2**17, 2**28
@@ -31,12 +34,14 @@ class Case:
     level: float
     keep_paths: bool
     block_paths: int | None
+    sampler: str
+    construction: str
 
 
 def _batch_units(units: int, usual: int) -> int:
     """The size of about `usual` batches: equal ones if the count allows."""
-    if units <= usual:
-        return 1
+    if units <= usual or usual == 1:
+        return math.ceil(units / usual) or 1
     counts = [count for count in range(max(2, usual // 2), 3 * usual + 1) if units % count == 0]
     return math.ceil(units / min(counts, key=lambda count: abs(math.log(count / usual)), default=usual))
 
@@ -54,21 +59,27 @@ def plan_stage(
     scenarios: int,
     paths: int = 1,
     *,
-    sampler: str = "random",
-    stream: str | None = None,
     batches: int | None = None,
     usual_batches: int = 10,
+    extras: dict[str, str] | None = None,
+    path_cost: float = 1.0,
+    outer_cost: float = 1.0,
+    **fields: Any,
 ) -> Stage:
-    policies, unit = case.probe.policies[source], SAMPLERS[sampler].unit
-    state = {} if source == "today" else case.probe.state
-    keep_paths = case.keep_paths and source == "inner"
-    path_work = (0 if source == "exact" else case.model.dimension(source)) + len(policies)
+    """`fields` override the stage's own. The costs are the paths and scenarios evaluated for each one stored."""
+    policies, unit = fields.get("policies") or case.probe.policies[source], SAMPLERS[case.sampler].unit
+    state = case.probe.state if source in ("inner", "exact") else {}
+    keep_paths = fields.get("keep_paths", case.keep_paths and source == "inner")
+    dimension = 0 if source == "exact" else case.model.dimension("inner" if source == "inner" else "today")
+    path_work = math.ceil(path_cost * (dimension + len(policies)))
+    outer_work = math.ceil(4 * outer_cost * (case.model.dimension("outer") + len(state))) if state else 0
 
     if batches is None:
-        longest = min(_MOST_WORK // path_work, _MOST_BLOCK_VALUES // len(policies) if keep_paths else paths)
-        batch_paths = unit * _batch_units(paths // unit, max(usual_batches, math.ceil(paths / max(longest, 1))))
+        longest = min(_MOST_WORK // max(path_work, 1), _MOST_BLOCK_VALUES // len(policies) if keep_paths else paths)
+        usual = max(usual_batches, math.ceil(paths / max(longest, 1)))
+        batch_paths = min(paths, unit * _batch_units(paths // unit, usual))
     else:
-        batch_paths = unit * math.ceil(paths // unit / batches)
+        batch_paths = min(paths, unit * math.ceil(paths / unit / batches))
     batch_count = math.ceil(paths / batch_paths)
     batch_values = len(policies) * (batch_paths if keep_paths else 1)
     if batch_values > _VALUE_LIMIT:
@@ -79,26 +90,30 @@ def plan_stage(
 
     block_paths = case.block_paths
     if block_paths is None:
-        work = paths * path_work + (4 * (case.model.dimension("outer") + len(state)) if state else 0)
+        work = paths * path_work + outer_work
         block_paths = min(max(scenarios * work // _USUAL_BLOCKS, _LEAST_WORK), _MOST_WORK) * paths // work
     block_batches = batch_count if block_paths >= paths else block_paths // batch_paths
     block_batches = _even_share(batch_count, min(block_batches, _MOST_BLOCK_VALUES // batch_values))
     rows = min(block_paths // paths, _MOST_BLOCK_VALUES // (batch_values * batch_count + len(state)))
     rows = _even_share(scenarios, min(rows, _MOST_BLOCK_SCENARIOS))
-    return Stage(
-        name,
-        source,
-        stream or name,
-        sampler,
-        scenarios,
-        paths,
-        batch_paths,
-        keep_paths,
-        policies,
-        state,
-        rows,
-        block_batches,
+    stage = Stage(
+        name=name,
+        source=source,
+        stream=name,
+        sampler=case.sampler,
+        scenarios=scenarios,
+        paths=paths,
+        batch_paths=batch_paths,
+        keep_paths=keep_paths,
+        policies=policies,
+        state=state | (extras or {}),
+        block_scenarios=rows,
+        block_batches=block_batches,
+        replicates=REPLICATES if case.sampler == "sobol" else 0,
+        set_paths=batch_paths,
+        construction=case.construction,
     )
+    return replace(stage, **fields)
 
 
 def size_text(size: float) -> str:

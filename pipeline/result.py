@@ -1,11 +1,10 @@
 """The result of a run."""
 
 import dataclasses
-import math
-import textwrap
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from scrflow.pipeline.summary import summary
 from scrflow.pipeline.tables import from_json, suggest
 from scrflow.storage.files import open_files
 from scrflow.storage.store import RunStore
@@ -28,9 +27,20 @@ class Result:
     inner_bias: float | None = None
     exact_scr: float | None = None
     exact_expected_shortfall: float | None = None
+    figures: dict[str, float] | None = None
+    mean: float | None = None
+    mean_interval: tuple[float, float] | None = None
+    variance: float | None = None
+    standard_error: float | None = None
+    evaluations: int | None = None
+    exact_mean: float | None = None
+    default_probability: float | None = None
+    projection: dict[str, list[float]] | None = field(default=None, repr=False)
+    effective_dimension: dict[str, Any] | None = None
     interval_covers: list[str] = field(default_factory=list)
     interval_omits: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    advice: list[str] = field(default_factory=list)
     model: str
     method: str
     level: float | None = None
@@ -82,47 +92,5 @@ class Result:
         dataset: xarray.Dataset = xarray.open_zarr(self.store, group=name)
         return dataset.isel(scenario=slice(store.manifest.wanted[name]))
 
-    def _rows(self) -> list[tuple[str, str]]:
-        assert self.scr is not None and self.interval and self.level and self.value0 is not None
-        assert self.expected_shortfall is not None and self.expected_shortfall_interval
-        scale = max(abs(self.scr), *map(abs, self.interval)) or 1.0
-        decimals = min(max(5 - math.floor(math.log10(scale)), 0), 15)
-
-        def number(value: float) -> str:
-            return f"{value:,.{decimals}f}"
-
-        def figure(value: float, interval: tuple[float, float], exact: float | None) -> str:
-            beside = "" if exact is None else f"   exact {number(exact)}"
-            return f"{number(value)}   95% interval {number(interval[0])} to {number(interval[1])}{beside}"
-
-        error = self.value0_standard_error
-        shortfall = figure(self.expected_shortfall, self.expected_shortfall_interval, self.exact_expected_shortfall)
-        rows = [
-            (f"SCR ({100 * self.level:.10g}% VaR)", figure(self.scr, self.interval, self.exact_scr)),
-            ("Expected shortfall", shortfall),
-            ("Value today", number(self.value0) + ("" if error is None else f"   standard error {number(error)}")),
-        ]
-        if self.inner_bias is not None:
-            rows.append(("Inner bias", f"{number(self.inner_bias)}   estimated, and not subtracted"))
-        return rows
-
     def __str__(self) -> str:
-        size = f", {self.outer:,} scenarios" if self.outer else ""
-        size += f" x {self.inner:,} paths" if self.inner else ""
-        horizon = f", horizon {self.horizon:g} year{'' if self.horizon == 1 else 's'}" if self.horizon else ""
-        rows = [
-            *self._rows(),
-            ("Intervals cover", ", ".join(self.interval_covers)),
-            ("They do not cover", ", ".join([*self.interval_omits, "errors in the model or its parameters"])),
-            (
-                "Work",
-                f"{self.inner_paths:,} inner paths in {self.seconds:.1f} s; "
-                f"{self.blocks_computed:,} blocks computed, {self.blocks_reused:,} reused",
-            ),
-            ("Store", self.store),
-        ]
-        width = max(len(label) for label, _ in rows) + 2
-        lines = [f"{self.model} by method {self.method}{size}{horizon}", ""]
-        lines += [f"{label:<{width}}{text}" for label, text in rows]
-        lines += ["\n" + textwrap.fill(f"Warning: {warning}", 100) for warning in self.warnings]
-        return "\n".join(lines)
+        return summary(self)

@@ -1,7 +1,6 @@
 """Runs a method's stages against a store: the one place that knows of checkpoints, damage and progress."""
 
 import functools
-import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -15,6 +14,7 @@ from scrflow.pipeline.worker import Task
 from scrflow.storage.claim import Claim
 from scrflow.storage.files import StoreError
 from scrflow.storage.layout import chunk_bytes, stored_bytes
+from scrflow.tasks.blocks.spans import spans
 from scrflow.tasks.stage import Block, Stage
 from scrflow.tasks.statistic import Statistic, Summary, fold
 
@@ -23,21 +23,15 @@ _DRIVER_BYTES, _DRIVER_BLOCKS = 2**25, 5000
 _CHECK_BYTES, _CHECK_BLOCKS = 2**26, 1000
 
 
-def _spans(stage: Stage) -> list[range]:
-    """The scenarios of each reduction task. They ignore the block shape, so that no rounding depends on it."""
-    _, columns, policies = stage.shape
-    most = min(2**18, 2**21 // (stage.batches + len(stage.state)), 2**25 // (columns * policies), 2**34 // stage.paths)
-    step = 1 << int(math.log2(max(most, 1)))
-    return [range(start, min(start + step, stage.scenarios)) for start in range(0, stage.scenarios, step)]
-
-
 def _describe(stage: Stage) -> str:
-    what = {
-        "inner": f"{stage.scenarios:,} scenarios x {stage.paths:,} paths",
-        "exact": f"{stage.scenarios:,} scenarios",
-        "today": f"{stage.inner_paths:,} paths from today",
-    }
-    return f"{stage.name}: {what[stage.source]}, about {size_text(stored_bytes(stage))} in the store"
+    what = f"{stage.scenarios:,} {'scenarios' if stage.source in ('inner', 'exact') else stage.kind}"
+    if stage.kind == "sets":
+        what = f"{stage.inner_paths:,} paths from today"
+    elif stage.kind == "repeats":
+        what = f"{stage.scenarios:,} repeats"
+    elif stage.source == "inner" and "paths" not in stage.design:
+        what += f" x {stage.paths:,} paths"
+    return f"{stage.name}: {what}, about {size_text(stored_bytes(stage))} in the store"
 
 
 class Runner:
@@ -45,6 +39,7 @@ class Runner:
         """`connect` is called at most once, when the workers are first needed."""
         self._site, self._store, self._claim, self._progress = site, site.store, claim, progress
         self._workers = functools.cache(connect)
+        self._simulated: set[tuple[str, int]] = set()
         self.blocks_computed = 0
         self.blocks_reused = 0
 
@@ -86,6 +81,9 @@ class Runner:
         return set(recorded) - damaged
 
     def simulate(self, stage: Stage) -> None:
+        if (stage.name, stage.scenarios) in self._simulated:
+            return
+        self._simulated.add((stage.name, stage.scenarios))
         store, wanted = self._store, range(stage.scenarios)
         resolved = store.resolve(stage)
         done = len(store.blocks(resolved).recorded())
@@ -110,7 +108,7 @@ class Runner:
         damaged: set[Block] = set()
 
         def summaries() -> Iterator[Summary]:
-            tasks = (Task(work.summarise, (name, statistic, span), label) for span in _spans(stage))
+            tasks = (Task(work.summarise, (name, statistic, span), label) for span in spans(stage))
             for found in self._read(stored, tasks):
                 if isinstance(found, Damaged):
                     damaged.update(found.blocks)
@@ -130,6 +128,24 @@ class Runner:
             f"Blocks of stage `{stage.name}` keep reading back damaged from {self._store.files.location}. "
             "Check the disk, and that the driver and all workers see the same store."
         )
+
+    def stage_names(self) -> list[str]:
+        return list(self._store.manifest.stages)
+
+    def finish(self, result: dict[str, Any] | None) -> None:
+        """Record the result. Stages that this job no longer uses are kept, less any damage."""
+        used = {name for name, _ in self._simulated}
+        for stage in self._store.stages():
+            if stage.name not in used:
+                self._sound_blocks(self._store.put_stage(stage))
+                self._store.manifest.wanted[stage.name] = 0
+        self._claim.confirm()
+        self._store.sweep()
+        self._store.manifest.result = result
+        self._store.save()
+
+    def decided(self, name: str) -> Any:
+        return self._store.manifest.decisions.get(name)
 
     def decide(self, name: str, choose: Callable[[], Any]) -> Any:
         decisions = self._store.manifest.decisions

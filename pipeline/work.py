@@ -1,18 +1,17 @@
 """The three things that a worker does: compute a block, check blocks, and summarise scenarios."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
-
-import numpy as np
 
 from scrflow.pipeline import stopping
 from scrflow.storage.store import RunStore
 from scrflow.tasks.errors import RunError
 from scrflow.tasks.models.contract import Model
-from scrflow.tasks.stage import Block, Stage, Valuations
+from scrflow.tasks.stage import Block, BlockValues, Stage
 from scrflow.tasks.statistic import Statistic, Summary
-from scrflow.tasks.valuation import batch_means, compute_block
+from scrflow.tasks.blocks import compute_block
+from scrflow.tasks.blocks.spans import assemble
 
 
 class StageName(NamedTuple):
@@ -45,7 +44,12 @@ class Site:
 
 def compute(site: Site, name: StageName, block: Block) -> None:
     stage = site.stage(name)
-    computed = compute_block(site.model, stage, block, site.store.manifest.job["seed"])
+    if stage.kind == "repeats":
+        from scrflow.pipeline.repeats import compute_repeats  # a study's block runs whole jobs
+
+        computed = compute_repeats(site.store, stage, block)
+    else:
+        computed = compute_block(site.model, stage, block, site.store.manifest.job["seed"])
     stopping.check()
     site.store.blocks(stage).write(block, computed)
 
@@ -58,21 +62,14 @@ def find_damage(site: Site, name: StageName, blocks: Sequence[Block]) -> list[Bl
 def summarise(site: Site, name: StageName, statistic: Statistic[Summary], span: range) -> Summary | Damaged:
     """The statistic sees the span only if every block of it matches its record."""
     stage = site.stage(name)
-    means = np.empty((len(span), stage.batches))
-    state = {entry: np.empty(len(span), dtype) for entry, dtype in stage.state.items()}
-    damaged = []
-    for block, found in site.store.blocks(stage).read(list(stage.blocks(span))):
-        if isinstance(found, list):
-            damaged.append(block)
-            continue
-        held = stage.scenarios_of(block)
-        start, stop = max(held.start, span.start), min(held.stop, span.stop)
-        source, target = slice(start - held.start, stop - held.start), slice(start - span.start, stop - span.start)
-        columns = slice(block.column * stage.block_batches, (block.column + 1) * stage.block_batches)
-        means[target, columns] = batch_means(stage, block, found.values[source]).sum(axis=2)
-        for entry, values in found.state.items():
-            state[entry][target] = values[source]
-    if damaged:
-        return Damaged(damaged)
-    scenarios = np.arange(span.start, span.stop, dtype=np.int64)
-    return statistic.summarise(site.model, Valuations(scenarios, state, means, stage.batch_sizes))
+    damaged: list[Block] = []
+
+    def sound() -> Iterator[tuple[Block, BlockValues]]:
+        for block, found in site.store.blocks(stage).read(list(stage.blocks(span))):
+            if isinstance(found, list):
+                damaged.append(block)
+            else:
+                yield block, found
+
+    valuations = assemble(stage, span, sound())
+    return Damaged(damaged) if damaged else statistic.summarise(site.model, valuations)

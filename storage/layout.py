@@ -94,7 +94,7 @@ def group_document(attributes: dict[str, Any], members: dict[str, Any] | None = 
     document: dict[str, Any] = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     if members is not None:
         document["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": members}
-    return json.dumps(document, indent=1, allow_nan=False).encode()
+    return json.dumps(document, allow_nan=False).encode()
 
 
 def _array_files(
@@ -140,7 +140,7 @@ def stage_files(stage: Stage) -> dict[str, bytes]:
             attributes={"long_name": entry},
         )
     members = {key.split("/")[1]: json.loads(data) for key, data in files.items() if key.endswith(METADATA)}
-    files[f"{name}/{METADATA}"] = group_document({"source": stage.source, "sampler": stage.sampler}, members)
+    files[f"{name}/{METADATA}"] = group_document({"kind": stage.kind, "source": stage.source, "sampler": stage.sampler}, members)
 
     grid = {f"{name}_row": stage.grid[0], f"{name}_column": stage.grid[1], f"{name}_byte": record_bytes(stage)}
     flat = {"name": "default", "separator": "."}  # one folder, so that one listing gives the progress

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,7 +13,10 @@ from scrflow.tasks.arrays import Floats, Integers, State
 MAIN_STREAM = "main"
 """Shared by the methods' main stages, so that one seed gives each method the same outer scenarios."""
 
-Source: TypeAlias = Literal["inner", "exact", "today"]
+EXTRA = "scrflow_"
+"""Starts the name of what a stage stores by scenario beside the model's state, such as a weight."""
+
+Source: TypeAlias = Literal["inner", "exact", "today", "output", "projection"]
 """The model's method that gives a stage its values."""
 
 
@@ -41,6 +45,17 @@ class Stage:
     """The dtype of each entry."""
     block_scenarios: int
     block_batches: int
+    kind: str = "scenarios"
+    """What a row is, and so how a block is computed."""
+    first: int = 0
+    """The address of its first scenario, or of its first path from today, if it continues another stage."""
+    replicates: int = 0
+    """Scenario s belongs to the independent randomisation s mod this. With 0, each is one of its own."""
+    set_paths: int = 2**32
+    """Inner paths in each separately randomised Sobol set."""
+    construction: str = "random-walk"
+    design: dict[str, Any] = field(default_factory=dict)
+    """What else its kind needs, as JSON."""
 
     @property
     def batches(self) -> int:
@@ -52,7 +67,7 @@ class Stage:
 
     @property
     def inner_paths(self) -> int:
-        return 0 if self.source == "exact" else self.scenarios * self.paths
+        return int(self.design.get("paths", 0 if self.source == "exact" else self.scenarios * self.paths))
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -82,6 +97,10 @@ class Stage:
         start = block.row * self.block_scenarios
         return range(start, min(start + self.block_scenarios, self.scenarios))
 
+    def addresses_of(self, block: Block) -> range:
+        rows = self.scenarios_of(block)
+        return range(self.first + rows.start, self.first + rows.stop)
+
     def paths_of(self, block: Block) -> range:
         width = self.block_batches * self.batch_paths
         return range(block.column * width, min((block.column + 1) * width, self.paths))
@@ -107,16 +126,27 @@ class Valuations:
 
     scenarios: Integers
     state: State
-    batch_means: Floats
-    """(scenario, batch), summed over policies."""
+    values: Floats
+    """(scenario, batch, policy): the batches' means."""
     batch_sizes: Integers
+    extras: State = field(default_factory=dict)
+
+    @cached_property
+    def batch_means(self) -> Floats:
+        """(scenario, batch), summed over policies."""
+        return self.values[:, :, 0] if self.values.shape[2] == 1 else np.asarray(self.values.sum(axis=2))
+
+    @cached_property
+    def policy_means(self) -> Floats:
+        """(scenario, policy), over all paths."""
+        return np.asarray((self.values * (self.batch_sizes / self.batch_sizes.sum())[:, None]).sum(axis=1))
 
     def mean(self, batches: Integers | slice = slice(None)) -> Floats:
-        """Each scenario's mean over the paths of these batches."""
+        """Each scenario's mean over the paths of these batches, summed over policies."""
         sizes = self.batch_sizes[batches]
         total: Floats = (self.batch_means[:, batches] * (sizes / sizes.sum())).sum(axis=1)
         return total
 
     def take(self, rows: Integers | slice) -> "Valuations":
-        state = {name: entry[rows] for name, entry in self.state.items()}
-        return Valuations(self.scenarios[rows], state, self.batch_means[rows], self.batch_sizes)
+        state, extras = ({name: entry[rows] for name, entry in part.items()} for part in (self.state, self.extras))
+        return Valuations(self.scenarios[rows], state, self.values[rows], self.batch_sizes, extras)

@@ -1,7 +1,7 @@
 """Statistics that merge, so that no process ever holds a whole stage."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -68,14 +68,21 @@ class Moments:
 
 
 @dataclass(frozen=True)
-class ValueMoments:
-    """Of the scenarios' mean values."""
+class Everything:
+    """The valuations themselves, for a stage that is known to be small."""
 
-    def summarise(self, model: Model, valuations: Valuations) -> Moments:
-        return Moments.of(valuations.mean()[None])
+    by_policy: bool = False
 
-    def combine(self, first: Moments, second: Moments) -> Moments:
-        return first + second
+    def summarise(self, model: Model, valuations: Valuations) -> Valuations:
+        return valuations if self.by_policy else replace(valuations, values=valuations.batch_means[:, :, None])
+
+    def combine(self, first: Valuations, second: Valuations) -> Valuations:
+        state, extras = (
+            {name: np.concatenate([a[name], b[name]]) for name in a}
+            for a, b in ((first.state, second.state), (first.extras, second.extras))
+        )
+        scenarios, values = (np.concatenate([vars(first)[k], vars(second)[k]]) for k in ("scenarios", "values"))
+        return Valuations(scenarios, state, values, first.batch_sizes, extras)
 
 
 @dataclass(frozen=True)

@@ -4,4 +4,6 @@ METHODS = {
     "exact": "scrflow.pipeline.methods.exact:Exact",
     "nested": "scrflow.pipeline.methods.nested:Nested",
     "lsmc": "scrflow.pipeline.methods.lsmc:Lsmc",
+    "mean": "scrflow.pipeline.methods.mean:Mean",
+    "dimension": "scrflow.pipeline.methods.dimension:Dimension",
 }

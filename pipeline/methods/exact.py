@@ -4,35 +4,34 @@ from typing import Any, ClassVar
 
 from pydantic import Field
 
-from scrflow.pipeline.methods.method import SCENARIO_LIMIT, Engine, Method, SamplerName, check_scenarios
-from scrflow.pipeline.methods.today import risk_findings, today_stages, value_today
+from scrflow.pipeline.methods.method import SCENARIO_LIMIT, Engine, Method, check_scenarios, power_of_two_advice
+from scrflow.pipeline.methods.today import risk_findings, today_paths, today_stages, value_today
 from scrflow.pipeline.planning import Case, plan_stage
 from scrflow.pipeline.tables import Count
 from scrflow.tasks.risk.inner_bias import Halves
 from scrflow.tasks.risk.tail import LargestLosses, Tail, tail_size
 from scrflow.tasks.stage import MAIN_STREAM, Source, Stage
 
-_AS_IF_INNER_PATHS = 2**22
+_TODAY_PATHS = 2**20
 
 
 class Exact(Method):
     source: ClassVar[Source] = "exact"
 
     outer: Count = Field(ge=1, le=SCENARIO_LIMIT, description="Real-world scenarios.")
-    sampler: SamplerName = Field(default="random", description="Antithetic pairs apply only to paths from today.")
 
     def check_level(self, level: float) -> None:
         check_scenarios(self.outer, level)
 
     def plan(self, case: Case) -> list[Stage]:
         stage = plan_stage(case, "exact", "exact", self.outer, stream=MAIN_STREAM)
-        return [stage, *today_stages(case, self.today_paths, _AS_IF_INNER_PATHS, self.sampler)]
+        return [stage, *today_stages(case, today_paths(case, self.today_paths, _TODAY_PATHS))]
 
     def estimate(self, case: Case, engine: Engine) -> dict[str, Any]:
-        stage, *others = self.plan(case)
-        today = value_today(case, engine, others)
+        stage, today = self.plan(case)[0], value_today(case, engine, today_paths(case, self.today_paths, _TODAY_PATHS))
         engine.simulate(stage)
         (largest,) = engine.reduce(stage, LargestLosses(Halves(()), today.value, tail_size(case.level, self.outer)))
-        tail = Tail.of(largest, self.outer)
+        tail = Tail.of(largest, self.outer, stage.replicates)
         var, shortfall = tail.value_at_risk(case.level), tail.expected_shortfall(case.level)
-        return risk_findings(case, today, var, shortfall, 0, ["outer sampling"], outer=self.outer)
+        advice = power_of_two_advice(self.sampler, outer=self.outer)
+        return risk_findings(case, today, var, shortfall, 0, ["outer sampling"], outer=self.outer, advice=advice)

@@ -11,11 +11,11 @@ from scrflow.pipeline.methods.method import (
     SCENARIO_LIMIT,
     Engine,
     Method,
-    SamplerName,
+    power_of_two_advice,
     check_paths,
     check_scenarios,
 )
-from scrflow.pipeline.methods.today import risk_findings, today_stages, value_today
+from scrflow.pipeline.methods.today import risk_findings, today_paths, today_stages, value_today
 from scrflow.pipeline.planning import Case, plan_stage
 from scrflow.pipeline.tables import Count
 from scrflow.tasks.errors import InputError
@@ -38,9 +38,8 @@ class Lsmc(Method):
     inner: Count = Field(
         default=2, ge=1, le=PATH_LIMIT, description="Risk-neutral paths a scenario. An antithetic pair is two."
     )
-    sampler: SamplerName = Field(default="random", description="Independent inner paths, or pairs z and -z.")
     batches: Count | None = Field(
-        default=None, ge=1, le=10_000, description="Batches that a scenario's paths form. About two if left out."
+        default=None, ge=1, le=10_000, description="Batches that a scenario's paths form. One if left out."
     )
     basis: Literal["monomial", "hermite", "legendre", "optimal"] = Field(
         default="hermite", description="The polynomials. The first three span the same functions."
@@ -89,12 +88,11 @@ class Lsmc(Method):
             "inner",
             self.outer,
             self.inner,
-            sampler=self.sampler,
             stream=MAIN_STREAM,
             batches=self.batches,
-            usual_batches=2,
+            usual_batches=1,
         )
-        return [stage, *today_stages(case, self.today_paths, stage.inner_paths, self.sampler)]
+        return [stage, *today_stages(case, today_paths(case, self.today_paths, stage.inner_paths / 2))]
 
     def _optimal_basis(self, case: Case, terms: int) -> Basis:
         model, count = case.model, len(case.probe.drivers)
@@ -115,8 +113,8 @@ class Lsmc(Method):
         return basis
 
     def estimate(self, case: Case, engine: Engine) -> dict[str, Any]:
-        stage, *others = self.plan(case)
-        today, level, drivers = value_today(case, engine, others), case.level, case.probe.drivers
+        stage, level, drivers = self.plan(case)[0], case.level, case.probe.drivers
+        today = value_today(case, engine, today_paths(case, self.today_paths, stage.inner_paths / 2))
         engine.simulate(stage)
         if self.terms is not None:
             basis = self._optimal_basis(case, self.terms)
@@ -126,7 +124,7 @@ class Lsmc(Method):
         proxy = Proxy.fit(basis, engine.reduce(stage, Factors(basis)))
 
         (largest,) = engine.reduce(stage, LargestLosses(proxy, today.value, tail_size(level, self.outer)))
-        tail = Tail.of(largest, self.outer)
+        tail = Tail.of(largest, self.outer, stage.replicates)
         var, shortfall = tail.value_at_risk(level), tail.expected_shortfall(level)
         near, beyond = engine.reduce(stage, Shifts(proxy, today.value, tail.around(level), var.value))
         var, shortfall = var.with_noise(noise_half_width(near)), shortfall.with_noise(noise_half_width(beyond))
@@ -155,4 +153,5 @@ class Lsmc(Method):
             inner=self.inner,
             interval_omits=["proxy misfit"],
             warnings=warnings,
+            advice=power_of_two_advice(self.sampler, outer=self.outer, inner=self.inner),
         )

@@ -1,5 +1,6 @@
 """What a method is: the schema of its `[method]` table, a plan, and a reduction."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Protocol
 
@@ -10,6 +11,7 @@ from scrflow.pipeline.tables import Count, Table
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.risk.tail import fewest_scenarios, tail_size
+from scrflow.tasks.sampling.construction import DENSE_LIMIT, Construction
 from scrflow.tasks.sampling.samplers import SAMPLERS
 from scrflow.tasks.stage import Source, Stage
 from scrflow.tasks.statistic import Statistic, Summary
@@ -18,7 +20,7 @@ SCENARIO_LIMIT = 10**10
 PATH_LIMIT = 10**10
 TAIL_LIMIT = 10**7
 
-SamplerName = Literal["random", "antithetic"]
+SamplerName = Literal["random", "antithetic", "sobol"]
 
 
 class Engine(Protocol):
@@ -30,6 +32,12 @@ class Engine(Protocol):
     def reduce(self, stage: Stage, statistic: Statistic[Summary]) -> Summary:
         """A statistic of a simulated stage."""
 
+    def stage_names(self) -> list[str]:
+        """Of all stages in the store."""
+
+    def decided(self, name: str) -> Any:
+        """The stored decision of that name, or None."""
+
     def decide(self, name: str, choose: Callable[[], Any]) -> Any:
         """The stored decision of that name, or else a new one, which is stored before it is used."""
 
@@ -38,6 +46,12 @@ class Method(Table):
     source: ClassVar[Source] = "inner"
 
     name: str = Field(description="The method.")
+    sampler: SamplerName = Field(default="sobol", description="Where the normals come from.")
+    paths: Construction | None = Field(
+        default=None,
+        description="How normals become a path, for a model with a time grid. If left out, `bridge` for Sobol "
+        "points and sparse grids, and otherwise `random-walk`.",
+    )
     block_paths: Count | None = Field(
         default=None,
         ge=1,
@@ -47,13 +61,29 @@ class Method(Table):
     today_paths: Count | None = Field(
         default=None,
         ge=2**14,
-        le=10**12,
-        description="Paths from today, for a model with no `value0`. A quarter of the inner paths if left out.",
+        le=10**10,
+        description="Paths from today, for a model with no `value0`. Chosen by the method if left out.",
     )
 
     def check_level(self, level: float) -> None:
         """Refuse a risk level that these settings cannot estimate."""
-        raise NotImplementedError
+
+    def construction(self, model: Model, sources: list[Source]) -> Construction:
+        methods = {"inner": ("outer", "inner"), "exact": ("outer",)}
+        grids = [grid for source in sources for m in methods.get(source, ("today",)) if (grid := model.time_grid(m))]
+        if self.paths is None:
+            return "bridge" if grids and self.sampler not in ("random", "antithetic") else "random-walk"
+        if self.paths != "random-walk" and not grids:
+            raise InputError(
+                f'method.paths: "{self.paths}" needs a time grid, and {model.name} declares none here '
+                "(`inner_times`, `today_times` or `outer_times`). Remove the key."
+            )
+        if self.paths in ("pca", "evd") and (size := max(len(g.times) * g.factors for g in grids)) > DENSE_LIMIT:
+            raise InputError(
+                f'method.paths: "{self.paths}" is limited to {DENSE_LIMIT:,} normals a path, and this grid has '
+                f'{size:,}. Use "bridge".'
+            )
+        return self.paths
 
     def sources(self, model: Model) -> list[Source]:
         """The model's methods that the stages will call."""
@@ -100,3 +130,13 @@ def check_paths(inner: int, sampler: str, batches: int | None) -> None:
         raise ValueError(
             f"method.batches: {inner:,} {sampler} paths make at most {inner // unit:,}; found {batches:,}."
         )
+
+
+def power_of_two_advice(sampler: str, **counts: int) -> list[str]:
+    """Sobol points are most even in sets of 2^m. Counts are named by their keys in [method]."""
+    return [
+        f"Sobol points do best in powers of two: method.{key} = {1 << round(math.log2(count)):_} would serve better "
+        f"for its cost than {count:_}."
+        for key, count in counts.items()
+        if sampler == "sobol" and count & (count - 1)
+    ]

@@ -13,11 +13,11 @@ from scrflow.pipeline.methods.method import (
     SCENARIO_LIMIT,
     Engine,
     Method,
-    SamplerName,
+    power_of_two_advice,
     check_paths,
     check_scenarios,
 )
-from scrflow.pipeline.methods.today import risk_findings, today_stages, value_today
+from scrflow.pipeline.methods.today import risk_findings, today_paths, today_stages, value_today
 from scrflow.pipeline.planning import Case, plan_stage
 from scrflow.pipeline.tables import Count
 from scrflow.tasks.errors import InputError
@@ -43,7 +43,7 @@ def _measure(case: Case, engine: Engine, stage: Stage, value0: float) -> _Measur
     level, size = case.level, tail_size(case.level, stage.scenarios)
     halves = Halves.of(stage.batches, most=10 if size < 200_000 else 2)
     engine.simulate(stage)
-    tails = [Tail.of(found, stage.scenarios) for found in engine.reduce(stage, LargestLosses(halves, value0, size))]
+    tails = [Tail.of(found, stage.scenarios, stage.replicates) for found in engine.reduce(stage, LargestLosses(halves, value0, size))]
     var, shortfall = tails[0].value_at_risk(level), tails[0].expected_shortfall(level)
     if not halves.subsets:
         return _Measured(tails[0], var, shortfall, False)
@@ -66,6 +66,11 @@ def _round_paths(paths: float) -> int:
     return max(_FEWEST_CHOSEN_PATHS, step * int(paths / step))
 
 
+def _stage(case: Case, name: str, outer: int, inner: int, **options: Any) -> Stage:
+    """A few large Sobol sets are more accurate than many small ones."""
+    return plan_stage(case, name, "inner", outer, inner, usual_batches=4 if case.sampler == "sobol" else 10, **options)
+
+
 class Nested(Method):
     outer: Count | None = Field(default=None, ge=1, le=SCENARIO_LIMIT, description="Real-world scenarios.")
     inner: Count | None = Field(
@@ -78,9 +83,8 @@ class Nested(Method):
         description="All inner paths, in place of `outer` and `inner`. A pilot takes a tenth and splits the rest. "
         "Raising it on a store adds scenarios and keeps the paths a scenario.",
     )
-    sampler: SamplerName = Field(default="random", description="Independent inner paths, or pairs z and -z.")
     batches: Count | None = Field(
-        default=None, ge=1, le=10_000, description="Batches that a scenario's paths form. About ten if left out."
+        default=None, ge=1, le=10_000, description="Batches that a scenario's paths form. If left out, about ten, or four Sobol sets."
     )
     estimator: Literal["order-statistic", "harrell-davis"] = Field(
         default="order-statistic", description="The ceil(level n)-th smallest loss, or a smooth mean around it."
@@ -104,9 +108,9 @@ class Nested(Method):
     def plan(self, case: Case) -> list[Stage]:
         if self.outer and self.inner:
             stage = self._main(case, self.outer, self.inner)
-            return [stage, *today_stages(case, self.today_paths, stage.inner_paths, self.sampler)]
+            return [stage, *today_stages(case, self._today_paths(case))]
         assert self.budget is not None
-        others = today_stages(case, self.today_paths, self.budget * 4 // 5, self.sampler)
+        others = today_stages(case, self._today_paths(case))
         for_today, fewest = sum(stage.inner_paths for stage in others), fewest_scenarios(case.level)
         spend = int((self.budget - for_today) * _PILOT_SHARE)
         if spend < fewest * _FEWEST_CHOSEN_PATHS:
@@ -116,17 +120,18 @@ class Nested(Method):
                 f"Raise it to at least {least:,}."
             )
         inner = _round_paths(min(self.budget ** (1 / 3), spend / fewest))
-        return [plan_stage(case, "pilot", "inner", spend // inner, inner, sampler=self.sampler), *others]
+        return [_stage(case, "pilot", spend // inner, inner), *others]
+
+    def _today_paths(self, case: Case) -> int:
+        return today_paths(case, self.today_paths, (self.budget or (self.outer or 0) * (self.inner or 0)) / 4)
 
     def _main(self, case: Case, outer: int, inner: int) -> Stage:
-        return plan_stage(
-            case, "nested", "inner", outer, inner, sampler=self.sampler, stream=MAIN_STREAM, batches=self.batches
-        )
+        return _stage(case, "nested", outer, inner, stream=MAIN_STREAM, batches=self.batches)
 
     def _split(self, case: Case, engine: Engine, planned: Stage, value0: float, budget: int) -> tuple[Stage, Stage]:
         """The pilot, and the stage that minimises a^2 / outer + (c / inner)^2 with what the pilot leaves."""
         outer, inner = engine.decide("pilot", lambda: [planned.scenarios, planned.paths])
-        pilot = plan_stage(case, "pilot", "inner", outer, inner, sampler=self.sampler)
+        pilot = _stage(case, "pilot", outer, inner)
         left, fewest = budget - pilot.inner_paths, fewest_scenarios(case.level)
         var = _measure(case, engine, pilot, value0).var
 
@@ -145,8 +150,7 @@ class Nested(Method):
         return pilot, self._main(case, left // chosen, chosen)
 
     def estimate(self, case: Case, engine: Engine) -> dict[str, Any]:
-        stage, *others = self.plan(case)
-        today, pilot_paths = value_today(case, engine, others), 0
+        stage, today, pilot_paths = self.plan(case)[0], value_today(case, engine, self._today_paths(case)), 0
         if self.budget is not None:
             pilot, stage = self._split(case, engine, stage, today.value, self.budget - today.paths)
             pilot_paths = pilot.inner_paths
@@ -187,4 +191,5 @@ class Nested(Method):
             inner_bias=bias,
             interval_omits=omits,
             warnings=warnings,
+            advice=[] if self.budget else power_of_two_advice(self.sampler, outer=stage.scenarios, inner=stage.paths),
         )

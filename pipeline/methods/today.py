@@ -8,24 +8,23 @@ import numpy as np
 from scipy.special import stdtrit
 
 from scrflow.pipeline.methods.method import Engine
-from scrflow.pipeline.planning import Case, plan_stage
+from scrflow.pipeline.methods.series import plan_sets, simulate_sets
+from scrflow.pipeline.planning import REPLICATES, Case
 from scrflow.tasks.risk.estimate import Estimate
 from scrflow.tasks.stage import Stage
-from scrflow.tasks.statistic import ValueMoments
 
-SET_PATHS = 1024
-"""Paths from today are stored as the means of independent sets, which lie along the scenario axis."""
-
-_FEWEST_SETS, _MOST_DEFAULT_SETS = 16, 2**17
+FEWEST_PATHS, _MOST_DEFAULT_PATHS = 2**14, 2**27
 
 
-def today_stages(case: Case, asked: int | None, inner_paths: int, sampler: str) -> list[Stage]:
-    """One stage, or none if the model states its value."""
+def today_paths(case: Case, asked: int | None, share: float) -> int:
+    """As asked, or else the power of two at or below the method's `share` of paths; 0 if the model states its value."""
     if case.value0 is not None:
-        return []
-    default = min(max(inner_paths // 4 // SET_PATHS, _FEWEST_SETS), _MOST_DEFAULT_SETS)
-    sets = math.ceil(asked / SET_PATHS) if asked else default
-    return [plan_stage(case, "today", "today", sets, SET_PATHS, sampler=sampler, batches=1)]
+        return 0
+    return asked + asked % 2 if asked else 1 << int(math.log2(min(max(share, FEWEST_PATHS), _MOST_DEFAULT_PATHS)))
+
+
+def today_stages(case: Case, paths: int) -> list[Stage]:
+    return [plan_sets(case, "today", "today", 0, paths)] if paths else []
 
 
 @dataclass(frozen=True)
@@ -37,17 +36,15 @@ class Today:
     paths: int = 0
 
 
-def value_today(case: Case, engine: Engine, stages: list[Stage]) -> Today:
+def value_today(case: Case, engine: Engine, paths: int) -> Today:
     if case.value0 is not None:
         return Today(case.value0)
-    (stage,) = stages
-    engine.simulate(stage)
-    moments = engine.reduce(stage, ValueMoments())
-    value, error = float(moments.mean[0]), math.sqrt(moments.variance[0] / moments.count)
-    half_width = error * float(stdtrit(moments.count - 1, 0.975))
+    totals = simulate_sets(case, engine, "today", "today", paths)
+    value, error = float(totals.output.mean[0]), totals.standard_error(totals.sums.sum(axis=0)) or 0.0
+    half_width = error * float(stdtrit(REPLICATES - 1, 0.975))
     state, values = case.probe.sample
     base, moved = (case.model.loss(state, values, v, range(len(values))) for v in (value, value + half_width))
-    return Today(value, error, float(np.abs(moved - base).max()), stage.inner_paths)
+    return Today(value, error, float(np.abs(moved - base).max()), paths)
 
 
 def risk_findings(

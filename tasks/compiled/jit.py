@@ -49,6 +49,13 @@ def _float_of(_: Any, bits: Any) -> Any:
     return types.float64(types.uint64), _reinterpret
 
 
+def _reversed_bits(_: Any, word: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitreverse(arguments[0])
+
+    return types.uint32(types.uint32), emit
+
+
 def _wide_vectors(_: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         # llvmlite's own `add` accepts only attributes without a value.
@@ -66,6 +73,9 @@ bits_of: Callable[[float], Any] = intrinsic(_bits_of)
 
 float_of: Callable[[Any], float] = intrinsic(_float_of)
 """The double with these 64 bits."""
+
+reversed_bits: Callable[[Any], Any] = intrinsic(_reversed_bits)
+"""A 32-bit word, back to front."""
 
 wide_vectors: Callable[[], None] = intrinsic(_wide_vectors)
 """Let the calling kernel use 512-bit vectors where they exist; LLVM avoids them on Intel by default."""

@@ -11,6 +11,8 @@ from scrflow.tasks.arrays import Floats, Integers, State
 from scrflow.tasks.compiled.jit import bits_of, kernel, wide_vectors
 from scrflow.tasks.errors import InputError, ModelError
 from scrflow.tasks.models.diagnosis import first_failure, raised_at, returned_at
+from scrflow.tasks.sampling.construction import TimeGrid
+from scrflow.tasks.stage import EXTRA
 
 DIMENSION_LIMIT = 1_000_000
 
@@ -36,6 +38,10 @@ def all_finite(values: Floats) -> bool:
     return bool(worst < _INFINITE)
 
 
+def _series(projection: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: entry for name, entry in projection.items() if name != "output"}
+
+
 class Model:
     """Checks every result's shape and finiteness, and blames a fault on a scenario and a line."""
 
@@ -44,6 +50,7 @@ class Model:
         self.implementation = implementation
         self.name = type(implementation).__name__
         self._files = files
+        self._grids: dict[str, TimeGrid | None] = {}
 
     def has(self, part: str) -> bool:
         return self.part(part) is not None
@@ -52,10 +59,19 @@ class Model:
         """An attribute of the implementation, or None if it has none."""
         try:
             return getattr(self.implementation, name)
+        except InputError:
+            raise
         except Exception as error:
             if isinstance(error, AttributeError) and not hasattr(type(self.implementation), name):
                 return None
             raise ModelError(f"{self.name}.{name} raised {self.describe(error)}") from error
+
+    def optional(self, method: str, *arguments: Any) -> Any:
+        """What one of the model's optional methods returns, or None if it has none."""
+        try:
+            return self.part(method)(*arguments) if self.has(method) else None
+        except Exception as error:
+            raise ModelError(f"{self.name}.{method}() raised {self.describe(error)}") from error
 
     def require(self, part: str, needed_by: str) -> None:
         if not callable(self.part(part)):
@@ -107,6 +123,8 @@ class Model:
         state: dict[str, NDArray[Any]] = {}
         for name, entry in found.items():
             label = f" as {name!r}"
+            if name.startswith(EXTRA):
+                raise ModelError(f"{self.name}.outer() returned {name!r}, but names that start so are scrflow's own.")
             array = self._array("outer", entry, (len(scenarios),), call, scenarios, {}, label=label)
             self._require_finite("outer", array, call, scenarios, {}, label)
             state[name] = array.astype({"b": np.bool_, "f": np.float64}.get(array.dtype.kind, np.int64))
@@ -127,17 +145,52 @@ class Model:
             refill,
         )
 
-    def today(self, z: Floats, scenarios: Scenarios, refill: Callable[[], None]) -> Floats:
-        """z (today_dimension, n, k) -> (policies, n, k). The implementation sees n k paths in a row."""
-        values = self._paths(
-            "today",
-            lambda rows: self.implementation.today(z[:, rows].reshape(len(z), -1)),
-            (z[0].size,),
-            scenarios,
-            {},
-            refill,
-        )
-        return values.reshape(-1, *z.shape[1:])
+    def today(self, z: Floats, scenarios: Scenarios, refill: Callable[[], None], method: str = "today") -> Floats:
+        """z (today_dimension, n, k) -> (columns, n, k), from `today`, `output` or `projection`.
+
+        The implementation sees n k paths in a row. The columns are policies, or those of `projection_columns`.
+        """
+
+        def call(rows: slice) -> Any:
+            found = getattr(self.implementation, method)(z[:, rows].reshape(len(z), -1))
+            return np.vstack([found["output"], *_series(found).values()]) if method == "projection" else found
+
+        return self._paths(method, call, (z[0].size,), scenarios, {}, refill).reshape(-1, *z.shape[1:])
+
+    def projection_columns(self) -> tuple[str, ...]:
+        """The output, then each series at each time, as NAME@STEP."""
+        z = np.zeros((self.dimension("today"), 3))
+        found = self._call("projection", lambda rows: self.implementation.projection(z), range(1), {})
+        times = len(np.atleast_1d(self.part("projection_times")))
+        shapes = {name: np.shape(entry) for name, entry in found.items()} if isinstance(found, Mapping) else {}
+        if shapes.get("output") != (3,) or any(shape != (times, 3) for shape in _series(shapes).values()):
+            raise ModelError(
+                f'{self.name}.projection() must return {{"output": (n,), name: (len(projection_times), n), ...}}; '
+                f"found {shapes or type(found).__name__} for n = 3."
+            )
+        return ("output", *(f"{name}@{step}" for name in _series(shapes) for step in range(times)))
+
+    def time_grid(self, method: str) -> TimeGrid | None:
+        """That of `outer`, `inner` or `today`, if the model declares one."""
+        if method not in self._grids:
+            self._grids[method] = self._read_grid(method) if self.has(f"{method}_times") else None
+        return self._grids[method]
+
+    def _read_grid(self, method: str) -> TimeGrid | None:
+        try:
+            times, factors = np.array(self.part(f"{method}_times"), np.float64), operator.index(self.part("factors") or 1)
+            given = self.part("factor_correlation")
+            correlation = np.eye(factors) if given is None else np.array(given, np.float64).reshape(factors, factors)
+            sound = times.ndim == 1 and (np.diff(times, prepend=0) > 0).all() and np.isfinite(times).all()
+            sound = sound and 0 <= len(times) * factors <= self.dimension(method)
+        except (TypeError, ValueError):
+            sound = False
+        if not sound:
+            raise ModelError(
+                f"{self.name}.{method}_times must be the rising, positive end times of the steps, with `factors` "
+                f"normals for each within {method}_dimension, and `factor_correlation`, if any, square in them."
+            )
+        return TimeGrid(tuple(times.tolist()), tuple(map(tuple, correlation.tolist()))) if len(times) else None
 
     def exact(self, state: State, scenarios: Scenarios) -> Floats:
         """state {name: (n,)} -> (policies, n)"""
@@ -238,7 +291,7 @@ class Model:
 
 
 def _where(method: str, scenarios: Scenarios, state: State, row: int | None) -> str:
-    noun = "path set" if method == "today" else "scenario"
+    noun = "path set" if method in ("today", "output", "projection") else "scenario"
     if row is None:
         return f"for {noun}s {scenarios[0]} to {scenarios[-1]}"
     shown = ", ".join(f"{name} = {entry[row]:.6g}" for name, entry in list(state.items())[:8])

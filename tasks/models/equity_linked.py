@@ -83,6 +83,21 @@ class EquityLinked(Maturing):
     def inner_dimension(self) -> int:
         return 2 if self.steps_per_year is None else 3 * self._steps
 
+    @property
+    def factors(self) -> int:
+        """Normals a step: the rate's, the fund's, and one for what they leave of the rate's integral."""
+        return 3
+
+    @property
+    def inner_times(self) -> Floats | None:
+        stepped = self.steps_per_year is not None and self.remaining > 0
+        return np.arange(1, self._steps + 1) * (self.remaining / self._steps) if stepped else None
+
+    @property
+    def today_times(self) -> Floats | None:
+        times: Floats | None = self._from_today.inner_times
+        return times
+
     @cached_property
     def value0(self) -> float:
         return float(self._price(np.log(self.fund), np.float64(self.rate), self.maturity))

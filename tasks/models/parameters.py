@@ -1,8 +1,12 @@
 """The base of every built-in model: a frozen record of checked parameters."""
 
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from scrflow.tasks.arrays import Floats
 
 
 class Parameters(BaseModel):
@@ -30,3 +34,17 @@ class Maturing(Parameters):
     def remaining(self) -> float:
         """Years from the horizon to maturity."""
         return self.maturity - self.horizon
+
+    @property
+    def today_dimension(self) -> int:
+        return int(self._from_today.inner_dimension)
+
+    def today(self, z: Floats) -> Floats:
+        """Risk-neutral payoffs, discounted to today: the inner paths of a horizon of zero."""
+        model = self._from_today
+        state = {name: entry[:, None] for name, entry in model.outer(np.zeros((model.outer_dimension, 1))).items()}
+        return np.asarray(model.inner(state, np.ascontiguousarray(z)[:, None])[0])
+
+    @cached_property
+    def _from_today(self) -> Any:
+        return self.model_construct(**self.model_dump(), horizon=0.0)

@@ -87,31 +87,31 @@ def probe(model: Model, sources: Collection[Source], seed: int, *, thorough: boo
     def paths(source: Source, n: int, k: int) -> Floats:
         if source == "exact":
             return model.exact(states[n], range(n))[:, :, None]
-        z = np.empty((model.dimension(source), n, k))
+        z = np.empty((model.dimension("inner" if source == "inner" else "today"), n, k))
 
         def fill() -> None:
-            sampler.inner(0, 0, z)
+            sampler.inner(np.arange(n, dtype=np.int64), 0, z)
 
         fill()
-        return model.today(z, range(n), fill) if source == "today" else model.inner(states[n], z, range(n), fill)
+        return model.inner(states[n], z, range(n), fill) if source == "inner" else model.today(z, range(n), fill, source)
 
-    samples = {"outer": sample("outer", outer)}
-    policies = {}
+    valued = next((source for source in ("inner", "exact") if source in sources), None)
+    samples = {"outer": sample("outer", outer)} if valued else {}
+    policies: dict[Source, tuple[str, ...]] = {"projection": model.projection_columns()} if "projection" in sources else {}
     for source in sources:
         samples[source] = sample(source, functools.partial(paths, source))
-        policies[source] = _policy_names(model, source, len(samples[source]))
+        policies[source] = policies.get(source) or _policy_names(model, source, len(samples[source]))
+    answers = {f"{source}()": samples[source].sum(axis=(0, 2)).tolist() for source in sources}
+    if valued is None:
+        return Probe({}, (), policies, ({}, np.empty(0)), answers)
 
-    value0 = model.value0()
-    if value0 is None:
-        value0 = float(samples["today"].sum(axis=0).mean())
-    value = samples["inner" if "inner" in sources else "exact"].sum(axis=0).mean(axis=1)
-    samples["loss"] = sample("loss", lambda n, _: model.loss(states[n], value[:n], value0, range(n))[None, :, None])
-
-    state = states[_SCENARIOS]
+    stated = model.value0()
+    value0 = float(samples["today"].sum(axis=0).mean()) if stated is None else stated
+    state, value = states[_SCENARIOS], samples[valued].sum(axis=0).mean(axis=1)
+    loss = sample("loss", lambda n, _: model.loss(states[n], value[:n], value0, range(n))[None, :, None])
     drivers = model.names("drivers") or tuple(state)
     if unknown := [name for name in drivers if name not in state]:
         raise ModelError(f"{model.name}.drivers lists {unknown}, but outer() returns only {list(state)}.")
-    answers = {"value0": [value0]}
-    answers |= {f"outer()[{name!r}]": entry.astype(np.float64).tolist() for name, entry in state.items()}
-    answers |= {f"{m}()": s.sum(axis=(0, 2)).tolist() for m, s in samples.items() if m != "outer"}
+    of_state = {f"outer()[{name!r}]": entry.astype(np.float64).tolist() for name, entry in state.items()}
+    answers = {"value0": [value0], **of_state, **answers, "loss()": loss.ravel().tolist()}
     return Probe({name: entry.dtype.name for name, entry in state.items()}, drivers, policies, (state, value), answers)

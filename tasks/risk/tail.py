@@ -5,11 +5,12 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc
+from scipy.special import betainc, stdtrit
 
-from scrflow.tasks.arrays import Floats
+from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.risk.estimate import Z95, Estimate
 from scrflow.tasks.stage import Valuations
@@ -37,16 +38,54 @@ def tail_size(level: float, count: int) -> int:
     return min(count, count - var_rank(level, count) + _spread(level, count) + 1)
 
 
+class Largest(NamedTuple):
+    """The largest losses of a sample, in no order, with their scenarios."""
+
+    losses: Floats
+    scenarios: Integers
+
+    def cut(self, size: int) -> "Largest":
+        if len(self.losses) <= size:
+            return self
+        kept = np.argpartition(self.losses, -size)[-size:]
+        return Largest(self.losses[kept], self.scenarios[kept])
+
+
 @dataclass(frozen=True)
 class Tail:
     """The largest of `count` losses, in rising order."""
 
     largest: Floats
     count: int
+    replicate: Integers
+    """Of each loss, if the scenarios come in `replicates` separately randomised Sobol sets."""
+    replicates: int
 
     @classmethod
-    def of(cls, largest: Floats, count: int) -> "Tail":
-        return cls(np.sort(largest), count)
+    def of(cls, largest: Largest, count: int, replicates: int = 0) -> "Tail":
+        order = np.lexsort((largest.scenarios, largest.losses))
+        return cls(largest.losses[order], count, largest.scenarios[order] % max(replicates, 1), replicates)
+
+    def _can_compare_replicates(self, level: float) -> bool:
+        """With a tail this thin, the interval for independent scenarios is used, which errs on the wide side."""
+        return self.replicates > 1 and self.count * min(level, 1 - level) >= 2 * self.replicates
+
+    def _rank_error(self, level: float) -> int:
+        """The 95% half-width of the count of losses beyond the quantile, from its spread over the replicates.
+
+        Stratified counts can all agree at one threshold by chance, so the variance is averaged over several.
+        """
+        held, replicates = len(self.largest), self.replicates
+        centre = var_rank(level, self.count) - (self.count - held)
+        reach = max(replicates, int(math.sqrt(self.count * level * (1 - level))))
+        starts = np.unique(np.linspace(max(centre - reach, 0), min(centre + reach, held - 1), 33).astype(int))
+        counts = np.bincount(self.replicate[starts[-1] :], minlength=replicates)
+        sizes = (self.count + replicates - 1 - np.arange(replicates)) // replicates
+        variances = []
+        for start, stop in zip(starts[::-1], [starts[-1], *starts[:0:-1]], strict=True):
+            counts += np.bincount(self.replicate[start:stop], minlength=replicates)
+            variances.append((counts - sizes * counts.sum() / self.count).var(ddof=1))
+        return math.ceil(float(stdtrit(replicates - 1, 1 - _MISS)) * math.sqrt(replicates * np.mean(variances)) + 0.5)
 
     def around(self, level: float) -> tuple[float, float]:
         """Two losses with the VaR, and enough scenarios to average over, between them."""
@@ -61,6 +100,9 @@ class Tail:
     def value_at_risk(self, level: float) -> Estimate:
         """The order statistic, between the two that bracket the quantile whatever the distribution."""
         n = self.count
+        if self._can_compare_replicates(level):
+            rank, error = var_rank(level, n), self._rank_error(level)
+            return Estimate(self.ranked(rank), self.ranked(rank - error), self.ranked(rank + error))
 
         def chance_below(rank: int) -> float:
             """That the rank-th smallest loss lies below the quantile."""
@@ -73,8 +115,8 @@ class Tail:
 
     def is_tied(self, level: float) -> bool:
         """Whether the losses just beyond the VaR all equal it."""
-        var = self.value_at_risk(level)
-        return math.isclose(var.value, var.high if level >= 0.5 else var.low, rel_tol=1e-12)
+        var = self.ranked(var_rank(level, self.count))
+        return math.isclose(var, self.around(level)[level >= 0.5], rel_tol=1e-12)
 
     def harrell_davis(self, level: float) -> float:
         """A beta-weighted mean of the order statistics around the quantile."""
@@ -95,32 +137,36 @@ class Tail:
         excess = self.largest[self.largest > var] - var
         mean = float(excess.sum()) / n
         second, third = (float(((excess - mean) ** p).sum()) + (n - len(excess)) * (-mean) ** p for p in (2, 3))
-        error = math.sqrt(second) / n / (1 - level)
+        quantile = Z95
         shift = third / second**1.5 * (2 * Z95**2 + 1) / 6 if second > 0 else 0.0
-        value = var + mean / (1 - level)
-        low, high = value - (Z95 - shift / 2) * error, value + (Z95 + shift) * error
+        if self._can_compare_replicates(level):
+            sums = np.bincount(self.replicate[self.largest > var], excess, self.replicates)
+            sums -= sums.mean()
+            second, third = float((sums**2).sum()), float((sums**3).sum())
+            quantile = float(stdtrit(self.replicates - 1, 1 - _MISS)) / math.sqrt(1 - 1 / self.replicates)
+            shift = max(third, 0.0) / second**1.5 * (2 * Z95**2 + 1) / 6 if second > 0 else 0.0
+        error, value = math.sqrt(second) / n / (1 - level), var + mean / (1 - level)
+        low, high = value - (quantile - shift / 2) * error, value + (quantile + shift) * error
         # The shortfall is never below the VaR, whose bounds need no normal approximation.
         bounds = self.value_at_risk(level)
         return Estimate(value, min(low, value - (var - bounds.low)), max(high, bounds.high))
 
 
-def _largest(losses: Floats, size: int) -> Floats:
-    return losses if len(losses) <= size else np.partition(losses, -size)[-size:].copy()
-
-
 @dataclass(frozen=True)
 class LargestLosses:
-    """For each of several ways to value the scenarios, the `size` largest losses, in no order."""
+    """For each of several ways to value the scenarios, the `size` largest losses."""
 
     values: Callable[[Valuations], Iterable[Floats]]
     value0: float
     size: int
 
-    def summarise(self, model: Model, valuations: Valuations) -> list[Floats]:
-        return [
-            _largest(model.loss(valuations.state, value, self.value0, valuations.scenarios), self.size)
-            for value in self.values(valuations)
-        ]
+    def summarise(self, model: Model, valuations: Valuations) -> list[Largest]:
+        state, scenarios = valuations.state, valuations.scenarios
+        losses = (model.loss(state, value, self.value0, scenarios) for value in self.values(valuations))
+        return [Largest(loss, scenarios).cut(self.size) for loss in losses]
 
-    def combine(self, first: list[Floats], second: list[Floats]) -> list[Floats]:
-        return [_largest(np.concatenate(pair), self.size) for pair in zip(first, second, strict=True)]
+    def combine(self, first: list[Largest], second: list[Largest]) -> list[Largest]:
+        return [
+            Largest(np.concatenate([a.losses, b.losses]), np.concatenate([a.scenarios, b.scenarios])).cut(self.size)
+            for a, b in zip(first, second, strict=True)
+        ]

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from scrflow.tasks.arrays import Floats
+from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.compiled.elementary import log_scaled, sin_cos
 from scrflow.tasks.compiled.jit import bits_of, float_of, inline, kernel, wide_vectors
 
@@ -62,14 +62,9 @@ def _direction(bits: Any) -> tuple[float, float]:
 
 
 @inline
-def _strip(key: Any, low: Any, low_step: Any, high: Any, high_step: Any, scratch: Any, out: Floats) -> None:
-    """Two normals for each of a run of counters. Short loops overlap better than one long one."""
+def _box_muller(first: Floats, second: Floats, out: Floats) -> None:
+    """Two normals from each pair of 64-bit words. Short loops overlap better than one long one."""
     count = out.size // 2
-    first, second = scratch[0], scratch[1]
-    for i in range(count):
-        step = np.uint64(i)
-        a, b = philox(key, low + step * low_step, high + step * high_step)
-        first[i], second[i] = float_of(a), float_of(b)
     for i in range(count):
         first[i] = log_scaled(uniform(bits_of(first[i])), 0.0)
     for i in range(count):
@@ -79,34 +74,39 @@ def _strip(key: Any, low: Any, low_step: Any, high: Any, high_step: Any, scratch
 
 
 @kernel
-def fill_normals(key: np.uint64, first_scenario: int, first_path: int, out: Floats) -> None:
+def fill_normals(key: np.uint64, scenarios: Integers, first_path: int, out: Floats) -> None:
     """Fill `out` (dimension, scenario, path) with the stream's normals at those addresses."""
     wide_vectors()
-    dimensions, scenarios, paths = out.shape
-    scratch, normals = np.empty((2, _STRIP)), np.empty(2 * _STRIP)
+    dimensions, rows, paths = out.shape
+    first, second, normals = np.empty(_STRIP), np.empty(_STRIP), np.empty(2 * _STRIP)
     first_pair, end_pair = first_path // 2, (first_path + paths + 1) // 2
-    stay, advance = np.uint64(0), np.uint64(1)
     for dimension in range(dimensions):
         base = dimension * PATH_LIMIT
-        if paths >= 128 or paths >= scenarios:
-            for scenario in range(scenarios):
-                row, high = out[dimension, scenario], np.uint64(first_scenario + scenario)
+        if paths >= 128 or paths >= rows:
+            for row in range(rows):
+                line, high = out[dimension, row], np.uint64(scenarios[row])
                 for pair in range(first_pair, end_pair, _STRIP):
+                    count = min(_STRIP, end_pair - pair)
+                    for i in range(count):
+                        a, b = philox(key, np.uint64(base + pair + i), high)
+                        first[i], second[i] = float_of(a), float_of(b)
                     start = 2 * pair - first_path
-                    stop = start + 2 * min(_STRIP, end_pair - pair)
+                    stop = start + 2 * count
                     whole = start >= 0 and stop <= paths
-                    target = row[start:stop] if whole else normals[: stop - start]
-                    _strip(key, np.uint64(base + pair), advance, high, stay, scratch, target)
+                    _box_muller(first, second, line[start:stop] if whole else normals[: 2 * count])
                     if not whole:
                         for path in range(max(start, 0), min(stop, paths)):
-                            row[path] = normals[path - start]
+                            line[path] = normals[path - start]
         else:  # too few paths to fill a vector, so run across scenarios
-            for start in range(0, scenarios, _STRIP):
-                count, high = min(_STRIP, scenarios - start), np.uint64(first_scenario + start)
+            for start in range(0, rows, _STRIP):
+                some = scenarios[start : start + _STRIP]
                 for pair in range(first_pair, end_pair):
-                    _strip(key, np.uint64(base + pair), stay, high, advance, scratch, normals[: 2 * count])
+                    for i in range(some.size):
+                        a, b = philox(key, np.uint64(base + pair), np.uint64(some[i]))
+                        first[i], second[i] = float_of(a), float_of(b)
+                    _box_muller(first, second, normals[: 2 * some.size])
                     for side in range(2):
                         path = 2 * pair + side - first_path
                         if 0 <= path < paths:
-                            for i in range(count):
+                            for i in range(some.size):
                                 out[dimension, start + i, path] = normals[2 * i + side]

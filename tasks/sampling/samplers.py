@@ -1,39 +1,35 @@
 """Samplers give the normals at an address: (stream, scenario, path, dimension)."""
 
-from typing import Protocol
-
 import numpy as np
 
-from scrflow.tasks.arrays import Floats
+from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.compiled.jit import kernel
+from scrflow.tasks.sampling import sobol
 from scrflow.tasks.sampling.philox import fill_normals, stream_key
 
 
-class Sampler(Protocol):
-    def outer(self, dimension: int, scenarios: range) -> Floats:
-        """Real-world normals, (dimension, scenario)."""
-
-    def inner(self, first_scenario: int, first_path: int, out: Floats) -> None:
-        """Fill `out` (dimension, scenario, path) with risk-neutral normals."""
-
-
 class Random:
-    """Independent normals."""
+    """Independent normals. The other samplers vary it."""
 
     unit = 1
-    """Paths that depend on each other, and so stay in one batch."""
+    """Path counts are multiples of it."""
 
-    def __init__(self, seed: int, stream: str) -> None:
-        self._outer_key = stream_key(seed, stream, "outer")
-        self._inner_key = stream_key(seed, stream, "inner")
+    def __init__(
+        self, seed: int, stream: str, *, replicates: int = 0, set_paths: int = sobol.POINT_LIMIT, outer_dimension: int = 0
+    ) -> None:
+        """The keywords are for Sobol points. With no `replicates`, every scenario is independent of the rest."""
+        self._outer_key, self._inner_key = stream_key(seed, stream, "outer"), stream_key(seed, stream, "inner")
+        self._replicates, self._set_paths, self._outer_dimension = replicates, set_paths, outer_dimension
 
     def outer(self, dimension: int, scenarios: range) -> Floats:
+        """Real-world normals, (dimension, scenario)."""
         out = np.empty((dimension, 1, len(scenarios)))
-        fill_normals(self._outer_key, 0, scenarios.start, out)
+        fill_normals(self._outer_key, np.zeros(1, np.int64), scenarios.start, out)
         return out[:, 0]
 
-    def inner(self, first_scenario: int, first_path: int, out: Floats) -> None:
-        fill_normals(self._inner_key, first_scenario, first_path, out)
+    def inner(self, scenarios: Integers, first_path: int, out: Floats) -> None:
+        """Fill the contiguous `out` (dimension, scenario, path) with risk-neutral normals."""
+        fill_normals(self._inner_key, scenarios, first_path, out)
 
 
 @kernel
@@ -47,11 +43,34 @@ class Antithetic(Random):
 
     unit = 2
 
-    def inner(self, first_scenario: int, first_path: int, out: Floats) -> None:
+    def inner(self, scenarios: Integers, first_path: int, out: Floats) -> None:
         assert first_path % 2 == out.shape[2] % 2 == 0 and out.flags.c_contiguous
         half = np.empty((*out.shape[:2], out.shape[2] // 2))
-        super().inner(first_scenario, first_path // 2, half)
+        super().inner(scenarios, first_path // 2, half)
         _mirror(half.reshape(-1), out.reshape(-1))
 
 
-SAMPLERS: dict[str, type[Random]] = {"random": Random, "antithetic": Antithetic}
+class Sobol(Random):
+    """Scrambled Sobol points, with independent normals in the dimensions past the tables."""
+
+    def _fill(self, key: np.uint64, offset: int, scenarios: Integers, first_path: int, out: Floats) -> None:
+        if self._replicates:
+            index, replicate = np.divmod(scenarios, self._replicates)
+        else:
+            index, replicate, offset = np.zeros_like(scenarios), scenarios, 0
+        covered = min(len(out), max(sobol.DIMENSIONS - offset, 0))
+        words = sobol.table(offset + covered)
+        sobol.fill_sobol(key, words, offset, replicate, index, self._set_paths, first_path, out[:covered])
+        if covered < len(out):
+            fill_normals(key, scenarios, first_path, out[covered:])
+
+    def outer(self, dimension: int, scenarios: range) -> Floats:
+        out = np.empty((dimension, len(scenarios), 1))
+        self._fill(self._outer_key, 0, np.arange(scenarios.start, scenarios.stop, dtype=np.int64), 0, out)
+        return out[:, :, 0]
+
+    def inner(self, scenarios: Integers, first_path: int, out: Floats) -> None:
+        self._fill(self._inner_key, self._outer_dimension, scenarios, first_path, out)
+
+
+SAMPLERS: dict[str, type[Random]] = {"random": Random, "antithetic": Antithetic, "sobol": Sobol}

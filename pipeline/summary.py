@@ -1,0 +1,113 @@
+"""A result in words and aligned figures."""
+
+import math
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from scrflow.pipeline.result import Result
+
+Rows = Iterator[tuple[str, str]]
+
+
+def formatter(scale: float, error: float = 0.0) -> Callable[[float], str]:
+    """Six digits of the scale, or as many more as show two of the error."""
+    decimals = 5 - math.floor(math.log10(abs(scale) or 1.0))
+    if error > 1e-12 * abs(scale):
+        decimals = max(decimals, 1 - math.floor(math.log10(error)))
+    return lambda value: f"{value:,.{min(max(decimals, 0), 15)}f}"
+
+
+def _figure(number: Callable[[float], str], value: float, interval: Sequence[float] | None, exact: float | None) -> str:
+    within = f"   95% interval {number(interval[0])} to {number(interval[1])}" if interval else ""
+    return number(value) + within + ("" if exact is None else f"   exact {number(exact)}")
+
+
+def _risk(result: "Result") -> Rows:
+    if result.scr is None or result.level is None:
+        return
+    number = formatter(max(map(abs, (result.scr, *(result.interval or ())))))
+    yield f"SCR ({100 * result.level:.10g}% VaR)", _figure(number, result.scr, result.interval, result.exact_scr)
+    if (shortfall := result.expected_shortfall) is not None:
+        interval, exact = result.expected_shortfall_interval, result.exact_expected_shortfall
+        yield "Expected shortfall", _figure(number, shortfall, interval, exact)
+    if result.value0 is not None:
+        error = result.value0_standard_error
+        yield "Value today", number(result.value0) + ("" if error is None else f"   standard error {number(error)}")
+    if result.inner_bias is not None:
+        yield "Inner bias", f"{number(result.inner_bias)}   estimated, and not subtracted"
+    for name, value in (result.figures or {}).items():
+        yield name[:1].upper() + name[1:], number(value)
+
+
+def _mean(result: "Result") -> Rows:
+    if result.mean is None:
+        return
+    number = formatter(result.mean, result.standard_error or 0.0)
+    yield "Mean", _figure(number, result.mean, result.mean_interval, result.exact_mean)
+    if result.standard_error is not None:
+        yield "Standard error" if result.mean_interval else "Estimated error", f"{result.standard_error:.3g}"
+    yield "Variance", f"{result.variance:.6g}"
+    if result.default_probability is not None:
+        yield "Default probability", f"{100 * result.default_probability:.4g}%"
+
+
+def _dimension(result: "Result") -> Rows:
+    if not (found := result.effective_dimension):
+        return
+    low, high = found["truncation_range"]
+    yield "Nominal dimension", f"{found['nominal']}, with paths by {found['paths']}"
+    yield "Truncation dimension", f"{found['truncation']}   95% range {low} to {high}"
+    if found["superposition"] is not None:
+        doubt = "" if found["superposition_settled"] else "   not settled: raise method.samples"
+        order = "more than 2" if found["superposition"] > 2 else found["superposition"]
+        yield "Superposition dimension", f"{order}{doubt}"
+        yield "First-order share", f"{100 * found['first_order_share']:.2f}%"
+    yield "Mean dimension", f"{found['mean_dimension']:.3f}"
+
+
+def _work(result: "Result") -> Rows:
+    if result.interval_covers:
+        yield "Intervals cover", ", ".join(result.interval_covers)
+        yield "They do not cover", ", ".join([*result.interval_omits, "errors in the model or its parameters"])
+    work = f"{result.evaluations:,} evaluations" if result.evaluations else f"{result.inner_paths or 0:,} inner paths"
+    blocks = f"{result.blocks_computed:,} blocks computed, {result.blocks_reused:,} reused"
+    yield "Work", f"{work} in {result.seconds:.1f} s; {blocks}"
+    yield "Store", result.store
+
+
+def rows(result: "Result") -> list[tuple[str, str]]:
+    return [row for part in (_risk, _mean, _dimension, _work) for row in part(result)]
+
+
+def headline(result: "Result") -> str:
+    size = f", {result.outer:,} scenarios" if result.outer else ""
+    size += f" x {result.inner:,} paths" if result.inner else ""
+    horizon = f", horizon {result.horizon:g} year{'' if result.horizon == 1 else 's'}" if result.horizon else ""
+    return f"{result.model} by method {result.method}{size}{horizon}"
+
+
+def aligned(table: Sequence[Sequence[str]]) -> str:
+    """The first column to the left, and the rest to the right."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in table)
+
+
+def _projection(result: "Result") -> Iterator[list[list[str]]]:
+    if result.projection:
+        count = len(result.projection["years"])
+        steps = sorted({round(i * (count - 1) / 8) for i in range(9)})
+        numbers = {name: formatter(max(map(abs, series))) for name, series in result.projection.items()}
+        numbers["years"] = "{:.2f}".format
+        body = [[numbers[name](series[step]) for name, series in result.projection.items()] for step in steps]
+        yield [list(result.projection), *body]
+
+
+def summary(result: "Result") -> str:
+    labelled = rows(result)
+    width = max(len(label) for label, _ in labelled) + 2
+    parts = [headline(result), "\n".join(f"{label:<{width}}{text}" for label, text in labelled)]
+    parts += [aligned(table) for tables in (_projection,) for table in tables(result)]
+    notes = [f"Warning: {text}" for text in result.warnings] + [f"Advice: {text}" for text in result.advice]
+    return "\n\n".join(parts + [textwrap.fill(note, 100) for note in notes])

@@ -1,0 +1,18 @@
+"""How each kind of stage computes a block."""
+
+import pkgutil
+
+from scrflow.tasks.models.contract import Model
+from scrflow.tasks.stage import Block, BlockValues, Stage
+
+KINDS = {
+    "scenarios": "scrflow.tasks.blocks.scenarios:compute",
+    "sets": "scrflow.tasks.blocks.sets:compute",
+    "nodes": "scrflow.tasks.blocks.nodes:compute",
+}
+
+
+def compute_block(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
+    """A pure function of its arguments."""
+    computed: BlockValues = pkgutil.resolve_name(KINDS[stage.kind])(model, stage, block, seed)
+    return computed

@@ -1,0 +1,147 @@
+"""Runs a model on a stage's normals, a cache-sized tile at a time."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from scrflow.tasks.arrays import Floats, Integers, State
+from scrflow.tasks.compiled.jit import kernel
+from scrflow.tasks.errors import ModelError
+from scrflow.tasks.models.contract import Model, Scenarios
+from scrflow.tasks.sampling.construction import constructor
+from scrflow.tasks.sampling.samplers import SAMPLERS
+from scrflow.tasks.stage import EXTRA, Stage
+
+_TILE_NUMBERS = 3 * 2**15  # normals and results together fit a second-level cache
+_FEWEST_TILE_PATHS = 512  # below this a model's Python overhead outweighs the cache
+_MOST_TILE_NUMBERS = 2**22
+
+
+def tile_paths(numbers_per_path: int) -> int:
+    """A power of two, so that a tile never parts an antithetic pair."""
+    paths = max(_TILE_NUMBERS // numbers_per_path, _FEWEST_TILE_PATHS)
+    return 1 << int(math.log2(max(min(paths, _MOST_TILE_NUMBERS // numbers_per_path), 2)))
+
+
+@kernel
+def add_batch_sums(values: Floats, batch_paths: int, first_batch: int, out: Floats) -> None:
+    """Add `values` (policy, scenario, path) to `out` (scenario, batch, policy), in one fixed order."""
+    policies, scenarios, paths = values.shape
+    for policy in range(policies):
+        for scenario in range(scenarios):
+            row = values[policy, scenario]
+            for batch, start in enumerate(range(0, paths, batch_paths)):
+                part = row[start : start + batch_paths]
+                a = b = c = d = e = f = g = h = 0.0
+                for i in range(part.size // 8):
+                    j = 8 * i
+                    a, b, c, d = a + part[j], b + part[j + 1], c + part[j + 2], d + part[j + 3]
+                    e, f, g, h = e + part[j + 4], f + part[j + 5], g + part[j + 6], h + part[j + 7]
+                for i in range(part.size // 8 * 8, part.size):
+                    a += part[i]
+                out[scenario, first_batch + batch, policy] += ((a + e) + (b + f)) + ((c + g) + (d + h))
+
+
+def _pieces(paths: range, batch_paths: int, tile: int) -> list[range]:
+    """Whole batches if they fit a tile, or else fixed parts of one: no sum depends on the block's shape."""
+    step = max(tile // batch_paths, 1) * batch_paths
+    groups = [paths[start : start + step] for start in range(0, len(paths), step)]
+    return [group[start : start + tile] for group in groups for start in range(0, len(group), tile)]
+
+
+class Simulation:
+    """A model with a stage's sampler and path construction."""
+
+    def __init__(self, model: Model, stage: Stage, seed: int) -> None:
+        self.model, self.stage = model, stage
+        self.state = {name: dtype for name, dtype in stage.state.items() if not name.startswith(EXTRA)}
+        self.sampler = SAMPLERS[stage.sampler](
+            seed,
+            stage.stream,
+            replicates=stage.replicates if self.state else 0,
+            set_paths=stage.set_paths,
+            outer_dimension=model.dimension("outer") if self.state else 0,
+        )
+
+    def construct(self, method: str, z: Floats) -> Floats:
+        """Turn the contiguous normals of `outer`, `inner` or `today` into increments, in place."""
+        if self.stage.construction != "random-walk":
+            constructor(self.stage.construction, self.model.time_grid(method))(z.reshape(len(z), -1))
+        return z
+
+    def outer(self, z: Floats, scenarios: Scenarios) -> State:
+        """The state from a tile of the sampler's normals, (outer_dimension, n), which it may spoil."""
+        found = self.model.outer(self.construct("outer", np.ascontiguousarray(z)), scenarios)
+        kinds = {name: entry.dtype.name for name, entry in found.items()}
+        if self.state and kinds != self.state:
+            raise ModelError(
+                f"{self.model.name}.outer() for scenarios {scenarios[0]} to {scenarios[-1]} returned {kinds}, "
+                f"but at first {self.state}. It must always return the same names and types."
+            )
+        return found
+
+    def real_world(self, scenarios: range) -> State:
+        dimension = self.model.dimension("outer")
+        step = tile_paths(dimension + len(self.state))
+        tiles = [scenarios[start : start + step] for start in range(0, len(scenarios), step)]
+        states = [self.outer(self.sampler.outer(dimension, some), some) for some in tiles]
+        return {name: np.concatenate([state[name] for state in states]) for name in self.state}
+
+    def tiles(
+        self, state: State, scenarios: Integers, paths: range, batch_paths: int
+    ) -> Iterator[tuple[slice, int, Floats]]:
+        """Values (policy, scenario, path), each with its rows and its first path's place in `paths`."""
+        model, source, policies = self.model, self.stage.source, len(self.stage.policies)
+        method = source if source in ("inner", "exact") else "today"
+        dimension = 0 if source == "exact" else model.dimension(method)
+        tile = tile_paths(dimension + policies)
+        scratch = np.empty(dimension * tile + 8)
+        scratch = scratch[-scratch.ctypes.data % 64 // 8 :]  # so that no vector straddles two cache lines
+
+        def fill(some: Integers, first_path: int, z: Floats) -> None:
+            self.sampler.inner(some, first_path, z)
+            self.construct(method, z)
+
+        for piece in _pieces(paths, batch_paths, tile):
+            step = tile // len(piece)
+            for start in range(0, len(scenarios), step):
+                rows = slice(start, start + step)
+                some, given = scenarios[rows], {name: entry[rows] for name, entry in state.items()}
+                if source == "exact":
+                    values = model.exact(given, some)[:, :, None]
+                else:
+                    z = scratch[: dimension * len(some) * len(piece)].reshape(dimension, len(some), len(piece))
+                    refill = functools.partial(fill, some, piece.start, z)
+                    refill()
+                    is_inner = source == "inner"
+                    values = model.inner(given, z, some, refill) if is_inner else model.today(z, some, refill, source)
+                if len(values) != policies:
+                    raise ModelError(
+                        f"{model.name}.{source}() for scenarios {some[0]} to {some[-1]} returned "
+                        f"{len(values)} policies, but at first {policies}."
+                    )
+                yield rows, piece.start - paths.start, values
+
+    def means(self, state: State, scenarios: Integers, paths: range, batch_paths: int) -> Floats:
+        """(scenario, batch, policy)"""
+        sizes = np.minimum(batch_paths, len(paths) - np.arange(0, len(paths), batch_paths))
+        sums = np.zeros((len(scenarios), len(sizes), len(self.stage.policies)))
+        for rows, offset, values in self.tiles(state, scenarios, paths, batch_paths):
+            add_batch_sums(values, batch_paths, offset // batch_paths, sums[rows])
+        if not np.isfinite(sums).all():
+            raise ModelError(
+                f"{self.model.name}.{self.stage.source}() for scenarios {scenarios[0]} to {scenarios[-1]} returned "
+                "values so large that their sum overflows."
+            )
+        return sums / sizes[:, None]
+
+    def values(self, state: State, scenarios: Integers, paths: range) -> Floats:
+        """(scenario, inner, policy), as the stage stores them."""
+        if not self.stage.keep_paths:
+            return self.means(state, scenarios, paths, self.stage.batch_paths)
+        out = np.empty((len(scenarios), len(paths), len(self.stage.policies)))
+        for rows, offset, values in self.tiles(state, scenarios, paths, self.stage.batch_paths):
+            out[rows, offset : offset + values.shape[2]] = values.transpose(1, 2, 0)
+        return out

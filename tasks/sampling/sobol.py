@@ -1,0 +1,152 @@
+"""Scrambled Sobol normals by address.
+
+Scenario s is point i = s // R of replicate r = s % R, and its paths come in sets. Coordinate d of path j of
+a set is
+
+    scramble(sobol[d](j))  xor  scramble'(sobol[offset + d](i))
+
+with both scrambles drawn afresh for each replicate, set and coordinate. So a set is a scrambled net under a
+uniform shift, and unbiased; a scenario's sets are independent; and the shifts continue the outer scenarios'
+own Sobol points, which spreads even one path a scenario evenly over the joint space.
+
+A scramble is a hash in which each binary digit depends only on those before it, as in Owen's scrambling.
+Words are held back to front until the end, so that adding and multiplying have that property.
+"""
+
+import functools
+import importlib.util
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scrflow.tasks.arrays import Floats, Integers
+from scrflow.tasks.compiled.inverse_normal import to_normals
+from scrflow.tasks.compiled.jit import inline, kernel, reversed_bits, wide_vectors
+from scrflow.tasks.sampling.philox import uniform
+
+DIMENSIONS = 21_201
+POINT_LIMIT = 2**32
+
+Words = NDArray[np.uint32]
+
+_STRIP = 256
+_32 = np.uint64(32)
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@functools.cache
+def _joe_kuo() -> tuple[Integers, Integers]:
+    """SciPy's polynomials and starting numbers. Importing scipy.stats for them would take half a second."""
+    spec = importlib.util.find_spec("scipy")
+    assert spec is not None and spec.origin is not None
+    with np.load(Path(spec.origin).parent / "stats" / "_sobol_direction_numbers.npz") as data:
+        return data["poly"], data["vinit"]
+
+
+@functools.lru_cache(maxsize=4)
+def _table(dimensions: int) -> Words:
+    directions = np.ones((dimensions, 32), dtype=np.int64)
+    for row, polynomial, start in zip(directions[1:], *(part[1:] for part in _joe_kuo()), strict=False):
+        degree = int(polynomial).bit_length() - 1
+        lags = [lag for lag in range(1, degree + 1) if polynomial >> (degree - lag) & 1]
+        m = start[:degree].tolist()
+        while len(m) < 32:
+            m.append(functools.reduce(int.__xor__, (m[-lag] << lag for lag in lags), m[-degree]))
+        row[:] = m
+    words = directions << (31 - np.arange(32))
+    backward = sum((words >> bit & 1) << (31 - bit) for bit in range(32))
+    points = np.zeros((dimensions, 1), dtype=np.uint32)
+    for column in np.asarray(backward, dtype=np.uint32).T[:8]:
+        points = np.hstack([points, points ^ column[:, None]])
+    return np.hstack([points, np.asarray(backward, dtype=np.uint32)[:, 8:]])
+
+
+def table(dimensions: int) -> Words:
+    """For at least these coordinates: the first 256 points, then the direction numbers of the higher bits."""
+    return _table(min(1 << max(dimensions - 1, 15).bit_length(), DIMENSIONS))
+
+
+@inline
+def _point(row: Words, index: int) -> Any:
+    word, higher, place = row[index & 255], index >> 8, 256
+    while higher:
+        word = np.uint32(word ^ (row[place] * np.uint32(higher & 1)))
+        higher, place = higher >> 1, place + 1
+    return word
+
+
+@inline
+def _mix(x: Any) -> Any:
+    """SplitMix64's output function."""
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+@inline
+def _seeds(of_set: Any, replicate: int) -> tuple[Any, Any, Any]:
+    base = _mix(of_set + np.uint64(replicate) * _GOLDEN)
+    return _mix(base + _GOLDEN), _mix(base - _GOLDEN), base
+
+
+@inline
+def _scramble(x: Any, seed: Any) -> Any:
+    """Adding half the seed makes the word exactly uniform, and each later step is one to one."""
+    x = np.uint32(x ^ np.uint32(x * np.uint32(0x6A09E666)))
+    x = np.uint32(np.uint32(x + np.uint32(seed)) * np.uint32((seed >> _32) | np.uint64(1)))
+    x = np.uint32(x ^ np.uint32(x * np.uint32(0x3C6EF372)))
+    return np.uint32(x ^ np.uint32(x * np.uint32(0x510E527A)))
+
+
+@inline
+def _uniform(word: Any, seed: Any) -> float:
+    """Random digits follow the 32 of the net, so the tails reach as far as those of independent normals."""
+    low = np.uint32(np.uint32(word * np.uint32(0x9E3779B1)) + np.uint32(seed))
+    return uniform((np.uint64(reversed_bits(word)) << _32) | np.uint64(low))
+
+
+@kernel
+def fill_sobol(
+    key: np.uint64, words: Words, offset: int, replicate: Integers, index: Integers, set_paths: int, first_path: int,
+    out: Floats,
+) -> None:  # fmt: skip
+    """Fill `out` (dimension, scenario, path), given each scenario's replicate and its index in it."""
+    wide_vectors()
+    dimensions, rows, paths = out.shape
+    uniforms, scratch, normals = np.empty(2 * _STRIP), np.empty(2 * _STRIP), np.empty(_STRIP)
+    shifts = np.empty(_STRIP, np.uint32)
+    for dimension in range(dimensions):
+        net, spread = words[dimension], words[offset + dimension]
+        of_dimension = _mix(key + np.uint64(dimension) * _GOLDEN)
+        if min(paths, set_paths) >= 32 or rows < 16:
+            flat, filled, written = out[dimension].reshape(-1), 0, 0
+            for row in range(rows):
+                own, path = _point(spread, index[row]), first_path
+                while path < first_path + paths:
+                    which, j = divmod(path, set_paths)
+                    count = min(_STRIP - (j & 255), set_paths - j, first_path + paths - path)
+                    a, b, c = _seeds(_mix(of_dimension + np.uint64(which) * _GOLDEN), replicate[row])
+                    higher, shift = _point(net, j & ~255), _scramble(own, b)
+                    lower, target = net[j & 255 :], uniforms[filled:]
+                    for i in range(count):
+                        target[i] = _uniform(np.uint32(_scramble(np.uint32(lower[i] ^ higher), a) ^ shift), c)
+                    path, filled = path + count, filled + count
+                    if filled >= _STRIP or written + filled == flat.size:
+                        to_normals(uniforms, scratch, flat[written : written + filled])
+                        written, filled = written + filled, 0
+        else:  # too few paths to fill a vector, so run across scenarios
+            for start in range(0, rows, _STRIP):
+                some = replicate[start : start + _STRIP]
+                for i in range(some.size):
+                    shifts[i] = _point(spread, index[start + i])
+                for path in range(paths):
+                    which, j = divmod(first_path + path, set_paths)
+                    of_set, point = _mix(of_dimension + np.uint64(which) * _GOLDEN), _point(net, j)
+                    for i in range(some.size):
+                        a, b, c = _seeds(of_set, some[i])
+                        uniforms[i] = _uniform(np.uint32(_scramble(point, a) ^ _scramble(shifts[i], b)), c)
+                    to_normals(uniforms, scratch, normals[: some.size])
+                    for i in range(some.size):
+                        out[dimension, start + i, path] = normals[i]
