@@ -1,0 +1,1 @@
+"""Unit-linked, term and annuity contracts under stochastic rates, asset and mortality."""
