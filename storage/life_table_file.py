@@ -24,7 +24,9 @@ _OTHER_FUNCTIONS = ("mx", "px", "ex", "dx", "ax", "tx")
 _OPEN_AGE = re.compile(r"(\d+) ?(\+|and over|and older|e oltre|et plus|und älter)", re.IGNORECASE)
 _SCALES = {"probability": 1.0, "per-cent": 100.0, "per-mille": 1000.0}
 _STATED_UNITS = {
-    "per-mille": re.compile(r"‰|(per|pro|pour)[ _-]?(mille|thousand)|(per[ _]?|[x*\xd7] ?|^)1[ ,.]?000(?![ ,.]?\d)", re.I),
+    "per-mille": re.compile(
+        r"‰|(per|pro|pour)[ _-]?(mille|thousand)|(per[ _]?|[x*\xd7] ?|^)1[ ,.]?000(?![ ,.]?\d)", re.I
+    ),
     "per-cent": re.compile(r"%|per[ _-]?cent|prozent|per[ _]?100(?![ ,.]?\d)", re.I),
 }
 _OLDEST = 150

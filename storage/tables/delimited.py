@@ -19,7 +19,7 @@ from scrflow.tasks.errors import InputError
 
 _SAMPLE_LINES = 200
 _DECLARED_SEPARATOR = re.compile(r'"?sep=([^\n"])[^\n\w]*\n', re.IGNORECASE)
-_WORD = re.compile(r'"([^"]*)"|([^ \t\n]+)')
+_WORD = re.compile(r'"([^"]*)"|(\S+)')
 _INVISIBLE = ("\u200b", "\ufeff", "\u200e", "\u200f")
 
 

@@ -94,6 +94,15 @@ def find_table(grid: Grid, header_row: int | None = None, expected: Collection[s
                 f"{quoted(grid.separator or '')}, or set `separator` or `header_row`."
             ),
         )
+        if grid.separator == " ":
+            problems.add_rows(
+                table.text(width - 1) == "",
+                lambda row: (
+                    f"{grid.name}, row {table.body.rows[row]}: fewer cells than the {width} names in row "
+                    f"{grid.rows[header]}, and spaces do not show which is missing. Fill it in, save the file as CSV, "
+                    "or set `last_row` if the data end above."
+                ),
+            )
         problems.raise_any()
     return table
 

@@ -90,7 +90,9 @@ class Table:
     ) -> None:
         def describe(row: int) -> str:
             cell = self.body.cells[row, column]
-            found = quoted(cell) if cell else "an empty cell"
+            found = (
+                quoted(cell) if cell else "an empty cell" + (" or an error" if self.body.is_number is not None else "")
+            )
             note = "If the data end above this row, set `last_row`." if self._is_footer(row) else advice
             return f"{self.place(row, column)}: expected {expected}, found {found}" + (f". {note}" if note else "")
 
@@ -125,7 +127,7 @@ class Table:
             self.reject(unclear & needed, column, problems, "a number that reads only one way", advice)
             values[unclear] = np.nan
         wrong = ~((values >= low) & (values <= high))
-        expected = "a number" if low == -math.inf else f"at least {low:g}"
+        expected = "a number" if low == -math.inf else f"a number of at least {low:g}"
         if high < math.inf:
             expected = f"at most {high:g}" if low == -math.inf else f"{low:g} to {high:g}"
         other = "," if decimal == "." else "."

@@ -119,12 +119,12 @@ def _best_fit(x: Floats, residuals: Floats) -> tuple[Floats, Floats]:
     z = np.concatenate([np.broadcast_to(-x, (len(residuals), *x.shape)), residuals[:, :, None]], axis=2)
     # Each pair of shapes starts from the a and the intercept that give the log its mean and variance.
     p, q = _STARTS.T
-    intercepts = (digamma(q) - digamma(p))[:, None] * x.mean(axis=0)
-    starts = np.column_stack([intercepts, np.sqrt(zeta(2, p) + zeta(2, q)), np.log(_STARTS)])
+    intercepts = np.outer(digamma(q) - digamma(p), x.mean(axis=0))
+    starts: Floats = np.column_stack([intercepts, np.sqrt(zeta(2, p) + zeta(2, q)), np.log(_STARTS)])
     heights = np.array([_log_likelihood(z, np.tile(start, (len(z), 1))) for start in starts])
     climbs = [_climb(z, starts[rank]) for rank in np.argsort(-heights, axis=0, kind="stable")[:_REFINED]]
-    theta, height, converged = (np.stack(part) for part in zip(*climbs, strict=True))
-    best = height.argmax(axis=0), np.arange(len(z))
+    theta, height, converged = (np.array([climb[part] for climb in climbs]) for part in range(3))
+    best = np.asarray(height.argmax(axis=0)), np.arange(len(z))
     return theta[best], converged[best]
 
 

@@ -43,6 +43,7 @@ def book(**sheets):
         "sep=|\nage|fund\n60|1'234.5\nage|fund\n61|700%\n",
         "Date;2024\nage;fund\n60;1,2345E+03\n61;7\n",
         "fund\n1234.5\n7\n",
+        "age\xa0fund\n60\xa0\xa01234.5\n61\xa07\n",
         "NUMLINES, 2\n!,AGE,FUND\n&,AGE,FUND\n*,60,1234.5\n*,61,7\n##END##\n",
     ],
 )
@@ -66,6 +67,7 @@ def test_layouts_give_the_same_numbers(text, encoding):
         ("fund,fund\n1,2\n", "columns A and B"),
         ("1,2\n3,4\n", "`header_row`"),
         ("age,fund\n", "no data"),
+        ("age fund count\n60 5 1\n61   1\n62 5 1\n", "row 3: fewer cells"),
         (" \n", "empty"),
         ("PK\x03\x04 cut short", "cannot be opened"),
     ],

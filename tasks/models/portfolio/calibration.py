@@ -16,6 +16,7 @@ from scrflow.tasks.models.portfolio.policies import ANNUITY, SEXES, TERM, TYPES,
 MOST_CUT_SHORT = 0.05
 """The share of a cohort that may still be alive, and insured, where a table stops."""
 
+_TOLERATED_MISFIT = 0.02
 _AGES = 1000  # more than any age, so that sex and age make one key
 
 
@@ -148,3 +149,14 @@ def fit_by_type(policies: Policies, tables: Sequence[LifeTable], cohorts: Cohort
             sums[:, i] += np.bincount(kind, size * factor, len(TYPES))
     rows_by_type = zip(TYPES, sums.tolist(), strict=True)
     return {name: (fitted / size, table / size) for name, (fitted, table, size) in rows_by_type if size}
+
+
+def fit_warnings(by_type: Mapping[str, tuple[float, float]]) -> list[str]:
+    """From `fit_by_type`."""
+    return [
+        f"Fitted mortality puts the value of the {name} policies about {abs(fitted / table - 1):.0%} "
+        f"{'above' if fitted > table else 'below'} the life table's. Three parameters a cohort cannot follow this "
+        "table closely enough for them, and no interval covers that error."
+        for name, (fitted, table) in by_type.items()
+        if table and abs(fitted / table - 1) > _TOLERATED_MISFIT
+    ]

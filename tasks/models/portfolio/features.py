@@ -1,5 +1,7 @@
 """What a metamodel knows of each policy."""
 
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +12,7 @@ from scrflow.tasks.models.portfolio.benefits import WHOLE_LIFE
 from scrflow.tasks.models.portfolio.model import Portfolio
 from scrflow.tasks.models.portfolio.policies import TERM, UNIT_LINKED
 
-FEWEST_OF_A_KIND = 8
+FEWEST_OF_A_KIND = 16
 """Representatives that a kind of policy needs for its own coefficients, however rare it is."""
 
 
@@ -28,16 +30,17 @@ class Features:
     categories: Integers
     """Kind (the type, with whole-life cover apart) and sex."""
 
-    def design(self) -> Floats:
-        """(term, policy): each kind has its own coefficients, as age raises one's value and lowers another's."""
+    def design(self, degree: int = 2) -> Floats:
+        """(term, policy): each kind has its own polynomial, as age raises one's value and lowers another's."""
         kind, sex = self.categories
         terms = []
         for rows in (kind == value for value in np.unique(kind)):
-            terms.append(1.0 * rows)
-            for feature in (sex, *self.numeric):
-                own = feature[rows]
-                if own.min() < own.max():
-                    terms.append(np.where(rows, (feature - own.mean()) / own.std(), 0.0))
+            own = [feature[rows] for feature in (sex, *self.numeric)]
+            varying = [(feature - feature.mean()) / feature.std() for feature in own if feature.min() < feature.max()]
+            for total in range(degree + 1):
+                for factors in itertools.combinations_with_replacement(varying, total):
+                    terms.append(np.zeros(len(kind)))
+                    terms[-1][rows] = math.prod(factors)
         return np.array(terms)
 
 

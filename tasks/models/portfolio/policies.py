@@ -91,7 +91,10 @@ def unit_policies(policies: Policies, chosen: Integers) -> Policies:
     fund = policies.fund[chosen]
     if (fund == 0).any():
         raise InputError("A policy with no fund cannot be scaled to a fund of 1. Choose among those that have one.")
-    labels = {"id": Groups(tuple(ids.names[i] for i in ids.index[chosen]), np.arange(len(chosen)))}
+    names: dict[str, None] = {}
+    for place, i in enumerate(ids.index[chosen], 1):
+        names[f"{ids.names[i]} (again, {place})" if ids.names[i] in names else ids.names[i]] = None
+    labels = {"id": Groups(tuple(names), np.arange(len(chosen)))}
     kind, age, sex, term = (getattr(policies, name)[chosen] for name in ("type", "age", "sex", "term"))
     ones = np.ones(len(chosen))
     return Policies(kind, age, sex, term, ones, policies.guarantee[chosen] / fund, ones, labels)

@@ -9,7 +9,7 @@ from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.models.equity_linked import EquityLinked
 from scrflow.tasks.models.life_table import LifeTable
-from scrflow.tasks.models.portfolio.calibration import Cohorts, calibrate, fit_by_type, standard_tables
+from scrflow.tasks.models.portfolio.calibration import Cohorts, calibrate, fit_by_type, fit_warnings, standard_tables
 from scrflow.tasks.models.portfolio.economy import walk
 from scrflow.tasks.models.portfolio.model import Portfolio
 from scrflow.tasks.models.portfolio.mortality import Force
@@ -195,10 +195,10 @@ def test_a_path_does_not_depend_on_its_tile():
 
 
 def test_chosen_policies_keep_their_scenarios_and_their_value_per_unit():
-    model, chosen = mixed(horizon=8.0), np.array([2, 9, 12])
+    model, chosen = mixed(horizon=8.0), np.array([2, 9, 12, 2])
     some, z = model.select(chosen), normals(model.outer_dimension, 5)
     size = (model.book.count * model.book.fund)[chosen, None]
-    assert some.policies == ("3", "10", "13")
+    assert some.policies == ("3", "10", "13", "3 (again, 4)")
     np.testing.assert_allclose(some.exact(some.outer(z)) * size, model.exact(model.outer(z))[chosen], rtol=1e-12)
 
 
@@ -227,3 +227,10 @@ def test_a_table_that_stops_early_is_refused():
     short = LifeTable("short", 0, standard_tables()[0].qx[:80])
     with pytest.raises(InputError, match="covers ages 0 to 79"):
         calibrate(book(ROWS[11:12]), (short, short), 0.05)
+
+
+def test_term_cover_that_the_fit_misprices_gets_a_warning():
+    young = book([(TERM, 30, 0, 10, 100, 0, 1), (ANNUITY, 30, 0, np.inf, 100, 0, 1)])
+    (warning,) = fit_warnings(fit_by_type(young, standard_tables(), calibrate(young, standard_tables(), 0.05)))
+    assert "term policies" in warning
+    assert "below" in warning

@@ -99,7 +99,7 @@ def test_the_held_out_error_covers_the_portfolios_and_spans_do_not_matter(regres
     held = hold_out(features.size, chosen, 100, 1)
     state = model.outer(np.random.default_rng(1).standard_normal((model.outer_dimension, 20)))
     known, unseen = (model.select(features.policies[rows]).exact(state) for rows in (chosen, held))
-    population = Population.of(features.design(), features.size, features.group, 3)
+    population = Population.of(features.design(2), features.size, features.group, 3)
     found = extend(population, chosen, known, held, regression)
     error, truth = held_out_error(found.held_out, unseen), model.exact(state)
     assert abs(found.values.sum() / truth.sum() - 1 - error.bias) < 4 * error.standard_error < 0.03
