@@ -3,6 +3,7 @@
 BUILT_IN = {
     "equity-linked": "scrflow.tasks.models.equity_linked:EquityLinked",
     "participating": "scrflow.tasks.models.participating.model:Participating",
+    "portfolio": "scrflow.tasks.models.portfolio.model:Portfolio",
     "put": "scrflow.tasks.models.put:Put",
     "quadratic": "scrflow.tasks.models.quadratic:Quadratic",
     "savings": "scrflow.tasks.models.savings:Savings",
