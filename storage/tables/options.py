@@ -1,0 +1,45 @@
+"""What a job can say about how a file is laid out."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+class TableFile(BaseModel):
+    """A job gives either the path alone or a table of these keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
+
+    file: str = Field(min_length=1, description="The path, relative to the job file.")
+    sheet: str | None = Field(default=None, description="The name of a workbook's sheet, if several hold data.")
+    encoding: str | None = Field(default=None, description='The code page of a text file, such as "cp1252".')
+    separator: str | None = Field(default=None, description='One character between cells, or "tab" or "space".')
+    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
+    header_row: int | None = Field(default=None, ge=1, description="The row of column names, counted from 1.")
+    last_row: int | None = Field(default=None, ge=1, description="The last row to read, if totals or notes follow.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _path_alone(cls, value: object) -> object:
+        return {"file": value} if isinstance(value, str) else value
+
+    @field_validator("encoding")
+    @classmethod
+    def _text_encoding(cls, encoding: str | None) -> str | None:
+        try:
+            b"text".decode(encoding or "utf-8", errors="replace")
+        except (LookupError, ValueError):
+            raise ValueError('expected an encoding such as "utf-8", "cp1252", "cp1250" or "mac-roman"') from None
+        return encoding
+
+    @field_validator("separator")
+    @classmethod
+    def _one_character(cls, separator: str | None) -> str | None:
+        if separator is None:
+            return None
+        separator = _SEPARATOR_NAMES.get(separator.lower(), separator)
+        if len(separator) != 1 or separator in '"\r\n' or separator.isalnum():
+            raise ValueError('expected one character such as ";", or "tab" or "space"')
+        return separator

@@ -1,0 +1,40 @@
+"""Collects a file's mistakes, so that the user sees them together."""
+
+from collections.abc import Callable, Iterable
+from itertools import islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scrflow.tasks.errors import InputError
+
+_SHOWN_OF_A_KIND = 5
+
+
+def quoted(text: str) -> str:
+    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:101])
+    return f'"{text}"' if len(text) <= 100 else f'"{text[:97]}..."'
+
+
+def listed(choices: Iterable[str], most: int = 40) -> str:
+    shown = [quoted(choice) for choice in islice(choices, most + 1)]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+
+
+class Problems:
+    def __init__(self) -> None:
+        self._lines: list[str] = []
+
+    def add(self, line: str) -> None:
+        self._lines.append(line)
+
+    def add_rows(self, wrong: NDArray[np.bool_], describe: Callable[[int], str]) -> None:
+        """One kind of mistake: the first few rows in full, and a count of the rest."""
+        rows = np.flatnonzero(wrong)
+        self._lines += [describe(int(row)) for row in rows[:_SHOWN_OF_A_KIND]]
+        if len(rows) > _SHOWN_OF_A_KIND:
+            self._lines.append(f"... and {len(rows) - _SHOWN_OF_A_KIND:,} more like that.")
+
+    def raise_any(self) -> None:
+        if self._lines:
+            raise InputError("\n".join(dict.fromkeys(self._lines)))

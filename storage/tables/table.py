@@ -1,0 +1,180 @@
+"""Named columns, read as numbers, labels or codes. Each mistake is noted with its file, row and column."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scrflow.storage.tables.grid import Grid, Texts, column_letters
+from scrflow.storage.tables.numbers import decimal_mark, parse_numbers, reads_either_way
+from scrflow.storage.tables.problems import Problems, listed, quoted
+from scrflow.storage.text import UNDECODED
+from scrflow.tasks.arrays import Floats, Integers
+from scrflow.tasks.errors import InputError
+
+_ENCODING_ADVICE = 'Set `encoding`, such as "cp1252" (Western Europe) or "cp1250" (Central), or save it as UTF-8.'
+_TOTALS = ("total", "grandtotal", "sum", "gesamt")
+_USUAL_DECIMAL = {",": ".", ";": ","}
+
+
+def folded(text: str) -> str:
+    """Without case, accents, spaces and punctuation, so that "Sum Assured" matches "sum_assured"."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKD", text).casefold())
+
+
+def _code(text: str) -> str:
+    """Punctuation matters in a code that has digits: 1.1 is not 11, and -1 is not 1."""
+    if re.search(r"\d", text):
+        return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", text.strip().casefold())
+    return folded(text) or text
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A column is given by its position, which `find` or `require` looks up."""
+
+    headings: tuple[str, ...]
+    body: Grid
+    """The rows of data."""
+    preamble: Grid
+    """The rows above the headings."""
+
+    def __len__(self) -> int:
+        return len(self.body.rows)
+
+    @property
+    def name(self) -> str:
+        return self.body.name
+
+    def take(self, rows: slice | NDArray[Any]) -> "Table":
+        return replace(self, body=self.body.take(rows))
+
+    def find(self, *names: str) -> int | None:
+        """The column with the first of these names that the file has."""
+        for name in names:
+            found = [i for i, heading in enumerate(self.headings) if heading and folded(heading) == folded(name)]
+            if len(found) > 1:
+                found = [i for i in found if self.headings[i] == name] or found
+            if len(found) > 1:
+                letters = " and ".join(map(column_letters, found[:5]))
+                raise InputError(f"{self.name}: columns {letters} have the same name, {quoted(name)}. Rename one.")
+            if found:
+                return found[0]
+        return None
+
+    def require(self, *names: str) -> int:
+        column = self.find(*names)
+        if column is None:
+            raise InputError(f"{self.name} has no column {quoted(names[0])}. {self.choices()}")
+        return column
+
+    def choices(self) -> str:
+        unsure = not self.body.encoding_known and not "".join(self.headings).isascii()
+        advice = f" The file is not UTF-8. {_ENCODING_ADVICE}" if unsure else ""
+        return f"Its columns are {listed(filter(None, self.headings))}.{advice}"
+
+    def place(self, row: int, column: int) -> str:
+        heading = quoted(self.headings[column]) if self.headings[column] else column_letters(column)
+        return f"{self.name}, row {self.body.rows[row]}, column {heading}"
+
+    def text(self, column: int) -> Texts:
+        return self.body.cells[:, column]
+
+    def reject(
+        self, wrong: NDArray[np.bool_], column: int, problems: Problems, expected: str, advice: str = ""
+    ) -> None:
+        def describe(row: int) -> str:
+            cell = self.body.cells[row, column]
+            found = quoted(cell) if cell else "an empty cell"
+            note = "If the data end above this row, set `last_row`." if self._is_footer(row) else advice
+            return f"{self.place(row, column)}: expected {expected}, found {found}" + (f". {note}" if note else "")
+
+        problems.add_rows(wrong, describe)
+
+    def _is_footer(self, row: int) -> bool:
+        filled = [cell for cell in self.body.cells[row].tolist() if cell]
+        alone = len(filled) == 1 < len(self.headings)
+        return row >= len(self) - 10 and (alone or folded(filled[0]).startswith(_TOTALS))
+
+    def numbers(
+        self,
+        column: int,
+        problems: Problems,
+        low: float = -math.inf,
+        high: float = math.inf,
+        *,
+        needed: NDArray[np.bool_] | bool = True,
+    ) -> Floats:
+        """NaN where a cell is wrong, which is a problem only in the rows where it is `needed`."""
+        cells = self.text(column)
+        native = np.zeros(len(self), dtype=bool) if self.body.is_number is None else self.body.is_number[:, column]
+        texts = cells[~native].tolist()
+        decimal = self.body.decimal or decimal_mark(texts) or self._decimal_elsewhere(texts)
+        values = np.empty(len(self))
+        values[native] = cells[native].astype(np.float64)
+        values[~native] = parse_numbers(texts, decimal or ".")
+        unclear = np.zeros(len(self), dtype=bool)
+        if decimal is None:
+            unclear[~native] = [("." in text or "," in text) and reads_either_way(text) for text in texts]
+            advice = 'The mark could be for decimals or for thousands. Set `decimal` to "." or ",".'
+            self.reject(unclear & needed, column, problems, "a number that reads only one way", advice)
+            values[unclear] = np.nan
+        wrong = ~((values >= low) & (values <= high))
+        expected = "a number" if low == -math.inf else f"at least {low:g}"
+        if high < math.inf:
+            expected = f"at most {high:g}" if low == -math.inf else f"{low:g} to {high:g}"
+        other = "," if decimal == "." else "."
+        mixed = np.isnan(values) & ~unclear & needed
+        mixed[mixed] = ~np.isnan(parse_numbers(cells[mixed].tolist(), other))
+        advice = "Use one decimal mark throughout, and see that `decimal` names it."
+        self.reject(mixed, column, problems, f'a number with the decimal mark "{decimal}"', advice)
+        self.reject(wrong & ~unclear & ~mixed & needed, column, problems, expected)
+        values[wrong] = np.nan
+        return values
+
+    def _decimal_elsewhere(self, texts: list[str]) -> str | None:
+        """Other columns may be codes such as 1.2, so they count only if the separator does not speak against them."""
+        joined = "".join(texts)
+        if "." not in joined and "," not in joined:
+            return "."
+        sample = self.body.take(slice(1000))
+        written = sample.cells.ravel() if sample.is_number is None else sample.cells[~sample.is_number]
+        found, usual = decimal_mark(written.tolist()), _USUAL_DECIMAL.get(self.body.separator or "")
+        if found is None:
+            return "." if usual == "." and "," not in joined else None
+        return found if usual in (None, found) else None
+
+    def distinct(self, column: int) -> tuple[list[str], Integers]:
+        """The different cells in order of appearance, and each row's position among them."""
+        positions: dict[str, int] = {}
+        index = [positions.setdefault(cell, len(positions)) for cell in self.text(column).tolist()]
+        return list(positions), np.array(index, dtype=np.int64)
+
+    def labels(self, column: int, problems: Problems) -> tuple[list[str], Integers]:
+        """As `distinct`, for text that is shown to the user again, and so must be there and be decoded rightly."""
+        names, index = self.distinct(column)
+        self.reject(self.text(column) == "", column, problems, "a value")
+        if not "".join(names).isascii():
+            unsure = [UNDECODED in name or not (self.body.encoding_known or name.isascii()) for name in names]
+            self.reject(np.array(unsure)[index], column, problems, "text in a known encoding", _ENCODING_ADVICE)
+            merged: dict[str, int] = {}
+            same = [merged.setdefault(unicodedata.normalize("NFC", " ".join(n.split())), len(merged)) for n in names]
+            return list(merged), np.array(same, dtype=np.int64)[index]
+        return names, index
+
+    def codes(
+        self, column: int, problems: Problems, meanings: Mapping[str, int], expected: Collection[str], advice: str = ""
+    ) -> Integers:
+        """What each cell means, whatever its case and spacing; -1 where it is unknown. Later spellings win."""
+        names, index = self.distinct(column)
+        loosely = {_code(spelling): meaning for spelling, meaning in meanings.items()}
+        found = np.array([meanings.get(name, loosely.get(_code(name), -1)) for name in names], dtype=np.int64)[index]
+        if not self.body.encoding_known and not "".join(names).isascii():
+            advice = f"{advice} The file is not UTF-8. {_ENCODING_ADVICE}".strip()
+        self.reject(found < 0, column, problems, f"one of {listed(expected)}", advice)
+        return found
