@@ -1,0 +1,1 @@
+"""Risk drivers: their ranges, their real-world distribution and their dependence."""

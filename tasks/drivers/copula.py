@@ -1,0 +1,129 @@
+"""The dependence between drivers: a Gaussian or t copula, as a pure function of independent normals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+from scipy.special import gammainccinv, gammaincinv, ndtr, ndtri, stdtr
+
+from scrflow.tasks.arrays import Floats
+from scrflow.tasks.errors import InputError
+from scrflow.tasks.models.market import loadings
+
+_ROUNDING = 1e-10
+
+
+class CopulaTable(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
+
+    kind: Literal["gaussian", "t"] = Field(default="gaussian", description="A t copula makes extremes coincide.")
+    degrees_of_freedom: float | None = Field(default=None, ge=1, le=1000, description="Of a t copula.")
+    pairs: list[list[str | float]] | None = Field(
+        default=None, description='Correlations as [["equity", "credit", -0.5], ...]. Others keep their default.'
+    )
+    matrix: list[list[float]] | None = Field(default=None, description="Correlations as a list of rows.")
+    order: list[str] | None = Field(
+        default=None, description="The drivers of the matrix's rows. If left out, all that are not fixed, in order."
+    )
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        if (self.kind == "t") != (self.degrees_of_freedom is not None):
+            raise ValueError('`degrees_of_freedom` and kind = "t" go together. Give both or neither.')
+        if self.pairs is not None and self.matrix is not None:
+            raise ValueError("give the correlations as `pairs` or as `matrix`, not both.")
+        if self.order is not None and self.matrix is None:
+            raise ValueError("`order` names the rows of `matrix`, and there is none.")
+        for pair in self.pairs or []:
+            if [isinstance(item, str) for item in pair] != [True, True, False]:
+                raise ValueError(f'expected a pair such as ["equity", "credit", -0.5], found {pair}.')
+        return self
+
+    def entries(self, names: Sequence[str]) -> list[tuple[str, str, float]]:
+        """The correlations that it states. `names` are the matrix's rows if it has no `order`."""
+        if self.matrix is None:
+            return [(str(first), str(second), float(value)) for first, second, value in self.pairs or []]
+        order, rows = self.order or names, self.matrix
+        if twice := [name for name in order if order.count(name) > 1]:
+            raise InputError(f'The copula\'s `order` lists "{twice[0]}" twice.')
+        if [len(row) for row in rows] != [len(order)] * len(order):
+            raise InputError(
+                f"The correlation matrix must be {len(order)} by {len(order)}, for {', '.join(order)}; found rows of "
+                f"{[len(row) for row in rows]} entries. Correct it, or name its drivers in `order`."
+            )
+        for i, first in enumerate(order):
+            if abs(rows[i][i] - 1) > _ROUNDING:
+                raise InputError(
+                    f'The correlation matrix has {rows[i][i]:g} on its diagonal, for "{first}". It must be 1: '
+                    "give correlations, not covariances or percentages."
+                )
+            for j, second in enumerate(order[:i]):
+                if abs(rows[i][j] - rows[j][i]) > _ROUNDING:
+                    raise InputError(
+                        f'The correlation matrix is not symmetric: "{first}" with "{second}" is {rows[i][j]:.12g} in '
+                        f"row {i + 1} and {rows[j][i]:.12g} in row {j + 1}. Fill both triangles alike."
+                    )
+        return [(first, second, rows[i][j]) for i, first in enumerate(order) for j, second in enumerate(order[:i])]
+
+
+def correlation_matrix(
+    names: Sequence[str], entries: Sequence[tuple[str, str, float]], default: Floats | None = None
+) -> Floats:
+    """`default`, or independence, with these entries in place of its own."""
+    matrix = np.eye(len(names)) if default is None else default.copy()
+    stated: dict[frozenset[str], float] = {}
+    for first, second, value in entries:
+        what = f'The correlation of "{first}" with "{second}"'
+        if unknown := [name for name in (first, second) if name not in names]:
+            raise InputError(f'{what}: there is no driver "{unknown[0]}". The drivers are {", ".join(names)}.')
+        if first == second:
+            raise InputError(f"{what} is on the diagonal, which is always 1. Remove it.")
+        if not -1 <= value <= 1:
+            raise InputError(f"{what} is out of range: expected -1 to 1, found {value:g}.")
+        if (earlier := stated.setdefault(frozenset((first, second)), value)) != value:
+            raise InputError(f"{what} is given twice, as {earlier:g} and {value:g}. Keep one.")
+        i, j = names.index(first), names.index(second)
+        matrix[i, j] = matrix[j, i] = value
+    if (least := _least_eigenvalue(matrix, range(len(names)))) < -_ROUNDING:
+        culprits = list(range(len(names)))
+        for i in range(len(names)):
+            if _least_eigenvalue(matrix, others := [j for j in culprits if j != i]) < -_ROUNDING:
+                culprits = others
+        raise InputError(
+            f"The correlation matrix is not positive semi-definite (its least eigenvalue is {least:.3g}): the "
+            f"correlations among {', '.join(names[i] for i in culprits)} cannot all hold. Change one of them."
+        )
+    return matrix
+
+
+def _least_eigenvalue(matrix: Floats, rows: Sequence[int]) -> float:
+    return float(np.linalg.eigvalsh(matrix[np.ix_(rows, rows)]).min(initial=1.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Copula:
+    correlation: Floats
+    degrees_of_freedom: float | None = None
+    """None for a Gaussian copula."""
+
+    @property
+    def dimension(self) -> int:
+        """A t copula takes one more normal, the last, so the other rows mean the same under both."""
+        return len(self.correlation) + (self.degrees_of_freedom is not None)
+
+    def scores(self, z: Floats) -> Floats:
+        """z (dimension, n) -> (driver, n), each row standard normal."""
+        scores = np.zeros((len(self.correlation), z.shape[1]))
+        # A matrix product would round a scenario differently in tiles of different sizes.
+        loading = loadings(self.correlation)
+        for i, j in zip(*np.nonzero(loading), strict=True):
+            scores[i] += loading[i, j] * z[j]
+        if (degrees := self.degrees_of_freedom) is None:
+            return scores
+        mixing = z[len(scores)]
+        tail = ndtr(-np.abs(mixing))
+        chi_square = 2 * np.where(mixing < 0, gammaincinv(degrees / 2, tail), gammainccinv(degrees / 2, tail))
+        t = scores * np.sqrt(degrees / chi_square)
+        return np.asarray(np.copysign(ndtri(stdtr(degrees, -np.abs(t))), t))

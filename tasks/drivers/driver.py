@@ -1,0 +1,129 @@
+"""One driver: its base value, its fitting range and its real-world distribution at the horizon."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+from scipy.special import ndtr, stdtrit
+
+from scrflow.tasks.arrays import Floats
+from scrflow.tasks.errors import InputError
+
+Distribution: TypeAlias = Literal["normal", "lognormal", "t", "uniform", "fixed"]
+
+_RANGE_SCORE = 4.0
+_KEYS: dict[Distribution | None, tuple[str, ...]] = {
+    "normal": ("mean", "deviation"),
+    "lognormal": ("mean", "deviation"),
+    "t": ("mean", "deviation", "degrees_of_freedom"),
+    "uniform": ("bounds",),
+    "fixed": (),
+    None: (),
+}
+_SHAPE_KEYS = ("mean", "deviation", "degrees_of_freedom", "bounds")
+
+
+class DriverTable(BaseModel):
+    """What a job says of a driver. Any key may be left to a model's default; `Driver.of` checks the whole."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
+
+    base: float | None = Field(default=None, description="The unstressed value, and the value of a `fixed` driver.")
+    range: list[float] | None = Field(
+        default=None,
+        min_length=2,
+        max_length=2,
+        description="[low, high] for fitting. If left out, the quantiles that match 4 deviations of a normal.",
+    )
+    distribution: Distribution | None = Field(
+        default=None, description="Real-world, at the horizon. A management parameter is `fixed`."
+    )
+    mean: float | None = Field(default=None, description="Of the driver, never of its log. `base` if left out.")
+    deviation: float | None = Field(default=None, gt=0, description="The standard deviation of the driver itself.")
+    degrees_of_freedom: float | None = Field(default=None, gt=2, description="Of a `t` distribution.")
+    bounds: list[float] | None = Field(
+        default=None, min_length=2, max_length=2, description="[low, high] of a `uniform`. `range` if left out."
+    )
+
+    def over(self, default: "DriverTable") -> "DriverTable":
+        """The default's keys where this has none, less those that do not apply to the distribution."""
+        applies = _KEYS[self.distribution or default.distribution]
+        kept = {k: v for k, v in default.model_dump(exclude_none=True).items() if k in applies or k not in _SHAPE_KEYS}
+        return DriverTable(**kept | self.model_dump(exclude_none=True))
+
+
+@dataclass(frozen=True)
+class Driver:
+    name: str
+    base: float
+    range: tuple[float, float] | None
+    distribution: Distribution | None
+    location: float
+    """The mean, or the log of a lognormal's median."""
+    scale: float
+    degrees_of_freedom: float | None = None
+
+    @classmethod
+    def of(cls, name: str, table: DriverTable) -> "Driver":
+        kind = table.distribution
+        if problem := _problem(table):
+            raise InputError(f'Driver "{name}": {problem}')
+        ends = table.bounds or table.range
+        base = next((x for x in (table.base, table.mean, sum(ends) / 2 if ends else None) if x is not None), None)
+        if base is None or (kind == "fixed" and table.base is None):
+            raise InputError(f'Driver "{name}": give `base`, its unstressed value.')
+        location, scale = base if table.mean is None else table.mean, table.deviation or 0.0
+        if kind == "lognormal":
+            if location <= 0:
+                raise InputError(f'Driver "{name}": a lognormal needs a `mean` above 0, found {location:g}.')
+            variance = math.log1p((scale / location) ** 2)
+            location, scale = math.log(location) - variance / 2, math.sqrt(variance)
+        elif table.degrees_of_freedom:
+            scale *= math.sqrt(1 - 2 / table.degrees_of_freedom)
+        elif kind == "uniform" and ends:
+            location, scale = sum(ends) / 2, (ends[1] - ends[0]) / 2
+        span = table.range or table.bounds
+        if span is None and scale:
+            marginal = cls(name, base, None, kind, location, scale, table.degrees_of_freedom)
+            span = marginal.at_score(np.array([-_RANGE_SCORE, _RANGE_SCORE])).tolist()
+        if span and not span[0] <= base <= span[1]:
+            raise InputError(
+                f'Driver "{name}": `base` ({base:g}) is outside the fitting range, {span[0]:g} to {span[1]:g}. '
+                "Widen `range`, or correct `base`."
+            )
+        return cls(name, base, (span[0], span[1]) if span else None, kind, location, scale, table.degrees_of_freedom)
+
+    def at_score(self, score: Floats) -> Floats:
+        """The real-world quantile at the probability that a standard normal is below `score`."""
+        if self.distribution is None:
+            raise InputError(
+                f'Driver "{self.name}" has no real-world distribution. Give it a `distribution`, '
+                'which is "fixed" for a management parameter.'
+            )
+        if self.distribution == "uniform":
+            score = 2 * ndtr(score) - 1
+        elif self.degrees_of_freedom:
+            # By symmetry, since probabilities near 1 have lost their digits.
+            score = np.copysign(stdtrit(self.degrees_of_freedom, ndtr(-np.abs(score))), score)
+        value = self.location + self.scale * score
+        return np.exp(value) if self.distribution == "lognormal" else value
+
+
+def _problem(table: DriverTable) -> str | None:
+    kind = table.distribution
+    for key in _SHAPE_KEYS:
+        given = getattr(table, key) is not None
+        if given and kind is None:
+            return f"`{key}` needs a `distribution`."
+        if given and key not in _KEYS[kind]:
+            return f'`{key}` does not apply to the distribution "{kind}". Remove it.'
+        if not given and key in _KEYS[kind] and key in ("deviation", "degrees_of_freedom"):
+            return f'the distribution "{kind}" needs `{key}`.'
+    for key, ends in (("range", table.range), ("bounds", table.bounds)):
+        if ends and ends[0] >= ends[1]:
+            return f"`{key}` must be [low, high] with low below high, found {ends}."
+    if kind == "uniform" and not (table.bounds or table.range):
+        return 'the distribution "uniform" needs `bounds` or `range`.'
+    return None

@@ -1,0 +1,59 @@
+"""A model's drivers together: real-world scenarios and fitting scenarios, both from standard normals."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from scipy.special import ndtr
+
+from scrflow.tasks.arrays import Floats
+from scrflow.tasks.drivers.copula import Copula, CopulaTable, correlation_matrix
+from scrflow.tasks.drivers.driver import Driver, DriverTable
+from scrflow.tasks.errors import InputError
+
+Ranges = Mapping[str, tuple[float, float]]
+
+
+def space_filling(ranges: Ranges, z: Floats) -> dict[str, Floats]:
+    """z (driver, n) -> drivers that are uniform over their ranges, and as evenly spread as z is."""
+    return {name: low + (high - low) * ndtr(row) for (name, (low, high)), row in zip(ranges.items(), z, strict=True)}
+
+
+@dataclass(frozen=True)
+class DriverSpace:
+    drivers: tuple[Driver, ...]
+    copula: Copula
+
+    @classmethod
+    def of(
+        cls,
+        tables: Mapping[str, DriverTable],
+        copula: CopulaTable | None = None,
+        default_pairs: Sequence[tuple[str, str, float]] = (),
+    ) -> "DriverSpace":
+        drivers = tuple(Driver.of(name, table) for name, table in tables.items())
+        copula, names = copula or CopulaTable(), list(tables)
+        stated = copula.entries([driver.name for driver in drivers if driver.distribution != "fixed"])
+        # A fixed driver's default correlations have no effect, and must not contradict the stated ones.
+        fixed = {driver.name for driver in drivers if driver.distribution == "fixed"}
+        default = correlation_matrix(names, [pair for pair in default_pairs if fixed.isdisjoint(pair[:2])])
+        return cls(drivers, Copula(correlation_matrix(names, stated, default), copula.degrees_of_freedom))
+
+    @property
+    def dimension(self) -> int:
+        """A fixed driver has a normal too, so that to fix one leaves the others their rows."""
+        return self.copula.dimension
+
+    @property
+    def base(self) -> dict[str, float]:
+        return {driver.name: driver.base for driver in self.drivers}
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        if missing := [driver.name for driver in self.drivers if driver.range is None]:
+            raise InputError(f"Fitting scenarios need a range for every driver. Give `range` for {', '.join(missing)}.")
+        return {driver.name: driver.range for driver in self.drivers if driver.range}
+
+    def real_world(self, z: Floats) -> dict[str, Floats]:
+        """z (dimension, n) -> {driver: (n,)} at the horizon."""
+        scores = self.copula.scores(z)
+        return {driver.name: driver.at_score(score) for driver, score in zip(self.drivers, scores, strict=True)}

@@ -1,0 +1,195 @@
+"""A German life insurer in annual steps, on the balance sheet of Hoerig and Leitschkis (2012).
+
+The value is the present value of future profits (PVFP), with the shareholders' equity in it. A scenario's
+drivers set the first year's returns, and the curve, volatilities and decrements from then on. Its value
+is that year's profit plus the PVFP at the year's end, and its loss is today's PVFP less that value.
+"""
+
+import math
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from pydantic import Field, InstanceOf, model_validator
+
+from scrflow.tasks.arrays import Floats, State
+from scrflow.tasks.drivers.copula import CopulaTable, correlation_matrix
+from scrflow.tasks.drivers.driver import DriverTable
+from scrflow.tasks.drivers.space import DriverSpace
+from scrflow.tasks.errors import InputError
+from scrflow.tasks.models.curve import Curve, default_curve
+from scrflow.tasks.models.hull_white import FACTORS, Market
+from scrflow.tasks.models.life_insurer_book import Book, Schedule, project
+from scrflow.tasks.models.life_insurer_drivers import driver_space
+from scrflow.tasks.models.life_table import LifeTable, makeham_table
+from scrflow.tasks.models.market import loadings
+from scrflow.tasks.models.parameters import Parameters
+
+
+class LifeInsurer(Parameters):
+    years: int = Field(default=30, ge=2, le=100, description="Years until the last policy ends.")
+    endowments: float = Field(default=5.4, ge=0, description="The reserve for endowments.")
+    annuities: float = Field(default=2.5, ge=0, description="The reserve for annuities in payment.")
+    unit_linked: float = Field(default=2.0, ge=0, description="The unit-linked reserve.")
+    term_reserve: float = Field(default=0.1, ge=0, description="The reserve for term assurance.")
+    bonus_reserve: float = Field(default=0.9, ge=0, description="Surplus that is held for policyholders.")
+    shareholders_equity: float = Field(default=0.1, ge=0, description="Paid back in the last year.")
+    premiums: float = Field(default=0.3, ge=0, description="The endowments' premiums in the first year.")
+    term_cover: float = Field(default=10.0, ge=0, description="The sum assured of the term policies.")
+    term_loading: float = Field(default=1.2, ge=0, le=10, description="Term premiums over expected claims.")
+    guaranteed_rate: float = Field(default=0.0275, ge=-0.1, le=0.2, description="On endowments and annuities.")
+    participation: float = Field(default=0.9, ge=0, le=1, description="The policyholders' share of a surplus.")
+    bonus_release: float = Field(default=0.1, ge=0, le=1, description="The share of the bonus reserve credited a year.")
+    realisation: float = Field(default=0.15, ge=0, le=1, description="The share of unrealised gains booked a year.")
+    lapse_rate: float = Field(default=0.04, ge=0, le=1, description="A year, when cash earns what is credited.")
+    lapse_sensitivity: float = Field(
+        default=20.0, ge=0, le=1000, description="The relative rise in lapses per unit by which cash earns more."
+    )
+    surrender_charge: float = Field(default=0.02, ge=0, le=1, description="The share of a lapsed endowment kept.")
+    expense_rate: float = Field(default=0.003, ge=0, le=0.2, description="Expenses a year, as a share of reserves.")
+    unit_fee: float = Field(default=0.008, ge=0, le=0.2, description="The fee a year on unit-linked funds.")
+    insured_age: int = Field(default=45, ge=0, le=110, description="Today, of all but the annuitants.")
+    annuitant_age: int = Field(default=65, ge=0, le=110, description="Today.")
+    life_table: InstanceOf[LifeTable] | None = Field(default=None, description="Makeham's law for men if left out.")
+    curve: InstanceOf[Curve] | None = Field(default=None, description="Risk-free. A built-in one if left out.")
+    mean_reversion: float = Field(default=0.1, ge=0, le=10, description="The short rate's speed of reversion.")
+    bond_term: int = Field(default=8, ge=1, le=50, description="The years that bonds have to run when bought.")
+    corporate_share: float = Field(default=0.4, ge=0, le=1, description="The share of the bonds that is corporate.")
+    property_share: float = Field(default=0.07, ge=0, le=1, description="Of the assets.")
+    cash_share: float = Field(default=0.02, ge=0, le=1, description="Of the assets.")
+    property_volatility: float = Field(default=0.1, ge=0, le=2, description="Risk-neutral.")
+    property_beta: float = Field(
+        default=0.25, ge=0, le=5, description="Property's log excess return in the first year, over equity's."
+    )
+    rate_equity_correlation: float = Field(default=0.0, ge=-1, le=1, description="Risk-neutral.")
+    equity_property_correlation: float = Field(default=0.5, ge=-1, le=1, description="Risk-neutral.")
+    risk_drivers: dict[str, DriverTable] = Field(default={}, description="Keys that replace a driver's defaults.")
+    copula: CopulaTable = Field(default=CopulaTable(), description="The drivers' real-world dependence.")
+
+    @model_validator(mode="after")
+    def _check_the_parts(self) -> Self:
+        if self.horizon != 1:
+            raise ValueError(f"life-insurer has one-year drivers, and risk.horizon is {self.horizon:g}. Set it to 1.")
+        if self.property_share + self.cash_share > 1:
+            raise ValueError("model.property_share and model.cash_share add up to more than 1. Lower one.")
+        _ = self.driver_space, self._forwards, self._schedule, self._market
+        return self
+
+    @cached_property
+    def driver_space(self) -> DriverSpace:
+        return driver_space(self.risk_drivers, self.copula, 1 - self.property_share - self.cash_share)
+
+    @property
+    def driver_ranges(self) -> dict[str, tuple[float, float]]:
+        return self.driver_space.ranges
+
+    @property
+    def outer_dimension(self) -> int:
+        return self.driver_space.dimension
+
+    @property
+    def inner_dimension(self) -> int:
+        return FACTORS * (self.years - 1)
+
+    @property
+    def today_dimension(self) -> int:
+        return FACTORS * self.years
+
+    @property
+    def factors(self) -> int:
+        return FACTORS
+
+    @property
+    def inner_times(self) -> Floats:
+        return np.arange(1.0, self.years)
+
+    @property
+    def today_times(self) -> Floats:
+        return np.arange(1.0, self.years + 1)
+
+    @property
+    def factor_correlation(self) -> Floats:
+        pairs = [
+            ("rate", "equity", self.rate_equity_correlation),
+            ("equity", "property", self.equity_property_correlation),
+        ]
+        return correlation_matrix(("rate", "equity", "property"), pairs)
+
+    def outer(self, z: Floats) -> State:
+        return self.driver_space.real_world(z)
+
+    def state_at(self, drivers: State) -> State:
+        """The drivers (n,) are the whole state. Those that are left out are at their base."""
+        base = self.driver_space.base
+        if not drivers or not set(drivers) <= set(base):
+            raise InputError(f"Expected drivers out of {', '.join(base)}; found {list(drivers)}.")
+        count = len(next(iter(drivers.values())))
+        return {name: np.full(count, drivers.get(name, value), dtype=np.float64) for name, value in base.items()}
+
+    def inner(self, state: State, z: Floats) -> Floats:
+        return np.asarray(self.values_at_horizon(state, z)[0])
+
+    def today(self, z: Floats) -> Floats:
+        return np.asarray(self.values_today(z)[0])
+
+    def loss(self, state: State, value: Floats, value0: float) -> Floats:
+        return value0 - value
+
+    def values_today(self, z: Floats) -> Floats:
+        """(2, n): risk-neutral profits, and benefits and expenses less premiums. Their means add up to the assets."""
+        drivers = self.state_at({"short_rate": np.zeros(z.shape[1]), "rate_level": np.zeros(z.shape[1])})
+        growth = np.empty((self.years, 2, z.shape[1]))
+        self._market.simulate(self._forwards, drivers, z, growth)
+        return self._project(drivers, growth, at_horizon=False)
+
+    def values_at_horizon(self, state: State, z: Floats) -> Floats:
+        """(2, n, k): as `values_today`, with the first year's cash flows in them."""
+        paths = z.shape[2]
+        drivers = {name: entry[:, 0].repeat(paths) for name, entry in state.items()}
+        growth = np.empty((self.years, 2, z[0].size))
+        growth[0, 0], growth[0, 1] = math.exp(self._forwards[0]), self.first_year_growth(state)[:, 0].repeat(paths)
+        self._market.simulate(self._forwards[1:], drivers, z.reshape(len(z), -1), growth[1:])
+        return self._project(drivers, growth, at_horizon=True).reshape(2, *z.shape[1:])
+
+    def first_year_growth(self, state: State) -> Floats:
+        """The portfolio's real-world growth factor. Corporate bonds earn a spread that pays for the base loss."""
+        cash, ratio = math.exp(self._forwards[0]), state["equity_ratio"]
+        credit = 1 - self.corporate_share * (np.minimum(state["credit"], 1.0) - self.driver_space.base["credit"])
+        bonds = cash * self._market.bond_change(state["short_rate"], state["rate_level"]) * credit
+        others = cash * (self.property_share * (state["equity"] / cash) ** self.property_beta + self.cash_share)
+        growth: Floats = (1 - self.property_share - self.cash_share - ratio) * bonds + ratio * state["equity"] + others
+        return growth
+
+    def _project(self, drivers: State, growth: Floats, *, at_horizon: bool) -> Floats:
+        out = np.empty((2, growth.shape[2]))
+        factors = np.array([drivers["lapse"], drivers["mortality"], 1 / drivers["longevity"]])
+        project(self._book, self._schedule, factors, growth, at_horizon, out)
+        return out
+
+    @cached_property
+    def _book(self) -> Book:
+        return Book(*(float(getattr(self, name)) for name in Book._fields))
+
+    @cached_property
+    def _forwards(self) -> Floats:
+        return -np.diff((self.curve or default_curve()).log_bond(np.arange(self.years + 1)))
+
+    @cached_property
+    def _market(self) -> Market:
+        shares, loading = (self.property_share, self.cash_share), loadings(self.factor_correlation)
+        return Market(self.mean_reversion, self.bond_term, self.property_volatility, *shares, loading)
+
+    @cached_property
+    def _schedule(self) -> Schedule:
+        table, years = self.life_table or makeham_table("male"), np.arange(self.years)
+        insured, annuitant = (1 - table.survival(age + years, 1.0) for age in (self.insured_age, self.annuitant_age))
+        if annuitant.max() == 1:
+            raise InputError(
+                f"No annuitant aged {self.annuitant_age} lives {self.years} years on life table {table.name}. "
+                "Lower model.years or model.annuitant_age."
+            )
+        ahead = np.arange(table.last_age + 2 - self.annuitant_age)
+        survival = table.survival(self.annuitant_age + 1 + years[:, None], ahead)
+        paid = 1 / (survival / (1 + self.guaranteed_rate) ** ahead).sum(axis=1)
+        paid[-1] = 1.0
+        return Schedule(insured, annuitant, 1 / (self.years - years), paid)

@@ -1,0 +1,49 @@
+"""The adaptive fit for data that one process holds. It runs the same reductions as a cluster does."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scrflow.tasks.arrays import Floats, State
+from scrflow.tasks.errors import InputError
+from scrflow.tasks.models.contract import Model
+from scrflow.tasks.proxy.adaptive import Selected, Selection, select_terms
+from scrflow.tasks.proxy.regression import Proxy
+from scrflow.tasks.proxy.weighting import StateWeights, equal_weights
+from scrflow.tasks.stage import Valuations
+from scrflow.tasks.statistic import Statistic, Summary, fold
+
+_WEIGHT = ""  # no driver can have this name
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """A `Reduce` over arrays, for statistics that do not call the model."""
+
+    valuations: Valuations
+    block_scenarios: int = 2**16
+
+    @classmethod
+    def of(cls, state: State, values: Floats) -> "InMemory":
+        return cls(Valuations(np.arange(len(values)), state, values[:, None], np.ones(1, dtype=np.int64)))
+
+    def __call__(self, statistic: Statistic[Summary], /) -> Summary:
+        starts = range(0, max(len(self.valuations.scenarios), 1), self.block_scenarios)
+        blocks = (self.valuations.take(slice(start, start + self.block_scenarios)) for start in starts)
+        return fold(statistic, (statistic.summarise(Model(None), block) for block in blocks))
+
+
+def fit_adaptive(
+    drivers: State, values: Floats, selection: Selection | None = None, weights: Floats | None = None
+) -> tuple[Proxy, Selected]:
+    """All arrays are (scenario,). Weights are in proportion to inverse variances, such as counts of inner paths."""
+    state = dict(drivers) if weights is None else {**drivers, _WEIGHT: weights}
+    for name, entry in [("the values", values), *state.items()]:
+        if entry.shape != (len(values),) or not np.isfinite(entry).all():
+            raise InputError(f"Expected {len(values):,} finite numbers, one a scenario, in {name or 'the weights'}.")
+    if weights is not None and (weights < 0).any():
+        raise InputError(f"Expected weights of 0 or more, found {weights.min():g}.")
+    reduce = InMemory.of(state, values)
+    prior = equal_weights if weights is None else StateWeights(_WEIGHT)
+    selected = select_terms(reduce, tuple(drivers), selection or Selection(), prior)
+    return selected.fit(reduce), selected

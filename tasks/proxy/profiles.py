@@ -1,0 +1,46 @@
+"""A proxy's values with jackknife intervals: at given points, along one driver, and over two."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from scrflow.tasks.arrays import Floats, State
+from scrflow.tasks.drivers.space import Ranges
+from scrflow.tasks.errors import InputError
+from scrflow.tasks.proxy.regression import Proxy
+
+
+@dataclass(frozen=True)
+class Band:
+    """The 95% interval covers the fit's noise, given its terms. It covers neither misfit nor their choice."""
+
+    value: Floats
+    low: Floats
+    high: Floats
+
+
+def jackknife(proxy: Proxy, state: State) -> Band:
+    """state {driver: (n,)} -> arrays (n,)"""
+    value, degrees = proxy.predict(state), len(proxy.leave_outs) - 1
+    half_width = stdtrit(degrees, 0.975) * np.sqrt(degrees * proxy.predict(state, proxy.leave_outs).var(axis=0))
+    return Band(value, value - half_width, value + half_width)
+
+
+def grid(base: Mapping[str, float], axes: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Every combination of the axes' values, the last axis fastest, with the other drivers at their base."""
+    mesh = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
+    count = next(iter(mesh.values())).size
+    return {name: mesh[name].ravel() if name in mesh else np.full(count, value) for name, value in base.items()}
+
+
+def profile(
+    proxy: Proxy, base: Mapping[str, float], ranges: Ranges, *along: str, points: int = 41
+) -> tuple[dict[str, Floats], Band]:
+    """A curve along one driver or a surface over two: the axes, and arrays with one dimension for each."""
+    if not along or len(set(along).intersection(ranges)) < len(along):
+        raise InputError(f"Expected different drivers out of {', '.join(ranges)}; found {list(along)}.")
+    axes = {name: np.linspace(*ranges[name], points) for name in along}
+    band, shape = jackknife(proxy, grid(base, axes)), (points,) * len(along)
+    return axes, Band(band.value.reshape(shape), band.low.reshape(shape), band.high.reshape(shape))
