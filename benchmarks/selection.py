@@ -40,9 +40,10 @@ def main() -> None:
     state = {f"x{i}": row for i, row in enumerate(x)}
     plain = runpy.run_path(str(Path(__file__).parent.parent / "tests" / "forward_selection_twin.py"))
 
+    selection = Selection(max_terms=TERMS, max_degree=DEGREE, weighting="none")
     with threadpool_limits(1):
         start = time.perf_counter()
-        selected = select_terms(InMemory.of(state, y), tuple(state), Selection(max_terms=TERMS, max_degree=DEGREE))
+        selected = select_terms(InMemory.of(state, y), tuple(state), selection)
         middle = time.perf_counter()
         expected = plain["forward_selection"](x, y, TERMS, DEGREE)
         ours, theirs = middle - start, time.perf_counter() - middle

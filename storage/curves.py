@@ -1,7 +1,6 @@
 """Reads a risk-free curve from EIOPA's monthly workbook, or from a table with a column for each curve."""
 
 import re
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -101,12 +100,11 @@ def _check_adjustment(table: Table, column: int, adjustments: list[str] | None, 
             f"{table.name} is not laid out as EIOPA's workbook, and its rates are used as they stand. "
             "Remove `volatility_adjustment`."
         )
-    if wanted != looks_numeric(adjustments[column]):
+    # Some currencies have no adjustment, and EIOPA's curve "with VA" is then the one without it.
+    cells = adjustments if wanted else [adjustments[column]]
+    if wanted != any(looks_numeric(cell) and re.search("[1-9]", cell) for cell in cells):
         found = "no volatility adjustment" if wanted else f"a volatility adjustment of {adjustments[column]}"
-        raise InputError(
-            f"{table.name} has {found} for {quoted(table.headings[column])}. "
-            "Remove `volatility_adjustment`, or choose another sheet or curve."
-        )
+        raise InputError(f"{table.name} has {found}. Remove `volatility_adjustment`, or choose another sheet.")
 
 
 def read_curve(name: str, data: bytes, options: CurveFile | None = None) -> Curve:
@@ -127,7 +125,7 @@ def read_curve(name: str, data: bytes, options: CurveFile | None = None) -> Curv
     _check_adjustment(table, column, adjustments, options.volatility_adjustment)
 
     problems = Problems()
-    years = replace(table, headings=tuple(h or "maturity" for h in table.headings)).numbers(maturity, problems, 0, 200)
+    years = table.numbers(maturity, problems, 0, 200)
     rates = table.numbers(column, problems)
     order = np.argsort(years, kind="stable")
     repeated = np.zeros(len(years), dtype=bool)

@@ -22,7 +22,7 @@ _VALUE = ("value", "result", "own_funds", "pvfp")
 _STANDARD_ERROR = ("standard_error", "stderr", "stderror")
 _ID = ("id", "scenario", "scenario_id", "stress")
 _WHOLE_NUMBER = re.compile(r"\+?0*(\d+?)(?:[.,]0{1,2})?")
-_GROUPED_NUMBER = re.compile(r"\d{1,3}([., '\u00a0\u202f])\d{3}(?:\1\d{3})*")
+_GROUPED_NUMBER = re.compile(r"[1-9]\d{0,2}([., '\u00a0\u202f])\d{3}(?:\1\d{3})*")
 
 
 class SampleFiles(BaseModel):
@@ -59,6 +59,13 @@ def _open(file: TableFile, load: Load, expected: Sequence[str] = ()) -> tuple[Ta
     problems, first = Problems(), columns[0]
     cells, numbers = table.text(first).tolist(), table.body.rows
     table.reject(table.text(first) == "", first, problems, "a scenario id")
+    # A file with no ids would otherwise lose its first driver unnoticed.
+    fractions = [cell for cell in cells[:100] if looks_numeric(cell) and re.search(r"[.,]\d", _key(cell))]
+    if fractions and folded(table.headings[first]) not in map(folded, _ID):
+        raise InputError(
+            f"{table.name}: the first column, {quoted(table.headings[first])}, must be the scenario id, and holds "
+            f'{quoted(fractions[0])}. Put a column of ids first, or name this one "id".'
+        )
     rows: dict[str, int] = {}
     earliest = np.array([rows.setdefault(_key(cell), row) if cell else row for row, cell in enumerate(cells)])
     problems.add_rows(

@@ -13,7 +13,7 @@ from scrflow.tasks.errors import InputError
 
 Distribution: TypeAlias = Literal["normal", "lognormal", "t", "uniform", "fixed"]
 
-_RANGE_SCORE = 4.0
+_RANGE_SCORE = 4.5
 _KEYS: dict[Distribution | None, tuple[str, ...]] = {
     "normal": ("mean", "deviation"),
     "lognormal": ("mean", "deviation"),
@@ -35,7 +35,7 @@ class DriverTable(BaseModel):
         default=None,
         min_length=2,
         max_length=2,
-        description="[low, high] for fitting. If left out, the quantiles that match 4 deviations of a normal.",
+        description="[low, high] for fitting. If left out, the quantiles that match 4.5 deviations of a normal.",
     )
     distribution: Distribution | None = Field(
         default=None, description="Real-world, at the horizon. A management parameter is `fixed`."

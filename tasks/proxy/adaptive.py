@@ -36,6 +36,8 @@ SCENARIOS_A_TERM = 10
 _FIRST_POOL = 600
 _POOL_LIMIT = 2000  # 32 MB of products
 _MOST_POOLS = 8
+_ROUGH_POOLS = 2  # enough for a fit whose residuals show the noise
+_POWERS = {"none": 0.0, "deviation": 0.5, "variance": 1.0}
 
 
 class Selection(BaseModel):
@@ -44,8 +46,8 @@ class Selection(BaseModel):
     criterion: Literal["aic", "bic"] = Field(default="aic", description="What each added term must lower.")
     max_terms: int = Field(default=300, ge=1, le=500, description="The most terms, the constant included.")
     max_degree: int = Field(default=8, ge=1, le=12, description="The highest total degree of a term.")
-    weighting: Literal["none", "variance"] = Field(
-        default="none", description="Whether scenarios are weighted by the inverse of a model of their noise."
+    weighting: Literal["none", "deviation", "variance"] = Field(
+        default="deviation", description="Weights scenarios by the inverse of this measure of their modelled noise."
     )
 
 
@@ -142,7 +144,7 @@ class _Search:
     max_terms: int
     max_degree: int
 
-    def run(self, fresh: list[Term], weights: Weights) -> tuple[list[Term], Floats, int]:
+    def run(self, fresh: list[Term], weights: Weights, most_passes: int) -> tuple[list[Term], Floats, int]:
         """The chosen terms, the products of (value, *those terms), and the passes made."""
         pool: list[Term] = []
         seen: set[Term] = set()
@@ -155,7 +157,7 @@ class _Search:
             products, passes = np.block([[products, rows[:, :known].T], [rows]]), passes + 1
             steps = forward(pool, products, self.count, self.penalty, self.max_terms)
             fresh = [term for term in candidates(steps.terms, self.max_degree) if term not in seen]
-            if not fresh or passes == _MOST_POOLS:
+            if not fresh or passes == most_passes:
                 kept = [0, *(pool.index(term) + 1 for term in steps.terms)]
                 return steps.terms, products[np.ix_(kept, kept)], passes
             # The runners-up may get in next time, and to have their candidates ready saves passes.
@@ -180,18 +182,20 @@ def _thinned(
     return [pool[i - 1] for i in kept[1:]], products[np.ix_(kept, kept)]
 
 
-def _noise_weights(search: _Search, terms: list[Term], products: Floats, prior: Weights) -> Weights | None:
+def _noise_weights(
+    search: _Search, terms: list[Term], products: Floats, prior: Weights, power: float
+) -> Weights | None:
     """From one pass over the residuals of the fit so far. None if that fit is exact."""
-    coefficients = np.linalg.solve(products[1:, 1:], products[0, 1:])
+    coefficients = np.asarray(np.linalg.solve(products[1:, 1:], products[0, 1:]), dtype=np.float64)
     squares = products[0, 0] - coefficients @ products[0, 1:]
-    if squares <= 1e-10 * products[0, 0]:
+    if squares <= 1e-13 * products[0, 0]:
         return None
     coefficients[0] += search.centre
     fit = Proxy(_with_terms(search.constant, terms), coefficients, np.empty((0, len(terms))), len(terms))
     shape = _low_terms(len(terms[0]), 1, 2)[: search.count // SCENARIOS_A_TERM]
     noise = _with_terms(search.constant, shape)
     factors = search.reduce(NoiseFactors(noise, fit, prior, squares / search.count))
-    return InverseVariance(Proxy.fit(noise, factors), prior)
+    return InverseVariance(Proxy.fit(noise, factors), prior, power)
 
 
 def select_terms(
@@ -213,10 +217,11 @@ def select_terms(
     search = _Search(reduce, constant, found.mean[-1], found.count, penalty, max_terms, selection.max_degree)
 
     first = _first_pool(len(constant.transform), selection.max_degree, max_terms)
-    terms, products, passes = search.run(first, weights)
-    if selection.weighting == "variance" and (noise := _noise_weights(search, terms, products, weights)):
+    power = _POWERS[selection.weighting]
+    terms, products, passes = search.run(first, weights, _ROUGH_POOLS if power else _MOST_POOLS)
+    if power and (noise := _noise_weights(search, terms, products, weights, power)):
         pool = list(dict.fromkeys([*terms, *first, *candidates(terms, selection.max_degree)]))
-        terms, _, more = search.run(pool[:_POOL_LIMIT], noise)
+        terms, _, more = search.run(pool[:_POOL_LIMIT], noise, _MOST_POOLS)
         weights, passes = noise, passes + 1 + more
     ranges = {name: (float(moments.least[i]), float(moments.most[i])) for i, name in enumerate(drivers)}
     return Selected(_with_terms(constant, terms), weights, ranges, passes + 1, len(terms) == max_terms)

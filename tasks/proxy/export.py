@@ -44,7 +44,7 @@ def _powers(family: str, degree: int) -> Floats:
     """The family's polynomial of this degree, lowest power first."""
     unit = np.eye(degree + 1)[degree]
     if family == "monomial":
-        return unit
+        return np.asarray(unit)
     return np.asarray(legendre.leg2poly(unit) if family == "legendre" else hermite_e.herme2poly(unit), np.float64)
 
 

@@ -43,7 +43,7 @@ class Outside:
             np.maximum(self.furthest, other.furthest),
         )
 
-    def warning(self, what: str = "tail scenarios", tolerated: float = 0.0) -> str | None:
+    def warning(self, what: str = "tail scenarios", tolerated: float = 0.01) -> str | None:
         """None unless more than the `tolerated` share of the scenarios is outside."""
         if self.outside <= tolerated * self.scenarios:
             return None

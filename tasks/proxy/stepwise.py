@@ -65,7 +65,7 @@ class _Factor:
     def gains(self) -> Floats:
         free = self._squares > self._least
         free[0] = False
-        return np.divide(self._with_value**2, self._squares, out=np.zeros(len(free)), where=free)
+        return np.asarray(np.divide(self._with_value**2, self._squares, out=np.zeros(len(free)), where=free))
 
     def joint_gain(self, columns: list[int]) -> float:
         rows = self._rows[: len(self.chosen), columns]

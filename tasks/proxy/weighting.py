@@ -56,7 +56,7 @@ class WeightedFactors(Factors):
             factor = np.empty((0, len(self.basis.degrees) + 1))
             for some in tiles(valuations.take(np.flatnonzero(groups == group))):
                 rows = np.vstack([self.basis.design(some.state), some.mean()]) * np.sqrt(self.weights(some))
-                factor = np.linalg.qr(np.vstack([factor, rows.T]), mode="r")
+                factor = np.asarray(np.linalg.qr(np.vstack([factor, rows.T]), mode="r"))
             factors.append(factor)
         return factors
 
@@ -85,12 +85,13 @@ class NoiseFactors:
 
 @dataclass(frozen=True)
 class InverseVariance:
-    """`prior` weights over the modelled variance, which is bounded so that no region is ignored."""
+    """`prior` weights over a power of the modelled variance, which is bounded so that no region is ignored."""
 
     log_variance: Proxy
     prior: Weights
+    power: float
 
     def __call__(self, valuations: Valuations) -> Floats:
         # The mean log of a squared standard normal is -1.27.
         ratio = np.exp(-1.27 - self.log_variance.predict(valuations.state))
-        return self.prior(valuations) * np.clip(ratio, 1 / _WIDEST_RATIO, _WIDEST_RATIO)
+        return np.asarray(self.prior(valuations) * np.clip(ratio, 1 / _WIDEST_RATIO, _WIDEST_RATIO) ** self.power)

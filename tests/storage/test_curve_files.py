@@ -13,8 +13,8 @@ WIDE = "\ufeffCountry,Euro,Czech Republic\n 1 , -0.003 , 0.06 \n 2 , 0.01 , 0.05
 
 def eiopa():
     book, file = openpyxl.Workbook(), io.BytesIO()
-    for name, adjustment in (("RFR_spot_no_VA", None), ("RFR_spot_with_VA", 13)):
-        sheet, extra = book.create_sheet(name), (adjustment or 0) / 1e4
+    for name, adjustment in (("RFR_spot_no_VA", 0), ("RFR_spot_with_VA", 13)):
+        sheet, extra = book.create_sheet(name), adjustment / 1e4
         rows = [[], ["Main menu", "Euro", "Japan", "Chile"], [None, "EUR_31_12", "JP_31_12", "CL_31_12"]]
         rows += [[label, 1, 1, 1] for label in ("Coupon_freq", "LLP", "Convergence", "UFR", "alpha", "CRA")]
         rows += [["VA", adjustment, adjustment, "n/a"], *([n, n / 100 + extra, extra - n / 1e3, 0.04] for n in (1, 2))]
@@ -34,12 +34,13 @@ def read(data, **options):
         (eiopa(), {"currency": "eur"}, [0.01, 0.02]),
         (eiopa(), {"country": "Japan", "volatility_adjustment": False}, [-0.001, -0.002]),
         (eiopa(), {"currency": "JPY", "volatility_adjustment": True}, [0.0003, -0.0007]),
+        (eiopa(), {"country": "Chile", "volatility_adjustment": True}, [0.04, 0.04]),
         (WIDE, {"currency": "CZK"}, [0.06, 0.05]),
         (WIDE, {"country": "euro"}, [-0.003, 0.01]),
         ("rate;maturity\n2,5%;2\n1,5%;1\n0%;0\n", {}, [0.015, 0.025]),
         ("term,spot (%)\n1,-0.3\n2,0.2\n", {"unit": "percent"}, [-0.003, 0.002]),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_reads_the_chosen_curve(data, options, rates):
     curve = Curve.from_arrays(read(data, **options).to_arrays())
@@ -52,7 +53,11 @@ def test_reads_the_chosen_curve(data, options, rates):
     [
         (eiopa(), {}, 'several curves.*"Euro", "Japan", "Chile"'),
         (eiopa(), {"currency": "USD"}, 'currencies are "EUR", "CLP", "JPY"'),
-        (eiopa(), {"country": "Chile", "volatility_adjustment": True}, "no volatility adjustment"),
+        (
+            eiopa(),
+            {"country": "Euro", "sheet": "RFR_spot_no_VA", "volatility_adjustment": True},
+            "no volatility adjustment",
+        ),
         (eiopa(), {"country": "Euro", "sheet": "RFR_spot_with_VA", "volatility_adjustment": False}, "of 13"),
         (WIDE, {"country": "Italy"}, 'curves are "Euro", "Czech Republic"'),
         (WIDE, {"country": "Euro", "volatility_adjustment": True}, "used as they stand"),

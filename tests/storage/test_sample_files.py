@@ -62,6 +62,7 @@ def test_named_drivers_are_found_in_any_order_and_may_be_constant_outside_the_fi
         ({"inputs": INPUTS.replace("lapse", "rate")}, "same name"),
         ({"inputs": INPUTS.replace("lapse", "value")}, "taken for a driver"),
         ({"drivers": ["rate", "equity"]}, 'no column "equity"'),
+        ({"inputs": "rate,lapse\n0.011,1\n0.022,2\n"}, '"rate", must be the scenario id'),
         ({"drivers": ["run"]}, "in the first column"),
     ],
 )

@@ -27,7 +27,7 @@ def test_marginals_are_scipys_far_into_both_tails(keys, law):
     driver, scores = Driver.of("x", DriverTable(base=1, **keys)), np.array([0.3, 2.0, 4.0, 7.5])
     assert driver.at_score(scores) == pytest.approx(law.isf(ndtr(-scores)), rel=1e-8)
     assert driver.at_score(-scores) == pytest.approx(law.ppf(ndtr(-scores)), rel=1e-8)
-    assert driver.range == pytest.approx(keys.get("bounds") or law.ppf(ndtr([-4, 4])))
+    assert driver.range == pytest.approx(keys.get("bounds") or law.ppf(ndtr([-4.5, 4.5])))
 
 
 @pytest.mark.parametrize("degrees", [None, 3.0])
@@ -92,6 +92,6 @@ def test_a_management_parameter_is_spread_in_the_design_and_fixed_in_the_forecas
     found = DriverSpace.of({"ratio": ratio, "rate": DriverTable(**NORMAL)}, CopulaTable(matrix=[[1]]))
     z = ndtri(stats.qmc.Sobol(2, seed=1).random(64).T)
     design = space_filling(found.ranges, z)
-    cells = np.histogram2d(design["ratio"], design["rate"], 8, [[0.01, 0.09], [-4, 4]])[0]
+    cells = np.histogram2d(design["ratio"], design["rate"], 8, [[0.01, 0.09], [-4.5, 4.5]])[0]
     assert (cells == 1).all()
     assert (found.real_world(z)["ratio"] == 0.05).all()

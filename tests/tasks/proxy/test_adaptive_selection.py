@@ -41,7 +41,7 @@ def test_chooses_what_a_plain_forward_selection_does(criterion, max_terms, max_d
     monkeypatch.setattr(stepwise, "_LEAPS_TRIED", 0)  # the plain selection stops where a leap would go on
     x, y = option(normal=normal)
     weights = 1.0 + 9 * (x[2] > 0) if weighted else None
-    selection = Selection(criterion=criterion, max_terms=max_terms, max_degree=max_degree)
+    selection = Selection(criterion=criterion, max_terms=max_terms, max_degree=max_degree, weighting="none")
     proxy, selected = fit_adaptive(named(x), y, selection, weights)
     expected = forward_selection(x, y, max_terms, max_degree, 2 if criterion == "aic" else math.log(len(y)), weights)
     assert terms(selected) == expected
@@ -95,13 +95,14 @@ def test_a_pool_that_outgrows_its_limit_keeps_the_fit(monkeypatch):
     assert (thinned.predict(named(x)) - y).std() < 1.03 * (free.predict(named(x)) - y).std()
 
 
-def test_variance_weights_follow_the_noise():
+@pytest.mark.parametrize(("weighting", "power"), [("variance", 1), ("deviation", 0.5)])
+def test_weights_follow_the_noise(weighting, power):
     generator = np.random.default_rng(2)
     x = generator.uniform(-1, 1, (2, 20_000))
     y = x[0] + x[1] ** 2 + np.exp(0.7 * x[0]) * generator.normal(size=20_000)
-    _, selected = fit_adaptive(named(x), y, Selection(weighting="variance"))
+    _, selected = fit_adaptive(named(x), y, Selection(weighting=weighting))
     slope = np.polyfit(x[0], np.log(selected.weights(InMemory.of(named(x), y).valuations)), 1)[0]
-    assert slope == pytest.approx(-1.4, abs=4 * 2.22 * math.sqrt(3 / 20_000))  # the log of a chi-square: 2.22
+    assert slope / power == pytest.approx(-1.4, abs=4 * 2.22 * math.sqrt(3 / 20_000))  # the log of a chi-square: 2.22
 
 
 def test_scenarios_of_no_weight_are_ignored():
