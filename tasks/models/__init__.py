@@ -4,6 +4,7 @@ BUILT_IN = {
     "equity-linked": "scrflow.tasks.models.equity_linked:EquityLinked",
     "participating": "scrflow.tasks.models.participating.model:Participating",
     "portfolio": "scrflow.tasks.models.portfolio.model:Portfolio",
+    "life-insurer": "scrflow.tasks.models.life_insurer:LifeInsurer",
     "put": "scrflow.tasks.models.put:Put",
     "quadratic": "scrflow.tasks.models.quadratic:Quadratic",
     "savings": "scrflow.tasks.models.savings:Savings",
