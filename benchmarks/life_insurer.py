@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from scrflow.tasks.blocks.paths import tile_paths
 from scrflow.tasks.models.life_insurer import LifeInsurer
 from scrflow.tasks.sampling.samplers import Random
-from scrflow.tasks.valuation import tile_paths
 
 PATHS, INNER = 2**16, 16
 TARGET = 5.0
@@ -28,7 +28,7 @@ def nanoseconds_a_path(model: LifeInsurer, tile: int, *, compiled: bool) -> floa
     def run_tile() -> object:
         if not compiled:
             return twin(generator.standard_normal(out=z).reshape(len(z), -1), by_path)
-        sampler.inner(0, 0, z)
+        sampler.inner(np.arange(z.shape[1]), 0, z)
         return model.inner(columns, z)
 
     return min(timeit.repeat(run_tile, number=PATHS // tile, repeat=4)) / PATHS * 1e9

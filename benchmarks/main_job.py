@@ -9,8 +9,8 @@ from harness import best_seconds, hardware, measured_run, report
 from scrflow.pipeline import Job
 from scrflow.pipeline.driver import prepare
 from scrflow.pipeline.process import computing
+from scrflow.tasks.blocks import compute_block
 from scrflow.tasks.models.equity_linked import EquityLinked
-from scrflow.tasks.valuation import compute_block
 
 INNER = 10_000
 

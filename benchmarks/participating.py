@@ -11,11 +11,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from scrflow.tasks.arrays import Floats
+from scrflow.tasks.blocks.paths import tile_paths
 from scrflow.tasks.models.cir import Cir
 from scrflow.tasks.models.participating.liabilities import Schedule, schedule
 from scrflow.tasks.models.participating.model import Participating
 from scrflow.tasks.sampling.samplers import Random
-from scrflow.tasks.valuation import tile_paths
 
 PATHS, TARGET = 2**15, 4.0
 
@@ -73,7 +73,7 @@ def run_kernel(model: Participating) -> None:
     sampler, tile = Random(1, "benchmark"), tile_paths(model.today_dimension + 1)
     z = np.empty((model.today_dimension, 1, tile))
     for start in range(0, PATHS, tile):
-        sampler.inner(0, start, z)
+        sampler.inner(np.arange(z.shape[1]), start, z)
         model.output(z[:, 0])
 
 

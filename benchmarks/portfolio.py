@@ -37,7 +37,7 @@ def compiled(model: Portfolio) -> float:
     z = np.empty((model.inner_dimension, 1, PATHS))
 
     def call() -> Floats:
-        sampler.inner(0, 0, z)
+        sampler.inner(np.arange(z.shape[1]), 0, z)
         return model.inner(state, z)
 
     return seconds_a_path(call, 20)

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
+from scrflow.tasks.blocks.paths import tile_paths
 from scrflow.tasks.models.savings import Savings
 from scrflow.tasks.sampling.samplers import Random
-from scrflow.tasks.valuation import tile_paths
 
 PATHS = 2**17
 TARGET = 5.0
@@ -37,7 +37,7 @@ def compiled(model: Savings) -> float:
     sampler, z = Random(1, "benchmark"), np.empty((model.today_dimension, 1, tile))
 
     def run_tile() -> object:
-        sampler.inner(0, 0, z)
+        sampler.inner(np.arange(z.shape[1]), 0, z)
         return model.today(z[:, 0])
 
     return nanoseconds_a_path(run_tile, tile)

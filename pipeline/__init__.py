@@ -11,12 +11,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from scrflow.pipeline.api import open_run, resume, run
+    from scrflow.pipeline.api import open_run, resume, run, study
     from scrflow.pipeline.job import Job
     from scrflow.pipeline.result import Result
+    from scrflow.pipeline.study_result import Study
     from scrflow.tasks.errors import InputError, RunError
 
-__all__ = ["InputError", "Job", "Result", "RunError", "open_run", "resume", "run"]
+__all__ = ["InputError", "Job", "Result", "RunError", "Study", "open_run", "resume", "run", "study"]
 
 _HOMES = {
     "InputError": "scrflow.tasks.errors",

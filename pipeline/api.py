@@ -2,8 +2,9 @@
 
 import os
 import sys
+import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,8 @@ from scrflow.pipeline.driver import drive, prepare, stored_job
 from scrflow.pipeline.job import Job
 from scrflow.pipeline.progress import Progress
 from scrflow.pipeline.result import Result
+from scrflow.pipeline.studies import run_study
+from scrflow.pipeline.study_result import Study
 from scrflow.storage.files import open_files
 from scrflow.storage.store import RunStore
 from scrflow.tasks.errors import InputError
@@ -30,6 +33,14 @@ def named_store(job: Job) -> str | None:
     return store if store is None or "://" in store else str(job._folder / Path(store).expanduser())
 
 
+def _as_job(job: Job | str | os.PathLike[str]) -> Job:
+    if isinstance(job, str | os.PathLike):
+        return Job.from_file(job)
+    if not isinstance(job, Job):
+        raise InputError(f"Expected a Job or a job file's path, found {type(job).__name__}. Try Job(**tables).")
+    return job
+
+
 def run(
     job: Job | str | os.PathLike[str],
     store: str | os.PathLike[str] | None = None,
@@ -44,10 +55,7 @@ def run(
     stderr is a terminal. Raises InputError for bad input, and RunError for a failure under way.
     """
     started = time.monotonic()
-    if isinstance(job, str | os.PathLike):
-        job = Job.from_file(job)
-    if not isinstance(job, Job):
-        raise InputError(f"run() takes a Job or a job file's path, not {type(job).__name__}. Try Job(**tables).")
+    job = _as_job(job)
     prepared = prepare(job)
     location = named_store(job) if store is None else store
     if location is not None:
@@ -60,6 +68,26 @@ def run(
         raise
     scratch.discard_with(result, temporary)
     return result
+
+
+def study(
+    job: Job | str | os.PathLike[str],
+    repeats: int,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    *,
+    reference: float | None = None,
+    store: str | os.PathLike[str] | None = None,
+    client: "Client | None" = None,
+    progress: bool | None = None,
+) -> Study:
+    """Repeat a job over seeds, for each combination of the varied keys, and measure its errors.
+
+    `reference` is the true value, for a model that does not know its own. With a `store`, a study can be
+    continued, and given more repeats or cases.
+    """
+    with tempfile.TemporaryDirectory(prefix="scrflow-") as temporary:
+        files = open_files(temporary if store is None else store)
+        return run_study(_as_job(job), repeats, vary or {}, reference, files, client, _progress(progress))
 
 
 def resume(

@@ -70,6 +70,7 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
         case = Case(
             model=model,
             probe=found,
+            seed=job._seed,
             value0=model.value0(),
             level=job._risk.level,
             keep_paths=job._output.keep == "paths",
@@ -127,6 +128,8 @@ def _begin(prepared: Prepared, files: Files) -> RunStore:
     if any(manifest.job[table] != tables[table] for table in ("method", "risk")):
         manifest.result = None
     manifest.job, manifest.model = tables, model
+    if prepared.fingerprint.get("study"):
+        manifest.answers = prepared.case.probe.answers  # its stages are named after their own
     if (versions := _versions()) not in manifest.versions:
         manifest.versions.append(versions)
     store.put_inputs(recipe.inputs)
@@ -154,14 +157,15 @@ def _executor(job: Job, site: Site, claim: Claim, client: "Client | None", progr
         yield executor
 
 
-def findings_of(prepared: Prepared, engine: Engine) -> dict[str, Any]:
+def findings_of(prepared: Prepared, engine: Engine, *, with_exact: bool = True) -> dict[str, Any]:
     """The fields of the result that do not depend on where the job ran."""
     job, case = prepared.job, prepared.case
     findings = job._method.estimate(case, engine)
     names = {"model": job._model.get("name") or case.model.name, "method": job._method.name}
+    findings |= {"inputs": prepared.recipe.echo, "warnings": prepared.recipe.warnings + findings.get("warnings", [])}
     if findings.get("scr") is None:
         return findings | names
-    if (exact := case.model.optional("exact_risk", case.level)) is not None:
+    if with_exact and (exact := case.model.optional("exact_risk", case.level)) is not None:
         findings["exact_scr"], findings["exact_expected_shortfall"] = map(float, exact)
     if figures := case.model.optional("figures", findings["scr"], findings["value0"]):
         findings["figures"] = {str(name): float(value) for name, value in figures.items()}
@@ -189,6 +193,8 @@ def session(prepared: Prepared, files: Files, client: "Client | None", progress:
 def drive(prepared: Prepared, files: Files, client: "Client | None", progress: Progress, started: float) -> Result:
     """`started` is a reading of time.monotonic()."""
     with session(prepared, files, client, progress) as runner:
+        for line in prepared.recipe.echo:
+            progress.tell(line)
         result = Result(
             **findings_of(prepared, runner),
             blocks_computed=runner.blocks_computed,

@@ -6,7 +6,7 @@ from scrflow.pipeline.job import Job
 from scrflow.pipeline.recipe import DATA, SOURCE, Recipe
 from scrflow.pipeline.tables import shown, to_json
 from scrflow.pipeline.version import NUMERICS
-from scrflow.storage.store import RunStore, digest
+from scrflow.storage.store import RunStore
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.probe import changed_answers
 
@@ -28,9 +28,9 @@ def fingerprint(job: Job, recipe: Recipe) -> dict[str, Any]:
     method = {key: value for key, value in tables["method"].items() if key not in _ONLY_ASK_FOR_MORE}
     marks = {"numerics": NUMERICS, "seed": tables["seed"], "risk.horizon": tables["risk"]["horizon"]}
     marks |= _flatten(model, "model") | _flatten(method, "method") | {"output.keep": tables["output"]["keep"]}
-    for parameter in recipe.named(DATA):
-        marks.pop(f"model.{parameter}", None)
-    return marks | {name: digest(data) for name, data in recipe.inputs.items()}
+    names = [file["name"] for file in recipe.files.values()]
+    named = {f"model.{parameter}" for parameter in recipe.named(DATA)}
+    return {key: mark for key, mark in marks.items() if key not in named and mark not in names} | recipe.digests()
 
 
 def _difference(key: str, stored: Any, given: Any) -> str:
@@ -47,11 +47,13 @@ def _difference(key: str, stored: Any, given: Any) -> str:
 def require_same(store: RunStore, marks: dict[str, Any], answers: dict[str, list[float]]) -> None:
     stored = store.manifest.fingerprint
     keys = [key for key in {**stored, **marks} if stored.get(key) != marks.get(key)]
+    if "study" in keys:
+        raise InputError(f"A study and a single run cannot share the store {store.files.location}. Name another.")
     for table in ("model", "method"):  # another name makes the table's other keys beside the point
         if f"{table}.name" in keys:
             keys = [k for k in keys if k in (f"{table}.name", "model.factory") or not k.startswith(f"{table}.")]
     differences = [_difference(key, stored.get(key), marks.get(key)) for key in keys]
-    if not differences and (parts := changed_answers(answers, store.manifest.answers)):
+    if not differences and not marks.get("study") and (parts := changed_answers(answers, store.manifest.answers)):
         differences = [
             f"the model gives other results than it did, in {', '.join(parts)}: "
             "has a file that it reads or a package that it uses changed?"

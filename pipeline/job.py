@@ -12,6 +12,7 @@ from scrflow.deploy.settings import ClusterSettings
 from scrflow.pipeline.job_file import read_tables, with_changes
 from scrflow.pipeline.methods import METHODS
 from scrflow.pipeline.methods.method import Method
+from scrflow.pipeline.model_files import files_schema
 from scrflow.pipeline.tables import Count, Table, check, known_keys, plain, shown, suggest
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models import BUILT_IN
@@ -63,8 +64,15 @@ def _model(values: Any, horizon: float) -> dict[str, Any]:
             )
         return values
     schema = _named("model", values, BUILT_IN, ', or give factory = "my_model.py:MyModel"')
-    parameters = {key: value for key, value in values.items() if key != "name"}
-    return {"name": values["name"], **check(schema, "model", parameters | {"horizon": horizon}).model_dump()}
+    files = files_schema(values["name"])
+    file_keys = known_keys(files) if files else []
+    parameters = {key: value for key, value in values.items() if key not in ("name", *file_keys)}
+    checked = check(schema, "model", parameters | {"horizon": horizon}, also_known=file_keys).model_dump()
+    if files:
+        checked |= check(files, "model", {k: values[k] for k in file_keys if k in values}).model_dump(
+            exclude_defaults=True
+        )
+    return {"name": values["name"], **checked}
 
 
 def _misplaced(key: str) -> str:

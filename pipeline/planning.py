@@ -30,6 +30,7 @@ class Case:
 
     model: Model
     probe: Probe
+    seed: int
     value0: float | None
     level: float
     keep_paths: bool

@@ -33,7 +33,7 @@ class Progress:
 
         console = Console(stderr=True)
         display = progress.Progress(
-            progress.TextColumn("{task.description}"),
+            progress.TextColumn("{task.description}", markup=False),
             progress.BarColumn(),
             progress.MofNCompleteColumn(),
             progress.TextColumn("blocks"),

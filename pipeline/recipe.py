@@ -6,6 +6,7 @@ import functools
 import importlib
 import importlib.util
 import inspect
+import io
 import os
 import pkgutil
 import shutil
@@ -15,7 +16,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from scrflow.pipeline.tables import from_json, suggest, to_json
+import numpy as np
+
+from scrflow.pipeline.model_files import ModelFiles, Read, files_schema
+from scrflow.pipeline.tables import check, from_json, suggest, to_json
 from scrflow.pipeline.user_sources import gather, import_gathered, module_files, module_name
 from scrflow.storage.store import digest
 from scrflow.storage.text import read_bytes
@@ -24,7 +28,7 @@ from scrflow.tasks.models import BUILT_IN
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.models.diagnosis import raised_at
 
-SOURCE, DATA = "source:", "data:"
+SOURCE, DATA, ARRAYS = "source:", "data:", "arrays:"
 _DATA_LIMIT_BYTES = 2**30
 
 _building = contextvars.ContextVar("building", default=False)
@@ -41,7 +45,13 @@ class Recipe:
     root: str = ""
     """Where the source was found."""
     inputs: dict[str, bytes] = field(default_factory=dict)
-    """Source files as SOURCE + path, and the files that parameters name as DATA + parameter."""
+    """A user's model has SOURCE + path and DATA + parameter. A built-in has ARRAYS + group, as read from files."""
+    name: str = ""
+    """Of a built-in."""
+    files: dict[str, dict[str, str]] = field(default_factory=dict)
+    """The `name` and `sha256` of each file that a built-in read, by its key."""
+    echo: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def document(self) -> dict[str, Any]:
         """For the store, which keeps the inputs apart."""
@@ -50,6 +60,11 @@ class Recipe:
     @classmethod
     def from_document(cls, document: dict[str, Any], inputs: dict[str, bytes]) -> "Recipe":
         return cls(**from_json(document), inputs=inputs)
+
+    def digests(self) -> dict[str, str]:
+        """Of the files as the user gave them."""
+        given = {name: digest(data) for name, data in self.inputs.items() if not name.startswith(ARRAYS)}
+        return given | {DATA + key: file["sha256"] for key, file in self.files.items()}
 
     def named(self, prefix: str) -> dict[str, bytes]:
         return {name.removeprefix(prefix): data for name, data in self.inputs.items() if name.startswith(prefix)}
@@ -82,6 +97,40 @@ def _data_files(parameters: dict[Any, Any], folder: Path, prefix: str = "") -> d
     return files
 
 
+def _split(name: str, parameters: dict[str, Any]) -> tuple[ModelFiles | None, dict[str, Any]]:
+    """A built-in's keys that name files, and its others."""
+    schema = files_schema(name)
+    keys = schema.model_fields if schema else {}
+    files = schema.model_validate({k: v for k, v in parameters.items() if k in keys}) if schema else None
+    return files, {k: v for k, v in parameters.items() if k not in keys}
+
+
+def _built_in_recipe(name: str, parameters: dict[str, Any], horizon: float, folder: Path) -> Recipe:
+    module, _, attribute = BUILT_IN[name].partition(":")
+    (keys, others), files = _split(name, parameters), {}
+
+    def load(key: str, file: str) -> bytes:
+        data = read_bytes(
+            folder / Path(file.replace("\\", "/")).expanduser(), f"file of model.{key}", _DATA_LIMIT_BYTES
+        )
+        files[key] = {"name": file, "sha256": digest(data)}
+        return data
+
+    read, inputs = keys.read(others | {"horizon": horizon}, load) if keys else Read({}), {}
+    for group, arrays in read.arrays.items():
+        np.savez(buffer := io.BytesIO(), allow_pickle=False, **arrays)
+        inputs[ARRAYS + group] = buffer.getvalue()
+    return Recipe("built-in", module, attribute, parameters, horizon, "", inputs, name, files, read.echo, read.warnings)
+
+
+def _built_in(recipe: Recipe) -> Model:
+    keys, arguments = _split(recipe.name, recipe.parameters)
+    if keys:
+        arguments |= keys.arguments({group: dict(np.load(io.BytesIO(d))) for group, d in recipe.named(ARRAYS).items()})
+    factory = pkgutil.resolve_name(f"{recipe.module}:{recipe.attribute}")
+    return Model(check(factory, "model", arguments | {"horizon": recipe.horizon}))
+
+
 def recipe_for(table: dict[str, Any], horizon: float, folder: Path) -> Recipe:
     """Reads every file that a job's [model] table names."""
     if _building.get():
@@ -91,8 +140,7 @@ def recipe_for(table: dict[str, Any], horizon: float, folder: Path) -> Recipe:
         )
     parameters = {key: value for key, value in table.items() if key not in ("name", "factory")}
     if "name" in table:
-        module, _, attribute = BUILT_IN[table["name"]].partition(":")
-        return Recipe("built-in", module, attribute, parameters, horizon)
+        return _built_in_recipe(table["name"], parameters, horizon, folder)
     module, _, attribute = table["factory"].strip().rpartition(":")
     kind: Literal["gathered", "installed"] = "gathered"
     if module.lower().endswith(".py"):
@@ -168,8 +216,7 @@ def _factory(recipe: Recipe, root: Path, sources: dict[str, str]) -> Callable[..
 
 def build(recipe: Recipe) -> Model:
     if recipe.kind == "built-in":
-        factory = pkgutil.resolve_name(f"{recipe.module}:{recipe.attribute}")
-        return Model(factory(**recipe.parameters, horizon=recipe.horizon))
+        return _built_in(recipe)
     root, sources = Path(recipe.root), {file: data.decode() for file, data in recipe.named(SOURCE).items()}
     if recipe.kind == "installed":
         root, found = _installed_sources(recipe.module)

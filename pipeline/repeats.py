@@ -86,7 +86,9 @@ def compute_repeats(store: RunStore, stage: Stage, block: Block) -> BlockValues:
         case = dataclasses.replace(prepared.case, seed=seed)
         found = findings_of(dataclasses.replace(prepared, case=case), MemoryEngine(case.model, seed), with_exact=False)
         is_risk = found.get("scr") is not None
-        estimate, cost = (found["scr"], found["inner_paths"] or found["outer"]) if is_risk else (found["mean"], found["evaluations"])
+        estimate, cost = (
+            (found["scr"], found["inner_paths"] or found["outer"]) if is_risk else (found["mean"], found["evaluations"])
+        )
         interval = found.get("interval" if is_risk else "mean_interval") or (math.nan, math.nan)
         rows.append([estimate, *interval, cost, time.perf_counter() - started, bool(found.get("warnings"))])
     return BlockValues(np.array(rows, dtype=np.float64)[:, None, :], {})

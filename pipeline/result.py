@@ -41,6 +41,7 @@ class Result:
     interval_omits: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     advice: list[str] = field(default_factory=list)
+    inputs: list[str] = field(default_factory=list)
     model: str
     method: str
     level: float | None = None

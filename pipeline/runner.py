@@ -27,8 +27,6 @@ def _describe(stage: Stage) -> str:
     what = f"{stage.scenarios:,} {'scenarios' if stage.source in ('inner', 'exact') else stage.kind}"
     if stage.kind == "sets":
         what = f"{stage.inner_paths:,} paths from today"
-    elif stage.kind == "repeats":
-        what = f"{stage.scenarios:,} repeats"
     elif stage.source == "inner" and "paths" not in stage.design:
         what += f" x {stage.paths:,} paths"
     return f"{stage.name}: {what}, about {size_text(stored_bytes(stage))} in the store"
@@ -51,7 +49,7 @@ class Runner:
         small = stage.block_count <= _DRIVER_BLOCKS and stage.block_count * sum(chunk_bytes(stage)) <= _DRIVER_BYTES
         return dispatch(InlineExecutor(self._site) if small else self._workers(), tasks, self._check, ordered=True)
 
-    def _compute(self, stage: Stage, blocks: list[Block], done: int) -> None:
+    def _compute(self, stage: Stage, blocks: list[Block], done: int, title: str = "") -> None:
         name = StageName(stage.name, stage.scenarios)
 
         def task(block: Block) -> Task:
@@ -60,7 +58,7 @@ class Runner:
             return Task(work.compute, (name, block), label)
 
         workers = self._workers()
-        with self._progress.bar(stage.name, done, done + len(blocks)) as advance:
+        with self._progress.bar(title or stage.name, done, done + len(blocks)) as advance:
             for _ in dispatch(workers, map(task, blocks), self._check):
                 self.blocks_computed += 1
                 advance()
@@ -80,7 +78,8 @@ class Runner:
         self._discard(stage, damaged)
         return set(recorded) - damaged
 
-    def simulate(self, stage: Stage) -> None:
+    def simulate(self, stage: Stage, title: str = "") -> None:
+        """`title` stands for the stage's name in the progress."""
         if (stage.name, stage.scenarios) in self._simulated:
             return
         self._simulated.add((stage.name, stage.scenarios))
@@ -97,8 +96,9 @@ class Runner:
         reused = sum(block in sound for block in stored.blocks(wanted))
         self.blocks_reused += reused
         if missing:
-            self._progress.tell(_describe(stored))
-            self._compute(stored, missing, reused)
+            if not title:
+                self._progress.tell(_describe(stored))
+            self._compute(stored, missing, reused, title)
 
     def reduce(self, stage: Stage, statistic: Statistic[Summary]) -> Summary:
         """Blocks that are damaged after they were written are computed again, and the reduction repeated."""

@@ -57,7 +57,7 @@ def _case(job: Job, changes: dict[str, Any], repeats: int, reference: float | No
     if prepared.job._method.name == "dimension":
         raise InputError("method.name: a study measures the error of an SCR or a mean, and dimension gives neither.")
     tables = to_json(prepared.job.to_dict() | {"cluster": {}, "output": {"keep": prepared.job._output.keep}})
-    name = "case_" + digest(json.dumps(tables, sort_keys=True).encode())[:12]
+    name = "case_" + digest(json.dumps([tables, prepared.case.probe.answers], sort_keys=True).encode())[:12]
     design = {"job": tables, "recipe": prepared.recipe.document()}
     stage = Stage(name, "today", name, "random", repeats, 1, 1, False, COLUMNS, {}, 1, 1, "repeats", design=design)
     exact = _exact(prepared)
@@ -131,7 +131,7 @@ def run_study(
     """Each case is a stage named after its whole job, so one store takes any cases that share their files."""
     cases = _plan(job, repeats, vary, reference)
     first = cases[0].prepared
-    marks = {"study": True, "numerics": NUMERICS} | {name: digest(data) for name, data in first.recipe.inputs.items()}
+    marks = {"study": True, "numerics": NUMERICS} | first.recipe.digests()
     prepared = dataclasses.replace(first, stages=[case.stage for case in cases], fingerprint=marks)
     with session(prepared, files, client, progress) as runner:
         rows = []

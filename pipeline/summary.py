@@ -91,7 +91,9 @@ def headline(result: "Result") -> str:
 def aligned(table: Sequence[Sequence[str]]) -> str:
     """The first column to the left, and the rest to the right."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return "\n".join("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in table)
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in table
+    )
 
 
 def _projection(result: "Result") -> Iterator[list[list[str]]]:

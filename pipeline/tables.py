@@ -4,7 +4,7 @@ import datetime
 import difflib
 import os
 from collections.abc import Collection, Mapping
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 from pydantic_core import ErrorDetails
@@ -85,13 +85,25 @@ def known_keys(schema: type[BaseModel]) -> list[str]:
     return [name for name, field in schema.model_fields.items() if not field.exclude]
 
 
-def _explain(schema: type[BaseModel], table: str, mistake: ErrorDetails) -> str:
+def _keys_at(kind: Any, path: tuple[int | str, ...]) -> list[str]:
+    """Of the table that a path of keys and indices leads to."""
+    if isinstance(kind, type) and issubclass(kind, BaseModel):
+        if not path:
+            return known_keys(kind)
+        field = kind.model_fields.get(str(path[0]))
+        return _keys_at(field.annotation if field else kind, path[1:])
+    inside = path[1:] if get_origin(kind) in (dict, list, tuple) else path
+    return next(filter(None, (_keys_at(part, inside) for part in get_args(kind))), [])
+
+
+def _explain(schema: type[BaseModel], table: str, mistake: ErrorDetails, also_known: Collection[str]) -> str:
     key = ".".join(map(str, (table, *mistake["loc"]))).lstrip(".")
     kind, found = mistake["type"], mistake["input"]
     field = schema.model_fields.get(str(mistake["loc"][0])) if mistake["loc"] else None
     meaning = f" ({field.description.rstrip('.')}.)" if field and field.description else ""
     if kind == "extra_forbidden":
-        return f"{key}: unknown key. {suggest(mistake['loc'][-1], known_keys(schema))}"
+        known = _keys_at(schema, mistake["loc"][:-1]) if len(mistake["loc"]) > 1 else [*known_keys(schema), *also_known]
+        return f"{key}: unknown key. {suggest(mistake['loc'][-1], known)}"
     if kind == "missing":
         return f"{key}: missing. Add it to [{table}].{meaning}"
     problem = mistake["msg"].removeprefix("Value error, ").replace("Input should be", "expected")
@@ -110,11 +122,11 @@ def _explain(schema: type[BaseModel], table: str, mistake: ErrorDetails) -> str:
     return f"{key}: {problem.replace('a valid ', 'a ')}, found {shown(found)}.{advice}{'' if advice else meaning}"
 
 
-def check(schema: type[Schema], table: str, values: object) -> Schema:
+def check(schema: type[Schema], table: str, values: object, also_known: Collection[str] = ()) -> Schema:
     """All of a table's mistakes are reported together."""
     if not isinstance(values, dict):
         raise InputError(f"{table}: expected a table, which starts with the line [{table}]; found {shown(values)}.")
     try:
         return schema.model_validate(values)
     except ValidationError as error:
-        raise InputError("\n".join(_explain(schema, table, m) for m in error.errors()[:20])) from None
+        raise InputError("\n".join(_explain(schema, table, m, also_known) for m in error.errors()[:20])) from None

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 from scrflow.pipeline import stopping
 from scrflow.storage.store import RunStore
+from scrflow.tasks.blocks import compute_block
+from scrflow.tasks.blocks.spans import assemble
 from scrflow.tasks.errors import RunError
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.stage import Block, BlockValues, Stage
 from scrflow.tasks.statistic import Statistic, Summary
-from scrflow.tasks.blocks import compute_block
-from scrflow.tasks.blocks.spans import assemble
 
 
 class StageName(NamedTuple):

@@ -140,7 +140,9 @@ def stage_files(stage: Stage) -> dict[str, bytes]:
             attributes={"long_name": entry},
         )
     members = {key.split("/")[1]: json.loads(data) for key, data in files.items() if key.endswith(METADATA)}
-    files[f"{name}/{METADATA}"] = group_document({"kind": stage.kind, "source": stage.source, "sampler": stage.sampler}, members)
+    files[f"{name}/{METADATA}"] = group_document(
+        {"kind": stage.kind, "source": stage.source, "sampler": stage.sampler}, members
+    )
 
     grid = {f"{name}_row": stage.grid[0], f"{name}_column": stage.grid[1], f"{name}_byte": record_bytes(stage)}
     flat = {"name": "default", "separator": "."}  # one folder, so that one listing gives the progress

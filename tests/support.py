@@ -47,7 +47,7 @@ def job(model="equity-linked", method="nested", *, seed=1, risk=None, output=Non
     return Job(
         seed=seed,
         model={"factory" if ":" in model else "name": model, **(parameters or {})},
-        method={"name": method, **settings},
+        method={"name": method, "sampler": "random", **settings},
         risk=risk or {},
         output=output or {},
         cluster={"kind": "inline"},

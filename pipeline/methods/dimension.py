@@ -35,7 +35,9 @@ class Dimension(Method):
     def _options(self, case: Case) -> dict[str, Any]:
         dimension = case.model.dimension("today")
         if dimension > _DIMENSION_LIMIT:
-            raise InputError(f"The effective dimension is limited to {_DIMENSION_LIMIT:,} normals; found {dimension:,}.")
+            raise InputError(
+                f"The effective dimension is limited to {_DIMENSION_LIMIT:,} normals; found {dimension:,}."
+            )
         return {
             "policies": ("weighted", "beyond one", "beyond two", *(f"after {k}" for k in range(dimension))),
             "path_cost": sample_evaluations(dimension, superposition=self.superposition),

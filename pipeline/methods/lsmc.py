@@ -11,9 +11,9 @@ from scrflow.pipeline.methods.method import (
     SCENARIO_LIMIT,
     Engine,
     Method,
-    power_of_two_advice,
     check_paths,
     check_scenarios,
+    power_of_two_advice,
 )
 from scrflow.pipeline.methods.today import risk_findings, today_paths, today_stages, value_today
 from scrflow.pipeline.planning import Case, plan_stage
@@ -129,7 +129,7 @@ class Lsmc(Method):
         near, beyond = engine.reduce(stage, Shifts(proxy, today.value, tail.around(level), var.value))
         var, shortfall = var.with_noise(noise_half_width(near)), shortfall.with_noise(noise_half_width(beyond))
 
-        warnings, key = [], "degree" if self.terms is None else "terms"
+        warnings, key = list[str](), "degree" if self.terms is None else "terms"
         for sums, figure in ((near, var), (beyond, shortfall)):
             gap, doubt = misfit(sums)
             if not warnings and abs(gap) > max(doubt, figure.half_width / 2, 1e-6 * abs(var.value)):

@@ -97,7 +97,7 @@ class Mean(Method):
     def _sample(self, case: Case, engine: Engine, source: Source) -> tuple[dict[str, Any], Floats]:
         totals = simulate_sets(case, engine, "mean", source, self.samples, self.replicates)
         mean, variance = float(totals.output.mean[0]), float(totals.output.variance[0])
-        error, degrees = totals.standard_error(output_of(source, totals.sums)), np.count_nonzero(totals.counts) - 1
+        error, degrees = totals.standard_error(output_of(source, totals.sums)), int(np.count_nonzero(totals.counts)) - 1
         if self.sampler == "random":
             error, degrees = math.sqrt(variance / self.samples), self.samples - 1
         found = {"mean": mean, "variance": variance, "standard_error": error, "evaluations": self.samples}

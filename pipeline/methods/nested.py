@@ -13,9 +13,9 @@ from scrflow.pipeline.methods.method import (
     SCENARIO_LIMIT,
     Engine,
     Method,
-    power_of_two_advice,
     check_paths,
     check_scenarios,
+    power_of_two_advice,
 )
 from scrflow.pipeline.methods.today import risk_findings, today_paths, today_stages, value_today
 from scrflow.pipeline.planning import Case, plan_stage
@@ -43,7 +43,10 @@ def _measure(case: Case, engine: Engine, stage: Stage, value0: float) -> _Measur
     level, size = case.level, tail_size(case.level, stage.scenarios)
     halves = Halves.of(stage.batches, most=10 if size < 200_000 else 2)
     engine.simulate(stage)
-    tails = [Tail.of(found, stage.scenarios, stage.replicates) for found in engine.reduce(stage, LargestLosses(halves, value0, size))]
+    tails = [
+        Tail.of(found, stage.scenarios, stage.replicates)
+        for found in engine.reduce(stage, LargestLosses(halves, value0, size))
+    ]
     var, shortfall = tails[0].value_at_risk(level), tails[0].expected_shortfall(level)
     if not halves.subsets:
         return _Measured(tails[0], var, shortfall, False)
@@ -84,7 +87,10 @@ class Nested(Method):
         "Raising it on a store adds scenarios and keeps the paths a scenario.",
     )
     batches: Count | None = Field(
-        default=None, ge=1, le=10_000, description="Batches that a scenario's paths form. If left out, about ten, or four Sobol sets."
+        default=None,
+        ge=1,
+        le=10_000,
+        description="Batches that a scenario's paths form. If left out, about ten, or four Sobol sets.",
     )
     estimator: Literal["order-statistic", "harrell-davis"] = Field(
         default="order-statistic", description="The ceil(level n)-th smallest loss, or a smooth mean around it."

@@ -24,13 +24,15 @@ STATE = {SIZE: "int64", SQUARES: "float64"}
 
 def replicate_paths(replicate: int, replicates: int, unit: int, first: int, count: int) -> range:
     """A replicate's share of the `count` paths that follow the `first`."""
-    start, stop = (unit * ((total // unit + replicates - 1 - replicate) // replicates) for total in (first, first + count))
+    start, stop = (
+        unit * ((total // unit + replicates - 1 - replicate) // replicates) for total in (first, first + count)
+    )
     return range(start, stop)
 
 
 def output_of(source: str, columns: Floats) -> Floats:
     """A projection's first column is its output. Otherwise the columns are policies, and add up."""
-    return columns[0] if source == "projection" else np.asarray(columns.sum(axis=0))
+    return np.asarray(columns[0] if source == "projection" else columns.sum(axis=0))
 
 
 def _dimension_columns(simulation: Simulation, replicate: Integers, paths: range) -> Iterator[Floats]:
@@ -53,7 +55,9 @@ def compute(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     values, sizes, squares = np.zeros(stage.shape_of(block)), np.zeros(len(rows), np.int64), np.zeros(len(rows))
     for i, row in enumerate(rows):
         run, number = divmod(row, stage.replicates)
-        whole = replicate_paths(number, stage.replicates, SAMPLERS[stage.sampler].unit, stage.first, stage.design["paths"])
+        whole = replicate_paths(
+            number, stage.replicates, SAMPLERS[stage.sampler].unit, stage.first, stage.design["paths"]
+        )
         paths, replicate = whole[run * stage.paths : (run + 1) * stage.paths], np.array([number], dtype=np.int64)
         if not paths:
             continue
@@ -98,7 +102,7 @@ class Totals:
     def summarise(self, model: Model, valuations: Valuations) -> SetTotals:
         sizes, columns = valuations.extras[SIZE], valuations.policy_means.T
         replicate = valuations.scenarios % self.replicates
-        sums = np.array([np.bincount(replicate, column * sizes, self.replicates) for column in columns])
+        sums = np.array([np.bincount(replicate, column * sizes, self.replicates) for column in columns], np.float64)
         outputs, count = output_of(self.source, columns), int(sizes.sum())
         mean = (outputs * sizes).sum(keepdims=True) / max(count, 1)
         squares = (valuations.extras[SQUARES] + sizes * (outputs - mean) ** 2).sum(keepdims=True)

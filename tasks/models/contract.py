@@ -178,10 +178,13 @@ class Model:
 
     def _read_grid(self, method: str) -> TimeGrid | None:
         try:
-            times, factors = np.array(self.part(f"{method}_times"), np.float64), operator.index(self.part("factors") or 1)
+            times, factors = (
+                np.array(self.part(f"{method}_times"), np.float64),
+                operator.index(self.part("factors") or 1),
+            )
             given = self.part("factor_correlation")
             correlation = np.eye(factors) if given is None else np.array(given, np.float64).reshape(factors, factors)
-            sound = times.ndim == 1 and (np.diff(times, prepend=0) > 0).all() and np.isfinite(times).all()
+            sound = bool(times.ndim == 1 and (np.diff(times, prepend=0) > 0).all() and np.isfinite(times).all())
             sound = sound and 0 <= len(times) * factors <= self.dimension(method)
         except (TypeError, ValueError):
             sound = False

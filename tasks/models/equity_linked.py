@@ -91,7 +91,7 @@ class EquityLinked(Maturing):
     @property
     def inner_times(self) -> Floats | None:
         stepped = self.steps_per_year is not None and self.remaining > 0
-        return np.arange(1, self._steps + 1) * (self.remaining / self._steps) if stepped else None
+        return np.linspace(0.0, self.remaining, self._steps + 1)[1:] if stepped else None
 
     @property
     def today_times(self) -> Floats | None:

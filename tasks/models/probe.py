@@ -93,11 +93,15 @@ def probe(model: Model, sources: Collection[Source], seed: int, *, thorough: boo
             sampler.inner(np.arange(n, dtype=np.int64), 0, z)
 
         fill()
-        return model.inner(states[n], z, range(n), fill) if source == "inner" else model.today(z, range(n), fill, source)
+        return (
+            model.inner(states[n], z, range(n), fill) if source == "inner" else model.today(z, range(n), fill, source)
+        )
 
     valued = next((source for source in ("inner", "exact") if source in sources), None)
     samples = {"outer": sample("outer", outer)} if valued else {}
-    policies: dict[Source, tuple[str, ...]] = {"projection": model.projection_columns()} if "projection" in sources else {}
+    policies: dict[Source, tuple[str, ...]] = (
+        {"projection": model.projection_columns()} if "projection" in sources else {}
+    )
     for source in sources:
         samples[source] = sample(source, functools.partial(paths, source))
         policies[source] = policies.get(source) or _policy_names(model, source, len(samples[source]))

@@ -25,7 +25,7 @@ class InMemory:
 
     @classmethod
     def of(cls, state: State, values: Floats) -> "InMemory":
-        return cls(Valuations(np.arange(len(values)), state, values[:, None], np.ones(1, dtype=np.int64)))
+        return cls(Valuations(np.arange(len(values)), state, values[:, None, None], np.ones(1, dtype=np.int64)))
 
     def __call__(self, statistic: Statistic[Summary], /) -> Summary:
         starts = range(0, max(len(self.valuations.scenarios), 1), self.block_scenarios)

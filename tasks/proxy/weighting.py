@@ -76,7 +76,7 @@ class NoiseFactors:
         squares = weights * (valuations.mean() - self.fit.predict(valuations.state)) ** 2
         # The offset keeps a residual that is nearly zero by chance from dominating the logs.
         logs = np.log(squares / self.typical + 1e-3)
-        found = Valuations(valuations.scenarios, valuations.state, logs[:, None], np.ones(1, dtype=np.int64))
+        found = Valuations(valuations.scenarios, valuations.state, logs[:, None, None], np.ones(1, dtype=np.int64))
         return WeightedFactors(self.basis).summarise(model, found.take(np.flatnonzero(weights > 0)))
 
     def combine(self, first: list[Floats], second: list[Floats]) -> list[Floats]:

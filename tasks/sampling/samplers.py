@@ -15,7 +15,13 @@ class Random:
     """Path counts are multiples of it."""
 
     def __init__(
-        self, seed: int, stream: str, *, replicates: int = 0, set_paths: int = sobol.POINT_LIMIT, outer_dimension: int = 0
+        self,
+        seed: int,
+        stream: str,
+        *,
+        replicates: int = 0,
+        set_paths: int = sobol.POINT_LIMIT,
+        outer_dimension: int = 0,
     ) -> None:
         """The keywords are for Sobol points. With no `replicates`, every scenario is independent of the rest."""
         self._outer_key, self._inner_key = stream_key(seed, stream, "outer"), stream_key(seed, stream, "inner")

@@ -62,7 +62,7 @@ def test_sin_and_cos_on_their_quarter_turn():
 
 SUM_OF_ONES = """
 import numpy as np
-from scrflow.tasks.valuation import add_batch_sums
+from scrflow.tasks.blocks.paths import add_batch_sums
 out = np.zeros((1, 1, 1))
 add_batch_sums(np.ones((1, 1, 19)), 19, 0, out)
 print(out.item(), sum(add_batch_sums.stats.cache_hits.values()))

@@ -12,7 +12,7 @@ KEY = stream_key(1, "test")
 
 def normals(shape, key=KEY, scenario=0, path=0):
     out = np.empty(shape)
-    fill_normals(key, scenario, path, out)
+    fill_normals(key, scenario + np.arange(shape[1]), path, out)
     return out
 
 
@@ -94,8 +94,8 @@ def test_neighbouring_addresses_and_streams_are_independent():
 
 def test_outer_and_inner_streams_share_nothing_and_antithetic_paths_mirror():
     plain, mirrored = np.empty((2, 3, 50)), np.empty((2, 3, 100))
-    Random(1, "a").inner(0, 0, plain)
-    Antithetic(1, "a").inner(0, 0, mirrored)
+    Random(1, "a").inner(np.arange(3), 0, plain)
+    Antithetic(1, "a").inner(np.arange(3), 0, mirrored)
     np.testing.assert_array_equal(mirrored[:, :, ::2], plain)
     np.testing.assert_array_equal(mirrored[:, :, 1::2], -plain)
     assert not np.isin(Random(1, "a").outer(2, range(50)), plain).any()

@@ -6,7 +6,7 @@ from scipy.stats import mstats
 from scrflow.tasks.proxy.basis import total_degree_basis
 from scrflow.tasks.proxy.regression import GROUPS, Factors, Proxy
 from scrflow.tasks.risk.inner_bias import Halves
-from scrflow.tasks.risk.tail import LargestLosses, Tail, fewest_scenarios, tail_size, var_rank
+from scrflow.tasks.risk.tail import Largest, LargestLosses, Tail, fewest_scenarios, tail_size, var_rank
 from scrflow.tasks.stage import Valuations
 from scrflow.tasks.statistic import Moments, StateMoments, fold
 
@@ -17,7 +17,7 @@ class Identity:
 
 
 def tail_of(losses, level):
-    return Tail.of(np.sort(losses)[-tail_size(level, len(losses)) :], len(losses))
+    return Tail.of(Largest(losses, np.arange(len(losses))).cut(tail_size(level, len(losses))), len(losses))
 
 
 def in_pieces(statistic, valuations, rng):
@@ -28,7 +28,9 @@ def in_pieces(statistic, valuations, rng):
 
 def sample(rng, n=3000):
     state = {"a": 1000 + rng.normal(size=n), "b": rng.exponential(1e-3, size=n)}
-    return Valuations(np.arange(n), state, rng.normal(size=(n, 3)) + np.sin(state["a"])[:, None], np.array([4, 4, 2]))
+    return Valuations(
+        np.arange(n), state, rng.normal(size=(n, 3, 1)) + np.sin(state["a"])[:, None, None], np.array([4, 4, 2])
+    )
 
 
 def test_the_rank_is_that_of_the_decimal_level():
@@ -67,7 +69,7 @@ def test_merged_tails_and_moments_equal_numpys():
     valuations = sample(rng)
     (largest,) = in_pieces(LargestLosses(Halves(()), 1.0, 77), valuations, rng)
     means = np.average(valuations.batch_means, axis=1, weights=[4, 4, 2])
-    np.testing.assert_allclose(np.sort(largest), np.sort(means - 1)[-77:], atol=1e-14)
+    np.testing.assert_allclose(np.sort(largest.losses), np.sort(means - 1)[-77:], atol=1e-14)
     moments = in_pieces(StateMoments(("a", "b")), valuations, rng)
     np.testing.assert_allclose(moments.variance, [np.var(entry, ddof=1) for entry in valuations.state.values()])
 

@@ -1,0 +1,82 @@
+"""Commands that run a job."""
+
+import json
+import time
+from typing import Annotated
+
+import typer
+
+from scrflow.pipeline.cli.options import (
+    JobFile,
+    Json,
+    Settings,
+    Store,
+    StoreOption,
+    Where,
+    Workers,
+    cluster_changes,
+    job_tables,
+    starting,
+    store_of,
+)
+from scrflow.pipeline.cli.outcome import outcome, show
+from scrflow.pipeline.job_file import parse_settings, read_tables, with_changes
+from scrflow.storage.files import open_files
+
+
+def run(
+    job: JobFile,
+    store: StoreOption = None,
+    settings: Settings = None,
+    cluster: Where = None,
+    workers: Workers = None,
+    as_json: Json = False,
+) -> None:
+    """Run a job, or continue it if the store holds it."""
+    started, location = time.monotonic(), store or ""
+    with outcome(lambda: location):
+        tables = job_tables(job, settings, cluster, workers)
+        location = store_of(job, tables, store)
+        with starting(tables):
+            from scrflow.pipeline.driver import drive, prepare
+            from scrflow.pipeline.job import Job
+            from scrflow.pipeline.progress import Progress
+
+            prepared = prepare(Job._at(job.absolute().parent, tables))
+            result = drive(prepared, open_files(location), None, Progress(True), started)
+    show(json.dumps(result.to_dict()) if as_json else str(result))
+
+
+def resume(
+    store: Store, settings: Settings = None, cluster: Where = None, workers: Workers = None, as_json: Json = False
+) -> None:
+    """Continue a run from its store alone."""
+    started = time.monotonic()
+    with outcome(lambda: store):
+        from scrflow.storage.store import RunStore
+
+        found, changes = RunStore.open(open_files(store)), parse_settings(settings or [])
+        changes |= cluster_changes(with_changes(found.manifest.job, changes), cluster, workers)
+        with starting(with_changes(found.manifest.job, changes)):
+            from scrflow.pipeline.driver import drive, prepare, stored_job
+            from scrflow.pipeline.progress import Progress
+
+            result = drive(prepare(*stored_job(found, changes)), found.files, None, Progress(True), started)
+    show(json.dumps(result.to_dict()) if as_json else str(result))
+
+
+def submit(
+    job: JobFile,
+    store: StoreOption = None,
+    settings: Settings = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the batch script and submit nothing.")] = False,
+) -> None:
+    """Run the driver as a Slurm job that requeues itself until it is done."""
+    with outcome():
+        from scrflow.pipeline import submission
+        from scrflow.pipeline.job import Job
+
+        tables = with_changes(read_tables(job), parse_settings(settings or []))
+        checked = Job._at(job.absolute().parent, tables)
+        text = submission.submit(checked, job, store_of(job, tables, store), settings or [], dry_run=dry_run)
+    show(text)
