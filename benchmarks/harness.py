@@ -36,9 +36,8 @@ def best_seconds(*functions, repeats=5):
 
 def report(label, found, target, *, at_most=False):
     met = found <= target if at_most else found >= target
-    print(
-        f"{label}: {found:,.2f} (target {'at most' if at_most else 'at least'} {target:g}): {'met' if met else 'MISSED'}"
-    )
+    bound = "at most" if at_most else "at least"
+    print(f"{label}: {found:,.2f} (target {bound} {target:g}): {'met' if met else 'MISSED'}")
 
 
 def job_file(folder, **tables):

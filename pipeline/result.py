@@ -27,6 +27,18 @@ class Result:
     inner_bias: float | None = None
     exact_scr: float | None = None
     exact_expected_shortfall: float | None = None
+    threshold: float | None = None
+    exceedance_probability: float | None = None
+    exceedance_interval: tuple[float, float] | None = None
+    tolerance_met: bool | None = None
+    levels: list[dict[str, Any]] | None = field(default=None, repr=False)
+    level_rates: dict[str, float] | None = None
+    groups: list[dict[str, Any]] | None = field(default=None, repr=False)
+    value_distribution: dict[str, float] | None = None
+    metamodel: dict[str, Any] | None = field(default=None, repr=False)
+    proxy: dict[str, Any] | None = field(default=None, repr=False)
+    validation: dict[str, Any] | None = field(default=None, repr=False)
+    what_if: list[dict[str, Any]] | None = field(default=None, repr=False)
     figures: dict[str, float] | None = None
     mean: float | None = None
     mean_interval: tuple[float, float] | None = None

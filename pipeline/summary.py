@@ -1,22 +1,16 @@
 """A result in words and aligned figures."""
 
-import math
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
+
+from scrflow.pipeline.sections import Section, portfolio, proxy, simulation
+from scrflow.pipeline.sections.numbers import formatter
 
 if TYPE_CHECKING:
     from scrflow.pipeline.result import Result
 
 Rows = Iterator[tuple[str, str]]
-
-
-def formatter(scale: float, error: float = 0.0) -> Callable[[float], str]:
-    """Six digits of the scale, or as many more as show two of the error."""
-    decimals = 5 - math.floor(math.log10(abs(scale) or 1.0))
-    if error > 1e-12 * abs(scale):
-        decimals = max(decimals, 1 - math.floor(math.log10(error)))
-    return lambda value: f"{value:,.{min(max(decimals, 0), 15)}f}"
 
 
 def _figure(number: Callable[[float], str], value: float, interval: Sequence[float] | None, exact: float | None) -> str:
@@ -37,6 +31,11 @@ def _risk(result: "Result") -> Rows:
         yield "Value today", number(result.value0) + ("" if error is None else f"   standard error {number(error)}")
     if result.inner_bias is not None:
         yield "Inner bias", f"{number(result.inner_bias)}   estimated, and not subtracted"
+    if (chance := result.exceedance_probability) is not None:
+        label = f"P(loss > {result.threshold:g})"
+        yield label, _figure("{:.4g}".format, chance, result.exceedance_interval, None)
+    if result.tolerance_met is not None:
+        yield "Tolerance", "met" if result.tolerance_met else "NOT MET"
     for name, value in (result.figures or {}).items():
         yield name[:1].upper() + name[1:], number(value)
 
@@ -96,20 +95,21 @@ def aligned(table: Sequence[Sequence[str]]) -> str:
     )
 
 
-def _projection(result: "Result") -> Iterator[list[list[str]]]:
-    if result.projection:
-        count = len(result.projection["years"])
-        steps = sorted({round(i * (count - 1) / 8) for i in range(9)})
-        numbers = {name: formatter(max(map(abs, series))) for name, series in result.projection.items()}
-        numbers["years"] = "{:.2f}".format
-        body = [[numbers[name](series[step]) for name, series in result.projection.items()] for step in steps]
-        yield [list(result.projection), *body]
+def sections(result: "Result") -> list[Section]:
+    return [section for part in (simulation, portfolio, proxy) for section in part.sections(result)]
+
+
+def _section_text(section: Section) -> str:
+    lines = [section.title, aligned([list(section.headings), *section.cells()[: section.terminal_rows]])]
+    if (hidden := len(section.rows) - section.terminal_rows) > 0:
+        lines.append(f"... and {hidden:,} more, in --json and the report.")
+    return "\n".join(lines + textwrap.wrap(section.note, 100))
 
 
 def summary(result: "Result") -> str:
     labelled = rows(result)
     width = max(len(label) for label, _ in labelled) + 2
     parts = [headline(result), "\n".join(f"{label:<{width}}{text}" for label, text in labelled)]
-    parts += [aligned(table) for tables in (_projection,) for table in tables(result)]
+    parts += [_section_text(section) for section in sections(result) if section.terminal_rows]
     notes = [f"Warning: {text}" for text in result.warnings] + [f"Advice: {text}" for text in result.advice]
     return "\n\n".join(parts + [textwrap.fill(note, 100) for note in notes])

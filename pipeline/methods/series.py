@@ -46,7 +46,7 @@ def plan_sets(
     size = 1 << int(math.log2(min(max(2**22 // work, 64), 2**15)))
     shares = (sets.replicate_paths(r, replicates, SAMPLERS[case.sampler].unit, first, count) for r in range(replicates))
     longest = max(map(len, shares))
-    options |= {"design": {"paths": count, **options.get("design", {})}, "stream": source}
+    options |= {"design": {"paths": count, **options.get("design", {})}, "stream": "today"}
     return plan_stage(
         case,
         name,

@@ -41,7 +41,10 @@ def value_today(case: Case, engine: Engine, paths: int) -> Today:
         return Today(case.value0)
     totals = simulate_sets(case, engine, "today", "today", paths)
     value, error = float(totals.output.mean[0]), totals.standard_error(totals.sums.sum(axis=0)) or 0.0
-    half_width = error * float(stdtrit(REPLICATES - 1, 0.975))
+    degrees = REPLICATES - 1
+    if case.sampler == "random":
+        error, degrees = math.sqrt(totals.output.variance[0] / paths), paths - 1
+    half_width = error * float(stdtrit(degrees, 0.975))
     state, values = case.probe.sample
     base, moved = (case.model.loss(state, values, v, range(len(values))) for v in (value, value + half_width))
     return Today(value, error, float(np.abs(moved - base).max()), paths)

@@ -47,7 +47,7 @@ def test_the_figures_are_those_of_the_paths_themselves(tmp_path):
 
 
 def test_the_bridge_is_the_default_for_sobol_and_helps(tmp_path):
-    factory = own_model(tmp_path, WALK)
+    factory = own_model(tmp_path, WALK + "def output(self, z): return np.maximum(1 - self.today(z), 0)")
     default, bridge, walk = (
         run(job(factory, "mean", samples=2**16, sampler="sobol", paths=paths))
         for paths in (None, "bridge", "random-walk")

@@ -141,17 +141,18 @@ def test_a_simulated_value_today_widens_the_interval(tmp_path):
     today = "value0 = None\ntoday_dimension = 2\ndef today(self, z): return 3 + 20 * z[1]"
     stated = run(job(own_model(tmp_path, "value0 = 3", "stated.py"), outer=50_000, sampler="random"))
     result = run(job(own_model(tmp_path, today), outer=50_000, today_paths=40_960, sampler="random"))
-    assert result.value0_standard_error == pytest.approx(20 / math.sqrt(40_960), rel=0.35)
+    assert result.value0_standard_error == pytest.approx(20 / math.sqrt(40_960), rel=0.02)
     assert abs(result.value0 - 3) < 4 * result.value0_standard_error
     assert result.scr == pytest.approx(stated.scr + 3 - result.value0)
     assert result.interval[1] - result.scr > 1.96 * result.value0_standard_error > stated.interval[1] - stated.scr
     assert result.inner_paths == stated.inner_paths + 40_960
 
 
-@pytest.mark.parametrize("sampler", ["random", "antithetic"])
+@pytest.mark.parametrize("sampler", ["random", "antithetic", "sobol"])
 @pytest.mark.parametrize(("method", "inner"), [("nested", 46), ("lsmc", 12)])
 def test_the_block_shape_never_changes_a_result(method, inner, sampler):
     settings = {"method": method, "risk": {"level": 0.9}, "outer": 151, "inner": inner, "sampler": sampler}
+    settings["batches"] = 6
     results = [run(job(block_paths=n, **settings)) for n in (None, 333, 11)]
     assert figures(results[0]) == figures(results[1]) == figures(results[2])
     assert results[2].blocks_computed > 151  # so the inner axis was split

@@ -1,0 +1,12 @@
+"""How many digits a figure gets."""
+
+import math
+from collections.abc import Callable
+
+
+def formatter(scale: float, error: float = 0.0) -> Callable[[float], str]:
+    """Six digits of the scale, or as many more as show two of the error."""
+    decimals = 5 - math.floor(math.log10(abs(scale) or 1.0))
+    if error > 1e-12 * abs(scale):
+        decimals = max(decimals, 1 - math.floor(math.log10(error)))
+    return lambda value: f"{value:,.{min(max(decimals, 0), 15)}f}"
