@@ -15,6 +15,7 @@ from scrflow.pipeline.fingerprint import fingerprint, require_same
 from scrflow.pipeline.job import Job
 from scrflow.pipeline.job_file import with_changes
 from scrflow.pipeline.methods.method import Engine
+from scrflow.pipeline.methods.portrait import portrait
 from scrflow.pipeline.planning import Case, require_room
 from scrflow.pipeline.process import computing
 from scrflow.pipeline.progress import Progress
@@ -157,15 +158,18 @@ def _executor(job: Job, site: Site, claim: Claim, client: "Client | None", progr
         yield executor
 
 
-def findings_of(prepared: Prepared, engine: Engine, *, with_exact: bool = True) -> dict[str, Any]:
-    """The fields of the result that do not depend on where the job ran."""
+def findings_of(prepared: Prepared, engine: Engine, *, in_full: bool = True) -> dict[str, Any]:
+    """The fields of the result that do not depend on where the job ran. A study does not need them `in_full`."""
     job, case = prepared.job, prepared.case
     findings = job._method.estimate(case, engine)
+    sitter = findings.pop("sitter", None)
     names = {"model": job._model.get("name") or case.model.name, "method": job._method.name}
     findings |= {"inputs": prepared.recipe.echo, "warnings": prepared.recipe.warnings + findings.get("warnings", [])}
     if findings.get("scr") is None:
         return findings | names
-    if with_exact and (exact := case.model.optional("exact_risk", case.level)) is not None:
+    if in_full and sitter is not None:
+        findings = portrait(case, engine, sitter) | findings
+    if in_full and (exact := case.model.optional("exact_risk", case.level)) is not None:
         findings["exact_scr"], findings["exact_expected_shortfall"] = map(float, exact)
     if figures := case.model.optional("figures", findings["scr"], findings["value0"]):
         findings["figures"] = {str(name): float(value) for name, value in figures.items()}

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from scrflow.deploy.settings import ClusterSettings
 from scrflow.pipeline.job_file import read_tables, with_changes
-from scrflow.pipeline.methods import METHODS
+from scrflow.pipeline.methods import DEFAULT_METHOD, METHODS
 from scrflow.pipeline.methods.method import Method
 from scrflow.pipeline.model_files import files_schema
 from scrflow.pipeline.tables import Count, Table, check, known_keys, plain, shown, suggest
@@ -104,6 +104,7 @@ class Job:
                 return None
 
         method = given.get("method", {})
+        method = {"name": DEFAULT_METHOD} | method if isinstance(method, dict) else method
         top = attempt(lambda: check(Top, "", {"seed": given.get("seed", 1)}))
         risk = attempt(lambda: check(Risk, "risk", given.get("risk", {})))
         self._risk: Risk = risk or Risk()

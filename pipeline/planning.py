@@ -17,7 +17,7 @@ REPLICATES = 16
 """Independent randomisations of Sobol points, from whose spread the intervals come."""
 
 # Work is counted in numbers drawn or returned; a compiled model does about 10^9 a second.
-_LEAST_WORK, _MOST_WORK = 2**17, 2**28
+_LEAST_WORK, _MOST_WORK = 2**20, 2**28
 _USUAL_BLOCKS = 40
 _MOST_BLOCK_VALUES = 2**20
 _MOST_BLOCK_SCENARIOS = 2**17

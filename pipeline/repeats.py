@@ -84,7 +84,7 @@ def compute_repeats(store: RunStore, stage: Stage, block: Block) -> BlockValues:
     for repeat in stage.scenarios_of(block):
         started, seed = time.perf_counter(), prepared.job._seed + repeat
         case = dataclasses.replace(prepared.case, seed=seed)
-        found = findings_of(dataclasses.replace(prepared, case=case), MemoryEngine(case.model, seed), with_exact=False)
+        found = findings_of(dataclasses.replace(prepared, case=case), MemoryEngine(case.model, seed), in_full=False)
         is_risk = found.get("scr") is not None
         estimate, cost = (
             (found["scr"], found["inner_paths"] or found["outer"]) if is_risk else (found["mean"], found["evaluations"])

@@ -31,6 +31,9 @@ class Result:
     exceedance_probability: float | None = None
     exceedance_interval: tuple[float, float] | None = None
     tolerance_met: bool | None = None
+    loss_distribution: dict[str, list[float]] | None = field(default=None, repr=False)
+    tail_scenario: list[dict[str, Any]] | None = field(default=None, repr=False)
+    convergence: list[dict[str, float]] | None = field(default=None, repr=False)
     levels: list[dict[str, Any]] | None = field(default=None, repr=False)
     level_rates: dict[str, float] | None = None
     groups: list[dict[str, Any]] | None = field(default=None, repr=False)
@@ -88,13 +91,15 @@ class Result:
     def dataset(self, stage: str | None = None) -> "xarray.Dataset":
         """A stage's `values(scenario, inner, policy)` and state, once every chunk has been checked.
 
-        The default is the stage named after the method. The arrays are read lazily.
+        The default is the stage named after the method, or else the one with the most paths. The arrays are read lazily.
         """
         import xarray
 
         from scrflow.pipeline.scratch import keep_until_exit
 
-        store, name = RunStore.open(open_files(self.store)), stage or self.method
+        store = RunStore.open(open_files(self.store))
+        used = [found for found in store.stages() if store.manifest.wanted[found.name]]
+        name = stage or max(used, key=lambda s: (s.name == self.method, s.source != "today", s.inner_paths)).name
         found = store.stage(name)
         if found is None:
             raise InputError(f"The store has no stage {name!r}. {suggest(name, store.manifest.stages, 'stages')}")

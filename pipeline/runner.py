@@ -24,7 +24,7 @@ _CHECK_BYTES, _CHECK_BLOCKS = 2**26, 1000
 
 
 def _describe(stage: Stage) -> str:
-    what = f"{stage.scenarios:,} {'scenarios' if stage.source in ('inner', 'exact') else stage.kind}"
+    what = f"{stage.scenarios:,} {'nodes' if stage.kind == 'nodes' else 'scenarios'}"
     if stage.kind == "sets":
         what = f"{stage.inner_paths:,} paths from today"
     elif stage.source == "inner" and "paths" not in stage.design:

@@ -1,9 +1,13 @@
 """Methods: each plans stages and reduces them, and leaves the running to the runner."""
 
+DEFAULT_METHOD = "guided"
+
 METHODS = {
+    "guided": "scrflow.pipeline.methods.guided:Guided",
     "exact": "scrflow.pipeline.methods.exact:Exact",
     "nested": "scrflow.pipeline.methods.nested:Nested",
     "lsmc": "scrflow.pipeline.methods.lsmc:Lsmc",
+    "mlmc": "scrflow.pipeline.methods.mlmc:Mlmc",
     "mean": "scrflow.pipeline.methods.mean:Mean",
     "dimension": "scrflow.pipeline.methods.dimension:Dimension",
 }

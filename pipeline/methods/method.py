@@ -45,7 +45,7 @@ class Engine(Protocol):
 class Method(Table):
     source: ClassVar[Source] = "inner"
 
-    name: str = Field(description="The method.")
+    name: str = Field(default="guided", description="The method.")
     sampler: SamplerName = Field(default="sobol", description="Where the normals come from.")
     paths: Construction | None = Field(
         default=None,

@@ -9,6 +9,9 @@ KINDS = {
     "scenarios": "scrflow.tasks.blocks.scenarios:compute",
     "sets": "scrflow.tasks.blocks.sets:compute",
     "nodes": "scrflow.tasks.blocks.nodes:compute",
+    "guide": "scrflow.tasks.blocks.guided:compute_guide",
+    "steered": "scrflow.tasks.blocks.guided:compute_steered",
+    "adaptive": "scrflow.tasks.blocks.adaptive:compute",
 }
 
 

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from scrflow.tasks.arrays import Floats, Integers, State
-from scrflow.tasks.compiled.jit import kernel
+from scrflow.tasks.compiled.elementary import exp
+from scrflow.tasks.compiled.jit import fma, kernel, wide_vectors
 from scrflow.tasks.errors import ModelError
 from scrflow.tasks.models.contract import Model, Scenarios
 from scrflow.tasks.sampling.construction import constructor
@@ -17,6 +18,7 @@ from scrflow.tasks.stage import EXTRA, Stage
 _TILE_NUMBERS = 3 * 2**15  # normals and results together fit a second-level cache
 _FEWEST_TILE_PATHS = 512  # below this a model's Python overhead outweighs the cache
 _MOST_TILE_NUMBERS = 2**22
+_WIDENING = 1.2
 
 
 def tile_paths(numbers_per_path: int) -> int:
@@ -44,6 +46,19 @@ def add_batch_sums(values: Floats, batch_paths: int, first_batch: int, out: Floa
                 out[scenario, first_batch + batch, policy] += ((a + e) + (b + f)) + ((c + g) + (d + h))
 
 
+@kernel
+def _widen(z: Floats, scale: float, weights: Floats) -> None:
+    """Scale the rows of z in place, and give each path its likelihood ratio."""
+    wide_vectors()
+    weights[:] = len(z) * math.log(scale)
+    for row in z:
+        for j in range(row.size):
+            weights[j] = fma((1.0 - scale * scale) / 2 * row[j], row[j], weights[j])
+            row[j] *= scale
+    for j in range(weights.size):
+        weights[j] = exp(weights[j])
+
+
 def _pieces(paths: range, batch_paths: int, tile: int) -> list[range]:
     """Whole batches if they fit a tile, or else fixed parts of one: no sum depends on the block's shape."""
     step = max(tile // batch_paths, 1) * batch_paths
@@ -60,9 +75,9 @@ class Simulation:
         self.sampler = SAMPLERS[stage.sampler](
             seed,
             stage.stream,
-            replicates=stage.replicates if self.state else 0,
+            replicates=0 if stage.kind == "sets" else stage.replicates,
             set_paths=stage.set_paths,
-            outer_dimension=model.dimension("outer") if self.state else 0,
+            outer_dimension=model.dimension("outer") + ("mixture" in stage.design) if self.state else 0,
         )
 
     def construct(self, method: str, z: Floats) -> Floats:
@@ -90,9 +105,14 @@ class Simulation:
         return {name: np.concatenate([state[name] for state in states]) for name in self.state}
 
     def tiles(
-        self, state: State, scenarios: Integers, paths: range, batch_paths: int
+        self, state: State, scenarios: Integers, paths: range, batch_paths: int, guesses: Floats | None = None
     ) -> Iterator[tuple[slice, int, Floats]]:
-        """Values (policy, scenario, path), each with its rows and its first path's place in `paths`."""
+        """Values (policy, scenario, path), each with its rows and its first path's place in `paths`.
+
+        Given a guess of each scenario's value, the two leading normals are widened, and a path's value is
+        guess + weight (value - guess), which has the same mean. A payoff that grows in the tails leaves most of a
+        Sobol set's error in its outermost point, and the weight takes that away.
+        """
         model, source, policies = self.model, self.stage.source, len(self.stage.policies)
         method = source if source in ("inner", "exact") else "today"
         dimension = 0 if source == "exact" else model.dimension(method)
@@ -100,8 +120,12 @@ class Simulation:
         scratch = np.empty(dimension * tile + 8)
         scratch = scratch[-scratch.ctypes.data % 64 // 8 :]  # so that no vector straddles two cache lines
 
+        weights = np.empty(tile)
+
         def fill(some: Integers, first_path: int, z: Floats) -> None:
             self.sampler.inner(some, first_path, z)
+            if guesses is not None:
+                _widen(z.reshape(len(z), -1)[:2], _WIDENING, weights[: z[0].size])
             self.construct(method, z)
 
         for piece in _pieces(paths, batch_paths, tile):
@@ -122,13 +146,20 @@ class Simulation:
                         f"{model.name}.{source}() for scenarios {some[0]} to {some[-1]} returned "
                         f"{len(values)} policies, but at first {policies}."
                     )
+                if guesses is not None:
+                    guess = guesses[rows, None] / policies
+                    values = values - guess
+                    values *= weights[: values[0].size].reshape(values.shape[1:])
+                    values += guess
                 yield rows, piece.start - paths.start, values
 
-    def means(self, state: State, scenarios: Integers, paths: range, batch_paths: int) -> Floats:
+    def means(
+        self, state: State, scenarios: Integers, paths: range, batch_paths: int, guesses: Floats | None = None
+    ) -> Floats:
         """(scenario, batch, policy)"""
         sizes = np.minimum(batch_paths, len(paths) - np.arange(0, len(paths), batch_paths))
         sums = np.zeros((len(scenarios), len(sizes), len(self.stage.policies)))
-        for rows, offset, values in self.tiles(state, scenarios, paths, batch_paths):
+        for rows, offset, values in self.tiles(state, scenarios, paths, batch_paths, guesses):
             add_batch_sums(values, batch_paths, offset // batch_paths, sums[rows])
         if not np.isfinite(sums).all():
             raise ModelError(

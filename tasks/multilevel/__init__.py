@@ -1,0 +1,1 @@
+"""Estimators that telescope the chance of a loss beyond a threshold over levels of accuracy."""

@@ -1,0 +1,84 @@
+"""The chance of a loss beyond x as a function of x, from terms that can be negative."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from scrflow.tasks.arrays import Floats, Integers
+from scrflow.tasks.risk.estimate import Estimate
+
+_NODES, _REACH = 8193, math.asinh(1e4)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Thresholds that lie 0.002 scales apart at the centre, and reach 10,000 scales from it."""
+
+    centre: float
+    scale: float
+
+    @classmethod
+    def around(cls, centre: float, scale: float) -> "Grid":
+        return cls(centre, max(scale, 1e-12 * abs(centre), 1e-100))
+
+    @property
+    def nodes(self) -> Floats:
+        return self.centre + self.scale * np.sinh(np.linspace(-_REACH, _REACH, _NODES))
+
+    def tails(self, losses: Floats, weights: Floats, groups: Integers | None = None, count: int = 1) -> Floats:
+        """(2, group, node): the weights of the losses beyond each node, and their weighted excess over it."""
+        offsets = losses - self.centre
+        cells = np.ceil((np.arcsinh(offsets / self.scale) + _REACH) * ((_NODES - 1) / (2 * _REACH)))
+        cells = np.clip(cells, 0, _NODES).astype(np.int64) + (0 if groups is None else groups * (_NODES + 1))
+        sums = np.array([np.bincount(cells, w, count * (_NODES + 1)) for w in (weights, weights * offsets)], np.float64)
+        beyond = np.cumsum(sums.reshape(2, count, -1)[:, :, :0:-1], axis=2)[:, :, ::-1]
+        beyond[1] -= beyond[0] * (self.nodes - self.centre)
+        return beyond
+
+
+@dataclass(frozen=True)
+class Curve:
+    nodes: Floats
+    chance: Floats
+    excess: Floats
+    """E(loss - x)+, the integral of the chance from x upwards."""
+
+    def root(self, chance: float) -> float:
+        """Where the curve falls through this chance.
+
+        A noisy curve can do so several times. The crossing taken is the one that minimises x + excess / chance,
+        which for a true distribution is the quantile's own definition, and which small changes move little.
+        """
+        chance = min(max(chance, 1e-12), 1 - 1e-12)
+        above = self.chance > chance
+        cells = np.flatnonzero(above[:-1] & ~above[1:])
+        if not len(cells):
+            return float(self.nodes[-1 if above[-1] else 0])
+        cell = cells[np.argmin(self.nodes[cells] * chance + self.excess[cells])]
+        share = (self.chance[cell] - chance) / (self.chance[cell] - self.chance[cell + 1])
+        return float(self.nodes[cell] + share * (self.nodes[cell + 1] - self.nodes[cell]))
+
+    def tail_scale(self, level: float) -> float:
+        """The distance near the quantile over which the chance of the nearer tail changes by a factor of e."""
+        tail = min(level, 1 - level)
+        near, far = (tail * math.exp(power) for power in (0.5, -0.5))
+        return abs(self.root(far) - self.root(near)) if level >= 0.5 else abs(self.root(1 - far) - self.root(1 - near))
+
+    def quantile(self, level: float, half_width: float, bias: float) -> Estimate:
+        """`half_width` and `bias` are errors in the chance. The interval holds the thresholds that they allow."""
+        tail = 1 - level
+        value, low, high = (self.root(tail + shift) for shift in (0.0, bias + half_width, bias - half_width))
+        if tail + bias <= half_width:  # the curve says nothing beyond its last loss
+            high = max(high, value + 3 * (value - low))
+        cell = int(np.clip(np.searchsorted(self.nodes, value), 1, len(self.nodes) - 1))
+        if self.chance[cell - 1] - self.chance[cell] > 0.2 * min(level, tail):  # an atom lies somewhere in the cell
+            low, high = min(low, float(self.nodes[cell - 1])), max(high, float(self.nodes[cell]))
+        return Estimate(value, min(low, value), max(high, value))
+
+
+def shortfall_estimate(var: Estimate, level: float, excess: float, half_width: float, bias: float = 0.0) -> Estimate:
+    """From the mean excess over the VaR, with its 95% half-width and its bias."""
+    value, error = var.value + max(excess, 0.0) / (1 - level), half_width / (1 - level)
+    unbiased = value - bias / (1 - level)
+    return Estimate(value, min(unbiased - error, value), max(unbiased + error, value, var.high))
