@@ -13,7 +13,7 @@ demo: $(STAMP)
 	@$(BIN)/scrflow run pipeline/examples/nested.toml --store build/demo.zarr
 
 test: $(STAMP)-dev
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: $(STAMP)-dev
 	$(BIN)/ruff check .

@@ -91,3 +91,9 @@ def measured_run(method, *, workers=2, model=None, cluster=None):
             raise SystemExit(f"scrflow run ended with status {driver.returncode} on {method}")
         out.seek(0)
         return Run(json.load(out), seconds, driver_mb, worker_mb)
+
+
+def table(headings, rows):
+    """As Markdown, for the docs."""
+    for row in (headings, ["---"] * len(headings), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

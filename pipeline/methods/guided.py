@@ -20,6 +20,7 @@ from scrflow.pipeline.methods.guided_stages import (
     first_design,
     fit_stage,
     next_design,
+    scout_stage,
 )
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.portrait import Sitter
@@ -72,8 +73,8 @@ class Guided(InRounds):
         terms = math.comb(len(case.probe.drivers) + (self.degree or 1), self.degree or 1)
         if terms > _TERM_LIMIT:
             raise InputError(
-                f"method.degree: {len(case.probe.drivers)} drivers make {terms:,} terms, and the limit is {_TERM_LIMIT}. "
-                "Lower it or leave it out, or list fewer `drivers` in the model."
+                f"method.degree: {len(case.probe.drivers)} drivers make {terms:,} terms, and the limit is "
+                f"{_TERM_LIMIT}. Lower it or leave it out, or list fewer `drivers` in the model."
             )
         fewest = max(_FEWEST_FIT_SCENARIOS, 1 << math.ceil(math.log2(5 * terms)))
         self.require_budget(2 * (fewest + FEWEST_ROWS) * FEWEST_PATHS + self._today_size(case, 0), case.level)
@@ -123,6 +124,7 @@ class Guided(InRounds):
         self, case: Case, engine: Engine, fit: Stage, fitted: Valuations, rounds: list[Round]
     ) -> tuple[dict[str, Any], _Found]:
         parts = [fitted]
+        engine.simulate(scout_stage(case, rounds[0]["design"]))
         for last in {plan["generation"]: plan for plan in rounds}.values():
             generation = Generation(case, engine, last["generation"], last["design"])
             generation.guide_stages(last["outer"])
@@ -154,7 +156,8 @@ class Guided(InRounds):
                 shortfall.with_noise(3 * measured.noise),
             )
             warnings = [
-                "Inner noise is too large here for its bias to be removed, and the interval is stretched for it. Raise method.budget."
+                "Inner noise is too large here for its bias to be removed, and the interval is stretched for it. "
+                "Raise method.budget."
             ]
         findings = risk_findings(
             case,
@@ -185,7 +188,7 @@ class Guided(InRounds):
         born = next(plan for plan in rounds if plan["generation"] == last["generation"])
         wanted = min(size * max(1.15 * too_wide**2, 1.25), size + left)
         room = min(_MOST_ENLARGEMENT * born["rows"], MOST_ROWS) * size / last["rows"]
-        is_sound = abs(measured.var.bias) < measured.var.half_width and not findings["warnings"]
+        is_sound = not measured.is_biased and not findings["warnings"]
         enlarge = (wanted <= room and is_sound) or left < 1.5 * size
         if not enlarge:  # a new guide and larger Sobol sets gain more than the square root
             wanted = min(size * max(too_wide**1.6, 3), size * _MOST_GROWTH)

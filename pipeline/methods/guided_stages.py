@@ -112,7 +112,7 @@ class Outlook:
         """The power of two that minimises the correction's variance and what it leaves of the inner bias."""
         fewest_rows = max(FEWEST_ROWS, 6 * total ** (1 / 3))
         choices = [1 << n for n in range(3, 40) if total / MOST_ROWS <= 1 << n <= total / fewest_rows]
-        scale = max(self.tail_scale, self.misfit, 1e-100)
+        scale = max(self.tail_scale, self.misfit / 2, 1e-100)
 
         def squared_error(paths: int) -> float:
             misfit, noise = self.misfit / scale, self.noise_with(paths, sampler) / scale
@@ -140,7 +140,7 @@ def _design(case: Case, guide: Guide, mixture: Mixture, outlook: Outlook, value0
     noise = outlook.noise_with(paths, case.sampler)
     smoothing = smoothing_width(outlook.tail_scale, noise, total // paths)
     width = _AIM_WIDTHS * math.sqrt(smoothing**2 + 2 * outlook.misfit**2 + noise**2)
-    is_poor = outlook.misfit > outlook.tail_scale / 2
+    is_poor = max(2 * outlook.misfit, noise) > outlook.tail_scale
     return {
         "guide": guide.document(),
         "mixture": asdict(mixture) | {"wide_share": 0.5 if is_poor else 0.2},
@@ -152,14 +152,15 @@ def _design(case: Case, guide: Guide, mixture: Mixture, outlook: Outlook, value0
     }
 
 
+def scout_stage(case: Case, design: dict[str, Any]) -> Stage:
+    """The first guide's losses on a widened design, with some hundreds in the tail."""
+    name, count = f"scout_at_{case.level}", min(max(200 / min(case.level, 1 - case.level), 2**13), 2**21)
+    return _guide_stage(case, name, name, 0, 1 << math.ceil(math.log2(count)), design | {"mixture": asdict(WIDENED)})
+
+
 def _scout(case: Case, engine: Engine, guide: Guide, value0: float) -> tuple[Mixture, float, float]:
     """Where the guide puts the quantile, in the outer normals and in the loss, and its tail scale there."""
-    level, name = case.level, f"scout_at_{case.level}"
-    tail = min(level, 1 - level)
-    count = 1 << math.ceil(math.log2(min(max(200 / tail, 2**13), 2**21)))
-    stage = _guide_stage(
-        case, name, name, 0, count, {"mixture": asdict(WIDENED), "guide": guide.document(), "value0": value0}
-    )
+    level, stage = case.level, scout_stage(case, {"guide": guide.document(), "value0": value0})
     engine.simulate(stage)
     found = engine.reduce(stage, Everything())
     losses, weights = found.values[:, 0, 0], found.extras[WEIGHT]
@@ -195,6 +196,8 @@ def next_design(
     case: Case, before: dict[str, Any], parts: list[Valuations], outlook: Outlook, degree: int | None, total: int
 ) -> dict[str, Any]:
     """Refit to all scenarios so far, each weighted by its precision and by how near the quantile it lies."""
+    swelling = 1 + 2 * min(outlook.noise / (outlook.tail_scale or 1.0), 2.0) ** 2  # noise widens the measured tail
+    outlook = replace(outlook, tail_scale=outlook.tail_scale / swelling)
     old, value0 = Guide.from_document(before["guide"]), before["value0"]
     parts = [part.take(slice(_MOST_REFIT_ROWS)) for part in parts]
     aim, weights = Aim(outlook.var, 3 * max(outlook.tail_scale, outlook.misfit), 0), []

@@ -18,7 +18,7 @@ from scrflow.pipeline.planning import Case
 from scrflow.pipeline.tables import Count
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.multilevel.allocation import ADAPTIVE_LEVEL_LIMIT, LEVEL_LIMIT, Prospects, best_inner
-from scrflow.tasks.multilevel.curve import Curve, Grid, shortfall_estimate
+from scrflow.tasks.multilevel.curve import Curve, Grid
 from scrflow.tasks.multilevel.levels import (
     GROUPS,
     LevelSums,
@@ -57,7 +57,7 @@ class Mlmc(InRounds):
         default=None,
         ge=1,
         le=SCENARIO_LIMIT,
-        description="With `inner` and `levels`, in place of a budget or a tolerance: level l has outer / 2^l scenarios.",
+        description="With `inner` and `levels`, in place of a budget or tolerance: level l has outer / 2^l scenarios.",
     )
     levels: Count | None = Field(default=None, ge=2, le=LEVEL_LIMIT, description="How many levels, level 0 included.")
     threshold: float | None = Field(default=None, description="Also give the probability of a loss beyond this.")
@@ -187,9 +187,7 @@ class Mlmc(InRounds):
         )
         totals, biases = (means * factors[:, None]).sum(axis=0), (means * of_bias).sum(axis=0).tolist()
         var = curve.quantile(level, float(half_widths[0]), biases[0])
-        shortfall = shortfall_estimate(
-            replace(var, value=x), level, float(totals[-1]), float(half_widths[-1]), biases[-1]
-        )
+        shortfall = curve.shortfall(replace(var, value=x), level, float(totals[-1]), float(half_widths[-1]), biases[-1])
 
         others: dict[str, Any] = {
             "levels": [
@@ -206,8 +204,8 @@ class Mlmc(InRounds):
             "level_rates": fitted_rates(means[:, 0], variances[:, 0], costs / counts),
         }
         if self.threshold is not None:
-            moved = (np.interp(self.threshold + s * today.loss_half_width, curve.nodes, curve.chance) for s in (-1, 1))
-            error = math.hypot(half_widths[1], np.subtract(*moved) / 2)
+            moved = np.interp(self.threshold + today.loss_half_width * np.array([-1, 1]), curve.nodes, curve.chance)
+            error = math.hypot(half_widths[1], (moved[0] - moved[1]) / 2)
             ends = (totals[1] - biases[1] - error, totals[1] - biases[1] + error)
             value, low, high = np.clip([totals[1], min(totals[1], ends[0]), max(totals[1], ends[1])], 0, 1).tolist()
             others |= {"threshold": self.threshold, "exceedance_probability": value, "exceedance_interval": (low, high)}
@@ -236,7 +234,7 @@ class Mlmc(InRounds):
         if left < (0.1 if is_adaptive else 0.01) * spent or relative_half_width(findings) < 1e-10:
             return None
         in_levels = sum(level["cost"] for level in findings["levels"]) + last["today"]
-        more = _GROWTH * spent - spent
+        more: float = _GROWTH * spent - spent
         if self.tolerance is not None:
             wanted = 0.95 * found.half_width * self.tolerance / relative_half_width(findings)
             for share in 0.25 * 1.15 ** np.arange(20):
@@ -254,7 +252,8 @@ class Mlmc(InRounds):
             plan |= {"threshold": findings["scr"], "value0": findings["value0"], "name": f"_{len(rounds) + 1}"}
             plan["discarded"] += found.discardable
             in_levels, held = in_levels - found.discardable, held[:1]
+        others = spent - in_levels
         allocation = found.prospects.allocate(in_levels + more, held, last["today"])
         if allocation is None or allocation.scenarios == last["scenarios"]:
             return None
-        return plan | {"scenarios": allocation.scenarios, "today": allocation.today, "spent": int(spent + more)}
+        return plan | {"scenarios": allocation.scenarios, "today": allocation.today, "spent": others + allocation.paths}

@@ -32,7 +32,8 @@ def replicate_paths(replicate: int, replicates: int, unit: int, first: int, coun
 
 def output_of(source: str, columns: Floats) -> Floats:
     """A projection's first column is its output. Otherwise the columns are policies, and add up."""
-    return np.asarray(columns[0] if source == "projection" else columns.sum(axis=0))
+    output: Floats = columns[0] if source == "projection" else columns.sum(axis=0)
+    return output
 
 
 def _dimension_columns(simulation: Simulation, replicate: Integers, paths: range) -> Iterator[Floats]:

@@ -17,6 +17,7 @@ _FEWEST_SOBOL_PATHS = 32  # every level is made of level 0's sets, and smaller o
 class Allocation:
     scenarios: list[int]
     today: int
+    paths: int
     deviation: float
     bias: float
     """Both as predicted, in the chance of exceeding the VaR."""
@@ -70,7 +71,11 @@ class Prospects:
             # A level on which hardly a scenario would cross the threshold has no variance to measure.
             if not extra or counts[-2] * variances[-2] >= 1:
                 deviation = math.sqrt((variances / np.maximum(counts, 1)).sum())
-                options.append(Allocation(counts[:-1].astype(int).tolist(), int(counts[-1]), deviation, bias))
+                options.append(
+                    Allocation(
+                        counts[:-1].astype(int).tolist(), int(counts[-1]), round(counts @ costs), deviation, bias
+                    )
+                )
         return min(options, key=lambda option: option.deviation**2 + 2 * option.bias**2, default=None)
 
 
@@ -83,7 +88,7 @@ def best_inner(variant: str, sampler: str, tail: float, paths: float, most: floa
     def squared_error(inner: int) -> float:
         a = noise * (size / inner) ** (0.5 if sampler != "sobol" else 0.7 if inner > size else 0.9)
         if a > 1.2:  # past this the bias is not yet falling as 1 / K
-            return a
+            return float(a)
         first = math.exp(a * a / 2) * (min(0.3 + a, 1.0) if sampler == "sobol" else 1.0)
         bias = {"weighted": a**4 / 8, "adaptive": a * a / 8}.get(variant, a * a / 4)
         costs = np.array([inner, inner * (4 if variant == "adaptive" else 2)], np.float64)

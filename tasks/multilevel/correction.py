@@ -21,7 +21,7 @@ from scrflow.tasks.arrays import Floats
 from scrflow.tasks.blocks.guided import WEIGHT
 from scrflow.tasks.errors import RunError
 from scrflow.tasks.models.contract import Model
-from scrflow.tasks.multilevel.curve import Curve, Grid, shortfall_estimate
+from scrflow.tasks.multilevel.curve import Curve, Grid, allowed_chances
 from scrflow.tasks.multilevel.guide import Guide
 from scrflow.tasks.risk.estimate import Z95, Estimate
 from scrflow.tasks.stage import Valuations
@@ -111,6 +111,8 @@ class Measured:
     guide_error: float
     correction_error: float
     """The shares of the VaR's half-width, which add in squares."""
+    is_biased: bool
+    """Whether what is left of the inner bias exceeds the sampling error."""
     misfit: float
     noise: float
     """Standard deviations near the quantile: of the guide's error, and of a scenario's inner noise."""
@@ -200,14 +202,14 @@ class Telescope:
         x, scale = curve.root(tail), curve.tail_scale(level)
         misfit, noise = self._errors_near(x, scale or self.grid.scale)
         width = smoothing_width(scale, noise, len(self.weights))
-        width = self._safe_width(x, width) if curve.quantile(level, 0, 0).half_width == 0 and width > 0 else 0.0
+        width = self._safe_width(x, width) if not curve.atom(level) and width > 0 else 0.0
         x = self._root(tail, x, width) if width else x
         t = float(stdtrit(GUIDE_REPLICATES - 1, 0.975))
         errors = t * _error(self._guide_at(x)), Z95 * _error(self._terms(x, width))
         half_width, bias = math.hypot(*errors), _beyond_noise(self._terms(x, width, _NEXT_ORDER))
         if width and half_width + abs(bias) < min(level, tail) / 2:
-            low, high, unbiased = (self._root(tail + shift, x, width) for shift in (half_width, -half_width, bias))
-            var = Estimate(x, min(low, x), max(high, x), x - unbiased)
+            ends = [x, *(self._root(chance, x, width) for chance in allowed_chances(level, half_width, bias))]
+            var = Estimate(x, min(ends), max(ends))
         else:
             sharp = curve.quantile(level, half_width, bias)
             var = Estimate(x, min(sharp.low, x), max(sharp.high, x))
@@ -215,9 +217,9 @@ class Telescope:
         guide, terms = self._guide_at(x, 1), self._terms(x, width, shape=_ramp)
         excess_error = math.hypot(t * _error(guide), Z95 * _error(terms))
         excess_bias = _beyond_noise(self._terms(x, width, _NEXT_ORDER, _ramp))
-        shortfall = shortfall_estimate(var, level, float(guide.mean() + terms.mean()), excess_error, excess_bias)
+        shortfall = curve.shortfall(var, level, float(guide.mean() + terms.mean()), excess_error, excess_bias)
 
         parts = [self._guide_at(x), self._terms(x, width, _HALF - _GUIDE), self._terms(x, width, 2 * (_ALL - _HALF))]
         shares = [var.half_width * error / (half_width or 1.0) for error in errors]
         levels = [(float(part.mean()), float(part.var(ddof=1))) for part in parts]
-        return Measured(var, shortfall, scale, *shares, misfit, noise, levels)
+        return Measured(var, shortfall, scale, shares[0], shares[1], abs(bias) > half_width, misfit, noise, levels)

@@ -65,20 +65,39 @@ class Curve:
         near, far = (tail * math.exp(power) for power in (0.5, -0.5))
         return abs(self.root(far) - self.root(near)) if level >= 0.5 else abs(self.root(1 - far) - self.root(1 - near))
 
+    def atom(self, level: float) -> tuple[float, float] | None:
+        """The cell of the quantile, if the chance drops so steeply there that the loss must have an atom in it."""
+        cell = int(np.clip(np.searchsorted(self.nodes, self.root(1 - level)), 1, len(self.nodes) - 1))
+        is_steep = self.chance[cell - 1] - self.chance[cell] > 0.2 * min(level, 1 - level)
+        return (float(self.nodes[cell - 1]), float(self.nodes[cell])) if is_steep else None
+
     def quantile(self, level: float, half_width: float, bias: float) -> Estimate:
         """`half_width` and `bias` are errors in the chance. The interval holds the thresholds that they allow."""
-        tail = 1 - level
-        value, low, high = (self.root(tail + shift) for shift in (0.0, bias + half_width, bias - half_width))
-        if tail + bias <= half_width:  # the curve says nothing beyond its last loss
-            high = max(high, value + 3 * (value - low))
-        cell = int(np.clip(np.searchsorted(self.nodes, value), 1, len(self.nodes) - 1))
-        if self.chance[cell - 1] - self.chance[cell] > 0.2 * min(level, tail):  # an atom lies somewhere in the cell
-            low, high = min(low, float(self.nodes[cell - 1])), max(high, float(self.nodes[cell]))
-        return Estimate(value, min(low, value), max(high, value))
+        value = self.root(1 - level)
+        ends = [value, *map(self.root, allowed_chances(level, half_width, bias)), *(self.atom(level) or ())]
+        return Estimate(value, min(ends), max(ends))
+
+    def shortfall(self, var: Estimate, level: float, excess: float, half_width: float, bias: float) -> Estimate:
+        """From the mean excess over the VaR, with its 95% half-width and its bias."""
+        start, error = var.value, half_width / (1 - level)
+        if atom := self.atom(level):  # from below it, the atom's whole mass would count as excess
+            start, excess, error = (
+                atom[1],
+                float(np.interp(atom[1], self.nodes, self.excess)),
+                error + atom[1] - atom[0],
+            )
+        value = start + max(excess, 0.0) / (1 - level)
+        unbiased = value - bias / (1 - level)
+        return Estimate(value, min(unbiased - error, value), max(unbiased + error, value, var.high))
 
 
-def shortfall_estimate(var: Estimate, level: float, excess: float, half_width: float, bias: float = 0.0) -> Estimate:
-    """From the mean excess over the VaR, with its 95% half-width and its bias."""
-    value, error = var.value + max(excess, 0.0) / (1 - level), half_width / (1 - level)
-    unbiased = value - bias / (1 - level)
-    return Estimate(value, min(unbiased - error, value), max(unbiased + error, value, var.high))
+def allowed_chances(level: float, half_width: float, bias: float) -> tuple[float, float]:
+    """The estimated chances that are consistent with a true one of 1 - level.
+
+    As in Wilson's interval, the error is taken to grow as the root of the nearer tail's chance.
+    """
+    tail, sign = (1 - level, 1) if level >= 0.5 else (level, -1)
+    centre = max(tail + sign * bias, tail / 4)
+    ratio = half_width / math.sqrt(tail * centre)
+    first, second = (centre * (math.sqrt(1 + ratio**2 / 4) + side * ratio / 2) ** 2 for side in (1, -1))
+    return (first, second) if level >= 0.5 else (1 - second, 1 - first)

@@ -86,7 +86,7 @@ def test_guided_is_the_default_and_meets_its_tolerance():
     ("model", "settings", "most_mape"),
     [
         ("equity-linked", {}, 0.003),
-        ("quadratic", {"degree": 1}, 0.05),
+        ("quadratic", {"degree": 1, "budget": 4e5}, 0.05),
         ("put", {"method": "mlmc", "budget": 2e6}, 0.01),
         ("quadratic", {"method": "mlmc", "budget": 3e6, "sampler": "random"}, 0.15),
     ],
@@ -103,14 +103,14 @@ def test_intervals_are_true_and_not_padded(model, settings, most_mape):
 def test_every_variant_on_a_users_model_whose_value_today_is_simulated(tmp_path, variant, sampler):
     factory = own_model(tmp_path, TODAY)
     result = run(
-        job(factory, "mlmc", variant=variant, sampler=sampler, budget=3e6, threshold=2.0, parameters={"noise": 2})
+        job(factory, "mlmc", variant=variant, sampler=sampler, budget=1e7, threshold=2.0, parameters={"noise": 2})
     )
     assert abs(result.scr - NORMAL_VAR) < 2 * half_width(result) < 0.4
     low, high = result.expected_shortfall_interval
     assert abs(result.expected_shortfall - stats.norm.pdf(NORMAL_VAR) / 0.005) < high - low < 0.6
     low, high = result.exceedance_interval
     assert abs(result.exceedance_probability - stats.norm.sf(2)) < high - low < 0.015
-    assert 2.4e6 < result.inner_paths <= 3e6
+    assert 8e6 < result.inner_paths <= 1e7
     assert "the simulation of today's value" in result.interval_covers
 
 
