@@ -11,6 +11,7 @@ from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.probe import changed_answers
 
 _ONLY_ASK_FOR_MORE = {"outer", "samples", "budget", "tolerance", "threshold", "today_paths", "block_paths"}
+_ONLY_ASK_FOR_MORE |= {"forecast", "validation", "what_if", "surfaces"}  # questions to a stored fit
 
 
 def _flatten(value: Any, key: str) -> dict[str, Any]:

@@ -138,8 +138,20 @@ def _inputs(
     return tuple(drivers), np.array([table.numbers(column, problems) for column in columns])
 
 
-def read_scenarios(file: TableFile, load: Load, drivers: Sequence[str] | None = None) -> Sample:
-    """Scenarios with no values, in the file's order. `drivers` are the columns to read: by default all but the id."""
+def read_scenarios(
+    file: TableFile, load: Load, drivers: Sequence[str] | None = None, *, ids_optional: bool = False
+) -> Sample:
+    """Scenarios with no values, in the file's order. `drivers` are the columns to read: by default all but the id.
+
+    If `ids_optional` and the first column is a driver, the rows are numbered from 1.
+    """
+    if ids_optional and drivers:
+        table, problems = read_table(file.file, load(file.file), file, [*_ID, *drivers]), Problems()
+        columns = [table.require(name) for name in drivers]
+        inputs, first = np.array([table.numbers(column, problems) for column in columns]), _filled(table)[0]
+        problems.raise_any()
+        ids = np.arange(1, len(table) + 1).astype(str) if first in columns else np.array(table.text(first).tolist())
+        return Sample(ids, tuple(drivers), inputs)
     (table, _), problems = _open(file, load, drivers or ()), Problems()
     names, inputs = _inputs(table, drivers, (), problems)
     problems.raise_any()

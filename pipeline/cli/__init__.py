@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from scrflow.pipeline.cli import examples, runs, stores, studies
+from scrflow.pipeline.cli import examples, proxies, runs, stores, studies
 from scrflow.pipeline.version import VERSION
 
 app = typer.Typer(
@@ -29,6 +29,9 @@ for command in (
     runs.submit,
     studies.study,
     studies.dimension,
+    proxies.design,
+    proxies.predict,
+    proxies.export,
     examples.example,
 ):
     app.command()(command)

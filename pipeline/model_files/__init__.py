@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 
 from scrflow.pipeline.tables import Table
 
-MODEL_FILES: dict[str, str] = {}
+MODEL_FILES: dict[str, str] = {
+    "external": "scrflow.pipeline.model_files.external:ExternalFiles",
+    "life-insurer": "scrflow.pipeline.model_files.life_insurer:LifeInsurerFiles",
+}
 """By the model's name."""
 
 Arrays: TypeAlias = dict[str, dict[str, NDArray[Any]]]

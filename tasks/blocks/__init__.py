@@ -9,6 +9,11 @@ KINDS = {
     "scenarios": "scrflow.tasks.blocks.scenarios:compute",
     "sets": "scrflow.tasks.blocks.sets:compute",
     "nodes": "scrflow.tasks.blocks.nodes:compute",
+    "design": "scrflow.tasks.blocks.proxy:design",
+    "points": "scrflow.tasks.blocks.proxy:points",
+    "given": "scrflow.tasks.blocks.proxy:given",
+    "forecast": "scrflow.tasks.blocks.proxy:forecast",
+    "path sets": "scrflow.tasks.blocks.proxy:today_managed",
 }
 
 

@@ -5,6 +5,7 @@ BUILT_IN = {
     "participating": "scrflow.tasks.models.participating.model:Participating",
     "portfolio": "scrflow.tasks.models.portfolio.model:Portfolio",
     "life-insurer": "scrflow.tasks.models.life_insurer:LifeInsurer",
+    "external": "scrflow.tasks.models.external:External",
     "put": "scrflow.tasks.models.put:Put",
     "quadratic": "scrflow.tasks.models.quadratic:Quadratic",
     "savings": "scrflow.tasks.models.savings:Savings",

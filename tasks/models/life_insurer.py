@@ -24,6 +24,7 @@ from scrflow.tasks.models.life_insurer_drivers import driver_space
 from scrflow.tasks.models.life_table import LifeTable, makeham_table
 from scrflow.tasks.models.market import loadings
 from scrflow.tasks.models.parameters import Parameters
+from scrflow.tasks.proxy.sample import Sample
 
 
 class LifeInsurer(Parameters):
@@ -50,8 +51,9 @@ class LifeInsurer(Parameters):
     unit_fee: float = Field(default=0.008, ge=0, le=0.2, description="The fee a year on unit-linked funds.")
     insured_age: int = Field(default=45, ge=0, le=110, description="Today, of all but the annuitants.")
     annuitant_age: int = Field(default=65, ge=0, le=110, description="Today.")
-    life_table: InstanceOf[LifeTable] | None = Field(default=None, description="Makeham's law for men if left out.")
-    curve: InstanceOf[Curve] | None = Field(default=None, description="Risk-free. A built-in one if left out.")
+    life_table: InstanceOf[LifeTable] | None = Field(default=None, exclude=True)
+    curve: InstanceOf[Curve] | None = Field(default=None, exclude=True)
+    scenarios: InstanceOf[Sample] | None = Field(default=None, exclude=True)
     mean_reversion: float = Field(default=0.1, ge=0, le=10, description="The short rate's speed of reversion.")
     bond_term: int = Field(default=8, ge=1, le=50, description="The years that bonds have to run when bought.")
     corporate_share: float = Field(default=0.4, ge=0, le=1, description="The share of the bonds that is corporate.")
@@ -125,6 +127,16 @@ class LifeInsurer(Parameters):
             raise InputError(f"Expected drivers out of {', '.join(base)}; found {list(drivers)}.")
         count = len(next(iter(drivers.values())))
         return {name: np.full(count, drivers.get(name, value), dtype=np.float64) for name, value in base.items()}
+
+    @property
+    def real_world_scenarios(self) -> State | None:
+        return None if self.scenarios is None else self.scenarios.state
+
+    def managed(self, parameter: str, value: float) -> Self:
+        """The insurer with a fixed driver at another value, from today on."""
+        table = self.risk_drivers.get(parameter, DriverTable()).model_copy(update={"base": value})
+        keys = {key: getattr(self, key) for key in type(self).model_fields}
+        return type(self)(**keys | {"risk_drivers": self.risk_drivers | {parameter: table}})
 
     def inner(self, state: State, z: Floats) -> Floats:
         return np.asarray(self.values_at_horizon(state, z)[0])

@@ -28,6 +28,10 @@ class Shifts:
     value0: float
     near: tuple[float, float]
     var: float
+    valued: bool = True
+    """Whether the scenarios have simulated values. If not, their residuals count as 0."""
+    value0_leave_outs: Floats | None = None
+    """(group,), if today's value rests on the proxy."""
 
     def summarise(self, model: Model, valuations: Valuations) -> Floats:
         fitted = self.proxy.predict(valuations.state)
@@ -38,12 +42,14 @@ class Shifts:
             return np.zeros((2, 3 + len(self.proxy.leave_outs)))
         some, loss, fitted = valuations.take(rows), loss[rows], fitted[rows]
 
-        def change(value: Floats) -> Floats:
-            return model.loss(some.state, value, self.value0, some.scenarios) - loss
+        def change(value: Floats, value0: float = self.value0) -> Floats:
+            return model.loss(some.state, value, value0, some.scenarios) - loss
 
         # A loss that is not linear in the value would turn the noise of a few paths into a bias.
-        residual = change(fitted + 1e-4 * (some.mean() - fitted)) / 1e-4
-        leave_outs = map(change, self.proxy.predict(some.state, self.proxy.leave_outs))
+        residual = change(fitted + 1e-4 * (some.mean() - fitted)) / 1e-4 if self.valued else np.zeros(len(rows))
+        values = self.proxy.predict(some.state, self.proxy.leave_outs)
+        today = [self.value0] * len(values) if self.value0_leave_outs is None else self.value0_leave_outs.tolist()
+        leave_outs = map(change, values, today)
         columns = np.array([np.ones(len(rows)), residual, residual**2, *leave_outs])
         return np.array([columns[:, c].sum(axis=1) for c in (loss <= self.near[1] + slack, loss >= self.var - slack)])
 

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from scrflow.tasks.arrays import Floats
+from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.proxy.basis import Basis
 from scrflow.tasks.proxy.regression import GROUPS, Factors, Proxy
@@ -49,9 +49,11 @@ class WeightedFactors(Factors):
 
     weights: Weights = equal_weights
 
+    def groups(self, scenarios: Integers) -> Integers:
+        return (scenarios.astype(np.uint64) * _GOLDEN // np.uint64(2**64 // GROUPS)).astype(np.int64)
+
     def summarise(self, model: Model, valuations: Valuations) -> list[Floats]:
-        groups = valuations.scenarios.astype(np.uint64) * _GOLDEN // np.uint64(2**64 // GROUPS)
-        factors = []
+        groups, factors = self.groups(valuations.scenarios), []
         for group in range(GROUPS):
             factor = np.empty((0, len(self.basis.degrees) + 1))
             for some in tiles(valuations.take(np.flatnonzero(groups == group))):
@@ -59,6 +61,14 @@ class WeightedFactors(Factors):
                 factor = np.asarray(np.linalg.qr(np.vstack([factor, rows.T]), mode="r"))
             factors.append(factor)
         return factors
+
+
+@dataclass(frozen=True)
+class ReplicateFactors(WeightedFactors):
+    """For a simulated stage, where every 16th scenario is of one independent Sobol replicate."""
+
+    def groups(self, scenarios: Integers) -> Integers:
+        return scenarios % GROUPS
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,80 @@
+"""Commands that exchange a proxy's tables with other software."""
+
+import io
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from scrflow.pipeline.cli.options import JobFile, Settings, Store, job_tables
+from scrflow.pipeline.cli.outcome import outcome, show
+from scrflow.storage.csv_writer import write_csv
+from scrflow.tasks.errors import InputError
+
+if TYPE_CHECKING:
+    from scrflow.pipeline.proxy.exchange import Rows
+
+Out = Annotated[Path | None, typer.Option("--out", metavar="FILE.csv", help="Write a file. Default: print.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a file that holds something else.")]
+
+
+def _deliver(table: "Rows", out: Path | None, *, overwrite: bool) -> str | None:
+    """The text to print, if it goes to no file."""
+    write_csv(text := io.StringIO(), table.headings, table.rows)
+    for warning in table.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    if out is None:
+        return text.getvalue().removesuffix("\n")
+    data = text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
+    try:
+        if not overwrite and out.is_file() and out.stat().st_size and out.read_bytes() != data:
+            raise InputError(f"{out} holds something else, and was left as it is. Name another, or add --overwrite.")
+        out.write_bytes(data)
+    except OSError as error:
+        raise InputError(f"Cannot write {out}: {error.strerror}. Name a file in a folder that exists.") from None
+    rows = data.count(b"\n") - 1
+    print(f"Wrote {rows:,} rows to {out}.", file=sys.stderr)
+    return None
+
+
+def design(job: JobFile, out: Out = None, settings: Settings = None, overwrite: Overwrite = False) -> None:
+    """Write fitting scenarios, for a cash-flow model that runs elsewhere."""
+    with outcome():
+        from scrflow.pipeline.job import Job
+        from scrflow.pipeline.proxy import exchange
+
+        checked = Job._at(job.absolute().parent, job_tables(job, settings, None, None))
+        text = _deliver(exchange.design(checked), out, overwrite=overwrite)
+    if text is not None:
+        show(text)
+
+
+def predict(
+    store: Store,
+    inputs: Annotated[Path, typer.Argument(metavar="INPUTS.csv", help="A column for each driver.", show_default=False)],
+) -> None:
+    """Print the values that a run's proxy gives to some scenarios, as CSV."""
+    with outcome():
+        from scrflow.pipeline.proxy import exchange
+
+        text = _deliver(exchange.predictions(store, inputs), None, overwrite=False)
+    show(text or "")
+
+
+def export(
+    store: Store,
+    out: Out = None,
+    scr_region: Annotated[
+        bool, typer.Option("--scr-region", help="Give the scenarios nearest the SCR instead, to value in full.")
+    ] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a run's proxy as a table of exponents and coefficients."""
+    with outcome():
+        from scrflow.pipeline.proxy import exchange
+
+        table = exchange.scr_scenarios(store) if scr_region else exchange.proxy_table(store)
+        text = _deliver(table, out, overwrite=overwrite)
+    if text is not None:
+        show(text)

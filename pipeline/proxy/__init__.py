@@ -1,0 +1,1 @@
+"""The steps of method `lsmc`: fit, forecast, validate, and ask what if."""

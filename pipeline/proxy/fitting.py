@@ -1,0 +1,105 @@
+"""The fitting stage, and the regression on it."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from scrflow.pipeline.methods.method import Engine
+from scrflow.pipeline.planning import Case, plan_stage
+from scrflow.pipeline.proxy.stages import plan_rows
+from scrflow.tasks.blocks.proxy import DESIGN_STREAM, design_points
+from scrflow.tasks.drivers.of_model import driver_ranges, state_at
+from scrflow.tasks.errors import InputError
+from scrflow.tasks.proxy.adaptive import Selection, select_terms
+from scrflow.tasks.proxy.basis import Basis, total_degree_basis
+from scrflow.tasks.proxy.optimal import DriverLaw, optimal_basis
+from scrflow.tasks.proxy.regression import Factors, Proxy
+from scrflow.tasks.proxy.weighting import ReplicateFactors, WeightedFactors, Weights, equal_weights
+from scrflow.tasks.stage import MAIN_STREAM, Stage
+from scrflow.tasks.statistic import StateMoments
+
+DEGREE_LIMIT = 20
+
+
+@dataclass(frozen=True)
+class Fit:
+    stage: Stage
+    proxy: Proxy
+    ranges: dict[str, tuple[float, float]]
+    """Where the proxy was fitted."""
+    at_limit: bool = False
+    """Whether an adaptive selection ended for want of room."""
+
+    @property
+    def drivers(self) -> tuple[str, ...]:
+        return self.proxy.basis.drivers
+
+
+def drivers_of(case: Case, stage: Stage) -> tuple[str, ...]:
+    if stage.kind == "design" and not case.model.has("drivers"):
+        return tuple(driver_ranges(case.model))
+    return case.probe.drivers or tuple(stage.state)
+
+
+def plan_given(case: Case) -> Stage:
+    return plan_rows(case, "lsmc", "given", len(case.model.part("fitting")), drawn=False)
+
+
+def plan_simulated(case: Case, outer: int, inner: int, batches: int | None, *, space_filling: bool) -> Stage:
+    kind, stream = ("design", DESIGN_STREAM) if space_filling else ("scenarios", MAIN_STREAM)
+    stage = plan_stage(case, "lsmc", "inner", outer, inner, stream=stream, batches=batches, usual_batches=1, kind=kind)
+    if space_filling:
+        ranges, drivers = driver_ranges(case.model), drivers_of(case, stage)
+        if set(ranges) != set(drivers) or not set(ranges) <= set(stage.state):
+            raise InputError(
+                f"{case.model.name}.driver_ranges names {', '.join(ranges)}. It must name the drivers, each of "
+                f"which outer() returns: {', '.join(case.probe.drivers)}."
+            )
+        state_at(case.model, design_points(ranges, "random", case.seed, 0, range(13)), stage.state)
+    return stage
+
+
+def optimal(case: Case, drivers: tuple[str, ...], terms: int) -> Basis:
+    model, count = case.model, len(drivers)
+    if not model.has("driver_law"):
+        raise InputError(
+            f'method.basis: "optimal" needs the joint normal law of the drivers from a method `driver_law`, '
+            f'and {model.name} has none. Add one, or use "hermite".'
+        )
+    try:
+        law = DriverLaw(*(np.asarray(part, dtype=np.float64) for part in model.implementation.driver_law()))
+        if [part.shape for part in law] != [(count,), *[(count, count)] * 3]:
+            raise ValueError(f"expected a mean and three covariance matrices for {count} drivers")
+        basis = optimal_basis(drivers, law, terms)
+    except Exception as error:
+        raise InputError(f"{model.name}.driver_law() failed with {model.describe(error)}") from error
+    if basis.degrees.max(initial=0) > DEGREE_LIMIT:
+        raise InputError(f"method.terms: {terms} terms reach past degree {DEGREE_LIMIT}. Use fewer.")
+    return basis
+
+
+def _regress(engine: Engine, stage: Stage, basis: Basis, weights: Weights | None = None) -> Proxy:
+    factors = Factors(basis) if weights is None else ReplicateFactors(basis, weights)
+    if stage.kind == "given":  # a file may hold one Sobol sequence, whose every 16th point lies in one slab
+        factors = WeightedFactors(basis, weights or equal_weights)
+    return Proxy.fit(basis, engine.reduce(stage, factors))
+
+
+def fit_fixed(case: Case, engine: Engine, stage: Stage, family: str, size: int) -> Fit:
+    """`size` is the number of `optimal` terms, or another family's total degree."""
+    drivers = drivers_of(case, stage)
+    moments = engine.reduce(stage, StateMoments(drivers))
+    basis = optimal(case, drivers, size) if family == "optimal" else total_degree_basis(family, drivers, moments, size)
+    seen = {name: (float(moments.least[i]), float(moments.most[i])) for i, name in enumerate(drivers)}
+    return Fit(stage, _regress(engine, stage, basis), _ranges(case, stage, seen))
+
+
+def fit_adaptive(case: Case, engine: Engine, stage: Stage, selection: Selection) -> Fit:
+    chosen = select_terms(functools.partial(engine.reduce, stage), drivers_of(case, stage), selection)
+    proxy = _regress(engine, stage, chosen.basis, chosen.weights)
+    return Fit(stage, proxy, _ranges(case, stage, chosen.ranges), chosen.at_limit)
+
+
+def _ranges(case: Case, stage: Stage, seen: dict[str, tuple[float, float]]) -> dict[str, tuple[float, float]]:
+    return seen | driver_ranges(case.model) if stage.kind == "design" else seen

@@ -1,0 +1,46 @@
+"""Stages with no inner path, and names for stages that depend on a question."""
+
+import json
+from typing import Any
+
+from scrflow.pipeline.planning import REPLICATES, Case
+from scrflow.storage.store import digest
+from scrflow.tasks.stage import MAIN_STREAM, Stage
+
+_BLOCK_NUMBERS, _BLOCK_SCENARIOS = 2**20, 2**15
+
+
+def is_external(case: Case) -> bool:
+    """Whether the values come from files, so that nothing can be simulated."""
+    return not case.probe.state
+
+
+def state_types(case: Case) -> dict[str, str]:
+    return case.probe.state or dict.fromkeys(case.model.names("drivers") or (), "float64")
+
+
+def plan_rows(case: Case, name: str, kind: str, scenarios: int, *, drawn: bool, **fields: Any) -> Stage:
+    """Rows that are not `drawn` come from a file, and count as independent."""
+    state = state_types(case)
+    return Stage(
+        name=name,
+        source="exact",
+        stream=MAIN_STREAM,
+        sampler=case.sampler,
+        scenarios=scenarios,
+        paths=1,
+        batch_paths=1,
+        keep_paths=False,
+        policies=("total",),
+        state=state,
+        block_scenarios=max(min(scenarios, _BLOCK_SCENARIOS, _BLOCK_NUMBERS // len(state)), 1),
+        block_batches=1,
+        kind=kind,
+        replicates=REPLICATES if drawn and case.sampler == "sobol" else 0,
+        construction=case.construction,
+        **fields,
+    )
+
+
+def short_digest(document: Any) -> str:
+    return digest(json.dumps(document, sort_keys=True).encode())[:8]

@@ -1,0 +1,77 @@
+"""The rows of the proxy workflow: fitting scenarios, real-world scenarios with no value, and chosen points."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from scrflow.tasks.arrays import Floats, State
+from scrflow.tasks.blocks import sets
+from scrflow.tasks.blocks.paths import Simulation
+from scrflow.tasks.drivers.copula import Copula
+from scrflow.tasks.drivers.of_model import driver_ranges, driver_space, given_scenarios, managed, state_at
+from scrflow.tasks.drivers.space import Ranges, space_filling
+from scrflow.tasks.models.contract import Model
+from scrflow.tasks.sampling.samplers import SAMPLERS
+from scrflow.tasks.stage import Block, BlockValues, Stage
+
+DESIGN_STREAM = "design"
+
+
+def design_points(ranges: Ranges, sampler: str, seed: int, replicates: int, scenarios: range) -> dict[str, Floats]:
+    z = SAMPLERS[sampler](seed, DESIGN_STREAM, replicates=replicates).outer(len(ranges), scenarios)
+    return space_filling(ranges, z)
+
+
+def _valued(simulation: Simulation, state: State, block: Block) -> BlockValues:
+    rows, paths = simulation.stage.scenarios_of(block), simulation.stage.paths_of(block)
+    values = simulation.values(state, np.arange(rows.start, rows.stop, dtype=np.int64), paths)
+    return BlockValues(values, state if block.column == 0 else {})
+
+
+def design(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
+    """Scenarios spread evenly over the drivers' ranges, valued by inner paths."""
+    simulation, ranges = Simulation(model, stage, seed), driver_ranges(model)
+    # The inner paths continue the design's Sobol coordinates, of which there may be more than outer() takes.
+    simulation.sampler = SAMPLERS[stage.sampler](
+        seed, stage.stream, replicates=stage.replicates, set_paths=stage.set_paths, outer_dimension=len(ranges)
+    )
+    drivers = design_points(ranges, stage.sampler, seed, stage.replicates, stage.scenarios_of(block))
+    return _valued(simulation, state_at(model, drivers, stage.state), block)
+
+
+def points(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
+    """The states that the stage's design lists, valued by inner paths."""
+    rows, listed = stage.scenarios_of(block), stage.design["state"]
+    state = {name: np.array(listed[name][rows.start : rows.stop], dtype) for name, dtype in stage.state.items()}
+    return _valued(Simulation(model, stage, seed), state, block)
+
+
+def given(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
+    """Fitting scenarios that were valued elsewhere."""
+    held, sample = stage.scenarios_of(block), model.part("fitting")
+    rows = slice(held.start, held.stop)
+    return BlockValues(sample.values[rows, None, None], {name: sample.state[name][rows] for name in stage.state})
+
+
+def forecast(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
+    """Real-world scenarios alone. Their values are NaN: the stage outlives any one fit."""
+    rows, space = stage.scenarios_of(block), driver_space(model)
+    if (columns := given_scenarios(model)) is not None:
+        state = state_at(model, {name: entry[rows.start : rows.stop] for name, entry in columns.items()}, stage.state)
+    elif space is not None:
+        if stage.design:
+            copula = Copula(np.array(stage.design["correlation"]), stage.design["degrees_of_freedom"])
+            space = replace(space, copula=copula)
+        z = SAMPLERS[stage.sampler](seed, stage.stream, replicates=stage.replicates).outer(space.dimension, rows)
+        state = state_at(model, space.real_world(z), stage.state)
+    else:
+        state = Simulation(model, stage, seed).real_world(rows)
+    return BlockValues(np.full(stage.shape_of(block), np.nan), state)
+
+
+def today_managed(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
+    """Sets of paths from today, with a column for each value of a management parameter, all on the same normals."""
+    single = replace(stage, policies=tuple(stage.design["policies"]))
+    models = (managed(model, stage.design["parameter"], value) for value in stage.design["values"])
+    columns = [sets.compute(one, single, block, seed) for one in models]
+    return BlockValues(np.stack([column.values.sum(axis=2) for column in columns], axis=2), columns[0].state)
