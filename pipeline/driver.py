@@ -65,8 +65,8 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
     recipe = recipe or recipe_for(job._model, job._risk.horizon, job._folder)
     with _as_bad_input(), computing():
         model, method = build(recipe), job._method
-        if method.name != "lsmc" and (given := [p for p in ("real_world_scenarios", "stated_base") if model.has(p)]):
-            what = "given real-world scenarios" if given == ["real_world_scenarios"] else "an external model"
+        if method.name != "lsmc" and (recipe.name == "external" or model.has("real_world_scenarios")):
+            what = "an external model" if recipe.name == "external" else "given real-world scenarios"
             raise InputError(f'method.name: only "lsmc" works with {what}; found "{method.name}".')
         sources = method.sources(model)
         found = probe(model, sources, job._seed)

@@ -3,23 +3,19 @@
 import math
 from typing import Any, Literal, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
 from scrflow.pipeline.methods.method import PATH_LIMIT, SCENARIO_LIMIT, Engine, Method, check_paths, power_of_two_advice
-from scrflow.pipeline.methods.today import Today, risk_findings, today_paths, today_stages, value_today
+from scrflow.pipeline.methods.today import today_paths, today_stages
 from scrflow.pipeline.planning import Case
 from scrflow.pipeline.proxy import fitting
-from scrflow.pipeline.proxy.description import describe_fit, describe_losses
+from scrflow.pipeline.proxy.findings import Asked, findings
 from scrflow.pipeline.proxy.fitting import DEGREE_LIMIT, Fit
-from scrflow.pipeline.proxy.forecast import Question, answer, check_size, glimpse, plan_forecast, scr_region, size_key
+from scrflow.pipeline.proxy.forecast import check_size, plan_forecast
 from scrflow.pipeline.proxy.settings import ValidationTable, WhatIfTable
 from scrflow.pipeline.proxy.stages import is_external
-from scrflow.pipeline.proxy.validation import REGION_POINTS, validate_given, validate_simulated
-from scrflow.pipeline.proxy.what_if import WhatIf, paths_of, plan_today_managed, plan_what_if
+from scrflow.pipeline.proxy.what_if import plan_today_managed, plan_what_if
 from scrflow.pipeline.tables import Count
-from scrflow.tasks.arrays import State
-from scrflow.tasks.drivers.of_model import driver_space
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.models.external import External
@@ -147,12 +143,12 @@ class Lsmc(Method):
         if (forecast := plan_forecast(case, stage, self.forecast)) is not None:
             check_size(case, forecast, case.level)
         self._check_basis(case, stage)
-        if is_external(case) and self.validation is not None:
-            if self.validation.points or self.validation.inner or not case.model.part("validation"):
-                raise InputError(
-                    "method.validation: an external model is valued elsewhere. Name the valuations in "
-                    "model.validation, and give only the limits here."
-                )
+        limits = self.validation if is_external(case) else None
+        if limits and (limits.points or limits.inner or not case.model.part("validation")):
+            raise InputError(
+                "method.validation: an external model is valued elsewhere. Name the valuations in "
+                "model.validation, and give only the limits here."
+            )
         return [
             stage,
             *today_stages(case, self._today_paths(case, stage)),
@@ -166,98 +162,26 @@ class Lsmc(Method):
         if self.basis != "adaptive":
             return fitting.fit_fixed(case, engine, stage, self.basis, self.terms or self.degree or 0)
         keys = self.model_dump(include={"criterion", "max_terms", "weighting"}) | {"max_degree": self.degree}
-        return fitting.fit_adaptive(case, engine, stage, Selection(**keys))
+        return fitting.fit_adaptive(case, engine, stage, Selection.model_validate(keys))
 
     def estimate(self, case: Case, engine: Engine) -> dict[str, Any]:
         stage = self._plan_fitting(case)
-        fit, forecast = self._fit(case, engine, stage), plan_forecast(case, stage, self.forecast)
-        engine.simulate(forecast or stage)
-        seen = glimpse(case, engine, forecast or stage)
-        base = _base(case, fit, seen.state)
-        design = "given" if is_external(case) else self.design
-        proxy = {"basis": self.basis, "design": design, **describe_fit(fit, base, self.surfaces)}
-        found = {"proxy": proxy, "warnings": list[str](), "value0": case.value0}
-        proxy |= {"forecast": None, "outside": None, "losses": None, "scr_region": None}
-        if forecast is not None:
-            found |= self._risk(case, engine, fit, forecast, base, seen.state, proxy)
-        warnings: list[str] = found["warnings"]  # type: ignore[assignment]
+        forecast, paths = plan_forecast(case, stage, self.forecast), self._today_paths(case, stage)
+        fit = self._fit(case, engine, stage)
+        asked = Asked(self.basis, forecast, paths, self.validation, self.what_if, self.surfaces)
+        found = findings(case, engine, fit, asked)
         if is_external(case):
-            if case.model.part("validation"):
-                scale = next(abs(x) for x in (found.get("scr"), case.value0, float(seen.mean().std()), 1.0) if x)  # type: ignore[arg-type]
-                found["validation"], more = validate_given(case, fit, self.validation or ValidationTable(), scale)
-                warnings += more
+            found |= {"inner_paths": None, "advice": []}
             if self.outer not in (None, stage.scenarios):
-                warnings.append(
+                found["warnings"].append(
                     f"method.outer asks for {self.outer:,} fitting scenarios, and the files hold {stage.scenarios:,}."
                 )
-        if fit.proxy.rank < len(fit.proxy.coefficients):
-            warnings.append(
-                f"Only {fit.proxy.rank} of the {len(fit.proxy.coefficients)} terms can be told apart: some drivers "
-                "move together or take few values. The fit uses the combinations that can."
-            )
-        advice = []
-        if not is_external(case):
-            advice = power_of_two_advice(self.sampler, outer=stage.scenarios, inner=self.inner)
-        if fit.at_limit:
-            advice.append(
-                f"The selection stopped at its limit of {proxy['terms']} terms: method.max_terms, or a tenth of "
-                "the fitting scenarios. More terms might fit better."
-            )
-        return found | {"outer": stage.scenarios, "inner": None if is_external(case) else self.inner, "advice": advice}
-
-    def _risk(
-        self, case: Case, engine: Engine, fit: Fit, forecast: Stage, base: dict[str, float], seen: State,
-        proxy: dict[str, Any],
-    ) -> dict[str, Any]:  # fmt: skip
-        """The findings that need real-world scenarios. Those about the proxy are added to `proxy`."""
-        if is_external(case) and case.value0 is None:
-            point = {name: np.array([value]) for name, value in base.items()}
-            today, leave_outs = Today(fit.proxy.predict(point).item()), fit.proxy.predict(point, fit.proxy.leave_outs)
-            question = Question(forecast, case.level, today.value, leave_outs[:, 0])
         else:
-            today = value_today(case, engine, self._today_paths(case, fit.stage))
-            question = Question(forecast, case.level, today.value)
-        managed = plan_today_managed(case, fit.stage)
-        for stage in managed.values():
-            engine.simulate(stage)
-        risk, paths = answer(engine, fit, question), fit.stage.inner_paths + sum(map(paths_of, managed.values()))
-        values = fit.proxy.predict(seen)
-        proxy["forecast"] = forecast.scenarios
-        proxy["losses"] = describe_losses(case.model.loss(seen, values, today.value, range(len(values))))
-
-        warnings, others = list[str](), dict[str, Any]()
-        if risk.misfit is not None:
-            key = {"optimal": "terms", "adaptive": "outer"}.get(self.basis, "degree")
-            warnings.append(
-                f"The proxy misfits the tail: simulated losses there differ from fitted ones by {risk.misfit[0]:+.3g} "
-                f"on average, and noise explains at most {risk.misfit[1]:.2g}. Raise method.{key}, or use another "
-                "method."
+            advice = power_of_two_advice(self.sampler, outer=stage.scenarios, inner=self.inner)
+            found |= {"inner": self.inner, "advice": advice}
+        if fit.at_limit:
+            found["advice"].append(
+                f"The selection stopped at its limit of {len(fit.proxy.coefficients)} terms: method.max_terms, or a "
+                "tenth of the fitting scenarios. More terms might fit better."
             )
-        if risk.outside is not None:
-            proxy["outside"] = risk.outside.outside / risk.outside.scenarios
-            warnings += filter(None, [risk.outside.warning()])
-        if is_external(case):
-            region = scr_region(engine, question, risk, REGION_POINTS)
-            proxy["scr_region"] = {name: region[name].tolist() for name in fit.drivers}
-        elif self.validation is not None:
-            others["validation"], more = validate_simulated(
-                case, engine, fit, self.validation, question, risk, base, seen
-            )
-            warnings, paths = warnings + more, paths + others["validation"]["inner_paths"]
-        if self.what_if is not None:
-            others["what_if"], more = WhatIf(case, engine, fit, question, today, base, managed).answers(self.what_if)
-            warnings += more
-        covers = ["outer sampling", "the fit's noise"]
-        omits = ["proxy misfit", *(["the choice of terms"] if self.basis == "adaptive" else [])]
-        found = risk_findings(
-            case, today, risk.var, risk.shortfall, paths, covers, outer=forecast.scenarios, interval_omits=omits
-        )
-        thin = [text.replace("method.outer", size_key(case, forecast)) for text in found.get("warnings", [])]
-        return found | others | {"warnings": warnings + thin}
-
-
-def _base(case: Case, fit: Fit, seen: State) -> dict[str, float]:
-    """Each driver's unstressed value, or its median where the model states none."""
-    space = driver_space(case.model)
-    stated = case.model.part("stated_base") if is_external(case) else space.base if space else {}
-    return {name: float(stated.get(name, np.median(seen[name].astype(np.float64)))) for name in fit.drivers}
+        return found

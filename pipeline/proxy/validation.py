@@ -126,7 +126,10 @@ def validate_simulated(
     stage = dataclasses.replace(stage, design={"state": chosen["state"]})
     engine.simulate(stage)
     valued, sets = engine.reduce(stage, Everything()), []
-    for title, rows in (("SCR region", np.flatnonzero(along == "")), ("along the drivers", np.flatnonzero(along != ""))):
+    for title, rows in (
+        ("SCR region", np.flatnonzero(along == "")),
+        ("along the drivers", np.flatnonzero(along != "")),
+    ):
         if len(rows):
             some = valued.take(rows)
             spread = (some.batch_means - some.mean()[:, None]) ** 2 * some.batch_sizes

@@ -21,11 +21,12 @@ from scrflow.tasks.blocks.sets import Totals
 from scrflow.tasks.drivers.copula import CopulaTable, correlation_matrix
 from scrflow.tasks.drivers.of_model import driver_ranges, driver_space, given_scenarios, managed
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.proxy.extrapolation import Outside
 from scrflow.tasks.proxy.profiles import grid
-from scrflow.tasks.stage import Stage
+from scrflow.tasks.sampling.samplers import Random
+from scrflow.tasks.stage import MAIN_STREAM, Stage
 
 _NODES = 5
+_TRIAL_SCENARIOS, _TRIAL_NUMBERS = 2**13, 2**22
 
 
 def management_parameters(case: Case, fitting: Stage) -> dict[str, float]:
@@ -36,9 +37,10 @@ def management_parameters(case: Case, fitting: Stage) -> dict[str, float]:
     if (space := driver_space(model)) is not None:
         return {driver.name: driver.base for driver in space.drivers if driver.distribution == "fixed"}
     seen = given_scenarios(model)
-    if seen is None and not is_external(case):  # enough scenarios that a rare event shows
-        z = np.random.default_rng(0).standard_normal((model.dimension("outer"), 2**20 // model.dimension("outer") + 2))
-        seen = dict(model.outer(z, range(z.shape[1])))
+    if seen is None and not is_external(case):
+        dimension = model.dimension("outer")
+        trial = range(min(_TRIAL_SCENARIOS, _TRIAL_NUMBERS // dimension))
+        seen = dict(model.outer(Random(case.seed, MAIN_STREAM).outer(dimension, trial), trial))
     columns = {name: (seen or {}).get(name, np.empty(0)) for name in drivers_of(case, fitting)}
     return {name: float(c[0]) for name, c in columns.items() if len(c) and (c == c[0]).all()}
 
@@ -50,7 +52,10 @@ def plan_today_managed(case: Case, fitting: Stage) -> dict[str, Stage]:
     stages = {}
     for i, (name, base) in enumerate(management_parameters(case, fitting).items()):
         low, high = driver_ranges(case.model)[name]
-        values = [base, *(low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, _NODES))) / 2).clip(low, high).tolist()]
+        values = [
+            base,
+            *(low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, _NODES))) / 2).clip(low, high).tolist(),
+        ]
         design = {"parameter": name, "values": values, "policies": list(case.probe.policies["today"])}
         columns = ("base", *(f"{name} = {value:.12g}" for value in values[1:]))
         stage = plan_sets(
@@ -121,7 +126,9 @@ class WhatIf:
             at_base = value == stage.design["values"][0]
             sums = (np.array(weights) @ totals.sums[1:] - totals.sums[0]) * (not at_base)
             error = (totals.standard_error(sums) or 0.0) * float(stdtrit(REPLICATES - 1, 0.975))
-            return dataclasses.replace(question, value0=question.value0 + float(sums.sum() / totals.counts.sum())), error
+            return dataclasses.replace(
+                question, value0=question.value0 + float(sums.sum() / totals.counts.sum())
+            ), error
         if self.case.model.has("managed"):
             if (stated := managed(self.case.model, name, value).value0()) is None:
                 raise InputError(f"{self.case.model.name} has `value0`, so what managed() returns must have one too.")
@@ -158,7 +165,7 @@ class WhatIf:
                 | {"scr": var.value, "interval": list(var.interval)}
                 | {"expected_shortfall": shortfall.value, "expected_shortfall_interval": list(shortfall.interval)}
             )
-            if isinstance(found.outside, Outside) and (warning := found.outside.warning()):
+            if found.outside and (warning := found.outside.warning()):
                 warnings.append(f"With {said['change']}: {warning}")
             if (beyond := question.stage.scenarios * (1 - question.level)) < 9.5:
                 warnings.append(f"With {said['change']}: the expected shortfall rests on {beyond:.0f} scenarios.")

@@ -136,7 +136,7 @@ class LifeInsurer(Parameters):
         """The insurer with a fixed driver at another value, from today on."""
         table = self.risk_drivers.get(parameter, DriverTable()).model_copy(update={"base": value})
         keys = {key: getattr(self, key) for key in type(self).model_fields}
-        return type(self)(**keys | {"risk_drivers": self.risk_drivers | {parameter: table}})
+        return self.model_validate(keys | {"risk_drivers": self.risk_drivers | {parameter: table}})
 
     def inner(self, state: State, z: Floats) -> Floats:
         return np.asarray(self.values_at_horizon(state, z)[0])

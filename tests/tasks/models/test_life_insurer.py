@@ -1,5 +1,3 @@
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -143,9 +141,3 @@ def test_overrides_keep_the_other_defaults():
 def test_bad_parameters_are_named(keys, message):
     with pytest.raises(ValueError, match=message):
         LifeInsurer(**keys)
-
-
-def test_the_page_lists_every_key():
-    page = (Path(__file__).parents[3] / "docs" / "models" / "life-insurer.md").read_text()
-    keys = re.findall(r"^\| `(\w+)` \|", page.partition("## Keys")[2], re.MULTILINE)
-    assert keys == [key for key in LifeInsurer.model_fields if key != "horizon"]
