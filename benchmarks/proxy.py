@@ -60,7 +60,7 @@ def seeds(arguments):
 
 def coverage(arguments):
     """Of the exact SCR and shortfall of `equity-linked`, where the fit's noise is most of the error."""
-    for basis in ({"degree": 5}, {"basis": "adaptive"}):
+    for basis in ({"basis": "adaptive"}, {"degree": 5}):
         method = {"name": "lsmc", "outer": 4096, "inner": 4, "sampler": "random", "forecast": 32_768, **basis}
         job = Job(model={"name": "equity-linked", "maturity": 5}, method=method).changed(INLINE)
         results = [run(job.changed({"seed": seed})) for seed in range(arguments.seeds)]

@@ -181,7 +181,7 @@ class Lsmc(Method):
             found |= {"inner": self.inner, "advice": advice}
         if fit.at_limit:
             found["advice"].append(
-                f"The selection stopped at its limit of {len(fit.proxy.coefficients)} terms: method.max_terms, or a "
+                f"The selection stopped at its limit of {fit.terms} terms: method.max_terms, or a "
                 "tenth of the fitting scenarios. More terms might fit better."
             )
         return found

@@ -30,8 +30,8 @@ def describe_fit(fit: Fit, base: dict[str, float], pairs: list[list[str]] | None
         surfaces.append({"drivers": [x, y], "x": axes[x].tolist(), "y": axes[y].tolist(), "value": band.value.tolist()})
     return {
         "scenarios": fit.stage.scenarios,
-        "terms": len(fit.proxy.coefficients),
-        "degree": int(fit.proxy.basis.degrees.sum(axis=1).max()),
+        "terms": fit.terms,
+        "degree": int(fit.proxy.basis.degrees[: fit.terms].sum(axis=1).max()),
         "at_limit": fit.at_limit,
         "drivers": [
             {"name": name, "base": base[name], "low": low, "high": high, "swing": swings.get(name, 0.0)}

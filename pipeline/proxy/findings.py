@@ -92,7 +92,7 @@ def _add_risk(
     if asked.what_if is not None:
         found.add("what_if", WhatIf(case, engine, fit, question, today, base, managed).answers(asked.what_if))
     covers = ["outer sampling", "the fit's noise"]
-    omits = ["proxy misfit", *(["the choice of terms"] if asked.basis == "adaptive" else [])]
+    omits = ["proxy misfit"]
     found.fields |= risk_findings(
         case, today, risk.var, risk.shortfall, paths, covers, outer=count, interval_omits=omits
     )
@@ -113,9 +113,9 @@ def findings(case: Case, engine: Engine, fit: Fit, asked: Asked) -> dict[str, An
         scale = abs(found.fields.get("scr") or case.value0 or 0.0)
         scale = scale or float(glimpse(case, engine, fit.stage).mean().std()) or 1.0
         found.add("validation", validate_given(case, fit, asked.validation or ValidationTable(), scale))
-    if fit.proxy.rank < len(fit.proxy.coefficients):
+    if fit.proxy.rank < fit.terms:
         found.warnings.append(
-            f"Only {fit.proxy.rank} of the {len(fit.proxy.coefficients)} terms can be told apart: some drivers "
+            f"Only {fit.proxy.rank} of the {fit.terms} terms can be told apart: some drivers "
             "move together or take few values. The fit uses the combinations that can."
         )
     return found.fields | {"proxy": found.proxy, "warnings": found.warnings, "outer": fit.stage.scenarios}

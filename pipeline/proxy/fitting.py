@@ -8,10 +8,11 @@ import numpy as np
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.planning import Case, plan_stage
 from scrflow.pipeline.proxy.stages import plan_rows
+from scrflow.tasks.arrays import Floats
 from scrflow.tasks.blocks.proxy import DESIGN_STREAM, design_points
 from scrflow.tasks.drivers.of_model import driver_ranges, state_at
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.proxy.adaptive import Selection, select_terms
+from scrflow.tasks.proxy.adaptive import SCENARIOS_A_TERM, Selection, select_terms
 from scrflow.tasks.proxy.basis import Basis, total_degree_basis
 from scrflow.tasks.proxy.optimal import DriverLaw, optimal_basis
 from scrflow.tasks.proxy.regression import Factors, Proxy
@@ -20,6 +21,7 @@ from scrflow.tasks.stage import MAIN_STREAM, Stage
 from scrflow.tasks.statistic import StateMoments
 
 DEGREE_LIMIT = 20
+_SPARE_TERMS = 30
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Fit:
     proxy: Proxy
     ranges: dict[str, tuple[float, float]]
     """Where the proxy was fitted."""
+    terms: int
+    """Any after these have a coefficient of 0, and only widen the intervals."""
     at_limit: bool = False
     """Whether an adaptive selection ended for want of room."""
 
@@ -79,11 +83,11 @@ def optimal(case: Case, drivers: tuple[str, ...], terms: int) -> Basis:
     return basis
 
 
-def _regress(engine: Engine, stage: Stage, basis: Basis, weights: Weights | None = None) -> Proxy:
+def _factors(engine: Engine, stage: Stage, basis: Basis, weights: Weights | None = None) -> list[Floats]:
     factors = Factors(basis) if weights is None else ReplicateFactors(basis, weights)
     if stage.kind == "given":  # a file may hold one Sobol sequence, whose every 16th point lies in one slab
         factors = WeightedFactors(basis, weights or equal_weights)
-    return Proxy.fit(basis, engine.reduce(stage, factors))
+    return engine.reduce(stage, factors)
 
 
 def fit_fixed(case: Case, engine: Engine, stage: Stage, family: str, size: int) -> Fit:
@@ -92,13 +96,16 @@ def fit_fixed(case: Case, engine: Engine, stage: Stage, family: str, size: int) 
     moments = engine.reduce(stage, StateMoments(drivers))
     basis = optimal(case, drivers, size) if family == "optimal" else total_degree_basis(family, drivers, moments, size)
     seen = {name: (float(moments.least[i]), float(moments.most[i])) for i, name in enumerate(drivers)}
-    return Fit(stage, _regress(engine, stage, basis), _ranges(case, stage, seen))
+    return Fit(stage, Proxy.fit(basis, _factors(engine, stage, basis)), _ranges(case, stage, seen), len(basis.degrees))
 
 
 def fit_adaptive(case: Case, engine: Engine, stage: Stage, selection: Selection) -> Fit:
     chosen = select_terms(functools.partial(engine.reduce, stage), drivers_of(case, stage), selection)
-    proxy = _regress(engine, stage, chosen.basis, chosen.weights)
-    return Fit(stage, proxy, _ranges(case, stage, chosen.ranges), chosen.at_limit)
+    # A term is passed over when noise hides it, so the chosen terms' own jackknife is too narrow.
+    wider = chosen.widened(selection.max_degree, min(_SPARE_TERMS, stage.scenarios // SCENARIOS_A_TERM))
+    terms = len(chosen.basis.degrees)
+    proxy = Proxy.fit_leading(wider, _factors(engine, stage, wider, chosen.weights), terms)
+    return Fit(stage, proxy, _ranges(case, stage, chosen.ranges), terms, chosen.at_limit)
 
 
 def _ranges(case: Case, stage: Stage, seen: dict[str, tuple[float, float]]) -> dict[str, tuple[float, float]]:

@@ -68,6 +68,11 @@ class Selected:
     at_limit: bool
     """Whether the number of terms ended the selection, and not the criterion."""
 
+    def widened(self, max_degree: int, most: int) -> Basis:
+        """The basis, and then up to `most` of the candidates that were passed over, lowest degree first."""
+        terms = list(map(tuple, self.basis.degrees.tolist()))
+        return _with_terms(self.basis, terms + sorted(candidates(terms, max_degree), key=sum)[:most])
+
     def fit(self, reduce: Reduce) -> Proxy:
         """One more pass."""
         return Proxy.fit(self.basis, reduce(WeightedFactors(self.basis, self.weights)))

@@ -69,6 +69,8 @@ def power_table(proxy: Proxy) -> PowerTable:
     scale = 1 / np.where(size > 0, size, 1.0)
     total: _Polynomial = defaultdict(float)
     for coefficient, degrees in zip(proxy.coefficients, basis.degrees, strict=True):
+        if not coefficient and degrees.any():
+            continue
         term: _Polynomial = {(0,) * len(scale): coefficient}
         for i in np.flatnonzero(degrees):
             term = _times(term, _powers(basis.family, int(degrees[i])), basis.transform[i] * scale)

@@ -60,6 +60,14 @@ class Proxy:
         leave_outs = [_solve(factors[:group] + factors[group + 1 :])[0] for group in range(len(factors))]
         return cls(basis, coefficients, np.array(leave_outs), rank)
 
+    @classmethod
+    def fit_leading(cls, basis: Basis, factors: list[Floats], terms: int) -> "Proxy":
+        """The fit of the first `terms` alone, with leave-outs that scatter around it as those of all terms do."""
+        whole = cls.fit(basis, factors)
+        leading, rank = _solve([factor[:, [*range(terms), -1]] for factor in factors])
+        coefficients = np.pad(leading, (0, len(basis.degrees) - terms))
+        return cls(basis, coefficients, whole.leave_outs - whole.coefficients + coefficients, rank)
+
     def predict(self, state: State, coefficients: Floats | None = None) -> Floats:
         """(scenario,), or (group, scenario) given the leave-outs."""
         weights = self.coefficients if coefficients is None else coefficients

@@ -68,6 +68,14 @@ def test_intervals_cover_on_a_space_filling_design(mine):
     assert row["half_width"] / (2.13 * row["rmse"]) == pytest.approx(1, abs=0.35)  # the RMSE is good to 11%
 
 
+def test_intervals_allow_for_the_choice_of_terms():
+    """The chosen terms' own jackknife covers only about 80%."""
+    settings = {"outer": 4096, "inner": 4, "forecast": 2**14, "basis": "adaptive"}
+    (row,) = study(job(method="lsmc", seed=0, parameters={"maturity": 5}, **settings), 100).rows
+    assert row["coverage"] >= 0.89
+    assert row["half_width"] / (2.13 * row["rmse"]) == pytest.approx(1, abs=0.25)  # the RMSE is good to 7%
+
+
 def test_what_if_needs_no_new_block_and_moves_the_value_today(mine, tmp_path):
     first = run(job(mine, "lsmc", **EVEN, basis="adaptive", validation={"inner": 1024}), tmp_path / "store")
     asked = {"parameters": {"ratio": [0.6, 1.0, 1.9]}, "levels": 0.99}
