@@ -28,7 +28,7 @@ class External(Parameters):
     risk_drivers: dict[str, DriverTable] = Field(
         default={}, description="Each driver's base value, fitting range and real-world distribution."
     )
-    copula: CopulaTable = Field(default=CopulaTable(), description="The drivers' real-world dependence.")
+    copula: CopulaTable | None = Field(default=None, description="The drivers' real-world dependence.")
     fitting: InstanceOf[Sample] | None = Field(default=None, exclude=True)
     validation: dict[str, InstanceOf[Sample]] = Field(default={}, exclude=True)
     scenarios: InstanceOf[Sample] | None = Field(default=None, exclude=True)
@@ -48,7 +48,7 @@ class External(Parameters):
                 f"model.risk_drivers: an SCR needs a `distribution` for every driver, and there is none for "
                 f'{", ".join(bare)}. That of a management parameter is "fixed".'
             )
-        if not self._is_random and self.copula != CopulaTable():
+        if not self._is_random and self.copula is not None:
             raise InputError("model.copula joins the distributions in model.risk_drivers, and there are none.")
         baseless = [name for name in names if name not in self.stated_base]
         if self.value0 is None and baseless and (self._is_random or self.scenarios is not None):

@@ -66,7 +66,7 @@ class LifeInsurer(Parameters):
     rate_equity_correlation: float = Field(default=0.0, ge=-1, le=1, description="Risk-neutral.")
     equity_property_correlation: float = Field(default=0.5, ge=-1, le=1, description="Risk-neutral.")
     risk_drivers: dict[str, DriverTable] = Field(default={}, description="Keys that replace a driver's defaults.")
-    copula: CopulaTable = Field(default=CopulaTable(), description="The drivers' real-world dependence.")
+    copula: CopulaTable | None = Field(default=None, description="The drivers' real-world dependence.")
 
     @model_validator(mode="after")
     def _check_the_parts(self) -> Self:

@@ -39,7 +39,7 @@ CORRELATIONS = (
 _FAR_SCORE = 7.0  # one scenario in 10^12 is further out
 
 
-def driver_space(overrides: Mapping[str, DriverTable], copula: CopulaTable, most_equity: float) -> DriverSpace:
+def driver_space(overrides: Mapping[str, DriverTable], copula: CopulaTable | None, most_equity: float) -> DriverSpace:
     if unknown := [name for name in overrides if name not in DRIVERS]:
         raise InputError(f'There is no driver "{unknown[0]}". The drivers are {", ".join(DRIVERS)}.')
     tables = {name: overrides.get(name, DriverTable()).over(default) for name, default in DRIVERS.items()}
