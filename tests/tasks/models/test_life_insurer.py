@@ -1,4 +1,3 @@
-
 import numpy as np
 import pytest
 from life_insurer_twin import twin
