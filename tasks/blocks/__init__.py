@@ -12,6 +12,11 @@ KINDS = {
     "guide": "scrflow.tasks.blocks.guided:compute_guide",
     "steered": "scrflow.tasks.blocks.guided:compute_steered",
     "adaptive": "scrflow.tasks.blocks.adaptive:compute",
+    "design": "scrflow.tasks.blocks.proxy:design",
+    "points": "scrflow.tasks.blocks.proxy:points",
+    "given": "scrflow.tasks.blocks.proxy:given",
+    "forecast": "scrflow.tasks.blocks.proxy:forecast",
+    "path sets": "scrflow.tasks.blocks.proxy:today_managed",
 }
 
 
