@@ -208,16 +208,21 @@ def _check_cover(source: _Source, tables: Sequence[LifeTable], sex: Integers, ag
         source.reject("age", rows & cut_short(table, known, term), f"a policy that ends within {ages}")
 
 
-def _echo(source: _Source, policies: Policies) -> list[str]:
-    table, count = source.table, policies.count
-    lines = [f"{table.name}: {len(policies):,} rows, {count.sum():,.10g} contracts."]
+def describe_policies(source: str, policies: Policies) -> list[str]:
+    """Counts and totals, for the user to check."""
+    count = policies.count
+    lines = [f"{source}: {len(policies):,} rows, {count.sum():,.10g} contracts."]
     for kind, name in enumerate(TYPES):
         if (rows := policies.type == kind).any():
             line = f"{name}: {count[rows].sum():,.10g} contracts, funds {(count * policies.fund)[rows].sum():,.2f}"
             guarantees = f", guarantees {(count * policies.guarantee)[rows].sum():,.2f}" if kind == UNIT_LINKED else ""
             lines.append(f"{line}{guarantees}.")
     sexes = ", ".join(f"{count[policies.sex == i].sum():,.10g} {name}" for i, name in enumerate(SEXES))
-    lines.append(f"Ages {policies.age.min()} to {policies.age.max()}; {sexes}.")
+    return [*lines, f"Ages {policies.age.min()} to {policies.age.max()}; {sexes}."]
+
+
+def _echo(source: _Source, policies: Policies) -> list[str]:
+    table, lines = source.table, describe_policies(source.table.name, policies)
     given = {**_DEFAULTS, **source.constants}
     if same := [
         f"{name} = {value}".removesuffix(".0") for name, value in given.items() if name not in source.positions
@@ -226,7 +231,7 @@ def _echo(source: _Source, policies: Policies) -> list[str]:
     used = {*source.positions.values(), *(table.find(name) for name in policies.labels.keys() - {"id", "group"})}
     if unused := [heading for i, heading in enumerate(table.headings) if folded(heading) and i not in used]:
         lines.append(f"Columns not used: {listed(unused)}.")
-    if empty := np.count_nonzero(count == 0):
+    if empty := np.count_nonzero(policies.count == 0):
         lines.append(f"{empty:,} rows have a count of 0.")
     return lines
 

@@ -8,6 +8,7 @@ METHODS = {
     "nested": "scrflow.pipeline.methods.nested:Nested",
     "lsmc": "scrflow.pipeline.methods.lsmc:Lsmc",
     "mlmc": "scrflow.pipeline.methods.mlmc:Mlmc",
+    "metamodel": "scrflow.pipeline.methods.metamodel:Metamodel",
     "mean": "scrflow.pipeline.methods.mean:Mean",
     "dimension": "scrflow.pipeline.methods.dimension:Dimension",
 }

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 from pydantic import Field
 
+from scrflow.pipeline.methods.contributions import check_policy_loss, group_findings
 from scrflow.pipeline.methods.method import SCENARIO_LIMIT, Engine, Method, check_scenarios, power_of_two_advice
 from scrflow.pipeline.methods.today import risk_findings, today_paths, today_stages, value_today
 from scrflow.pipeline.planning import Case, plan_stage
@@ -24,6 +25,7 @@ class Exact(Method):
         check_scenarios(self.outer, level)
 
     def plan(self, case: Case) -> list[Stage]:
+        check_policy_loss(case, "exact")
         stage = plan_stage(case, "exact", "exact", self.outer, stream=MAIN_STREAM)
         return [stage, *today_stages(case, today_paths(case, self.today_paths, _TODAY_PATHS))]
 
@@ -34,4 +36,7 @@ class Exact(Method):
         tail = Tail.of(largest, self.outer, stage.replicates)
         var, shortfall = tail.value_at_risk(case.level), tail.expected_shortfall(case.level)
         advice = power_of_two_advice(self.sampler, outer=self.outer)
-        return risk_findings(case, today, var, shortfall, 0, ["outer sampling"], outer=self.outer, advice=advice)
+        groups = group_findings(case, engine, stage, today, tail)
+        return risk_findings(
+            case, today, var, shortfall, 0, ["outer sampling"], outer=self.outer, advice=advice, **groups
+        )

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy.special import ndtri
 
+from scrflow.pipeline.methods.contributions import check_policy_loss, group_findings
 from scrflow.pipeline.methods.method import (
     PATH_LIMIT,
     SCENARIO_LIMIT,
@@ -112,6 +113,7 @@ class Nested(Method):
             check_scenarios(self.outer, level)
 
     def plan(self, case: Case) -> list[Stage]:
+        check_policy_loss(case, "inner")
         if self.outer and self.inner:
             stage = self._main(case, self.outer, self.inner)
             return [stage, *today_stages(case, self._today_paths(case))]
@@ -198,4 +200,5 @@ class Nested(Method):
             interval_omits=omits,
             warnings=warnings,
             advice=[] if self.budget else power_of_two_advice(self.sampler, outer=stage.scenarios, inner=stage.paths),
+            **group_findings(case, engine, stage, today, tail, var=var.value),
         )

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from scrflow.pipeline.tables import Table
 
-MODEL_FILES: dict[str, str] = {}
+MODEL_FILES: dict[str, str] = {
+    "portfolio": "scrflow.pipeline.model_files.portfolio:PortfolioFiles",
+}
 """By the model's name."""
 
 Arrays: TypeAlias = dict[str, dict[str, NDArray[Any]]]

@@ -12,6 +12,8 @@ KINDS = {
     "guide": "scrflow.tasks.blocks.guided:compute_guide",
     "steered": "scrflow.tasks.blocks.guided:compute_steered",
     "adaptive": "scrflow.tasks.blocks.adaptive:compute",
+    "representatives": "scrflow.tasks.blocks.representatives:value",
+    "extension": "scrflow.tasks.blocks.representatives:extend_to_all",
 }
 
 

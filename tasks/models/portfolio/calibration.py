@@ -12,6 +12,7 @@ from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.life_table import LifeTable, makeham_table
 from scrflow.tasks.models.portfolio.mortality import Force
 from scrflow.tasks.models.portfolio.policies import ANNUITY, SEXES, TERM, TYPES, Policies, pack_text, unpack_text
+from scrflow.tasks.models.portfolio.shift import Shift
 
 MOST_CUT_SHORT = 0.05
 """The share of a cohort that may still be alive, and insured, where a table stops."""
@@ -34,7 +35,9 @@ class Cohorts:
     b: Floats
     s: Floats
     fit_error: Floats
-    """The largest gap between the fitted survival curve and the table's."""
+    """The largest gap between the fitted survival curve and the table's, before any shift."""
+    table_force: Floats
+    """(cohort, year from today), and 0 past its lifetime."""
 
     def __len__(self) -> int:
         return len(self.age)
@@ -43,6 +46,10 @@ class Cohorts:
     def process(self) -> Force:
         """With parameters of shape (cohort, 1)."""
         return Force(self.a[:, None], self.b[:, None], self.s[:, None])
+
+    @property
+    def shift(self) -> Shift:
+        return Shift(self.process, self.force[:, None], self.lifetime[:, None], self.table_force)
 
     def of(self, policies: Policies) -> Integers:
         """Each policy's cohort."""
@@ -125,11 +132,15 @@ def calibrate(policies: Policies, tables: Sequence[LifeTable], volatility: float
             )
     sexes, ages = np.divmod(np.unique(policies.sex * _AGES + policies.age), _AGES)
     fits = [_fit(tables[sex], int(age), volatility) for sex, age in zip(sexes, ages, strict=True)]
-    return Cohorts(sexes, ages, *np.array(fits).T.copy())
+    lifetime, force, a, b, s, error = np.array(fits).T.copy()
+    table_force = np.zeros((len(ages), int(lifetime.max()) + 1))
+    for row, sex, youngest, years in zip(table_force, sexes, ages, lifetime.astype(np.int64), strict=True):
+        row[:years] = tables[sex].force(youngest + np.arange(years))
+    return Cohorts(sexes, ages, lifetime, force, a, b, s, error, table_force)
 
 
 def fit_by_type(policies: Policies, tables: Sequence[LifeTable], cohorts: Cohorts) -> dict[str, tuple[float, float]]:
-    """What each type's value is proportional to, by the fitted curves and by the tables, weighted by fund.
+    """What each type's value is proportional to, by the unshifted curves and by the tables, weighted by fund.
 
     That is the chance of survival to maturity, the chance of death before it, or the expectation of life.
     A gap that is small on the survival curve can be a large part of a chance of death.
@@ -156,7 +167,7 @@ def fit_warnings(by_type: Mapping[str, tuple[float, float]]) -> list[str]:
     return [
         f"Fitted mortality puts the value of the {name} policies about {abs(fitted / table - 1):.0%} "
         f"{'above' if fitted > table else 'below'} the life table's. Three parameters a cohort cannot follow this "
-        "table closely enough for them, and no interval covers that error."
+        'table closely enough for them, and no interval covers that error. Set model.mortality_fit = "exact".'
         for name, (fitted, table) in by_type.items()
         if table and abs(fitted / table - 1) > _TOLERATED_MISFIT
     ]

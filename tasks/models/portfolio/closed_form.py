@@ -13,6 +13,7 @@ from scrflow.tasks.models.portfolio.benefits import SAME_DATE, WHOLE_LIFE, Benef
 from scrflow.tasks.models.portfolio.economy import Economy
 from scrflow.tasks.models.portfolio.mortality import Force
 from scrflow.tasks.models.portfolio.policies import ANNUITY, TERM, UNIT_LINKED
+from scrflow.tasks.models.portfolio.shift import Shift
 
 _NUMBERS_AT_ONCE = 2**20
 
@@ -20,7 +21,9 @@ _NUMBERS_AT_ONCE = 2**20
 class ClosedForm:
     """Risk-neutral values at `date`. Sums are sparse products, which add in one order whatever the tile."""
 
-    def __init__(self, benefits: Benefits, force: Force, lifetime: Floats, economy: Economy, date: float) -> None:
+    def __init__(
+        self, benefits: Benefits, force: Force, shift: Shift | None, lifetime: Floats, economy: Economy, date: float
+    ) -> None:
         from scipy.sparse import csr_array
 
         cells = np.flatnonzero(benefits.end > date + SAME_DATE)
@@ -28,6 +31,12 @@ class ClosedForm:
         own = Force(force.a[self._cohort], force.b[self._cohort], force.s[self._cohort])
         self._survival = own.log_survival(benefits.end[cells, None] - date)
         self._annuity = force.annuity_terms(np.maximum(lifetime[:, None] - date, 0.0))
+        if shift:
+            dates, which = np.unique(np.append(date, benefits.end[cells]), return_inverse=True)
+            integral = shift.integral(dates)
+            added = integral[self._cohort, which[1:]] - integral[self._cohort, 0]
+            self._survival = self._survival[0] - added[:, None], self._survival[1]
+            self._annuity = self._annuity[0] + shift.annuity_levels(date), self._annuity[1]
         ones = np.ones(len(cells))
         self._by_group = csr_array(
             (ones, (benefits.group[cells], np.arange(len(cells)))), (benefits.groups, len(cells))

@@ -1,7 +1,7 @@
 """A portfolio of unit-linked, term and annuity contracts (Costabile and Viviano 2021).
 
     real world:    dS = (r + risk_premium) S dt + volatility S dW_S      r is Vasicek's
-    mortality:     dm = (a + b m) dt + s sqrt(m) dW_m for each cohort, independent of the market
+    mortality:     m + shift(t), with dm = (a + b m) dt + s sqrt(m) dW_m for each cohort, independent of the market
     loss:          P(0, horizon) V_horizon + benefits paid meanwhile - V_0
 
 Cash flows are weighted by survival from today, and no deaths are drawn. Benefits paid before the
@@ -31,6 +31,7 @@ from scrflow.tasks.models.portfolio.policies import (
 )
 from scrflow.tasks.models.portfolio.projection import project
 from scrflow.tasks.models.portfolio.schedule import Schedule, grid, schedule
+from scrflow.tasks.models.portfolio.shift import Shift
 
 _MOST_OUTER_STEPS = 12  # each is two entries of the state
 
@@ -103,7 +104,7 @@ class Portfolio(PortfolioParameters):
     def outer(self, z: Floats) -> State:
         """The first three normals decide the asset, the rate and mortality's Brownian motion at the horizon.
 
-        `mortality` is the cohorts' summed force at the horizon, over today's.
+        `mortality` is the cohorts' summed m at the horizon, over today's.
         """
         dates, (mean, loading, trend, _) = self._meanwhile.dates, self._to_horizon
         steps, count = len(dates) - 1, z.shape[1]
@@ -173,6 +174,10 @@ class Portfolio(PortfolioParameters):
     def _priced_force(self) -> Force:
         return self.cohorts.process.risk_neutral(self.longevity_risk_price)
 
+    @property
+    def _shift(self) -> Shift | None:
+        return self.cohorts.shift if self.mortality_fit == "exact" else None
+
     @cached_property
     def _benefits(self) -> Benefits:
         return pool(self.book, self.cohorts, self.groups, self.annuity_rate)
@@ -185,7 +190,7 @@ class Portfolio(PortfolioParameters):
         return self.cohorts.force[:, None].repeat(count, axis=1), np.ones((len(self.cohorts), count))
 
     def _closed_form(self, date: float) -> ClosedForm:
-        return ClosedForm(self._benefits, self._priced_force, self.cohorts.lifetime, self._economy, date)
+        return ClosedForm(self._benefits, self._priced_force, self._shift, self.cohorts.lifetime, self._economy, date)
 
     @cached_property
     def _at_horizon(self) -> ClosedForm:
@@ -196,7 +201,7 @@ class Portfolio(PortfolioParameters):
         """Real-world, from today to the horizon."""
         pace = min(self.steps_per_year, _MOST_OUTER_STEPS / self.horizon)
         dates = grid(0.0, self.horizon, pace, (self.whole or self._benefits).end)
-        return schedule(self._benefits, self.cohorts.process, self.cohorts.lifetime, dates, final=False)
+        return schedule(self._benefits, self.cohorts.process, self._shift, self.cohorts.lifetime, dates, final=False)
 
     @cached_property
     def _total_meanwhile(self) -> Schedule:
@@ -239,7 +244,7 @@ class Portfolio(PortfolioParameters):
 
     def _plan(self, start: float) -> tuple[Schedule, Floats]:
         dates = self._dates(start)
-        plan = schedule(self._benefits, self._priced_force, self.cohorts.lifetime, dates, final=True)
+        plan = schedule(self._benefits, self._priced_force, self._shift, self.cohorts.lifetime, dates, final=True)
         return plan, self._economy.steps(dates)
 
     @cached_property

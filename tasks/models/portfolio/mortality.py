@@ -13,6 +13,11 @@ from scrflow.tasks.arrays import Floats
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
+def quadrature(years: Floats) -> tuple[Floats, Floats]:
+    """Nodes and weights, (cohort, node), for an integral over `years` (cohort, 1)."""
+    return years * (_NODES + 1) / 2, years * _WEIGHTS / 2
+
+
 @dataclass(frozen=True, eq=False)
 class Force:
     """The process under one measure. The parameters broadcast with each other and with `years`."""
@@ -42,18 +47,20 @@ class Force:
 
         The parameters and `years` are (cohort, 1).
         """
-        level, slope = self.log_survival(years * (_NODES + 1) / 2)
+        nodes, weights = quadrature(years)
+        level, slope = self.log_survival(nodes)
         with np.errstate(divide="ignore"):
-            return level + np.log(years * _WEIGHTS / 2), slope
+            return level + np.log(weights), slope
 
     def steps(self, years: Floats) -> Floats:
-        """(..., 6): growth, inflow, c, floor, weight and rest of a step from m to m', given a normal z.
+        """(..., 7): growth, inflow, c, floor, weight, rest and opening of a step from m to m', given a normal z.
 
             m' = (sqrt(growth m + inflow - c^2) + c z)^2 + floor        integral = weight (m + m') + rest
 
         m' is never negative. It and the integral have their exact means. The variance of m' is exact
         if 4 a >= s^2, and otherwise short by at most 2 c^4. Where the root does not exist,
-        m' = (growth m + inflow) z^2 + floor, which still has the exact mean.
+        m' = (growth m + inflow) z^2 + floor, which still has the exact mean. `opening` is the weight
+        of those alive at the start in the years lived.
         """
         x = self.b * years
         duration = years * exprel(x)
@@ -63,4 +70,5 @@ class Force:
         small = np.abs(x) < 1e-4
         second = years**2 * np.where(small, 1 / 2 + x / 6, (exprel(x) - 1) / np.where(small, 1.0, x))
         rest = self.a * (second - weight * duration)
-        return np.stack([np.exp(x), self.a * duration - floor, np.sqrt(square), floor, weight, rest], axis=-1)
+        columns = np.exp(x), self.a * duration - floor, np.sqrt(square), floor, weight, rest, years / 2
+        return np.stack(np.broadcast_arrays(*columns), axis=-1)

@@ -1,5 +1,7 @@
 """The keys of the model `portfolio`, other than its files."""
 
+from typing import Literal
+
 from pydantic import Field
 
 from scrflow.tasks.models.parameters import Parameters
@@ -20,6 +22,9 @@ class PortfolioParameters(Parameters):
     long_rate: float = Field(default=0.02, ge=-1, le=1, description="The rate's real-world level.")
     rate_volatility: float = Field(default=0.02, ge=0, le=0.5, description="The rate's volatility.")
     rate_risk_price: float = Field(default=0.0, ge=-10, le=10, description="The market price of rate risk.")
+    mortality_fit: Literal["exact", "least-squares"] = Field(
+        default="exact", description="Whether the fitted force of mortality is shifted to match the life table exactly."
+    )
     mortality_volatility: float = Field(
         default=0.05, ge=0, le=0.3, description="The yearly volatility of today's force of mortality, relative to it."
     )

@@ -43,22 +43,22 @@ def _advance(lanes: Floats, path: Floats, mortality: Floats, dates: Floats, star
         growth, inflow, c = mortality[step, 0], mortality[step, 1], mortality[step, 2]
         floor, weight, rest = mortality[step, 3], mortality[step, 4], mortality[step, 5]
         years, at = dates[step + 1] - dates[step], np.uint64(2 * _LANES * step)
-        half, twelfth = years / 2, years * years / 12
+        opening, half, twelfth = mortality[step, 6], years / 2, years * years / 12
         # Short loops overlap their iterations better than one long chain of a root and an exponential.
         for j in range(_LANES):
             before = lanes[_FORCE + j]
             force = _next_force(before, path[at + np.uint64(j)], growth, inflow, c, floor)
             lanes[_FORCE + j] = force
             lanes[_HAZARD + j] = fma(weight, before + force, rest)
-            lanes[_SPARE + j] = lanes[_ALIVE + j] * fma(-twelfth, before, half)
+            lanes[_SPARE + j] = lanes[_ALIVE + j] * fma(-twelfth, before, opening)
         large = False
         for j in range(_LANES):
             lanes[_NEXT + j] = polynomial(lanes[_HAZARD + j], _SURVIVAL)
-            large |= lanes[_HAZARD + j] > _SMALL_HAZARD
+            large |= abs(lanes[_HAZARD + j]) > _SMALL_HAZARD
         if large:
             for j in range(_LANES):
                 hazard = lanes[_HAZARD + j]
-                lanes[_NEXT + j] = exp(-hazard) if hazard > _SMALL_HAZARD else lanes[_NEXT + j]
+                lanes[_NEXT + j] = exp(-hazard) if abs(hazard) > _SMALL_HAZARD else lanes[_NEXT + j]
         for j in range(_LANES):
             alive, asset = lanes[_ALIVE + j] * lanes[_NEXT + j], path[at + np.uint64(_LANES + j)]
             lived = fma(alive, fma(twelfth, lanes[_FORCE + j], half), lanes[_SPARE + j])

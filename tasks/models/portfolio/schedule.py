@@ -9,6 +9,7 @@ from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.models.portfolio.benefits import SAME_DATE, WHOLE_LIFE, Benefits
 from scrflow.tasks.models.portfolio.mortality import Force
 from scrflow.tasks.models.portfolio.policies import ANNUITY, TERM, UNIT_LINKED
+from scrflow.tasks.models.portfolio.shift import Shift
 
 
 class Schedule(NamedTuple):
@@ -16,7 +17,7 @@ class Schedule(NamedTuple):
 
     dates: Floats
     mortality: Floats
-    """(cohort, step, 6), from `Force.steps`."""
+    """(cohort, step, 7), from `Force.steps`."""
     steps: Integers
     """(cohort,): how far it is followed."""
     later_level: Floats
@@ -53,7 +54,9 @@ def _running_sums(benefits: Benefits, cells: Integers) -> tuple[Integers, Floats
     return starts, sums
 
 
-def schedule(benefits: Benefits, force: Force, lifetime: Floats, dates: Floats, *, final: bool) -> Schedule:
+def schedule(
+    benefits: Benefits, force: Force, shift: Shift | None, lifetime: Floats, dates: Floats, *, final: bool
+) -> Schedule:
     """If `final`, what lifelong benefits pay after the last date is valued at it. Otherwise it is left out."""
     later = benefits.end > dates[-1] + SAME_DATE
     cells = np.flatnonzero((benefits.end > dates[0] + SAME_DATE) & ~(later & (benefits.kind == UNIT_LINKED)))
@@ -70,11 +73,15 @@ def schedule(benefits: Benefits, force: Force, lifetime: Floats, dates: Floats, 
         annuitants = cohort[later & (kind == ANNUITY)]
         remaining[annuitants, 0] = lifetime[annuitants] - dates[-1]
     starts, sums = _running_sums(benefits, cells)
+    mortality, (level, slope) = force.steps(np.diff(dates)), force.annuity_terms(remaining)
+    if shift:
+        mortality, level = shift.onto_steps(mortality, dates), level + shift.annuity_levels(dates[-1])
     return Schedule(
         dates,
-        force.steps(np.diff(dates)),
+        mortality,
         steps,
-        *force.annuity_terms(remaining),
+        level,
+        slope,
         cohort.searchsorted(np.arange(len(lifetime) + 1)),
         np.column_stack([date, kind, benefits.group[cells], starts[:-1], starts[1:] - 1]),
         benefits.amount[cells],

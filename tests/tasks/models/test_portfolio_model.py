@@ -78,7 +78,7 @@ def test_survival_solves_its_riccati_equations(a, b, s):
 def test_the_mortality_scheme_has_no_bias_to_speak_of(force, a, steps_per_year, tolerance):
     """A squared normal has a Laplace transform, so the scheme's own mean survival is known with no sampling."""
     process = Force(*np.array([a, 0.11, 0.05 * force**0.5]))
-    growth, inflow, c, floor, weight, rest = process.steps(np.array(1 / steps_per_year))
+    growth, inflow, c, floor, weight, rest, _ = process.steps(np.array(1 / steps_per_year))
     level = slope = 0.0
     for step in range(1, 40 * steps_per_year + 1):
         rate = slope + weight
@@ -102,7 +102,7 @@ def test_stepped_rates_reprice_bonds_and_keep_the_variance_of_the_asset():
 
 
 def test_todays_value_is_a_life_table_calculation_to_within_the_fit():
-    model, men = mixed(), standard_tables()[0]
+    model, men = mixed(mortality_fit="least-squares"), standard_tables()[0]
     fit = model.cohorts.fit_error[model.cohorts.of(model.book)[0]]
     price = EquityLinked(guarantee=120.0, maturity=10.0, correlation=-0.4, rate_risk_price=0.2).value0
     assert 0 < fit < 0.003
@@ -115,8 +115,27 @@ def test_todays_value_is_a_life_table_calculation_to_within_the_fit():
     assert (fitted, table) == pytest.approx((model.value0[0] / (2 * price), float(men.survival(60, 10))))
 
 
+@pytest.mark.parametrize("volatility", [0.0, 0.05, 0.3])
+def test_the_shift_gives_the_values_of_a_rough_table_exactly(volatility):
+    bumps = np.exp(0.2 * np.sin(np.arange(111.0)))
+    table = LifeTable("rough", 0, np.minimum(standard_tables()[0].qx[:111], 0.4) * bumps)
+    ages, months = (0, 20, 40, 60, 105), (np.arange(111 * 1200) + 0.5) / 1200
+    rows = [(kind, age, 0, term, 1, 0, 1) for age in ages for kind, term in enumerate((5, 3.25, np.inf))]
+    model = mixed(contracts=book(rows), calibration=calibrate(book(rows), (table, table), volatility))
+    plain = [(table.survival(x, 5), 1 - table.survival(x, 3.25), table.survival(x, months).sum() / 12e3) for x in ages]
+    np.testing.assert_allclose(model.value0, np.ravel(plain), rtol=1e-7)
+
+
+def test_the_shift_leaves_the_price_of_longevity_risk_as_it_is():
+    ratios = [
+        mixed(mortality_fit=fit, longevity_risk_price=2.0).value0[0] / mixed(mortality_fit=fit).value0[0]
+        for fit in ("exact", "least-squares")
+    ]
+    assert 1.001 < ratios[0] == pytest.approx(ratios[1], rel=1e-12)
+
+
 def test_the_annuity_is_the_integral_of_risk_neutral_survival():
-    model = mixed(longevity_risk_price=2.0)
+    model = mixed(longevity_risk_price=2.0, mortality_fit="least-squares")
     c, fitted = model.cohorts.of(model.book)[11], model.cohorts
     process = Force(fitted.a[c], fitted.b[c] - 2 * fitted.s[c], fitted.s[c])
     integral = quad(lambda t: np.exp(np.dot(process.log_survival(np.array(t)), [1, -fitted.force[c]])), 0, 61)[0]
@@ -135,14 +154,14 @@ def test_the_kernel_matches_a_projection_policy_by_policy():
     z, dates = normals(model.today_dimension, 70), np.append(0, model.today_times)
     asset, discount = np.empty((2, len(dates) - 1, 70))
     walk(np.zeros(70), np.full(70, model.rate), model._economy.steps(dates), z, asset, discount)
-    steps, total = model.cohorts.process.steps(np.diff(dates)), np.zeros(70)
+    steps, total = model._today_plan[0].mortality, np.zeros(70)
     for (kind, _, _, term, fund, guarantee, count), c in zip(ROWS, model.cohorts.of(model.book), strict=True):
         force, alive, lifetime = model.cohorts.force[c], 1.0, model.cohorts.lifetime[c]
         for k in range(round(4 * min(term, lifetime))):
-            growth, inflow, spread, floor, weight, rest = steps[c, k]
+            growth, inflow, spread, floor, weight, rest, opening = steps[c, k]
             later = (np.sqrt(growth * force + inflow - spread**2) + spread * z[3 * k + 2]) ** 2 + floor
             left = alive * np.exp(-weight * (force + later) - rest)
-            lived = (alive + left) / 8 + (later * left - force * alive) / 192
+            lived = alive * opening + left / 8 + (later * left - force * alive) / 192
             total += count * fund * asset[k] * {TERM: alive - left, ANNUITY: 0.1 * lived}.get(kind, 0)
             force, alive = later, left
         if kind == UNIT_LINKED and term <= lifetime:
