@@ -67,7 +67,7 @@ def group_findings(
 def proxy_group_findings(
     case: Case, engine: Engine, stage: Stage, proxy: Proxy, today: Today, tail: Tail, *, real_world: Stage | None = None
 ) -> dict[str, Any]:
-    """Fits each group of `stage` on the proxy's terms. The `tail` is the proxy's on `real_world`, or else on `stage`."""
+    """Fits each group of `stage` on the proxy's terms. `tail` is the proxy's on `real_world`, or else on `stage`."""
     if not case.model.has("policy_loss"):
         return {}
     split = SplitProxy.of(proxy, engine.reduce(stage, PolicyFactors(proxy.basis)))

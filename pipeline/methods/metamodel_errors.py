@@ -26,7 +26,9 @@ from scrflow.tasks.statistic import Everything
 
 _SAMPLED = 256
 """The most scenarios looked at in the body of the distribution, near the VaR, and beyond it."""
-_TOLERATED_SCR_ERROR, _TOLERATED_POLICY_ERROR = 0.02, 0.05
+_TOLERATED_SCR_ERROR = (0.02, 0.05)
+"""As a share of the SCR. Between these, it is a quarter of the interval's width."""
+_TOLERATED_POLICY_ERROR = 0.05
 
 
 class Assessment(NamedTuple):
@@ -107,7 +109,8 @@ def assess(
         )
         return float((after - before)[where].mean())
 
-    weights = np.linalg.lstsq(population.design_of(chosen), population.design @ population.sizes.sum(axis=0))[0]
+    totals = population.design @ population.sizes.sum(axis=0)
+    weights = np.asarray(np.linalg.lstsq(population.design_of(chosen), totals)[0], dtype=np.float64)
     plain, richer = (Proxy.fit(basis, engine.reduce(stage, _WeightedFactors(basis, weights))) for basis in bases)
     noise, richer_noise = (fit.predict(rows.state, fit.leave_outs) - fit.predict(rows.state) for fit in (plain, richer))
     var, shortfall = (
@@ -121,14 +124,17 @@ def assess(
     overall, in_tail = (held_out_error(extended.held_out[:, where], unseen[:, where]) for where in (body, near))
     error, spread = (moved(value * share, near) for share in (in_tail.bias, in_tail.standard_error))
     warnings = []
-    if abs(error) + 2 * spread > max(_TOLERATED_SCR_ERROR * abs(var.value), var.half_width / 2):
+    if abs(error) + 2 * spread > np.clip(var.half_width / 2, *np.multiply(_TOLERATED_SCR_ERROR, abs(var.value))):
         warnings.append(
             f"The policies held out put the metamodel's error in the SCR at {error:+,.6g}, with a standard error of "
             f"{spread:,.6g}, and the interval does not cover it. Raise method.representatives, or use method lsmc."
         )
-    if in_tail.absolute > _TOLERATED_POLICY_ERROR and len(extended.values) > 1:
+    # Small policies weigh little in the whole, but can be all of a group.
+    own, predicted = (values[:, near].mean(axis=1) for values in (unseen, extended.held_out))
+    relative = float((np.abs(predicted - own) / np.maximum(np.abs(own), 1e-12)).mean())
+    if relative > _TOLERATED_POLICY_ERROR and len(extended.values) > 1:
         warnings.append(
-            f"The metamodel misses a held-out policy's value by {in_tail.absolute:.0%} of the mean value, so do not "
+            f"The metamodel misses a held-out policy's value by {relative:.0%} on average, so do not "
             "rely on the results of small groups. Use method lsmc or exact for those."
         )
     if abs(misfit) > max(doubt, var.half_width / 2):
@@ -144,15 +150,13 @@ def assess(
             f'{extended.unconverged / len(value):.0%} of the scenarios checked. Compare with regression = "ols".'
         )
     names = stage.policies
-    points = zip(
-        names[len(chosen) :], *(x[:, near].mean(axis=1).tolist() for x in (unseen, extended.held_out)), strict=True
-    )
+    points = zip(names[len(chosen) :], own.tolist(), predicted.tolist(), strict=True)
     report = {
         "representatives": list(names[: len(chosen)]),
         "overall": vars(overall),
         "tail": vars(in_tail),
         "scr_error": error,
         "scr_standard_error": spread,
-        "held_out": [{"name": name, "value": own, "predicted": predicted} for name, own, predicted in points],
+        "held_out": [dict(zip(("name", "value", "predicted"), point, strict=True)) for point in points],
     }
     return Assessment(var, shortfall, report, warnings)

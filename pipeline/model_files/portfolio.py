@@ -85,7 +85,7 @@ class PortfolioFiles(ModelFiles):
             policies, echo = read_policies(options.file, load("policies", options.file), options, tables, keys.group_by)
             arrays["policies"] = policies.to_arrays()
         cohorts = calibrate(policies, tables, keys.mortality_volatility)
-        fit = f"Mortality of {len(cohorts):,} cohort(s): fitted survival is within {cohorts.fit_error.max():.2g} of the table"
+        fit = f"Fitted survival is within {cohorts.fit_error.max():.2g} of the table for {len(cohorts):,} cohort(s)"
         if keys.mortality_fit == "exact":
             fit, warnings = f"{fit}, and is then shifted to match it exactly", []
         else:

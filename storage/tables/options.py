@@ -23,6 +23,8 @@ class TableFile(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _path_alone(cls, value: object) -> object:
+        if not isinstance(value, str | dict | TableFile):
+            raise ValueError('expected a path between quotation marks, or a table such as { file = "data.csv" }')
         return {"file": value} if isinstance(value, str) else value
 
     @field_validator("encoding")
