@@ -12,6 +12,7 @@ from scrflow.pipeline.tables import Table
 MODEL_FILES: dict[str, str] = {
     "external": "scrflow.pipeline.model_files.external:ExternalFiles",
     "life-insurer": "scrflow.pipeline.model_files.life_insurer:LifeInsurerFiles",
+    "portfolio": "scrflow.pipeline.model_files.portfolio:PortfolioFiles",
 }
 """By the model's name."""
 

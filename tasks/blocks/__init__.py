@@ -17,6 +17,8 @@ KINDS = {
     "given": "scrflow.tasks.blocks.proxy:given",
     "forecast": "scrflow.tasks.blocks.proxy:forecast",
     "path sets": "scrflow.tasks.blocks.proxy:today_managed",
+    "representatives": "scrflow.tasks.blocks.representatives:value",
+    "extension": "scrflow.tasks.blocks.representatives:extend_to_all",
 }
 
 
