@@ -56,6 +56,8 @@ def _case(job: Job, changes: dict[str, Any], repeats: int, reference: float | No
         raise InputError(f"With {where}: {error}" if where else str(error)) from error
     if prepared.job._method.name == "dimension":
         raise InputError("method.name: a study measures the error of an SCR or a mean, and dimension gives neither.")
+    if prepared.recipe.name == "external":
+        raise InputError("model.name: an external model's valuations are given, so there is nothing to repeat.")
     tables = to_json(prepared.job.to_dict() | {"cluster": {}, "output": {"keep": prepared.job._output.keep}})
     name = "case_" + digest(json.dumps([tables, prepared.case.probe.answers], sort_keys=True).encode())[:12]
     design = {"job": tables, "recipe": prepared.recipe.document()}

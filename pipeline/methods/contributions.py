@@ -30,9 +30,9 @@ _TRIED = 5
 
 def check_policy_loss(case: Case, source: Source) -> None:
     """For a method's `plan`: finds a faulty `policy_loss` before any work."""
-    model, groups = case.model, len(case.probe.policies[source])
-    if not model.has("policy_loss"):
+    if not case.model.has("policy_loss"):
         return
+    model, groups = case.model, len(case.probe.policies[source])
     given = len(case.probe.policies["today"]) if case.value0 is None else np.size(model.part("value0"))
     if given != groups:
         raise InputError(

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field, model_validator
 
+from scrflow.pipeline.methods.contributions import check_policy_loss, weighted_group_findings
 from scrflow.pipeline.methods.guided_stages import (
     FEWEST_PATHS,
     FEWEST_ROWS,
@@ -28,6 +29,7 @@ from scrflow.pipeline.methods.rounds import InRounds, Round, relative_half_width
 from scrflow.pipeline.methods.today import Today, risk_findings, value_today
 from scrflow.pipeline.planning import Case
 from scrflow.pipeline.tables import Count
+from scrflow.tasks.blocks.guided import WEIGHT
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.multilevel.correction import Measured
 from scrflow.tasks.multilevel.guide import Guide
@@ -94,6 +96,7 @@ class Guided(InRounds):
         return max(_FEWEST_TODAY_PATHS, int(wanted // step) * step)
 
     def plan(self, case: Case) -> list[Stage]:
+        check_policy_loss(case, "inner")
         return [fit_stage(case, *self._fit_size(case))]
 
     def estimate(self, case: Case, engine: Engine) -> dict[str, Any]:
@@ -170,6 +173,8 @@ class Guided(InRounds):
             warnings=warnings,
             interval_omits=["inner bias"] if warnings else [],
         )
+        largest = max(generation.correction_stages(last["rows"]), key=lambda stage: stage.scenarios)
+        findings |= weighted_group_findings(case, engine, largest, WEIGHT, today, var.value, shortfall.value)
         findings["sitter"] = Sitter(
             fit, Guide.from_document(last["design"]["guide"]).values, today.value, case.probe.drivers
         )

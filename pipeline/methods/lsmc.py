@@ -5,6 +5,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from scrflow.pipeline.methods.contributions import check_policy_loss
 from scrflow.pipeline.methods.method import PATH_LIMIT, SCENARIO_LIMIT, Engine, Method, check_paths, power_of_two_advice
 from scrflow.pipeline.methods.today import today_paths, today_stages
 from scrflow.pipeline.planning import Case
@@ -143,6 +144,7 @@ class Lsmc(Method):
         if (forecast := plan_forecast(case, stage, self.forecast)) is not None:
             check_size(case, forecast, case.level)
         self._check_basis(case, stage)
+        check_policy_loss(case, "inner")
         limits = self.validation if is_external(case) else None
         if limits and (limits.points or limits.inner or not case.model.part("validation")):
             raise InputError(

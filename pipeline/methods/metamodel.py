@@ -17,6 +17,7 @@ from scrflow.pipeline.methods.method import (
     check_scenarios,
     power_of_two_advice,
 )
+from scrflow.pipeline.methods.portrait import tail_findings
 from scrflow.pipeline.methods.today import Today, risk_findings
 from scrflow.pipeline.planning import Case, plan_stage
 from scrflow.pipeline.tables import Count
@@ -141,8 +142,7 @@ class Metamodel(Method):
 
         (largest,) = engine.reduce(whole, LargestLosses(Halves(()), today.value, tail_size(level, self.outer)))
         tail = Tail.of(largest, self.outer, whole.replicates)
-        ranked = largest.scenarios[np.lexsort((largest.scenarios, largest.losses))]
-        found = assess(case, engine, stage, (basis, richer), smoothing, (chosen, held), tail, ranked)
+        found = assess(case, engine, stage, (basis, richer), smoothing, (chosen, held), tail, tail.scenarios)
         return risk_findings(
             case,
             today,
@@ -157,4 +157,5 @@ class Metamodel(Method):
             warnings=found.warnings,
             advice=power_of_two_advice(self.sampler, outer=self.outer, inner=self.inner),
             **group_findings(case, engine, whole, today, tail),
+            **tail_findings(case, whole, Halves(()), today.value, tail),
         )

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy.special import stdtrit
 
+from scrflow.pipeline.methods.contributions import check_policy_loss, weighted_group_findings
 from scrflow.pipeline.methods.method import PATH_LIMIT, SCENARIO_LIMIT, Engine, check_paths, check_scenarios
 from scrflow.pipeline.methods.mlmc_stages import level_stages, pilot_findings, pilot_stage, plan_level
 from scrflow.pipeline.methods.portrait import Sitter, curve_distribution
@@ -34,6 +35,7 @@ from scrflow.tasks.risk.tail import fewest_scenarios
 from scrflow.tasks.stage import Stage
 
 _GROWTH, _FIRST_SHARES = 5, (1.0, 0.5)
+_TAIL_SCENARIOS = 50  # enough to say what drives the tail
 _ADAPTIVE_MARGIN = 0.93  # of what is left, as its cost is random
 
 
@@ -96,6 +98,7 @@ class Mlmc(InRounds):
         return today_paths(case, self.today_paths, (self.outer or 0) * (self.inner or 0) / 2)
 
     def plan(self, case: Case) -> list[Stage]:
+        check_policy_loss(case, "inner")
         if case.keep_paths and self.variant == "adaptive":
             raise InputError('output.keep: adaptive scenarios have no common number of paths. Set it to "batches".')
         if self.outer and self.inner and self.levels:
@@ -210,9 +213,10 @@ class Mlmc(InRounds):
             value, low, high = np.clip([totals[1], min(totals[1], ends[0]), max(totals[1], ends[1])], 0, 1).tolist()
             others |= {"threshold": self.threshold, "exceedance_probability": value, "exceedance_interval": (low, high)}
         others["loss_distribution"] = curve_distribution(curve, level, counts[0] / 5)
-        others["sitter"] = Sitter(
-            max(stages[1], key=lambda s: s.scenarios), Halves(()), today.value, case.probe.drivers
-        )
+        largest = [max(own, key=lambda stage: stage.scenarios) for own in stages]
+        finest = next((s for s in largest[::-1] if s.scenarios * (1 - level) >= _TAIL_SCENARIOS), largest[0])
+        others["sitter"] = Sitter(finest, Halves(()), today.value, case.probe.drivers)
+        others |= weighted_group_findings(case, engine, finest, None, today, var.value, shortfall.value)
         covers = ["outer sampling", "inner noise", "inner bias"]
         if abs(biases[0]) > max(min(level, 1 - level) / 2, half_widths[0]):
             covers, others["interval_omits"] = covers[:-1], ["inner bias"]

@@ -18,6 +18,7 @@ from scrflow.pipeline.methods.method import (
     check_scenarios,
     power_of_two_advice,
 )
+from scrflow.pipeline.methods.portrait import tail_findings
 from scrflow.pipeline.methods.today import risk_findings, today_paths, today_stages, value_today
 from scrflow.pipeline.planning import Case, plan_stage
 from scrflow.pipeline.tables import Count
@@ -201,4 +202,5 @@ class Nested(Method):
             warnings=warnings,
             advice=[] if self.budget else power_of_two_advice(self.sampler, outer=stage.scenarios, inner=stage.paths),
             **group_findings(case, engine, stage, today, tail, var=var.value),
+            **tail_findings(case, stage, Halves(()), today.value, tail),
         )

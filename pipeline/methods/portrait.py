@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -13,8 +13,10 @@ from scrflow.tasks.arrays import Floats
 from scrflow.tasks.blocks.guided import WEIGHT
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.multilevel.curve import Curve
-from scrflow.tasks.risk.tail import Largest, Tail, fewest_scenarios
+from scrflow.tasks.risk.tail import Tail, fewest_scenarios
 from scrflow.tasks.stage import Stage, Valuations
+
+Valuer: TypeAlias = Callable[[Valuations], Iterable[Floats]]
 
 _MOST_SCENARIOS, _MOST_DRIVERS, _POINTS = 2**18, 20, 161
 _MOST_HALVINGS = 4  # a shorter prefix could have its quantile below the losses that are held
@@ -36,13 +38,18 @@ class Sitter:
     """Scenarios that stand for the real world, with a way to value them. Rows may carry an importance weight."""
 
     stage: Stage
-    values: Callable[[Valuations], Iterable[Floats]]
+    values: Valuer
     """Only the first valuation is used."""
     value0: float
     drivers: tuple[str, ...]
+    may_be_sorted: bool = False
+    """As a user's file can be. Scenarios are then taken from all over the stage, and not from its start."""
 
     def summarise(self, model: Model, valuations: Valuations) -> Floats:
         """Rows of loss, weight and drivers."""
+        if self.may_be_sorted:
+            step = -(-self.stage.scenarios // _MOST_SCENARIOS)
+            valuations = valuations.take(slice(-valuations.scenarios[0] % step, None, step))
         losses = model.loss(valuations.state, next(iter(self.values(valuations))), self.value0, valuations.scenarios)
         weights = valuations.extras.get(WEIGHT, np.ones(len(losses)))
         return np.array(
@@ -54,8 +61,9 @@ class Sitter:
 
 
 def portrait(case: Case, engine: Engine, sitter: Sitter) -> dict[str, Any]:
-    """From the stage's first scenarios: enough for a picture, and never a source of the SCR."""
-    rows = engine.reduce(replace(sitter.stage, scenarios=min(sitter.stage.scenarios, _MOST_SCENARIOS)), sitter)
+    """From some of the stage's scenarios: enough for a picture, and never a source of the SCR."""
+    count = sitter.stage.scenarios if sitter.may_be_sorted else min(sitter.stage.scenarios, _MOST_SCENARIOS)
+    rows = engine.reduce(replace(sitter.stage, scenarios=count), sitter)
     losses, weights, *drivers = rows[:, np.argsort(rows[0], kind="stable")]
     beyond = 1 - np.cumsum(weights) / weights.sum()
     chances, in_tail = (
@@ -71,15 +79,18 @@ def portrait(case: Case, engine: Engine, sitter: Sitter) -> dict[str, Any]:
     return {"loss_distribution": {"losses": quantiles, "exceedance": chances.tolist()}, "tail_scenario": scenario}
 
 
-def prefix_convergence(largest: Largest, stage: Stage, level: float) -> list[dict[str, float]]:
+def prefix_convergence(tail: Tail, level: float) -> list[dict[str, float]]:
     """The VaR and its interval for outer sampling, from the first half, quarter and so on of the scenarios."""
     points = []
-    for halvings in range(_MOST_HALVINGS, -1, -1):
-        count = stage.scenarios >> halvings
-        kept = largest.scenarios < count
-        if count >= fewest_scenarios(level) and kept.sum() > count * (1 - level):
-            var = Tail.of(
-                Largest(largest.losses[kept], largest.scenarios[kept]), count, stage.replicates
-            ).value_at_risk(level)
-            points.append({"scenarios": count, "scr": var.value, "low": var.low, "high": var.high})
+    for part in (tail.prefix(tail.count >> halvings) for halvings in range(_MOST_HALVINGS, -1, -1)):
+        if part.count >= fewest_scenarios(level) and len(part.largest) > part.count * (1 - level):
+            var = part.value_at_risk(level)
+            points.append({"scenarios": part.count, "scr": var.value, "low": var.low, "high": var.high})
     return points
+
+
+def tail_findings(case: Case, stage: Stage, values: Valuer, value0: float, tail: Tail) -> dict[str, Any]:
+    """For a method whose SCR is a quantile of one stage's losses."""
+    given = case.model.has("real_world_scenarios")
+    sitter = Sitter(stage, values, value0, tuple(name for name in case.probe.drivers if name in stage.state), given)
+    return {"sitter": sitter, "convergence": None if given else prefix_convergence(tail, case.level)}

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from scrflow.pipeline.methods.contributions import proxy_group_findings
 from scrflow.pipeline.methods.method import Engine
+from scrflow.pipeline.methods.portrait import tail_findings
 from scrflow.pipeline.methods.today import Today, risk_findings, value_today
 from scrflow.pipeline.planning import Case
 from scrflow.pipeline.proxy.description import describe_fit, describe_losses
@@ -95,6 +97,10 @@ def _add_risk(
     omits = ["proxy misfit"]
     found.fields |= risk_findings(
         case, today, risk.var, risk.shortfall, paths, covers, outer=count, interval_omits=omits
+    )
+    found.fields |= tail_findings(case, question.stage, fit.proxy, today.value, risk.tail)
+    found.fields |= proxy_group_findings(
+        case, engine, fit.stage, fit.proxy, today, risk.tail, real_world=question.stage
     )
     key = size_key(case, question.stage)
     found.warnings += [text.replace("method.outer", key) for text in found.fields.pop("warnings", [])]

@@ -2,13 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from scrflow.pipeline.methods.method import Engine, check_scenarios
 from scrflow.pipeline.planning import Case
 from scrflow.pipeline.proxy.fitting import Fit
 from scrflow.pipeline.proxy.stages import is_external, plan_rows
-from scrflow.tasks.arrays import Floats, Integers, State
+from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.drivers.of_model import driver_space, given_scenarios, state_at
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.extrapolation import Outside, TailOutside
@@ -82,8 +80,7 @@ class Question:
 class Answer:
     var: Estimate
     shortfall: Estimate
-    ranked: Integers
-    """The scenarios with the largest losses, in rising order of loss."""
+    tail: Tail
     outside: Outside | None
     """Of the tail, if the scenarios are not the fitting ones."""
     misfit: tuple[float, float] | None
@@ -107,13 +104,12 @@ def answer(engine: Engine, fit: Fit, question: Question) -> Answer:
         if abs(gap) > max(doubt, figure.half_width / 2, 1e-6 * abs(var.value))
     )
     outside = None if valued else reduce(TailOutside(proxy, fit.ranges, value0, var.value))
-    ranked = largest.scenarios[np.lexsort((largest.scenarios, largest.losses))]
-    return Answer(var, shortfall, ranked, outside, next(gaps, None))
+    return Answer(var, shortfall, tail, outside, next(gaps, None))
 
 
 def scr_region(engine: Engine, question: Question, found: Answer, count: int) -> State:
     """The scenarios whose fitted losses rank nearest to the VaR, as many on either side."""
-    scenarios, held = question.stage.scenarios, len(found.ranked)
+    scenarios, held = question.stage.scenarios, len(found.tail.scenarios)
     centre = var_rank(question.level, scenarios) - 1 - (scenarios - held)
     reach = min(count // 2, centre + 1, held - centre)
-    return engine.reduce(question.stage, StatesOf(found.ranked[max(centre - reach, 0) : centre + reach]))
+    return engine.reduce(question.stage, StatesOf(found.tail.scenarios[max(centre - reach, 0) : centre + reach]))

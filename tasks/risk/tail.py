@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -57,14 +58,23 @@ class Tail:
 
     largest: Floats
     count: int
-    replicate: Integers
-    """Of each loss, if the scenarios come in `replicates` separately randomised Sobol sets."""
+    scenarios: Integers
     replicates: int
+    """If the scenarios come in separately randomised Sobol sets."""
 
     @classmethod
     def of(cls, largest: Largest, count: int, replicates: int = 0) -> "Tail":
         order = np.lexsort((largest.scenarios, largest.losses))
-        return cls(largest.losses[order], count, largest.scenarios[order] % max(replicates, 1), replicates)
+        return cls(largest.losses[order], count, largest.scenarios[order], replicates)
+
+    @cached_property
+    def replicate(self) -> Integers:
+        return self.scenarios % self.replicates
+
+    def prefix(self, count: int) -> "Tail":
+        """What it holds of the first `count` scenarios."""
+        kept = self.scenarios < count
+        return Tail(self.largest[kept], count, self.scenarios[kept], self.replicates)
 
     def _can_compare_replicates(self, level: float) -> bool:
         """With a tail this thin, the interval for independent scenarios is used, which errs on the wide side."""
