@@ -1,4 +1,4 @@
-"""Convergence of the samplers, and the published LSMC table. Name `rates`, `dimensions`, `grid` or `lsmc` for one part."""
+"""The samplers' convergence and the published LSMC table. Name `rates`, `dimensions`, `grid` or `lsmc` for one."""
 
 import math
 import sys

@@ -79,6 +79,7 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
             level=job._risk.level,
             keep_paths=job._output.keep == "paths",
             block_paths=method.block_paths,
+            is_compiled=recipe.kind == "built-in",
             sampler="random" if method.sampler not in SAMPLERS else method.sampler,
             construction=method.construction(model, sources),
         )

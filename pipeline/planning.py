@@ -10,14 +10,16 @@ from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.models.probe import Probe
 from scrflow.tasks.sampling.samplers import SAMPLERS
-from scrflow.tasks.stage import Source, Stage
+from scrflow.tasks.stage import MAIN_STREAM, Source, Stage
 
 BLOCK_LIMIT = 1_000_000
 REPLICATES = 16
 """Independent randomisations of Sobol points, from whose spread the intervals come."""
 
 # Work is counted in numbers drawn or returned; a compiled model does about 10^9 a second.
-_LEAST_WORK, _MOST_WORK = 2**20, 2**28
+_LEAST_WORK, _MOST_WORK = 2**18, 2**28
+_LEAST_COMPILED_WORK = 2**23  # for the many small stages of a run in rounds; a user's model may be far slower
+_MOST_LOOSE_ENTRIES = 3
 _USUAL_BLOCKS = 40
 _MOST_BLOCK_VALUES = 2**20
 _MOST_BLOCK_SCENARIOS = 2**17
@@ -35,6 +37,7 @@ class Case:
     level: float
     keep_paths: bool
     block_paths: int | None
+    is_compiled: bool
     sampler: str
     construction: str
 
@@ -92,7 +95,8 @@ def plan_stage(
     block_paths = case.block_paths
     if block_paths is None:
         work = paths * path_work + outer_work
-        block_paths = min(max(scenarios * work // _USUAL_BLOCKS, _LEAST_WORK), _MOST_WORK) * paths // work
+        least = _LEAST_COMPILED_WORK if case.is_compiled and fields.get("stream") != MAIN_STREAM else _LEAST_WORK
+        block_paths = min(max(scenarios * work // _USUAL_BLOCKS, least), _MOST_WORK) * paths // work
     block_batches = batch_count if block_paths >= paths else block_paths // batch_paths
     block_batches = _even_share(batch_count, min(block_batches, _MOST_BLOCK_VALUES // batch_values))
     rows = min(block_paths // paths, _MOST_BLOCK_VALUES // (batch_values * batch_count + len(state)))
@@ -114,7 +118,9 @@ def plan_stage(
         set_paths=batch_paths,
         construction=case.construction,
     )
-    return replace(stage, **fields)
+    stage = replace(stage, **fields)
+    others = [entry for entry in stage.state if state.get(entry) == "float64" and entry not in case.probe.drivers]
+    return replace(stage, bundled=tuple(others)) if len(others) > _MOST_LOOSE_ENTRIES else stage
 
 
 def size_text(size: float) -> str:

@@ -7,6 +7,10 @@ also covers the run, the chunk's key and the block's extent. So a sound chunk in
 import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from scrflow.storage import layout
 from scrflow.storage.files import Files
@@ -29,6 +33,15 @@ class StageBlocks:
     stage: Stage
     run_id: str
 
+    @cached_property
+    def _arrays(self) -> list[layout.StateArray]:
+        return layout.state_arrays(self.stage)
+
+    @cached_property
+    def _sizes(self) -> list[int]:
+        """Of the record, and then of each chunk."""
+        return [len(layout.seal(bytes(layout.record_bytes(self.stage)))), *layout.chunk_bytes(self.stage)]
+
     def _digest(self, block: Block, key: str, chunk: bytes) -> bytes:
         digest = hashlib.sha256(f"{self.run_id} {key} {self.stage.shape_of(block)} {self.stage.paths}".encode())
         digest.update(chunk)
@@ -38,9 +51,11 @@ class StageBlocks:
         """Safe to run twice at once: both writers put the same bytes in place by renaming."""
         stage = self.stage
         chunks = [layout.encode(computed.values, stage.chunk_shape)]
-        chunks += [layout.encode(entry, (stage.block_scenarios,)) for entry in computed.state.values()]
+        for array in self._arrays if block.column == 0 else ():
+            columns = np.column_stack([computed.state[entry] for entry in array.entries])
+            chunks.append(layout.encode(columns.reshape(-1, *array.chunk_shape[1:]), array.chunk_shape))
         record = b""
-        for key, chunk in zip(layout.chunk_keys(stage, block), chunks, strict=True):
+        for key, chunk in zip(layout.chunk_keys(stage, block, self._arrays), chunks, strict=True):
             self.files.write(key, chunk)
             record += self._digest(block, key, chunk)
         record = layout.seal(record.ljust(layout.record_bytes(stage), b"\0"))
@@ -61,17 +76,17 @@ class StageBlocks:
         step = max(1, min(_READ_AHEAD_BLOCKS, _READ_AHEAD_BYTES // sum(layout.chunk_bytes(self.stage))))
         for start in range(0, len(blocks), step):
             some = blocks[start : start + step]
-            keys = [[layout.record_key(self.stage, b), *layout.chunk_keys(self.stage, b)] for b in some]
+            keys = [[layout.record_key(self.stage, b), *layout.chunk_keys(self.stage, b, self._arrays)] for b in some]
             found = iter(self.files.read([key for own in keys for key in own]))
             for block, own in zip(some, keys, strict=True):
                 yield block, self._check(block, own, [next(found) for _ in own])
 
     def _check(self, block: Block, keys: list[str], found: list[bytes | None]) -> BlockValues | list[Damage]:
         stage, record = self.stage, found[0] or b""
-        if problem := _problem(found[0], len(layout.seal(bytes(layout.record_bytes(stage))))):
+        if problem := _problem(found[0], self._sizes[0]):
             return [Damage(keys[0], problem)]
         damage, chunks = [], []
-        for i, (key, chunk, size) in enumerate(zip(keys[1:], found[1:], layout.chunk_bytes(stage), strict=False)):
+        for i, (key, chunk, size) in enumerate(zip(keys[1:], found[1:], self._sizes[1:], strict=False)):
             expected = record[i * layout.DIGEST_BYTES : (i + 1) * layout.DIGEST_BYTES]
             if chunk is not None and self._digest(block, key, chunk) == expected:
                 chunks.append(chunk)
@@ -80,10 +95,10 @@ class StageBlocks:
         if damage:
             return damage
         shape = stage.shape_of(block)
-        state = {
-            name: layout.decode(chunk, dtype, (stage.block_scenarios,), shape[:1])
-            for (name, dtype), chunk in zip(stage.state.items(), chunks[1:], strict=False)
-        }
+        state: dict[str, Any] = {}
+        for array, chunk in zip(self._arrays, chunks[1:], strict=False):
+            columns = layout.decode(chunk, array.dtype, array.chunk_shape, shape[:1]).reshape(shape[0], -1)
+            state.update(zip(array.entries, columns.T, strict=True))
         return BlockValues(layout.decode(chunks[0], "float64", stage.chunk_shape, shape), state)
 
 

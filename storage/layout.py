@@ -1,8 +1,9 @@
 """How stages and inputs are laid out as zarr groups, arrays and chunks."""
 
 import json
+import math
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import google_crc32c
 import numpy as np
@@ -15,26 +16,37 @@ CHECKPOINTS = "checkpoints"
 INPUTS = "inputs"
 DIGEST_BYTES = 16
 _CRC_BYTES = 4
-_RESERVED = {"values", "scenario", "inner", "policy", "paths"}
+_RESERVED = {"values", "scenario", "inner", "policy", "paths", "state", "entry"}
 
 
-def array_names(stage: Stage) -> dict[str, str]:
-    """The array of each state entry: its own name, unless a file system or xarray would trip on that."""
-    taken, names = set(_RESERVED), {}
-    for entry in stage.state:
-        name = re.sub(r"[^\w -]", "_", entry)[:100].strip()
-        while not name or name.lower() in taken or name.startswith("__"):
-            name = f"state_{name}"
-        taken.add(name.lower())
-        names[entry] = name
-    return names
+class StateArray(NamedTuple):
+    """One entry of the state, (scenario,), or the bundle of several, (scenario, entry)."""
+
+    name: str
+    entries: tuple[str, ...]
+    dtype: str
+    chunk_shape: tuple[int, ...]
 
 
-def chunk_keys(stage: Stage, block: Block) -> list[str]:
-    """The chunks that a block owns: its values, and in the first column each entry of the state."""
-    state = array_names(stage).values() if block.column == 0 else ()
-    values = f"{stage.name}/values/c/{block.row}/{block.column}/0"
-    return [values, *(f"{stage.name}/{name}/c/{block.row}" for name in state)]
+def state_arrays(stage: Stage) -> list[StateArray]:
+    """An entry's array has its name, unless a file system or xarray would trip on that."""
+    taken, arrays = set(_RESERVED), []
+    for entry, dtype in stage.state.items():
+        if entry not in stage.bundled:
+            name = re.sub(r"[^\w -]", "_", entry)[:100].strip()
+            while not name or name.lower() in taken or name.startswith("__"):
+                name = f"state_{name}"
+            taken.add(name.lower())
+            arrays.append(StateArray(name, (entry,), dtype, (stage.block_scenarios,)))
+    if stage.bundled:
+        arrays.append(StateArray("state", stage.bundled, "float64", (stage.block_scenarios, len(stage.bundled))))
+    return arrays
+
+
+def chunk_keys(stage: Stage, block: Block, arrays: list[StateArray]) -> list[str]:
+    """The chunks that a block owns: its values, and in the first column its part of each of the state's arrays."""
+    state = [f"{a.name}/c/{block.row}" + "/0" * (len(a.chunk_shape) - 1) for a in arrays if block.column == 0]
+    return [f"{stage.name}/{key}" for key in (f"values/c/{block.row}/{block.column}/0", *state)]
 
 
 def record_key(stage: Stage, block: Block) -> str:
@@ -48,7 +60,7 @@ def recorded_block(name: str) -> Block | None:
 
 
 def record_bytes(stage: Stage) -> int:
-    return DIGEST_BYTES * (1 + len(stage.state))
+    return DIGEST_BYTES * (1 + len(state_arrays(stage)))
 
 
 def _fill_value(dtype: np.dtype[Any]) -> Any:
@@ -79,8 +91,8 @@ def decode(chunk: bytes, dtype: str, chunk_shape: tuple[int, ...], shape: tuple[
 
 def chunk_bytes(stage: Stage) -> list[int]:
     """The size of each chunk of a block in the first column."""
-    state = [stage.block_scenarios * np.dtype(dtype).itemsize for dtype in stage.state.values()]
-    return [size + _CRC_BYTES for size in (8 * int(np.prod(stage.chunk_shape)), *state)]
+    state = [math.prod(array.chunk_shape) * np.dtype(array.dtype).itemsize for array in state_arrays(stage)]
+    return [size + _CRC_BYTES for size in (8 * math.prod(stage.chunk_shape), *state)]
 
 
 def stored_bytes(stage: Stage) -> int:
@@ -131,14 +143,12 @@ def stage_files(stage: Stage) -> dict[str, bytes]:
     files |= _array_files(f"{name}/policy", {"policy": stage.shape[2]}, str, values=list(stage.policies))
     if not stage.keep_paths:
         files |= _array_files(f"{name}/paths", {"inner": stage.batches}, "int64", values=stage.batch_sizes)
-    for entry, array in array_names(stage).items():
-        files |= _array_files(
-            f"{name}/{array}",
-            {"scenario": stage.scenarios},
-            stage.state[entry],
-            (stage.block_scenarios,),
-            attributes={"long_name": entry},
-        )
+    for array in state_arrays(stage):
+        sizes = dict(zip(("scenario", "entry"), (stage.scenarios, *array.chunk_shape[1:]), strict=False))
+        named = {} if "entry" in sizes else {"long_name": array.entries[0]}
+        files |= _array_files(f"{name}/{array.name}", sizes, array.dtype, array.chunk_shape, attributes=named)
+    if stage.bundled:
+        files |= _array_files(f"{name}/entry", {"entry": len(stage.bundled)}, str, values=list(stage.bundled))
     members = {key.split("/")[1]: json.loads(data) for key, data in files.items() if key.endswith(METADATA)}
     files[f"{name}/{METADATA}"] = group_document(
         {"kind": stage.kind, "source": stage.source, "sampler": stage.sampler}, members

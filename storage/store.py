@@ -16,6 +16,7 @@ from scrflow.tasks.stage import Block, Stage
 
 FORMAT_VERSION = 1
 _SOFTWARE = "scrflow"
+_TUPLES = ("policies", "bundled")
 
 
 def digest(data: bytes) -> str:
@@ -114,7 +115,7 @@ class RunStore:
 
     def stage(self, name: str) -> Stage | None:
         stored = self.manifest.stages.get(name)
-        return Stage(**{**stored, "policies": tuple(stored["policies"])}) if stored else None
+        return Stage(**stored | {key: tuple(stored[key]) for key in _TUPLES}) if stored else None
 
     def stages(self) -> list[Stage]:
         return list(filter(None, map(self.stage, self.manifest.stages)))
@@ -148,7 +149,7 @@ class RunStore:
             self._members[stage.name] = json.loads(files[f"{stage.name}/{layout.METADATA}"])
             arrays = self._members[stage.name].pop("consolidated_metadata")["metadata"]
             self._members |= {f"{stage.name}/{name}": document for name, document in arrays.items()}
-            self.manifest.stages[stage.name] = vars(stage) | {"policies": list(stage.policies)}
+            self.manifest.stages[stage.name] = vars(stage) | {key: list(vars(stage)[key]) for key in _TUPLES}
             self._put_files(files)
         else:
             self.save()

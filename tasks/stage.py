@@ -56,6 +56,8 @@ class Stage:
     construction: str = "random-walk"
     design: dict[str, Any] = field(default_factory=dict)
     """What else its kind needs, as JSON."""
+    bundled: tuple[str, ...] = ()
+    """Entries of the state that are stored together, since a file each would cost more than computing them."""
 
     @property
     def batches(self) -> int:

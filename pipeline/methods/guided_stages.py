@@ -29,6 +29,7 @@ from scrflow.tasks.statistic import Everything
 
 FEWEST_ROWS, MOST_ROWS = 256, 2**17
 FEWEST_PATHS = 2 * BATCHES
+_FEWEST_SOBOL_PATHS = 32 * BATCHES
 _MOST_REFIT_ROWS = 2**14
 _AIM_WIDTHS = 1.7  # of the smoothing and the errors together; the half-width is flat from 1.3 to 2
 
@@ -105,19 +106,21 @@ class Outlook:
 
     def noise_with(self, paths: int, sampler: str) -> float:
         """Sobol sets gain faster than 1 / paths in variance. The guess errs towards more noise both ways."""
-        power = 1.0 if sampler != "sobol" else 1.4 if paths > self.paths else 1.8
+        power = 1.0 if sampler != "sobol" else 1.4 if paths > self.paths else 2.2
         return float(self.noise * (self.paths / paths) ** (power / 2))
 
     def best_paths(self, total: int, sampler: str) -> int:
         """The power of two that minimises the correction's variance and what it leaves of the inner bias."""
         fewest_rows = max(FEWEST_ROWS, 6 * total ** (1 / 3))
         choices = [1 << n for n in range(3, 40) if total / MOST_ROWS <= 1 << n <= total / fewest_rows]
+        if sampler == "sobol":  # a smaller set is little better than chance
+            choices = [paths for paths in choices if paths >= _FEWEST_SOBOL_PATHS] or choices[-1:]
         scale = max(self.tail_scale, self.misfit / 2, 1e-100)
 
         def squared_error(paths: int) -> float:
             misfit, noise = self.misfit / scale, self.noise_with(paths, sampler) / scale
             variance = sum(s * s * (1 + 3 * s) for s in (misfit, noise)) + noise**3 * 3
-            return float(2 * variance * paths / total + min(noise, 1e10) ** 8)
+            return float(2 * variance * paths / total + min(1.4 * noise, 1e10) ** 8)
 
         return min(choices, key=squared_error, default=FEWEST_PATHS)
 

@@ -61,6 +61,18 @@ def test_every_path_can_be_kept_and_changes_no_figure(block_paths):
     np.testing.assert_allclose(batches.weighted(batches["paths"]).mean("inner"), paths.mean("inner"))
 
 
+def test_state_that_is_not_a_driver_is_stored_together(store, tmp_path):
+    ladder = """
+    drivers = ["x"]
+    def outer(self, z): return {"x": z[0]} | {f"bond {n}": n * z[0] for n in range(5)}
+    def loss(self, state, value, value0): return value + state["bond 4"] - 4 * state["x"]
+    """
+    result = run(job(own_model(tmp_path, ladder), outer=1001, **TEN_BLOCKS), store)
+    data = result.dataset()
+    np.testing.assert_array_equal(data["state"].sel(entry="bond 3"), 3 * data["x"])
+    assert result.scr == pytest.approx(run(job(own_model(tmp_path, name="plain.py"), outer=1001)).scr)
+
+
 def flip(path):
     data = bytearray(path.read_bytes())
     data[len(data) // 2] ^= 4
