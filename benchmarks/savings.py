@@ -1,52 +1,10 @@
-"""Paths a second on one core for model savings, against its NumPy twin. Both sides draw their own normals.
-
-Also the noise of the model's two valuations, with random and with Sobol paths. Run as `python benchmarks/savings.py`.
-"""
-
-import runpy
-import time
-from collections.abc import Callable
-from pathlib import Path
+"""The noise of the savings model's two valuations, with random and with Sobol paths."""
 
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from scrflow.tasks.blocks.paths import tile_paths
 from scrflow.tasks.models.savings import Savings
-from scrflow.tasks.sampling.samplers import Random
-
-PATHS = 2**17
-TARGET = 5.0
-
-
-def nanoseconds_a_path(run_tile: Callable[[], object], tile: int) -> float:
-    """The best of three runs, after one tile to compile."""
-    run_tile()
-    seconds = []
-    for _ in range(3):
-        start = time.perf_counter()
-        for _ in range(PATHS // tile):
-            run_tile()
-        seconds.append(time.perf_counter() - start)
-    return min(seconds) / PATHS * 1e9
-
-
-def compiled(model: Savings) -> float:
-    tile = tile_paths(model.today_dimension + 1)
-    sampler, z = Random(1, "benchmark"), np.empty((model.today_dimension, 1, tile))
-
-    def run_tile() -> object:
-        sampler.inner(np.arange(z.shape[1]), 0, z)
-        return model.today(z[:, 0])
-
-    return nanoseconds_a_path(run_tile, tile)
-
-
-def plain(model: Savings, tile: int) -> float:
-    project = runpy.run_path(str(Path(__file__).parent.parent / "tests" / "savings_twin.py"))["twin"](model)
-    generator, z = np.random.default_rng(1), np.empty((model.today_dimension, tile))
-    return nanoseconds_a_path(lambda: project(generator.standard_normal(out=z)), tile)
 
 
 def print_noise(sets: int = 64, paths: int = 1024) -> None:
@@ -64,15 +22,5 @@ def print_noise(sets: int = 64, paths: int = 1024) -> None:
             print(f"{label}, {model.valuation}: NAV {by_set.mean():.1f}, path {one.std():.0f}, set {by_set.std():.2f}")
 
 
-def main() -> None:
-    model = Savings()
-    ours = compiled(model)
-    theirs, tile = min((plain(model, tile), tile) for tile in (2**12, 2**13, 2**14, 2**15, 2**16))
-    print(f"compiled: {ours:.0f} ns a path, {1e3 / ours:.2f} million paths a second")
-    print(f"NumPy:    {theirs:.0f} ns a path at its best tile, {tile:,} paths")
-    print(f"ratio:    {theirs / ours:.1f} (target {TARGET:g})")
-    print_noise()
-
-
 if __name__ == "__main__":
-    main()
+    print_noise()
