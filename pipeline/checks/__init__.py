@@ -1,0 +1,1 @@
+"""Tries a job in seconds, with no store and no cluster."""
