@@ -6,6 +6,36 @@ import time
 from collections.abc import Callable, Iterator
 
 _LOG_SECONDS = 30.0
+_REDRAW_SECONDS, _BAR_WIDTH = 0.25, 30
+
+
+def in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return getattr(shell, "kernel", None) is not None
+
+
+@contextlib.contextmanager
+def _notebook_bar(name: str, done: int, total: int) -> Iterator[Callable[[], None]]:
+    """A line that overwrites itself. rich's bar would need ipywidgets, in the kernel and in the browser."""
+    started = drawn = time.monotonic()
+
+    def draw(end: str = "") -> None:
+        nonlocal drawn
+        drawn, bar = time.monotonic(), "#" * (_BAR_WIDTH * done // max(total, 1))
+        line = f"{name} [{bar:.<{_BAR_WIDTH}}] {done:,}/{total:,} blocks, {drawn - started:,.0f} s"
+        print(f"\r{line}", end=end, file=sys.stderr, flush=True)
+
+    def advance() -> None:
+        nonlocal done
+        done += 1
+        if time.monotonic() - drawn > _REDRAW_SECONDS:
+            draw()
+
+    draw()
+    try:
+        yield advance
+    finally:
+        draw("\n")
 
 
 class Progress:
@@ -28,6 +58,10 @@ class Progress:
         if not self._verbose:
             yield lambda: None
             return
+        if in_notebook():
+            with _notebook_bar(name, done, total) as count:
+                yield count
+            return
         from rich import progress
         from rich.console import Console
 
@@ -41,7 +75,7 @@ class Progress:
             progress.TimeRemainingColumn(elapsed_when_finished=True),
             console=console,
             refresh_per_second=4,
-            auto_refresh=console.is_terminal or console.is_jupyter,
+            auto_refresh=console.is_terminal,
         )
         task, logged = display.add_task(name, total=total, completed=done), time.monotonic()
 
@@ -49,7 +83,7 @@ class Progress:
             nonlocal done, logged
             done += 1
             display.advance(task)
-            if not console.is_terminal and not console.is_jupyter and time.monotonic() - logged > _LOG_SECONDS:
+            if not console.is_terminal and time.monotonic() - logged > _LOG_SECONDS:
                 self.say(f"{name}: {done:,} of {total:,} blocks")
                 logged = time.monotonic()
 

@@ -54,15 +54,17 @@ def _path_seconds(case: Case, stage: Stage) -> float:
 
     def part(size: int) -> Stage:
         paths = min(size, width)
-        rows = max(size // paths, 1)
-        return replace(stage, scenarios=rows, block_scenarios=rows, paths=paths, batch_paths=min(stage.batch_paths, paths))
+        rows = min(math.ceil(size / paths), stage.scenarios)
+        return replace(
+            stage, scenarios=rows, block_scenarios=rows, paths=paths, batch_paths=min(stage.batch_paths, paths)
+        )
 
     def attempt(size: int) -> None:
         compute_block(case.model, part(size), Block(0, 0), case.seed)
 
     attempt(2)  # loads the kernels
     size, seconds = paced(attempt, 2, _block_paths(stage), _SECONDS)
-    return seconds / _block_paths(part(size))
+    return seconds * size / _block_paths(part(size))
 
 
 def _later_stage(prepared: Prepared, paths: int) -> Stage:
@@ -103,7 +105,9 @@ def estimate(prepared: Prepared) -> Costs:
     is_open = isinstance(method, InRounds) and method.tolerance is not None
     budget = method.most_paths if isinstance(method, InRounds) and is_open else getattr(method, "budget", None)
     if budget:
-        stages.append(_later_stage(prepared, min(budget - planned, _FIRST_ROUND_PATHS) if is_open else budget - planned))
+        stages.append(
+            _later_stage(prepared, min(budget - planned, _FIRST_ROUND_PATHS) if is_open else budget - planned)
+        )
 
     timed = [stage for stage in stages if stage.kind in _TIMED_KINDS]
     measure, rates = functools.partial(_path_seconds, case), dict[str, float]()

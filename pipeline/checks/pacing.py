@@ -1,5 +1,6 @@
 """Sizes a trial by the clock, so that it is short however slow the model is."""
 
+import math
 import time
 from collections.abc import Callable
 
@@ -8,18 +9,19 @@ _PATIENCE = 6
 
 
 def paced(attempt: Callable[[int], object], first: int, most: int, allowance: float) -> tuple[int, float]:
-    """Attempts ever larger sizes for about `allowance` seconds, and returns the last with its seconds.
+    """Attempts ever larger sizes for about `allowance` seconds, and returns the last, with the least
+    seconds that a unit of size took.
 
-    It goes on for longer while the time hardly grows with the size: small calls say little of such a model.
+    It goes on for longer while the time grows more slowly than the size: such calls are mostly overhead.
     """
-    size, spent, before = min(first, most), 0.0, None
+    size, spent, before, least = min(first, most), 0.0, None, math.inf
     while True:
         started = time.perf_counter()
         attempt(size)
         seconds = time.perf_counter() - started
-        spent += seconds
-        is_flat = before is None or seconds < 1.5 * before
+        spent, least = spent + seconds, min(least, seconds / size)
+        is_flat = before is None or seconds < 2.5 * before
         expected = seconds + _GROWTH * max(seconds - (before or seconds), 0.0)
         if size >= most or spent + expected > allowance * (_PATIENCE if is_flat else 1):
-            return size, seconds
+            return size, least
         size, before = min(size * _GROWTH, most), seconds

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from scrflow.pipeline.cli import examples, proxies, runs, stores, studies
+from scrflow.pipeline.cli import checks, examples, proxies, runs, stores, studies
 from scrflow.pipeline.version import VERSION
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ app = typer.Typer(
 
 
 for command in (
+    checks.check,
     runs.run,
     runs.resume,
     stores.status,
