@@ -10,9 +10,11 @@ from scrflow.deploy.settings import ClusterSettings
 from scrflow.pipeline.checks.pacing import paced
 from scrflow.pipeline.driver import Prepared
 from scrflow.pipeline.methods.rounds import InRounds
+from scrflow.pipeline.methods.series import plan_sets
 from scrflow.pipeline.planning import Case, plan_stage
 from scrflow.storage.layout import chunk_bytes, stored_bytes
 from scrflow.tasks.blocks import compute_block
+from scrflow.tasks.sampling.effective_dimension import sample_evaluations
 from scrflow.tasks.stage import Block, Stage
 
 _SECONDS = 0.4
@@ -50,6 +52,10 @@ def _block_paths(stage: Stage) -> int:
 
 def _path_seconds(case: Case, stage: Stage) -> float:
     """Sampling and the scenario's own cost included. A closed form counts as one path."""
+    if "superposition" in stage.design:  # one sample of the effective dimension is thousands of plain paths
+        plain = plan_sets(case, stage.name, stage.source, 0, 2**18)
+        each = sample_evaluations(case.model.dimension("today"), superposition=stage.design["superposition"])
+        return each * _path_seconds(case, plain)
     width = len(stage.paths_of(Block(0, 0)))
 
     def part(size: int) -> Stage:
