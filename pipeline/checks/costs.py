@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import psutil
 
@@ -14,6 +15,8 @@ from scrflow.pipeline.methods.series import plan_sets
 from scrflow.pipeline.planning import Case, plan_stage
 from scrflow.storage.layout import chunk_bytes, stored_bytes
 from scrflow.tasks.blocks import compute_block
+from scrflow.tasks.blocks.guided import EXTRAS
+from scrflow.tasks.blocks.paths import Simulation
 from scrflow.tasks.sampling.effective_dimension import sample_evaluations
 from scrflow.tasks.stage import Block, Stage
 
@@ -21,11 +24,11 @@ _SECONDS = 0.4
 _TIMED_KINDS = ("scenarios", "steered", "sets", "representatives", "design")
 """The others need the results of earlier stages, or simulate nothing."""
 _MOST_TIMED_STAGES = 4
-_WRITE_SECONDS = 0.003
+_BLOCK_SECONDS, _BYTE_SECONDS = 0.003, 2.5e-8  # to write, read back and reduce, as measured on a local disk
 _LONG_BLOCK_SECONDS, _GOOD_BLOCK_SECONDS = 10, 2
 _DASK_BYTES = 30 * 10**6
 _BLOCK_COPIES = 4  # its values, their padded chunk, and the chunk's bytes as encoded and as written
-_GUIDE_BYTES_A_PATH, _FEWEST_GUIDE_BYTES, _MOST_GUIDE_BYTES = 0.25, 4 * 10**6, 10**9
+_PATHS_A_GUIDE_SCENARIO, _FEWEST_GUIDE_SCENARIOS, _MOST_GUIDE_SCENARIOS = 4, 2**16, 2**26  # typical of real runs
 _FIRST_ROUND_PATHS = 2**17
 
 
@@ -85,6 +88,18 @@ def _later_stage(prepared: Prepared, paths: int) -> Stage:
     return plan_stage(case, "later", "inner", max(paths // inner, 1), inner, batches=batches)
 
 
+def _guide_stage(case: Case, paths: int) -> Stage:
+    """Stands for the scenarios that guided values by its proxy alone, in all generations."""
+    count = min(max(paths // _PATHS_A_GUIDE_SCENARIO, _FEWEST_GUIDE_SCENARIOS), _MOST_GUIDE_SCENARIOS)
+    fields: dict[str, Any] = {"policies": ("loss",), "state": EXTRAS, "keep_paths": False, "design": {"paths": 0}}
+    return plan_stage(case, "guide", "inner", count, batches=1, path_cost=0, **fields)
+
+
+def _scenario_seconds(case: Case, stage: Stage) -> float:
+    simulation = Simulation(case.model, replace(stage, state=case.probe.state), case.seed)
+    return paced(lambda count: simulation.real_world(range(count)), 2, stage.block_scenarios, _SECONDS)[1]
+
+
 def _workers(cluster: ClusterSettings) -> int | None:
     if cluster.kind == "local":
         from dask.system import CPU_COUNT
@@ -121,9 +136,17 @@ def estimate(prepared: Prepared) -> Costs:
         is_alike = i >= _MOST_TIMED_STAGES and (stage.source, stage.kind) == (timed[i - 1].source, timed[i - 1].kind)
         rates[stage.name] = rates[timed[i - 1].name] if is_alike else measure(stage)
 
+    if method.name == "guided":
+        stages.append(_guide_stage(case, stages[-1].inner_paths))
+        rates["guide"] = _scenario_seconds(case, stages[-1])
+
     def work(stage: Stage) -> float:
         paths = stage.inner_paths or stage.scenarios
-        return paths * rates.get(stage.name, 0.0) + stage.block_count * _WRITE_SECONDS
+        return (
+            paths * rates.get(stage.name, 0.0)
+            + stage.block_count * _BLOCK_SECONDS
+            + stored_bytes(stage) * _BYTE_SECONDS
+        )
 
     workers, advice = _workers(prepared.job._cluster), []
     cores = min(workers or 1, psutil.cpu_count() or 1) if prepared.job._cluster.kind == "local" else workers or 1
@@ -137,10 +160,10 @@ def estimate(prepared: Prepared) -> Costs:
         if (block_seconds := _block_paths(slowest) * rate) > _LONG_BLOCK_SECONDS:
             advice.append(_block_advice(slowest, rate))
 
+    if budget:
+        advice.append("This method sizes its stages as it goes, so time and store size can be out several times over.")
+
     store_bytes = sum(map(stored_bytes, stages)) + sum(map(len, prepared.recipe.inputs.values()))
-    if method.name == "guided":
-        guides = _GUIDE_BYTES_A_PATH * stages[-1].inner_paths
-        store_bytes += int(min(max(guides, _FEWEST_GUIDE_BYTES), _MOST_GUIDE_BYTES))
     simulated = [stage for stage in timed if stage.inner_paths]
     main = max(simulated, key=lambda stage: (stage.name == "later", stage.inner_paths), default=None)
     held = psutil.Process().memory_info().rss + _BLOCK_COPIES * max(sum(chunk_bytes(stage)) for stage in stages)

@@ -37,7 +37,7 @@ def _cost_rows(costs: Costs) -> list[tuple[str, str]]:
             f", for the first round.\nThe tolerance decides how many follow. The whole budget would take "
             f"{_duration(costs.most_core_seconds)} on one core."
         )
-    rows = [("time", f"{time.removesuffix('.')}.\nStarting workers, fitting and validating are not counted.")]
+    rows = [("time", f"{time.removesuffix('.')}.\nFitting, validating and about 2 s of start-up are not counted.")]
     if costs.seconds_per_million_paths is not None:
         rows.append(("speed", f"{_duration(costs.seconds_per_million_paths)} for a million paths on one core"))
     return [*rows, ("memory", f"about {size_text(costs.worker_bytes)} a worker"), ("store", store)]
