@@ -26,6 +26,7 @@ _TIMED_KINDS = ("scenarios", "steered", "sets", "representatives", "design")
 _MOST_TIMED_STAGES = 4
 _BLOCK_SECONDS, _BYTE_SECONDS = 0.003, 2.5e-8  # to write, read back and reduce, as measured on a local disk
 _LONG_BLOCK_SECONDS, _GOOD_BLOCK_SECONDS = 10, 2
+_SLOW_PATH_SECONDS = 1e-3
 _DASK_BYTES = 30 * 10**6
 _BLOCK_COPIES = 4  # its values, their padded chunk, and the chunk's bytes as encoded and as written
 _PATHS_A_GUIDE_SCENARIO, _FEWEST_GUIDE_SCENARIOS, _MOST_GUIDE_SCENARIOS = 4, 2**16, 2**26  # typical of real runs
@@ -160,6 +161,8 @@ def estimate(prepared: Prepared) -> Costs:
         if (block_seconds := _block_paths(slowest) * rate) > _LONG_BLOCK_SECONDS:
             advice.append(_block_advice(slowest, rate))
 
+    if max(rates.values(), default=0.0) > _SLOW_PATH_SECONDS:
+        advice.append("The model was timed on few paths. If its cost is mostly by the call, the run will be faster.")
     if budget:
         advice.append("This method sizes its stages as it goes, so time and store size can be out several times over.")
 
