@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from scrflow.pipeline import scratch
 from scrflow.pipeline.driver import drive, prepare, stored_job
 from scrflow.pipeline.job import Job
-from scrflow.pipeline.progress import Progress
+from scrflow.pipeline.progress import Progress, in_notebook
 from scrflow.pipeline.result import Result
 from scrflow.pipeline.studies import run_study
 from scrflow.pipeline.study_result import Study
@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 
 def _progress(progress: bool | None) -> Progress:
-    return Progress(sys.stderr is not None and sys.stderr.isatty() if progress is None else progress)
+    is_watched = in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+    return Progress(is_watched if progress is None else progress)
 
 
 def named_store(job: Job) -> str | None:
@@ -52,7 +53,7 @@ def run(
 
     With no store here or in the job, a temporary one lasts as long as the result. `client` is your own dask
     client, which takes the place of the job's [cluster] and is left open. `progress` defaults to whether
-    stderr is a terminal. Raises InputError for bad input, and RunError for a failure under way.
+    a terminal or a notebook is there. Raises InputError for bad input, and RunError for a failure under way.
     """
     started = time.monotonic()
     job = _as_job(job)

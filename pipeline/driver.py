@@ -1,6 +1,7 @@
 """One run from start to end: check, claim the store, let the method work, record the result."""
 
 import contextlib
+import functools
 import importlib.metadata
 import platform
 import time
@@ -114,6 +115,7 @@ def run_name(files: Files) -> str:
     return digest(files.location.encode())[:12]
 
 
+@functools.cache
 def _versions() -> dict[str, str]:
     packages = ("numpy", "scipy", "numba", "dask", "distributed", "zarr")
     found = {package: importlib.metadata.version(package) for package in packages}

@@ -16,7 +16,7 @@ from scrflow.tasks.sampling.samplers import SAMPLERS
 from scrflow.tasks.stage import EXTRA, Stage
 
 _TILE_NUMBERS = 3 * 2**15  # normals and results together fit a second-level cache
-_FEWEST_TILE_PATHS = 512  # below this a model's Python overhead outweighs the cache
+_FEWEST_TILE_PATHS = 2048  # below this a model's Python overhead outweighs the cache
 _MOST_TILE_NUMBERS = 2**22
 _WIDENING = 1.2
 

@@ -27,14 +27,14 @@ def _jump(log_fund: Floats, log_guarantee: Floats, loading: Floats, z: Floats, o
     """max(fund, guarantee), each discounted, from the means of their logs and two normals."""
     wide_vectors()
     own, cross, rest = loading[0, 0], -loading[1, 0], -loading[1, 1]
+    is_wide = out.shape[1] >= 32  # short rows fill no vector, so their exp waits for one loop over all of them
     for i in range(len(out)):
-        fund_mean, guarantee_mean = log_fund[i], log_guarantee[i]
-        for j in range(out.shape[1]):
-            fund = fma(own, z[0, i, j], fund_mean)
-            guarantee = fma(cross, z[0, i, j], fma(rest, z[1, i, j], guarantee_mean))
-            out[i, j] = max(fund, guarantee)
+        fund_mean, guarantee_mean, first, second, row = log_fund[i], log_guarantee[i], z[0, i], z[1, i], out[i]
+        for j in range(row.size):
+            larger = max(fma(own, first[j], fund_mean), fma(cross, first[j], fma(rest, second[j], guarantee_mean)))
+            row[j] = exp(larger) if is_wide else larger
     flat = out.reshape(-1)
-    for j in range(flat.size):
+    for j in range(0 if is_wide else flat.size):
         flat[j] = exp(flat[j])
 
 
