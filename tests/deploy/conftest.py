@@ -58,7 +58,7 @@ def slurm_daemons():
     missing = [name for name, found in programs.items() if not found]
     if missing or os.geteuid() != 0:
         reason = f"no {', '.join(missing)}: install slurmctld slurmd slurm-client munge" if missing else "needs root"
-        (pytest.fail if os.environ.get("SCRFLOW_REQUIRE_SLURM") else pytest.skip)(f"Slurm tests: {reason}")
+        (pytest.fail if os.environ.get("SCRFLOW_REQUIRE_ALL") else pytest.skip)(f"Slurm tests: {reason}")
     home = Path(tempfile.mkdtemp(prefix="slurm-"))  # munge wants every parent open to all, and pytest's are not
     home.chmod(0o755)
     (home / "state").mkdir()

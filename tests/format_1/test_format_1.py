@@ -1,0 +1,58 @@
+"""Stores of format 1 must open and report for ever, and resume while the numerics are the same."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from scrflow.pipeline import InputError, open_run, resume
+from scrflow.pipeline.inspection import verify
+from scrflow.pipeline.methods import METHODS
+from scrflow.pipeline.version import NUMERICS
+from scrflow.storage.files import open_files
+from scrflow.storage.store import RunStore
+
+ARCHIVES = sorted(Path(__file__).parent.glob("*.zip"))
+
+
+@pytest.fixture(params=ARCHIVES, ids=lambda archive: archive.stem)
+def store(request, tmp_path):
+    shutil.unpack_archive(request.param, tmp_path / "run.zarr")
+    return tmp_path / "run.zarr"
+
+
+def manifest(store):
+    return json.loads((store / "zarr.json").read_text())["attributes"]
+
+
+def test_every_method_has_one():
+    assert {archive.stem for archive in ARCHIVES} >= set(METHODS)
+
+
+def test_it_opens_whole_and_reports(store, tmp_path):
+    result, stored = open_run(store), manifest(store)["result"] | {"store": str(store)}
+    assert {key: result.to_dict()[key] for key in stored} == stored
+    assert not verify(RunStore.open(open_files(store)))["damage"]
+    assert np.isfinite(result.dataset()["values"]).all()
+    result.report(tmp_path / "report.html")
+    assert result.method in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_it_resumes_to_the_same_numbers(store):
+    """If this fails after a deliberate change to the numbers, raise NUMERICS."""
+    before = open_run(store)
+    if manifest(store)["fingerprint"]["numerics"] != NUMERICS:
+        with pytest.raises(InputError, match="numerics"):
+            resume(store)
+        return
+    values = before.dataset()["values"].load()
+    assert resume(store).blocks_computed == 0
+    for record in store.glob("checkpoints/*/c.0.0.0"):
+        record.unlink()
+    after = resume(store)
+    assert after.blocks_computed > 0
+    np.testing.assert_allclose(after.dataset()["values"], values, rtol=1e-9, atol=1e-9 * float(abs(values).max()))
+    for field in ("scr", "expected_shortfall", "mean", "variance"):
+        assert getattr(after, field) == pytest.approx(getattr(before, field), rel=1e-7)
