@@ -1,10 +1,12 @@
 """The result of a run."""
 
 import dataclasses
+import os
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from scrflow.pipeline.summary import summary
+from scrflow.pipeline.summary import brief, summary
 from scrflow.pipeline.tables import from_json, suggest
 from scrflow.storage.files import open_files
 from scrflow.storage.store import RunStore
@@ -12,9 +14,10 @@ from scrflow.tasks.errors import InputError
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Result:
     """The fields are those of `--json`. What does not apply is None. A loss is positive; intervals are 95%."""
 
@@ -31,17 +34,17 @@ class Result:
     exceedance_probability: float | None = None
     exceedance_interval: tuple[float, float] | None = None
     tolerance_met: bool | None = None
-    loss_distribution: dict[str, list[float]] | None = field(default=None, repr=False)
-    tail_scenario: list[dict[str, Any]] | None = field(default=None, repr=False)
-    convergence: list[dict[str, float]] | None = field(default=None, repr=False)
-    levels: list[dict[str, Any]] | None = field(default=None, repr=False)
+    loss_distribution: dict[str, list[float]] | None = None
+    tail_scenario: list[dict[str, Any]] | None = None
+    convergence: list[dict[str, float]] | None = None
+    levels: list[dict[str, Any]] | None = None
     level_rates: dict[str, float] | None = None
-    groups: list[dict[str, Any]] | None = field(default=None, repr=False)
+    groups: list[dict[str, Any]] | None = None
     value_distribution: dict[str, float] | None = None
-    metamodel: dict[str, Any] | None = field(default=None, repr=False)
-    proxy: dict[str, Any] | None = field(default=None, repr=False)
-    validation: dict[str, Any] | None = field(default=None, repr=False)
-    what_if: list[dict[str, Any]] | None = field(default=None, repr=False)
+    metamodel: dict[str, Any] | None = None
+    proxy: dict[str, Any] | None = None
+    validation: dict[str, Any] | None = None
+    what_if: list[dict[str, Any]] | None = None
     figures: dict[str, float] | None = None
     mean: float | None = None
     mean_interval: tuple[float, float] | None = None
@@ -50,7 +53,7 @@ class Result:
     evaluations: int | None = None
     exact_mean: float | None = None
     default_probability: float | None = None
-    projection: dict[str, list[float]] | None = field(default=None, repr=False)
+    projection: dict[str, list[float]] | None = None
     effective_dimension: dict[str, Any] | None = None
     interval_covers: list[str] = field(default_factory=list)
     interval_omits: list[str] = field(default_factory=list)
@@ -109,6 +112,35 @@ class Result:
         keep_until_exit(self.store)
         dataset: xarray.Dataset = xarray.open_zarr(self.store, group=name)
         return dataset.isel(scenario=slice(store.manifest.wanted[name]))
+
+    def plots(self) -> "dict[str, Figure]":
+        """The report's plots by name, as new matplotlib figures."""
+        from scrflow.pipeline.report.chapters import plots
+
+        return plots(self)
+
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        csv: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+    ) -> Path:
+        """Write the HTML report, by default beside the store, and return its path. `csv` is a folder for its tables.
+
+        An earlier report is replaced, and any other file only with `overwrite`.
+        """
+        from scrflow.pipeline.report.writing import store_holding, write_report
+
+        return write_report(self, store_holding(self), path, csv, overwrite=overwrite)[0]
+
+    def __repr__(self) -> str:
+        return f"<Result: {brief(self)}>"
+
+    def _repr_html_(self) -> str:
+        from scrflow.pipeline.report.templates import notebook_view
+
+        return notebook_view(self)
 
     def __str__(self) -> str:
         return summary(self)

@@ -46,22 +46,24 @@ class Study:
 
     def plot(self) -> "Figure":
         """Error against cost, a line for each series."""
-        from matplotlib.figure import Figure
+        from scrflow.pipeline.report.drawing import COLOURS, DASHES, UNITS, literal, log_scale, panels, styled
 
-        figure = Figure(figsize=(7, 4.5), layout="constrained")
-        axes = figure.subplots()
         measure = "rmse" if all(row["rmse"] is not None for row in self.rows) else "deviation"
-        for name in dict.fromkeys(row["series"] for row in self.rows):
-            members = sorted((row for row in self.rows if row["series"] == name), key=lambda row: row["cost"])
-            rate = "" if members[0]["rate"] is None else f"rate {members[0]['rate']:.2f}"
-            label = ": ".join(filter(None, [name, rate])).replace("$", r"\$") or "the job"
-            axes.plot([row["cost"] for row in members], [row[measure] for row in members], "o-", label=label)
-        axes.set(xscale="log", yscale="log" if any(row[measure] for row in self.rows) else "linear")
-        axes.set_xlabel(f"Cost ({self.cost_unit})")
-        axes.set_ylabel(f"{'RMSE' if measure == 'rmse' else 'Standard deviation'} (units of the model's value)")
-        axes.set_title(f"Error against cost, over {self.repeats:,} seeds")
-        axes.grid(alpha=0.3)
-        axes.legend(fontsize="small")
+        with styled():
+            figure, (axes,) = panels(height=4.5)
+            for i, name in enumerate(dict.fromkeys(row["series"] for row in self.rows)):
+                members = sorted((row for row in self.rows if row["series"] == name), key=lambda row: row["cost"])
+                rate = "" if members[0]["rate"] is None else f"rate {members[0]['rate']:.2f}"
+                label = ": ".join(filter(None, [literal(name, 80), rate])) or "the job"
+                costs, errors = ([row[key] for row in members] for key in ("cost", measure))
+                axes.plot(costs, errors, "o", ls=DASHES[i % len(DASHES)], color=COLOURS[i % len(COLOURS)], label=label)
+            log_scale(axes, "x")
+            if any(row[measure] for row in self.rows):
+                log_scale(axes, "y")
+            axes.set_xlabel(f"Cost ({self.cost_unit})")
+            axes.set_ylabel(f"{'RMSE' if measure == 'rmse' else 'Standard deviation'} ({UNITS})")
+            axes.set_title(f"Error against cost, over {self.repeats:,} seeds")
+            axes.legend()
         return figure
 
     def __str__(self) -> str:

@@ -1,9 +1,11 @@
 """A result in words and aligned figures."""
 
+import shlex
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
+from scrflow.pipeline import scratch
 from scrflow.pipeline.sections import Section, portfolio, proxy, simulation
 from scrflow.pipeline.sections.numbers import formatter
 
@@ -11,6 +13,13 @@ if TYPE_CHECKING:
     from scrflow.pipeline.result import Result
 
 Rows = Iterator[tuple[str, str]]
+
+MODEL_ERROR = "errors in the model or its parameters"
+"""No interval covers these."""
+
+
+def risk_formatter(result: "Result") -> Callable[[float], str]:
+    return formatter(max(map(abs, (result.scr or result.value0 or 0.0, *(result.interval or ())))))
 
 
 def _figure(number: Callable[[float], str], value: float, interval: Sequence[float] | None, exact: float | None) -> str:
@@ -21,7 +30,7 @@ def _figure(number: Callable[[float], str], value: float, interval: Sequence[flo
 def _risk(result: "Result") -> Rows:
     if result.scr is None or result.level is None:
         return
-    number = formatter(max(map(abs, (result.scr, *(result.interval or ())))))
+    number = risk_formatter(result)
     yield f"SCR ({100 * result.level:.10g}% VaR)", _figure(number, result.scr, result.interval, result.exact_scr)
     if (shortfall := result.expected_shortfall) is not None:
         interval, exact = result.expected_shortfall_interval, result.exact_expected_shortfall
@@ -69,11 +78,15 @@ def _dimension(result: "Result") -> Rows:
 def _work(result: "Result") -> Rows:
     if result.interval_covers:
         yield "Intervals cover", ", ".join(result.interval_covers)
-        yield "They do not cover", ", ".join([*result.interval_omits, "errors in the model or its parameters"])
+        yield "They do not cover", ", ".join([*result.interval_omits, MODEL_ERROR])
     work = f"{result.evaluations:,} evaluations" if result.evaluations else f"{result.inner_paths or 0:,} inner paths"
     blocks = f"{result.blocks_computed:,} blocks computed, {result.blocks_reused:,} reused"
     yield "Work", f"{work} in {result.seconds:.1f} s; {blocks}"
     yield "Store", result.store
+    if result.store not in scratch._owners:
+        yield "Report", f"scrflow report {shlex.quote(result.store)}"
+    elif result.method != "dimension":  # its command leaves the user neither a store nor a result
+        yield "Report", 'result.report("report.html")'
 
 
 def rows(result: "Result") -> list[tuple[str, str]]:
@@ -85,6 +98,16 @@ def headline(result: "Result") -> str:
     size += f" x {result.inner:,} paths" if result.inner else ""
     horizon = f", horizon {result.horizon:g} year{'' if result.horizon == 1 else 's'}" if result.horizon else ""
     return f"{result.model} by method {result.method}{size}{horizon}"
+
+
+def brief(result: "Result") -> str:
+    """One line."""
+    parts = [f"{result.model} by {result.method}"]
+    for label, text in [*_risk(result), *_mean(result), *_dimension(result)][:1]:
+        parts.append(f"{label} {text.replace('   ', ', ')}")
+    if count := len(result.warnings):
+        parts.append(f"{count} warning{'s' * (count > 1)}")
+    return "; ".join(parts)
 
 
 def aligned(table: Sequence[Sequence[str]]) -> str:

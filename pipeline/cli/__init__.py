@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from scrflow.pipeline.cli import checks, examples, proxies, runs, stores, studies
+from scrflow.pipeline.cli import checks, examples, proxies, reports, runs, stores, studies
 from scrflow.pipeline.version import VERSION
 
 app = typer.Typer(
@@ -27,6 +27,7 @@ for command in (
     runs.resume,
     stores.status,
     stores.verify,
+    reports.report,
     runs.submit,
     studies.study,
     studies.dimension,

@@ -10,3 +10,8 @@ def formatter(scale: float, error: float = 0.0) -> Callable[[float], str]:
     if error > 1e-12 * abs(scale):
         decimals = max(decimals, 1 - math.floor(math.log10(error)))
     return lambda value: f"{value:,.{min(max(decimals, 0), 15)}f}"
+
+
+def significant(value: float) -> str:
+    """Four digits, but a large amount in full rather than with an exponent."""
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"

@@ -1,16 +1,54 @@
-"""Tables about the simulation: its levels, and the projection over time."""
+"""Tables about the simulation: its convergence and levels, the tail's drivers, and the projection over time."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from scrflow.pipeline.sections import Section
-from scrflow.pipeline.sections.numbers import formatter
+from scrflow.pipeline.sections.numbers import formatter, significant
 
 if TYPE_CHECKING:
     from scrflow.pipeline.result import Result
 
 
+def tail_shift(driver: dict[str, Any]) -> float | None:
+    """In standard deviations. None for a driver that moves only by rounding."""
+    moves = driver["deviation"] > 1e-12 * abs(driver["mean"])
+    return (driver["tail_mean"] - driver["mean"]) / driver["deviation"] if moves else None
+
+
+def _tail_scenario(drivers: list[dict[str, Any]]) -> Section:
+    rows = [[d["driver"], d["mean"], d["deviation"], d["tail_mean"], tail_shift(d)] for d in drivers]
+    return Section(
+        "Tail scenario",
+        ["driver", "overall mean", "standard deviation", "mean in the tail", "shift"],
+        sorted(rows, key=lambda row: -abs(row[-1] or 0.0)),
+        [str, *[significant] * 3, "{:+.2f}".format],
+        "The shift is the mean in the tail less the overall mean, in standard deviations. It is a guide from a sample "
+        "of the scenarios, and has no interval.",
+        terminal_rows=0,
+    )
+
+
+def _convergence(points: list[dict[str, float]]) -> Section:
+    size = "inner_paths" if "inner_paths" in points[0] else "scenarios"
+    number = formatter(max(abs(point[end]) for point in points for end in ("low", "high")))
+    return Section(
+        "Convergence",
+        [size.replace("_", " "), "SCR", "95% from", "to", "half-width"],
+        [[p[size], p["scr"], p["low"], p["high"], (p["high"] - p["low"]) / 2] for p in points],
+        ["{:,.0f}".format, *[number] * 4],
+        "Each row is the estimate at the end of a round, with all the paths spent by then."
+        if size == "inner_paths"
+        else "Each row uses the run's first scenarios. These intervals cover outer sampling only.",
+        terminal_rows=0,
+    )
+
+
 def sections(result: "Result") -> Iterator[Section]:
+    if result.convergence:
+        yield _convergence(result.convergence)
+    if result.tail_scenario:
+        yield _tail_scenario(result.tail_scenario)
     if result.projection:
         series, count = result.projection, len(result.projection["years"])
         steps = sorted({round(i * (count - 1) / 8) for i in range(9)})

@@ -1,0 +1,179 @@
+"""The body of the report, in order. A chapter appears if the result has its field."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+from matplotlib.figure import Figure
+
+from scrflow.pipeline.report import details, proxy_plots, risk_plots
+from scrflow.pipeline.report.drawing import styled
+from scrflow.pipeline.report.tables import Table
+from scrflow.pipeline.result import Result
+from scrflow.pipeline.summary import sections
+
+
+@dataclass(frozen=True)
+class Chapter:
+    title: str
+    notes: list[str]
+    plots: list[tuple[str, str, Figure]]
+    """Name, caption and figure."""
+    tables: list[Table]
+
+
+@dataclass(frozen=True)
+class _Topic:
+    field: str
+    title: str
+    note: str
+    plots: Sequence[tuple[Callable[[Result], Figure | None], str]] = ()
+    """Each with its caption. A plot is named after its function."""
+    details: Callable[[Result], Iterable[Table]] = lambda result: ()
+
+
+_TOPICS = (
+    _Topic(
+        "loss_distribution",
+        "Loss distribution",
+        "The loss at the horizon over real-world scenarios; a negative loss is a gain. This is a picture, with no "
+        "error bars, and the SCR is not read from it, so the curve may pass beside the mark.",
+        [(risk_plots.loss_distribution, "The loss, with VaR and expected shortfall. The extremes are left out.")],
+        details.loss_quantiles,
+    ),
+    _Topic(
+        "convergence",
+        "Convergence",
+        "As the work grows, the intervals should narrow and the estimate should mostly stay inside the earlier ones. "
+        "The points share simulations, so they are not independent checks of each other.",
+        [(risk_plots.convergence, "The SCR and its 95% interval against the work done.")],
+    ),
+    _Topic(
+        "levels",
+        "Levels",
+        "The chance of a loss beyond the SCR is built from a cheap first estimate on many scenarios, and corrections "
+        "that spend more inner paths on each. Small corrections mean that little error was left to remove.",
+        [(risk_plots.levels, "By level, on log scales. Mean and variance should fall; a zero is not drawn.")],
+    ),
+    _Topic(
+        "proxy",
+        "Proxy",
+        "A polynomial in the drivers stands for the value at the horizon. Check that each curve has the direction and "
+        "shape that the business implies. The bands show the fit's noise, and not its misfit.",
+        [
+            (
+                proxy_plots.curves,
+                f"The proxy along each driver, with the others at their base: up to {proxy_plots.MOST_CURVES} drivers, "
+                "the strongest first. Drivers that move together make some of these points unlikely.",
+            ),
+            (
+                proxy_plots.surfaces,
+                "The proxy over pairs of drivers, with the others at their base. The dot is the base.",
+            ),
+        ],
+        details.proxy,
+    ),
+    _Topic(
+        "validation",
+        "Validation of the proxy",
+        "The proxy is compared with full valuations at points that were not used to fit it.",
+        [
+            (proxy_plots.qq, "Q-Q plot. On the diagonal, the proxy gives the same distribution as full valuation."),
+            (
+                proxy_plots.validation_errors,
+                "The error at each point. Bars, where known, are the 95% noise of the full valuation.",
+            ),
+        ],
+        details.validation,
+    ),
+    _Topic(
+        "metamodel",
+        "Metamodel",
+        "Only representative policies were simulated, and a regression extends their values to the rest. Further "
+        "policies were simulated and held out of the regression, to test it.",
+        [
+            (
+                proxy_plots.held_out,
+                "Each held-out policy's mean value near the VaR. The diagonal is a perfect prediction.",
+            )
+        ],
+        details.held_out,
+    ),
+    _Topic("value_distribution", "Value at the horizon", "The portfolio's value over real-world scenarios."),
+    _Topic(
+        "groups",
+        "Tail contributions",
+        "Each group's mean loss in the scenarios that set the whole portfolio's SCR and expected shortfall. A negative "
+        "contribution is a group that gains there, and so offsets the others.",
+        [(risk_plots.groups, "Contributions by group, the largest first.")],
+    ),
+    _Topic(
+        "tail_scenario",
+        "Typical tail scenario",
+        "What the world looks like, on average, when the loss is beyond the VaR. A driver that harms in both "
+        "directions can average to no shift.",
+        [(risk_plots.tail_scenario, "How far each driver is from its usual value in the tail, the furthest first.")],
+    ),
+    _Topic(
+        "what_if",
+        "What if",
+        "The SCR under other assumptions, from the same proxy. The rows share its errors, so their intervals are not "
+        "independent.",
+        [(proxy_plots.what_if, "The SCR after each change.")],
+    ),
+    _Topic(
+        "projection",
+        "Balance sheet over time",
+        "Means over all paths from today, under the model's measure. A mean path is smoother than any single one.",
+        [(risk_plots.balance_sheet, "The model's projection, averaged over the paths.")],
+        details.projection,
+    ),
+    _Topic(
+        "effective_dimension",
+        "Effective dimension",
+        "Sobol points and sparse grids gain most when a few leading normals explain nearly all of the variance.",
+        [(risk_plots.effective_dimension, "The share of the output's variance that the leading normals explain.")],
+        details.leading_shares,
+    ),
+)
+
+_CAVEATS = {
+    ("loss_distribution", "guided"): "These are the proxy's losses. The SCR also has the corrections that remove the "
+    "proxy's error, which this picture lacks.",
+    ("loss_distribution", "lsmc"): "These are the proxy's losses.",
+    ("loss_distribution", "metamodel"): "These are the metamodel's losses.",
+    ("loss_distribution", "nested"): "Inner noise makes these losses wider than the true ones.",
+    ("tail_scenario", "guided"): "The scenarios are ranked by the proxy's losses.",
+    ("tail_scenario", "lsmc"): "The scenarios are ranked by the proxy's losses.",
+    (
+        "tail_scenario",
+        "mlmc",
+    ): "The scenarios are ranked by losses from few inner paths, whose noise shrinks the shifts.",
+}
+
+
+def _tables(result: Result, field: str | None) -> list[Table]:
+    """The sections that remain when every other chapter's field is left out."""
+    others = {topic.field: None for topic in _TOPICS if topic.field != field}
+    return [Table.of(section) for section in sections(dataclasses.replace(result, **others))]  # type: ignore[arg-type]
+
+
+def chapters(result: Result) -> Iterator[Chapter]:
+    unplaced = _tables(result, None)
+    for topic in _TOPICS:
+        if not getattr(result, topic.field):
+            continue
+        with styled():
+            plots = [(draw.__name__, text, figure) for draw, text in topic.plots if (figure := draw(result))]
+        tables = [*(t for t in _tables(result, topic.field) if t not in unplaced), *topic.details(result)]
+        notes = [topic.note, _CAVEATS.get((topic.field, result.method), "")]
+        if topic.field == "proxy" and not result.validation:
+            notes.append("This proxy was not validated against full valuations.")
+        if plots or tables:
+            yield Chapter(topic.title, list(filter(None, notes)), plots, tables)
+    if unplaced:
+        yield Chapter("Further tables", [], [], unplaced)
+
+
+def plots(result: Result) -> dict[str, Figure]:
+    return {name: figure for chapter in chapters(result) for name, _, figure in chapter.plots}

@@ -1,0 +1,96 @@
+"""Tables that only the report has: a proxy's terms, each check of its validation, and the data of the plots."""
+
+from collections.abc import Iterator
+
+from scrflow.pipeline.report.tables import Table
+from scrflow.pipeline.result import Result
+from scrflow.pipeline.sections import Section
+
+_SHOWN_TERMS = 15
+
+
+def loss_quantiles(result: Result) -> Iterator[Table]:
+    assert result.loss_distribution
+    rows = zip(result.loss_distribution["losses"], result.loss_distribution["exceedance"], strict=True)
+    yield Table.download("Loss distribution", ["loss", "chance of a larger loss"], rows)
+
+
+def projection(result: Result) -> Iterator[Table]:
+    series = result.projection or {}
+    yield Table.download("Balance sheet at every step", list(series), zip(*series.values(), strict=True))
+
+
+def leading_shares(result: Result) -> Iterator[Table]:
+    assert result.effective_dimension
+    shares = enumerate(result.effective_dimension["leading_shares"], start=1)
+    yield Table.download("Variance explained", ["leading normals", "share of the variance"], shares)
+
+
+def held_out(result: Result) -> Iterator[Table]:
+    assert result.metamodel
+    rows = ([point["name"], point["value"], point["predicted"]] for point in result.metamodel["held_out"])
+    yield Table.download("Policies held out", ["policy", "simulated", "predicted"], rows)
+    yield Table.download("Representatives", ["policy"], ([name] for name in result.metamodel["representatives"]))
+
+
+def proxy(result: Result) -> Iterator[Table]:
+    from scrflow.tasks.proxy.document import from_document
+    from scrflow.tasks.proxy.export import power_table
+
+    assert result.proxy
+    powers = power_table(from_document(result.proxy["fit"]))
+
+    def term(exponents: list[int]) -> str:
+        factors = zip(powers.drivers, exponents, strict=True)
+        return " · ".join(name if n == 1 else f"{name}^{n}" for name, n in factors if n) or "constant"
+
+    terms = zip(powers.exponents.tolist(), powers.coefficients.tolist(), strict=True)
+    rows = [[term(exponents), sum(exponents), c] for exponents, c in sorted(terms, key=lambda pair: -abs(pair[1]))]
+    note = (
+        "The proxy multiplied out into plain powers, largest coefficient first. In a term, a driver's name stands "
+        "for (driver - centre) / scale, and the value is the sum of each term times its coefficient."
+    )
+    section = Section("Proxy terms", ["term", "degree", "coefficient"], rows, [str, str, "{:+.6g}".format], note)
+    yield Table.of(section, _SHOWN_TERMS)
+    scaling = zip(powers.drivers, powers.centre.tolist(), powers.scale.tolist(), strict=True)
+    yield Table.download("Centres and scales", ["driver", "centre", "scale"], scaling)
+    points = (
+        [curve["driver"], *point]
+        for curve in result.proxy["curves"]
+        for point in zip(*(curve[key] for key in ("x", "value", "low", "high")), strict=True)
+    )
+    yield Table.download("Proxy curves", ["driver", "at", "value", "95% from", "to"], points)
+
+
+def validation(result: Result) -> Iterator[Table]:
+    assert result.validation
+    sets, keys = result.validation["sets"], ("measure", "found", "at_least", "noise", "limit")
+
+    def verdict(check: dict[str, float]) -> str:
+        return (
+            "fail" if check["at_least"] > check["limit"] else "too noisy" if check["noise"] > check["limit"] else "pass"
+        )
+
+    yield Table.of(
+        Section(
+            "Validation checks",
+            ["set", "error", "observed", "at least", "noise", "limit", "verdict"],
+            [[s["name"], *(check[key] for key in keys), verdict(check)] for s in sets for check in s["checks"]],
+            [str, str, *["{:.3g}".format] * 4, str],
+            '"At least" is what remains of the observed error after allowing for noise in the full valuations, and '
+            '"noise" is the error that this could hide. A check passes if neither is above the limit.',
+        )
+    )
+    drivers = list(sets[0]["drivers"])
+    points = (
+        [found["name"], *point]
+        for found in sets
+        for point in zip(
+            *(found[key] for key in ("labels", "proxy", "value")),
+            found["standard_error"] or [None] * len(found["value"]),
+            *(found["drivers"][name] for name in drivers),
+            strict=True,
+        )
+    )
+    headings = ["set", "point", "proxy", "full valuation", "standard error", *drivers]
+    yield Table.download("Validation points", headings, points)
