@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from scrflow.pipeline import scratch
 from scrflow.pipeline.sections import Section, portfolio, proxy, simulation
-from scrflow.pipeline.sections.numbers import formatter
+from scrflow.pipeline.sections.numbers import formatter, percent
 
 if TYPE_CHECKING:
     from scrflow.pipeline.result import Result
@@ -46,7 +46,7 @@ def _risk(result: "Result") -> Rows:
     if result.tolerance_met is not None:
         yield "Tolerance", "met" if result.tolerance_met else "NOT MET"
     for name, value in (result.figures or {}).items():
-        yield name[:1].upper() + name[1:], number(value)
+        yield name[:1].upper() + name[1:], formatter(value)(value)
 
 
 def _mean(result: "Result") -> Rows:
@@ -58,7 +58,7 @@ def _mean(result: "Result") -> Rows:
         yield "Standard error" if result.mean_interval else "Estimated error", f"{result.standard_error:.3g}"
     yield "Variance", f"{result.variance:.6g}"
     if result.default_probability is not None:
-        yield "Default probability", f"{100 * result.default_probability:.4g}%"
+        yield "Default probability", percent(result.default_probability)
 
 
 def _dimension(result: "Result") -> Rows:

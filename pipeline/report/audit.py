@@ -36,7 +36,7 @@ def _job(manifest: Manifest) -> Table:
 
 def _files(manifest: Manifest) -> Iterator[Table]:
     recipe, rows = manifest.model["recipe"], []
-    names = {key: value for key, value in _keys(recipe["parameters"])}
+    names = dict(_keys(recipe["parameters"]))
     names |= {key: file["name"] for key, file in recipe["files"].items()}
     for mark, digest in manifest.fingerprint.items():
         kind, _, name = mark.partition(":")
@@ -54,13 +54,15 @@ def _stages(store: RunStore) -> Table:
     for stage in store.stages():
         if scenarios := store.manifest.wanted.get(stage.name):
             used = dataclasses.replace(stage, scenarios=scenarios)
-            rows.append([used.name, used.source, used.sampler, scenarios, used.inner_paths, used.block_count])
-    headings = ["stage", "values from", "sampler", "rows", "paths", "blocks"]
+            paths = None if used.kind == "adaptive" else used.inner_paths
+            rows.append([used.name, used.sampler, scenarios, paths, used.block_count])
+    headings = ["stage", "sampler", "rows", "paths", "blocks"]
     note = (
-        "Each stage is a group in the store. A row is a scenario, or a set of paths from today. The store may hold "
-        "stages of earlier runs of this job that the estimate does not use."
+        "Each stage is a group in the store. A row is a scenario, or a set of paths from today. The paths are those "
+        "planned, and need not sum to the run's total: a path may be valued several times, an adaptive level chooses "
+        "its own count, and a stage may be left from an earlier run of the job."
     )
-    return Table.of(Section("Stages", headings, rows, [str] * 3 + ["{:,}".format] * 3, note))
+    return Table.of(Section("Stages", headings, rows, [str] * 2 + ["{:,}".format] * 3, note))
 
 
 def _run(result: Result, manifest: Manifest) -> Table:
@@ -77,7 +79,7 @@ def _run(result: Result, manifest: Manifest) -> Table:
     rows = [(name, value) for name, value in facts.items() if value is not None]
     cells = [[name, str(value) if name in ("Store", "Seed") else f"{value:,}"] for name, value in rows]
     note = "Time and blocks are those of the last command that ran. Reused blocks were computed before it."
-    return Table("Run", ["item", "value"], rows, cells, note)
+    return Table("Run", ["item", "value"], rows, cells, note, "pairs")
 
 
 def _versions(manifest: Manifest) -> Table:

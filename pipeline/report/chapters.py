@@ -45,7 +45,7 @@ _TOPICS = (
         "convergence",
         "Convergence",
         "As the work grows, the intervals should narrow and the estimate should mostly stay inside the earlier ones. "
-        "The points share simulations, so they are not independent checks of each other.",
+        "Each point builds on the earlier ones, so they are not independent checks.",
         [(risk_plots.convergence, "The SCR and its 95% interval against the work done.")],
     ),
     _Topic(
@@ -64,7 +64,7 @@ _TOPICS = (
             (
                 proxy_plots.curves,
                 f"The proxy along each driver, with the others at their base: up to {proxy_plots.MOST_CURVES} drivers, "
-                "the strongest first. Drivers that move together make some of these points unlikely.",
+                "the strongest first, each on its own scale. Drivers that move together make some points unlikely.",
             ),
             (
                 proxy_plots.surfaces,
@@ -78,7 +78,11 @@ _TOPICS = (
         "Validation of the proxy",
         "The proxy is compared with full valuations at points that were not used to fit it.",
         [
-            (proxy_plots.qq, "Q-Q plot. On the diagonal, the proxy gives the same distribution as full valuation."),
+            (
+                proxy_plots.qq,
+                "Q-Q plot. On the diagonal, the proxy gives the same distribution as full valuation. Points in the "
+                "SCR region are picked for their like fitted losses, which can flatten that line.",
+            ),
             (
                 proxy_plots.validation_errors,
                 "The error at each point. Bars, where known, are the 95% noise of the full valuation.",

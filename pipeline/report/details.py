@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from scrflow.pipeline.report.tables import Table
 from scrflow.pipeline.result import Result
 from scrflow.pipeline.sections import Section
+from scrflow.tasks.proxy.document import from_document
+from scrflow.tasks.proxy.export import power_table
 
 _SHOWN_TERMS = 15
 
@@ -34,9 +36,6 @@ def held_out(result: Result) -> Iterator[Table]:
 
 
 def proxy(result: Result) -> Iterator[Table]:
-    from scrflow.tasks.proxy.document import from_document
-    from scrflow.tasks.proxy.export import power_table
-
     assert result.proxy
     powers = power_table(from_document(result.proxy["fit"]))
 

@@ -19,6 +19,7 @@ COLOURS = (BLUE, "#c07a1c", "#2e7d5b", RED, "#6b4f9b", GREY)
 DASHES = ("-", "--", "-.", ":")
 UNITS = "model's units"
 _WIDTH_INCHES = 8.0
+_LARGE = ((1e9, "bn"), (1e6, "m"))
 _STYLE = {
     "font.size": 9,
     "text.color": INK,
@@ -31,6 +32,8 @@ _STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.axisbelow": True,
+    "figure.constrained_layout.wspace": 0.06,
+    "figure.constrained_layout.hspace": 0.06,
     "legend.frameon": False,
     "legend.fontsize": 8.5,
     "lines.linewidth": 1.5,
@@ -50,19 +53,14 @@ class _Figures(Formatter):
     """Ticks in full, with no offset or factor in a corner to overlook."""
 
     def __call__(self, x: float, pos: int | None = None) -> str:
-        step = abs(self.locs[1] - self.locs[0]) if len(self.locs) > 1 else abs(x)
-        if abs(x) <= 1e-6 * step:
-            return "0"
-        for size, suffix in ((1e9, "bn"), (1e6, "m")):
-            if step >= size / 100 and max(map(abs, self.locs), default=0) >= size:
-                return f"{x / size:,.10g}{suffix}"
-        return f"{x:,.{max(3 + math.ceil(math.log10(abs(x) / step)), 10 if abs(x) >= 1 else 1)}g}"
+        return f"{x:,.10g}"
 
     def format_ticks(self, values: list[float]) -> list[str]:
-        self.locs = list(values)
-        return [self.fix_minus(self(value)) for value in values]
-
-    locs: Sequence[float] = ()  # type: ignore[assignment]
+        reach = max(map(abs, values), default=0.0)
+        step = abs(values[1] - values[0]) if len(values) > 1 else reach or 1.0
+        size, suffix = next((unit for unit in _LARGE if reach >= unit[0] and step >= unit[0] / 100), (1, ""))
+        labels = ("0" if abs(x) <= 1e-6 * step else self(x / size) + suffix for x in values)
+        return [self.fix_minus(label) for label in labels]
 
 
 @contextlib.contextmanager
@@ -85,8 +83,9 @@ def plain_ticks(axis: Axis, most: int = 5, *, whole: bool = False) -> None:
 
 
 def _power(value: float, position: int | None = None) -> str:
-    if 1e-3 <= value < 1e6:
-        return f"{value:,g}"
+    if 1e-4 <= value < 1e12:
+        size, suffix = next((unit for unit in _LARGE if value >= unit[0]), (1, ""))
+        return f"{value / size:,g}{suffix}"
     digits, exponent = f"{value:.0e}".split("e")
     raised = str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
     return f"10{raised}" if digits == "1" else f"{digits}·10{raised}"

@@ -6,7 +6,7 @@ from typing import Any
 
 from scrflow.pipeline.report.tables import Table
 from scrflow.pipeline.result import Result
-from scrflow.pipeline.sections.numbers import formatter
+from scrflow.pipeline.sections.numbers import formatter, percent
 from scrflow.pipeline.summary import MODEL_ERROR, risk_formatter
 
 _ERRORS = {
@@ -39,7 +39,8 @@ def lead(result: Result) -> Lead:
             number(result.scr),
             _interval(number, result.scr, result.interval),
             f"The {100 * result.level:.10g}% value at risk (VaR): the loss over {years} that is exceeded with a chance "
-            f"of {100 * (1 - result.level):.6g}%. Amounts are in the model's own units, and a loss is positive.",
+            f"of {100 * (1 - result.level):.6g}%. Amounts are in the model's own units, and a loss is positive."
+            + ("" if (result.level, result.horizon) == (0.995, 1) else " Solvency II asks for 99.5% over one year."),
         )
     if result.mean is not None:
         number = formatter(result.mean, result.standard_error or 0.0)
@@ -90,16 +91,20 @@ def _figures(result: Result) -> Iterator[tuple[str, Callable[[float], str], list
     yield "Inner bias, not subtracted", money, row(result.inner_bias)
     if result.threshold is not None:
         label = f"Chance of a loss above {result.threshold:g}"
-        yield label, short, row(result.exceedance_probability, result.exceedance_interval)
+        yield label, percent, row(result.exceedance_probability, result.exceedance_interval)
     for name, value in (result.figures or {}).items():
-        yield name[:1].upper() + name[1:], money, row(value)
+        yield name[:1].upper() + name[1:], formatter(value), row(value)
     number = formatter(result.mean or 0.0, result.standard_error or 0.0)
     error = result.standard_error if result.mean_interval else None
     yield "Mean", number, row(result.mean, result.mean_interval, error, result.exact_mean)
     yield "Variance", "{:.6g}".format, row(result.variance)
-    yield "Default probability", short, row(result.default_probability)
-    for name in ("nominal", "truncation", "mean_dimension") if result.effective_dimension else ():
-        found = result.effective_dimension or {}
+    yield "Default probability", percent, row(result.default_probability)
+    found = result.effective_dimension or {}
+    yield "First-order share", percent, row(found.get("first_order_share"))
+    if order := found.get("superposition"):
+        label = "Superposition dimension" + ("" if found["superposition_settled"] else ", not settled")
+        yield label, lambda n: "more than 2" if n > 2 else str(n), row(order)
+    for name in ("nominal", "truncation", "mean_dimension") if found else ():
         yield (
             f"{name.removesuffix('_dimension').title()} dimension",
             short,

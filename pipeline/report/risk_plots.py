@@ -48,7 +48,7 @@ def draw_histogram(axes: Axes, result: Result) -> list[Any]:
     edges = np.linspace(losses[0] - margin, losses[-1] + margin, _BINS + 1)
     shares = -100 * np.diff(np.interp(edges, losses, chances, left=chances[0], right=chances[-1]))
     axes.bar(edges[:-1], shares, np.diff(edges), align="edge", color=PALE, edgecolor="white", linewidth=0.4)
-    axes.set(ylabel="Share of scenarios (% a bar)", title="Distribution of the loss")
+    axes.set(ylabel="Share of scenarios (% in each bar)", title="Distribution of the loss")
     return _mark_risk(axes, result)
 
 

@@ -15,3 +15,7 @@ def formatter(scale: float, error: float = 0.0) -> Callable[[float], str]:
 def significant(value: float) -> str:
     """Four digits, but a large amount in full rather than with an exponent."""
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"
+
+
+def percent(chance: float) -> str:
+    return f"{100 * chance:.4g}%"

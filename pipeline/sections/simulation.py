@@ -1,13 +1,15 @@
 """Tables about the simulation: its convergence and levels, the tail's drivers, and the projection over time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from scrflow.pipeline.sections import Section
-from scrflow.pipeline.sections.numbers import formatter, significant
+from scrflow.pipeline.sections.numbers import formatter, percent, significant
 
 if TYPE_CHECKING:
     from scrflow.pipeline.result import Result
+
+_OWN_FORMATS: dict[str, Callable[[float], str]] = {"years": "{:.2f}".format, "default": percent}
 
 
 def tail_shift(driver: dict[str, Any]) -> float | None:
@@ -52,7 +54,8 @@ def sections(result: "Result") -> Iterator[Section]:
     if result.projection:
         series, count = result.projection, len(result.projection["years"])
         steps = sorted({round(i * (count - 1) / 8) for i in range(9)})
-        formats = ["{:.2f}".format, *(formatter(max(map(abs, values))) for values in list(series.values())[1:])]
+        scales = {name: max(map(abs, values)) for name, values in series.items()}
+        formats = [_OWN_FORMATS.get(name) or formatter(scale or max(scales.values())) for name, scale in scales.items()]
         yield Section("Expected balance sheet", list(series), [[v[i] for v in series.values()] for i in steps], formats)
     if result.levels:
         rates = ", ".join(f"{name} 2^({rate:+.2f} level)" for name, rate in (result.level_rates or {}).items())
@@ -65,6 +68,7 @@ def sections(result: "Result") -> Iterator[Section]:
             ],
             [str, "{:,}".format, "{:,.0f}".format, "{:+.3e}".format, "{:.3e}".format, "{:,}".format],
             "Mean and variance are of a scenario's term in the chance of a loss beyond the SCR."
+            + (" The proxy's variance is that between its replicates." if result.method == "guided" else "")
             + (f" Fitted rates: {rates}." if rates else ""),
             terminal_rows=30,
         )
