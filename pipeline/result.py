@@ -94,7 +94,7 @@ class Result:
     def dataset(self, stage: str | None = None) -> "xarray.Dataset":
         """A stage's `values(scenario, inner, policy)` and state, once every chunk has been checked.
 
-        The default is the stage named after the method, or else the one with the most paths. The arrays are read lazily.
+        The default is the stage named after the method, or else the one with the most paths. Arrays are read lazily.
         """
         import xarray
 

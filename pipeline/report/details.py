@@ -1,14 +1,18 @@
 """Tables that only the report has: a proxy's terms, each check of its validation, and the data of the plots."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from scrflow.pipeline.report.tables import Table
 from scrflow.pipeline.result import Result
 from scrflow.pipeline.sections import Section
-from scrflow.tasks.proxy.document import from_document
-from scrflow.tasks.proxy.export import power_table
 
 _SHOWN_TERMS = 15
+_FAMILIES = {
+    "monomial": ("{name}^{n}", ""),
+    "hermite": ("He{n}({name})", "He2 is the probabilists' Hermite polynomial of degree 2, and so on. "),
+    "legendre": ("P{n}({name})", "P2 is the Legendre polynomial of degree 2, and so on. "),
+}
 
 
 def loss_quantiles(result: Result) -> Iterator[Table]:
@@ -35,24 +39,42 @@ def held_out(result: Result) -> Iterator[Table]:
     yield Table.download("Representatives", ["policy"], ([name] for name in result.metamodel["representatives"]))
 
 
-def proxy(result: Result) -> Iterator[Table]:
-    assert result.proxy
-    powers = power_table(from_document(result.proxy["fit"]))
+def _terms(fit: dict[str, Any]) -> Iterator[Table]:
+    """A coordinate that rests on one driver bears its name."""
+    parts = [
+        [
+            (name, centre, weight)
+            for name, centre, weight in zip(fit["drivers"], fit["centre"], row, strict=True)
+            if weight
+        ]
+        for row in fit["transform"]
+    ]
+    names = [part[0][0] if len(part) == 1 else f"coordinate {i + 1}" for i, part in enumerate(parts)]
+    if len(set(names)) < len(names):
+        names = [f"coordinate {i + 1}" for i in range(len(parts))]
+    factor, meaning = _FAMILIES[fit["family"]]
 
-    def term(exponents: list[int]) -> str:
-        factors = zip(powers.drivers, exponents, strict=True)
-        return " · ".join(name if n == 1 else f"{name}^{n}" for name, n in factors if n) or "constant"
+    def term(degrees: list[int]) -> str:
+        factors = zip(names, degrees, strict=True)
+        return " · ".join(name if n == 1 else factor.format(name=name, n=n) for name, n in factors if n) or "constant"
 
-    terms = zip(powers.exponents.tolist(), powers.coefficients.tolist(), strict=True)
-    rows = [[term(exponents), sum(exponents), c] for exponents, c in sorted(terms, key=lambda pair: -abs(pair[1]))]
+    terms = zip(fit["degrees"], fit["coefficients"], strict=True)
+    rows = [[term(degrees), sum(degrees), coefficient] for degrees, coefficient in terms if coefficient]
     note = (
-        "The proxy multiplied out into plain powers, largest coefficient first. In a term, a driver's name stands "
-        "for (driver - centre) / scale, and the value is the sum of each term times its coefficient."
+        f"The value is the sum of each term times its coefficient; the largest come first. {meaning}A name stands for "
+        "a scaled coordinate: the sum of weight times (driver less centre) over its rows in the proxy's coordinates. "
+        "The command scrflow export gives the same proxy as plain powers."
     )
+    rows.sort(key=lambda row: -abs(row[-1]))
     section = Section("Proxy terms", ["term", "degree", "coefficient"], rows, [str, str, "{:+.6g}".format], note)
     yield Table.of(section, _SHOWN_TERMS)
-    scaling = zip(powers.drivers, powers.centre.tolist(), powers.scale.tolist(), strict=True)
-    yield Table.download("Centres and scales", ["driver", "centre", "scale"], scaling)
+    weights = ([name, *row] for name, part in zip(names, parts, strict=True) for row in part)
+    yield Table.download("Proxy coordinates", ["coordinate", "driver", "centre", "weight"], weights)
+
+
+def proxy(result: Result) -> Iterator[Table]:
+    assert result.proxy
+    yield from _terms(result.proxy["fit"])
     points = (
         [curve["driver"], *point]
         for curve in result.proxy["curves"]

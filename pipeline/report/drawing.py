@@ -82,7 +82,7 @@ def plain_ticks(axis: Axis, most: int = 5, *, whole: bool = False) -> None:
     axis.set_major_formatter(_Figures())
 
 
-def _power(value: float, position: int | None = None) -> str:
+def _power(value: float, position: float) -> str:
     if 1e-4 <= value < 1e12:
         size, suffix = next((unit for unit in _LARGE if value >= unit[0]), (1, ""))
         return f"{value / size:,g}{suffix}"

@@ -77,14 +77,15 @@ def write_report(
     location = store.files.location
     target = default_path(location) if path is None else Path(path).expanduser()
     folder = None if csv is None else Path(csv).expanduser()
-    made = page(result, store)
-    tables = {} if folder is None else {folder / name: data for name, data in made.csv_files.items()}
     try:
         if not target.parent.is_dir() and target.parent != folder:
             raise InputError(f"Cannot write {target}: there is no folder {target.parent}.")
         if folder is not None and (folder.is_file() or folder.resolve() == target.resolve()):
             raise InputError(f"{folder} is a file. The CSV files need a folder.")
-        for file, data in [(target, None), *tables.items()]:
+        _require_free(target, None, location, overwrite=overwrite)
+        made = page(result, store)
+        tables = {} if folder is None else {folder / name: data for name, data in made.csv_files.items()}
+        for file, data in tables.items():
             _require_free(file, data, location, overwrite=overwrite)
         if folder is not None:
             folder.mkdir(parents=True, exist_ok=True)
