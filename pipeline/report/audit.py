@@ -55,14 +55,14 @@ def _stages(store: RunStore) -> Table:
         if scenarios := store.manifest.wanted.get(stage.name):
             used = dataclasses.replace(stage, scenarios=scenarios)
             paths = None if used.kind == "adaptive" else used.inner_paths
-            rows.append([used.name, used.sampler, scenarios, paths, used.block_count])
-    headings = ["stage", "sampler", "rows", "paths", "blocks"]
+            rows.append([used.name, scenarios, paths, used.block_count])
+    headings = ["stage", "rows", "paths", "blocks"]
     note = (
         "Each stage is a group in the store. A row is a scenario, or a set of paths from today. The paths are those "
         "planned, and need not sum to the run's total: a path may be valued several times, an adaptive level chooses "
         "its own count, and a stage may be left from an earlier run of the job."
     )
-    return Table.of(Section("Stages", headings, rows, [str] * 2 + ["{:,}".format] * 3, note))
+    return Table.of(Section("Stages", headings, rows, [str, *["{:,}".format] * 3], note))
 
 
 def _run(result: Result, manifest: Manifest) -> Table:

@@ -173,6 +173,8 @@ def chapters(result: Result) -> Iterator[Chapter]:
         notes = [topic.note, _CAVEATS.get((topic.field, result.method), "")]
         if topic.field == "proxy" and not result.validation:
             notes.append("This proxy was not validated against full valuations.")
+        if topic.field == "convergence" and "scenarios" in (result.convergence or [{}])[0]:
+            notes.append("These intervals cover outer sampling only, so the SCR's own can be wider.")
         if plots or tables:
             yield Chapter(topic.title, list(filter(None, notes)), plots, tables)
     if unplaced:

@@ -59,7 +59,9 @@ def _terms(fit: dict[str, Any]) -> Iterator[Table]:
         return " · ".join(name if n == 1 else factor.format(name=name, n=n) for name, n in factors if n) or "constant"
 
     terms = zip(fit["degrees"], fit["coefficients"], strict=True)
-    rows = [[term(degrees), sum(degrees), coefficient] for degrees, coefficient in terms if coefficient]
+    rows: list[list[Any]] = [
+        [term(degrees), sum(degrees), coefficient] for degrees, coefficient in terms if coefficient
+    ]
     note = (
         f"The value is the sum of each term times its coefficient; the largest come first. {meaning}A name stands for "
         "a scaled coordinate: the sum of weight times (driver less centre) over its rows in the proxy's coordinates. "

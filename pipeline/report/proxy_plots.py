@@ -33,7 +33,7 @@ def curves(result: Result) -> Figure | None:
     assert result.proxy
     if not (shown := result.proxy["curves"][:MOST_CURVES]):
         return None
-    figure, found = panels(len(shown), 2 if len(shown) == 4 else 3, height=2.7 if len(shown) <= 3 else 2.0)
+    figure, found = panels(len(shown), 2 if len(shown) == 4 else 3, height=3.0 if len(shown) <= 3 else 2.0)
     for axes, curve in zip(found, shown, strict=True):
         marks = [
             *axes.plot(curve["x"], curve["value"], color=BLUE, label="Proxy"),

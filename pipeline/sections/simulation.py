@@ -41,7 +41,7 @@ def _convergence(points: list[dict[str, float]]) -> Section:
         ["{:,.0f}".format, *[number] * 4],
         "Each row is the estimate at the end of a round, with all the paths spent by then."
         if size == "inner_paths"
-        else "Each row uses the run's first scenarios. These intervals cover outer sampling only.",
+        else "Each row uses the run's first scenarios.",
         terminal_rows=0,
     )
 

@@ -152,6 +152,9 @@ def test_a_reader_can_work_out_the_proxy_from_its_tables(tmp_path, basis):
     outer_dimension = 2
     def outer(self, z): return {"x": 1 + z[0], "y": 3 * z[0] + z[1]}
     def inner(self, s, z): return s["x"] + s["x"] ** 2 + s["x"] * s["y"] + 0 * z[0]
+    def driver_law(self):
+        covariance = np.array([[1.0, 3.0], [3.0, 10.0]])
+        return [1.0, 0.0], covariance, np.diag([2.0, 3.0]) + covariance, covariance
     """
     size = {"terms": 6} if basis == "optimal" else {"degree": 2}
     found = run(job(own_model(tmp_path, model), "lsmc", outer=4000, basis=basis, **size))
@@ -177,7 +180,7 @@ def test_the_audit_trail(result, page):
     expected = {"table.csv": TABLE, "mine.py": Path(result.store).with_name("mine.py").read_text().encode()}
     assert files == {name: hashlib.sha256(data).hexdigest() for name, data in expected.items()}
     assert {("method.outer", str(OUTER)), ("risk.level", "0.995")} <= set(map(tuple, page.table("job.csv")))
-    assert sum(int(row[3]) for row in page.table("stages.csv")) == result.inner_paths
+    assert sum(int(row[2]) for row in page.table("stages.csv")) == result.inner_paths
     assert ["numpy", np.__version__] in page.table("versions.csv")
 
 
