@@ -22,7 +22,11 @@ def discard_with(owner: object, store: str) -> None:
     weakref.finalize(owner, discard, store)
 
 
+def is_temporary(store: str) -> bool:
+    return store in _owners
+
+
 def keep_until_exit(store: str) -> None:
     """A lazy dataset would read a deleted store as NaN."""
-    if store in _owners:
+    if is_temporary(store):
         _kept[store] = _owners[store]

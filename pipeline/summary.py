@@ -83,7 +83,7 @@ def _work(result: "Result") -> Rows:
     blocks = f"{result.blocks_computed:,} blocks computed, {result.blocks_reused:,} reused"
     yield "Work", f"{work} in {result.seconds:.1f} s; {blocks}"
     yield "Store", result.store
-    if result.store not in scratch._owners:
+    if not scratch.is_temporary(result.store):
         yield "Report", f"scrflow report {shlex.quote(result.store)}"
     elif result.method != "dimension":  # its command leaves the user neither a store nor a result
         yield "Report", 'result.report("report.html")'

@@ -16,6 +16,10 @@ MAIN_STREAM = "main"
 EXTRA = "scrflow_"
 """Starts the name of what a stage stores by scenario beside the model's state, such as a weight."""
 
+PATH_WEIGHT = f"{EXTRA}path_weight"
+"""In a stage with this extra the inner paths are widened, and its values are means of weight times payoff. They
+are unbiased as they stand. It holds the mean weight, with which a fit takes the weights' own noise out of them."""
+
 Source: TypeAlias = Literal["inner", "exact", "today", "output", "projection"]
 """The model's method that gives a stage its values."""
 

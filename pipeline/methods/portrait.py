@@ -92,5 +92,7 @@ def prefix_convergence(tail: Tail, level: float) -> list[dict[str, float]]:
 def tail_findings(case: Case, stage: Stage, values: Valuer, value0: float, tail: Tail) -> dict[str, Any]:
     """For a method whose SCR is a quantile of one stage's losses."""
     given = case.model.has("real_world_scenarios")
-    sitter = Sitter(stage, values, value0, tuple(name for name in case.probe.drivers if name in stage.state), given)
+    sitter = Sitter(
+        stage, values, value0, tuple(name for name in case.probe.drivers or stage.state if name in stage.state), given
+    )
     return {"sitter": sitter, "convergence": None if given else prefix_convergence(tail, case.level)}

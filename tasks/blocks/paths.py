@@ -18,7 +18,7 @@ from scrflow.tasks.stage import EXTRA, Stage
 _TILE_NUMBERS = 3 * 2**15  # normals and results together fit a second-level cache
 _FEWEST_TILE_PATHS = 2048  # below this a model's Python overhead outweighs the cache
 _MOST_TILE_NUMBERS = 2**22
-_WIDENING = 1.2
+_WIDENED, _WIDENING = 2, 1.2
 
 
 def tile_paths(numbers_per_path: int) -> int:
@@ -125,7 +125,7 @@ class Simulation:
         def fill(some: Integers, first_path: int, z: Floats) -> None:
             self.sampler.inner(some, first_path, z)
             if guesses is not None:
-                _widen(z.reshape(len(z), -1)[:2], _WIDENING, weights[: z[0].size])
+                _widen(z.reshape(len(z), -1)[:_WIDENED], _WIDENING, weights[: z[0].size])
             self.construct(method, z)
 
         for piece in _pieces(paths, batch_paths, tile):
@@ -167,6 +167,19 @@ class Simulation:
                 "values so large that their sum overflows."
             )
         return sums / sizes[:, None]
+
+    def mean_weights(self, scenarios: Integers, paths: range) -> Floats:
+        """Each scenario's mean of the weights that `tiles` gives its paths when it widens them."""
+        sums, tile = np.zeros((len(scenarios), 1, 1)), tile_paths(3)
+        for piece in _pieces(paths, len(paths), tile):
+            for start in range(0, len(scenarios), step := tile // len(piece)):
+                some = scenarios[start : start + step]
+                z = np.empty((min(self.model.dimension("inner"), _WIDENED), len(some), len(piece)))
+                weights = np.empty((1, *z.shape[1:]))
+                self.sampler.inner(some, piece.start, z)
+                _widen(z.reshape(len(z), -1), _WIDENING, weights.reshape(-1))
+                add_batch_sums(weights, len(piece), 0, sums[start : start + step])
+        return sums[:, 0, 0] / len(paths)
 
     def values(self, state: State, scenarios: Integers, paths: range) -> Floats:
         """(scenario, inner, policy), as the stage stores them."""

@@ -150,7 +150,7 @@ class Tail:
         quantile = Z95
         shift = third / second**1.5 * (2 * Z95**2 + 1) / 6 if second > 0 else 0.0
         if self._can_compare_replicates(level):
-            sums = np.bincount(self.replicate[self.largest > var], excess, self.replicates)
+            sums = np.bincount(self.replicate[self.largest > var], excess, self.replicates).astype(np.float64)
             sums -= sums.mean()
             second, third = float((sums**2).sum()), float((sums**3).sum())
             quantile = float(stdtrit(self.replicates - 1, 1 - _MISS)) / math.sqrt(1 - 1 / self.replicates)
