@@ -11,7 +11,7 @@ import numpy as np
 
 from scrflow.pipeline import Job, run
 from scrflow.storage.curves import CurveFile, read_curve
-from scrflow.tasks.models.life_insurer import LifeInsurer
+from scrflow.tasks.models.life_insurer.model import LifeInsurer
 
 INLINE = {"cluster.kind": "inline"}
 CASE = Job.from_file(str(importlib.resources.files("scrflow.pipeline.examples") / "life-insurer.toml"), INLINE)

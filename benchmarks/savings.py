@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from scrflow.tasks.models.savings import Savings
+from scrflow.tasks.models.savings.model import Savings
 
 
 def print_noise(sets: int = 64, paths: int = 1024) -> None:

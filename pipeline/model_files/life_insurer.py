@@ -11,7 +11,7 @@ from scrflow.storage.curves import CurveFile, read_curve
 from scrflow.storage.life_table_file import MortalityFile, read_life_table
 from scrflow.storage.tables import TableFile
 from scrflow.tasks.models.curve import Curve
-from scrflow.tasks.models.life_insurer import LifeInsurer
+from scrflow.tasks.models.life_insurer.model import LifeInsurer
 from scrflow.tasks.models.life_table import LifeTable
 from scrflow.tasks.proxy.sample import Sample
 

@@ -4,8 +4,8 @@ from life_insurer_twin import twin
 
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.models.curve import Curve, default_curve
-from scrflow.tasks.models.hull_white import Market
-from scrflow.tasks.models.life_insurer import LifeInsurer
+from scrflow.tasks.models.life_insurer.hull_white import Market
+from scrflow.tasks.models.life_insurer.model import LifeInsurer
 from scrflow.tasks.models.market import Vasicek
 from scrflow.tasks.models.probe import probe
 

@@ -8,7 +8,7 @@ from savings_twin import twin, zero_coupon
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.models.life_table import makeham_table
 from scrflow.tasks.models.probe import probe
-from scrflow.tasks.models.savings import Savings
+from scrflow.tasks.models.savings.model import Savings
 
 CASES = [
     {},

@@ -5,7 +5,7 @@
     value:         NAV = assets - BEL, which is also the value of the shareholders' flows
     loss:          NAV_0 - exp(-integral of r) NAV_horizon - the shareholders' discounted flows until then
 
-k is `mean_reversion` and sr is `rate_volatility`. A year of the balance sheet is in `savings_projection`.
+k is `mean_reversion` and sr is `rate_volatility`. A year of the balance sheet is in `projection`.
 """
 
 import math
@@ -19,7 +19,7 @@ from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.models.life_table import makeham_table
 from scrflow.tasks.models.market import Vasicek, loadings
 from scrflow.tasks.models.parameters import Parameters
-from scrflow.tasks.models.savings_projection import SHEET, Market, Terms, project
+from scrflow.tasks.models.savings.projection import SHEET, Market, Terms, project
 
 
 class Savings(Parameters):

@@ -18,9 +18,9 @@ from scrflow.tasks.drivers.driver import DriverTable
 from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.curve import Curve, default_curve
-from scrflow.tasks.models.hull_white import FACTORS, Market
-from scrflow.tasks.models.life_insurer_book import Book, Schedule, project
-from scrflow.tasks.models.life_insurer_drivers import driver_space
+from scrflow.tasks.models.life_insurer.book import Book, Schedule, project
+from scrflow.tasks.models.life_insurer.drivers import driver_space
+from scrflow.tasks.models.life_insurer.hull_white import FACTORS, Market
 from scrflow.tasks.models.life_table import LifeTable, makeham_table
 from scrflow.tasks.models.market import loadings
 from scrflow.tasks.models.parameters import Parameters

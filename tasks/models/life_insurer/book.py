@@ -15,7 +15,7 @@ import numpy as np
 
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.compiled.jit import kernel, wide_vectors
-from scrflow.tasks.models.hull_white import LANES
+from scrflow.tasks.models.life_insurer.hull_white import LANES
 
 LEAST_LAPSE_RESPONSE, MOST_LAPSE_RESPONSE = 0.5, 3.0
 

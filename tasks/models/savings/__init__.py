@@ -1,0 +1,1 @@
+"""An insurer of savings with a guarantee, profit sharing and dynamic lapses."""
