@@ -13,8 +13,9 @@ from scrflow.pipeline.job_file import read_tables, with_changes
 from scrflow.pipeline.methods import DEFAULT_METHOD, METHODS
 from scrflow.pipeline.methods.method import Method
 from scrflow.pipeline.model_files import files_schema
-from scrflow.pipeline.tables import Count, Table, check, known_keys, plain, shown, suggest
+from scrflow.pipeline.tables import Count, check, known_keys, plain, shown, suggest
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.keys import Keys
 from scrflow.tasks.models import BUILT_IN
 
 Checked = TypeVar("Checked")
@@ -22,16 +23,16 @@ Checked = TypeVar("Checked")
 _TABLES = ("model", "method", "risk", "output", "cluster")
 
 
-class Top(Table):
+class Top(Keys):
     seed: Count = Field(default=1, ge=0, lt=2**64, description="Names the random numbers.")
 
 
-class Risk(Table):
+class Risk(Keys):
     level: float = Field(default=0.995, gt=0, lt=1, description="The confidence level of VaR and shortfall.")
     horizon: float = Field(default=1.0, gt=0, le=200, description="Years to the date of the loss.")
 
 
-class Output(Table):
+class Output(Keys):
     keep: Literal["batches", "paths"] = Field(
         default="batches", description="Store the means of a few batches of inner paths, or every path."
     )

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from scrflow.storage.tables import Problems, Table, TableFile, folded, read_table
 from scrflow.storage.tables.grid import column_letters
@@ -13,6 +13,7 @@ from scrflow.storage.tables.numbers import looks_numeric
 from scrflow.storage.tables.problems import listed, quoted
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.keys import Keys
 from scrflow.tasks.proxy.sample import Sample
 
 Load: TypeAlias = Callable[[str], bytes]
@@ -25,10 +26,8 @@ _WHOLE_NUMBER = re.compile(r"\+?0*(\d+?)(?:[.,]0{1,2})?")
 _GROUPED_NUMBER = re.compile(r"[1-9]\d{0,2}([., '\u00a0\u202f])\d{3}(?:\1\d{3})*")
 
 
-class SampleFiles(BaseModel):
+class SampleFiles(Keys):
     """A job gives either the path of one file that holds everything, or a table of these keys."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, defer_build=True)
 
     inputs: TableFile = Field(description="The id and the drivers of each scenario, and without `results` its value.")
     results: TableFile | None = Field(default=None, description="The id and the value of each scenario.")

@@ -7,8 +7,9 @@ from typing import Any, ClassVar, Literal, Protocol
 from pydantic import Field
 
 from scrflow.pipeline.planning import Case
-from scrflow.pipeline.tables import Count, Table
+from scrflow.pipeline.tables import Count
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.keys import Keys
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.risk.tail import fewest_scenarios, tail_size
 from scrflow.tasks.sampling.construction import DENSE_LIMIT, Construction
@@ -42,7 +43,7 @@ class Engine(Protocol):
         """The stored decision of that name, or else a new one, which is stored before it is used."""
 
 
-class Method(Table):
+class Method(Keys):
     source: ClassVar[Source] = "inner"
 
     name: str = Field(default="guided", description="The method.")

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 from numpy.typing import NDArray
 
 from scrflow.pipeline.tables import Table
+from scrflow.tasks.keys import Keys
 
 MODEL_FILES: dict[str, str] = {
     "external": "scrflow.pipeline.model_files.external:ExternalFiles",
@@ -31,7 +32,7 @@ class Read:
     warnings: list[str] = field(default_factory=list)
 
 
-class ModelFiles(Table):
+class ModelFiles(Keys):
     def read(self, parameters: dict[str, Any], load: Load) -> Read:
         """On the driver, once. `parameters` are the model's other keys."""
         raise NotImplementedError

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from pydantic import Field
 
 from scrflow.pipeline.model_files import Arrays, Load, ModelFiles, Read
@@ -33,7 +32,7 @@ class LifeInsurerFiles(ModelFiles):
             echo.append(f"{curve.name}: spot rates from {' to '.join(ends)}.")
         if (file := self.life_table) is not None:
             table, lines = read_life_table(file.file, load("life_table", file.file), file)
-            arrays["life_table"] = {key: np.asarray(value) for key, value in vars(table).items()}
+            arrays["life_table"] = table.to_arrays()
             echo += lines
         if self.scenarios is not None:
             drivers = LifeInsurer.model_validate(parameters).driver_space.drivers
@@ -46,6 +45,6 @@ class LifeInsurerFiles(ModelFiles):
         curve, table, scenarios = map(arrays.get, ("curve", "life_table", "scenarios"))
         return {
             "curve": curve and Curve.from_arrays(curve),
-            "life_table": table and LifeTable(table["name"].item(), int(table["first_age"]), table["qx"]),
+            "life_table": table and LifeTable.from_arrays(table),
             "scenarios": scenarios and Sample.from_arrays(scenarios),
         }

@@ -14,7 +14,6 @@ from scrflow.tasks.models.portfolio.calibration import (
     fit_by_type,
     fit_warnings,
     standard_tables,
-    tables_to_arrays,
 )
 from scrflow.tasks.models.portfolio.parameters import PortfolioParameters
 from scrflow.tasks.models.portfolio.policies import SEXES, Policies, standard_policies
@@ -76,7 +75,7 @@ class PortfolioFiles(ModelFiles):
     def read(self, parameters: dict[str, Any], load: Load) -> Read:
         keys = PortfolioParameters.model_validate(parameters)
         tables, about_tables = self._tables(load)
-        arrays = {"life_tables": tables_to_arrays(tables)}
+        arrays: Arrays = {}
         if self.policies is None:
             policies = standard_policies()
             echo = describe_policies("The standard policies, as model.policies names no file", policies)

@@ -4,8 +4,9 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from scrflow.pipeline.tables import Count, Table
+from scrflow.pipeline.tables import Count
 from scrflow.tasks.drivers.copula import CopulaTable
+from scrflow.tasks.keys import Keys
 from scrflow.tasks.proxy.validation import Thresholds
 
 
@@ -30,7 +31,7 @@ class ValidationTable(Thresholds):
     )
 
 
-class WhatIfTable(Table):
+class WhatIfTable(Keys):
     parameters: dict[str, Annotated[list[float], _OrOne]] = Field(
         default={}, description="Other values of management parameters, as in `{ equity_ratio = [0.01, 0.09] }`."
     )

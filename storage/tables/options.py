@@ -2,15 +2,15 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
+
+from scrflow.tasks.keys import Keys
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
-class TableFile(BaseModel):
+class TableFile(Keys):
     """A job gives either the path alone or a table of these keys."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
 
     file: str = Field(min_length=1, description="The path, relative to the job file.")
     sheet: str | None = Field(default=None, description="The name of a workbook's sheet, if several hold data.")

@@ -5,19 +5,18 @@ from dataclasses import dataclass
 from typing import Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 from scipy.special import gammainccinv, gammaincinv, ndtr, ndtri, stdtr
 
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.keys import Keys
 from scrflow.tasks.models.market import loadings
 
 _ROUNDING = 1e-10
 
 
-class CopulaTable(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
-
+class CopulaTable(Keys):
     kind: Literal["gaussian", "t"] = Field(default="gaussian", description="A t copula makes extremes coincide.")
     degrees_of_freedom: float | None = Field(default=None, ge=1, le=1000, description="Of a t copula.")
     pairs: list[list[str | float]] | None = Field(

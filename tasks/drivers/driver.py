@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 from scipy.special import ndtr, stdtrit
 
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.keys import Keys
 
 Distribution: TypeAlias = Literal["normal", "lognormal", "t", "uniform", "fixed"]
 
@@ -25,10 +26,8 @@ _KEYS: dict[Distribution | None, tuple[str, ...]] = {
 _SHAPE_KEYS = ("mean", "deviation", "degrees_of_freedom", "bounds")
 
 
-class DriverTable(BaseModel):
+class DriverTable(Keys):
     """What a job says of a driver. Any key may be left to a model's default; `Driver.of` checks the whole."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
 
     base: float | None = Field(default=None, description="The unstressed value, and the value of a `fixed` driver.")
     range: list[float] | None = Field(

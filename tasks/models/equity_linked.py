@@ -16,8 +16,8 @@ from pydantic import Field
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.compiled.elementary import exp
 from scrflow.tasks.compiled.jit import fma, kernel, wide_vectors
-from scrflow.tasks.models.market import Vasicek, loadings, lognormal_put
-from scrflow.tasks.models.parameters import Maturing
+from scrflow.tasks.models.market import loadings, lognormal_put
+from scrflow.tasks.models.parameters import InVasicekMarket, Maturing
 from scrflow.tasks.proxy.optimal import DriverLaw
 from scrflow.tasks.risk.quadrature import risk_by_quadrature
 
@@ -59,18 +59,11 @@ def _walk(
         out[j] = exp(max(log_fund[j], log_guarantee - integral[j]))
 
 
-class EquityLinked(Maturing):
+class EquityLinked(InVasicekMarket, Maturing):
     fund: float = Field(default=100.0, gt=0, description="The fund today.")
     guarantee: float = Field(default=100.0, ge=0, description="The least that is paid at maturity.")
     maturity: float = Field(default=20.0, gt=0, le=200, description="Years from today.")
     drift: float = Field(default=0.05, ge=-1, le=1, description="The fund's real-world drift.")
-    volatility: float = Field(default=0.2, ge=0, le=2, description="The fund's volatility.")
-    correlation: float = Field(default=0.0, ge=-1, le=1, description="Of the fund's and the rate's shocks.")
-    rate: float = Field(default=0.04, ge=-1, le=1, description="The short rate today.")
-    mean_reversion: float = Field(default=0.1, ge=0, le=100, description="The rate's speed of reversion.")
-    long_rate: float = Field(default=0.02, ge=-1, le=1, description="The rate's real-world level.")
-    rate_volatility: float = Field(default=0.02, ge=0, le=0.5, description="The rate's volatility.")
-    rate_risk_price: float = Field(default=0.0, ge=-10, le=10, description="The market price of rate risk.")
     steps_per_year: int | None = Field(
         default=None, ge=1, le=366, description="Step the inner paths. Without it they jump to maturity."
     )
@@ -142,14 +135,6 @@ class EquityLinked(Maturing):
         mix = np.array([[0.0, 1.0, 1.0], [1.0, 0.0, 0.0]])
         at_maturity = carry @ covariance @ carry.T + mix @ self._covariance(years) @ mix.T
         return DriverLaw(mean, covariance, covariance @ carry.T, at_maturity)
-
-    @cached_property
-    def _real_world(self) -> Vasicek:
-        return Vasicek(self.mean_reversion, self.mean_reversion * self.long_rate, self.rate_volatility)
-
-    @cached_property
-    def _risk_neutral(self) -> Vasicek:
-        return self._real_world.risk_neutral(self.rate_risk_price)
 
     @cached_property
     def _log_guarantee(self) -> float:

@@ -1,10 +1,11 @@
 """A life table by whole ages, with a constant force of mortality within each year of age."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
@@ -62,6 +63,13 @@ class LifeTable:
         # Infinite forces are summed apart, since their differences would be NaN.
         dies = (integral(certain.astype(np.float64)) > 0) | ((start >= len(self.qx)) & (span > 0))
         return np.where(dies, 0.0, np.exp(-integral(np.where(certain, 0.0, forces))))
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        return {key: np.asarray(value) for key, value in vars(self).items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> "LifeTable":
+        return cls(str(arrays["name"].item()), int(arrays["first_age"]), arrays["qx"])
 
     def _forces(self) -> Floats:
         """By year of age, with one more for the closing year."""

@@ -1,19 +1,39 @@
-"""The base of every built-in model: a frozen record of checked parameters."""
+"""The bases of the built-in models: frozen records of checked parameters."""
 
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from scrflow.tasks.arrays import Floats
+from scrflow.tasks.keys import Keys
+from scrflow.tasks.models.market import Vasicek
 
 
-class Parameters(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
-
+class Parameters(Keys):
     horizon: float = Field(default=1.0, gt=0, exclude=True)
     """Years to the date of the loss. A job sets it as `risk.horizon`."""
+
+
+class InVasicekMarket(Parameters):
+    """A lognormal asset under a Vasicek short rate."""
+
+    volatility: float = Field(default=0.2, ge=0, le=2, description="The asset's volatility.")
+    correlation: float = Field(default=0.0, ge=-1, le=1, description="Of the asset's and the rate's shocks.")
+    rate: float = Field(default=0.04, ge=-1, le=1, description="The short rate today.")
+    mean_reversion: float = Field(default=0.1, ge=0, le=100, description="The rate's speed of reversion.")
+    long_rate: float = Field(default=0.02, ge=-1, le=1, description="The rate's real-world level.")
+    rate_volatility: float = Field(default=0.02, ge=0, le=0.5, description="The rate's volatility.")
+    rate_risk_price: float = Field(default=0.0, ge=-10, le=10, description="The market price of rate risk.")
+
+    @cached_property
+    def _real_world(self) -> Vasicek:
+        return Vasicek(self.mean_reversion, self.mean_reversion * self.long_rate, self.rate_volatility)
+
+    @cached_property
+    def _risk_neutral(self) -> Vasicek:
+        return self._real_world.risk_neutral(self.rate_risk_price)
 
 
 class Maturing(Parameters):

@@ -13,10 +13,11 @@ from dataclasses import dataclass, replace
 from typing import Literal, Protocol
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.keys import Keys
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.proxy.basis import Basis, total_degree_basis
 from scrflow.tasks.proxy.regression import Proxy
@@ -40,9 +41,7 @@ _ROUGH_POOLS = 2  # enough for a fit whose residuals show the noise
 _POWERS = {"none": 0.0, "deviation": 0.5, "variance": 1.0}
 
 
-class Selection(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, defer_build=True)
-
+class Selection(Keys):
     criterion: Literal["aic", "bic"] = Field(default="aic", description="What each added term must lower.")
     max_terms: int = Field(default=300, ge=1, le=500, description="The most terms, the constant included.")
     max_degree: int = Field(default=8, ge=1, le=12, description="The highest total degree of a term.")

@@ -10,18 +10,17 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 from scipy.special import ndtri
 
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.keys import Keys
 from scrflow.tasks.risk.estimate import Z95
 
 
-class Thresholds(BaseModel):
+class Thresholds(Keys):
     """Each is a share of the scale: the SCR where there is one."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
 
     bias: float = Field(default=0.01, gt=0, description="The limit on the mean error, of either sign.")
     rms: float = Field(default=0.03, gt=0, description="The limit on the root mean square error.")

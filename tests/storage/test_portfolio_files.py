@@ -5,7 +5,6 @@ from scrflow.storage.life_table_file import MortalityFile, read_life_table
 from scrflow.storage.policy_file import PolicyFile, read_policies
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.life_table import LifeTable, makeham_table
-from scrflow.tasks.models.portfolio.calibration import tables_from_arrays, tables_to_arrays
 from scrflow.tasks.models.portfolio.policies import Policies
 
 AGES = range(50, 101)
@@ -112,7 +111,7 @@ def test_policies_in_doubt_are_refused(text, options, message):
     ids=lambda value: repr(value)[:25],
 )
 def test_layouts_give_the_same_life_table(text, options):
-    (table,) = tables_from_arrays(tables_to_arrays([life_table(text, **options)]))
+    table = LifeTable.from_arrays(life_table(text, **options).to_arrays())
     assert (table.first_age, table.last_age) == (50, 100)
     np.testing.assert_allclose(table.qx[:-1], QX[:-1], rtol=1e-12)
 

@@ -11,7 +11,7 @@ from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.life_table import LifeTable, makeham_table
 from scrflow.tasks.models.portfolio.mortality import Force
-from scrflow.tasks.models.portfolio.policies import ANNUITY, SEXES, TERM, TYPES, Policies, pack_text, unpack_text
+from scrflow.tasks.models.portfolio.policies import ANNUITY, SEXES, TERM, TYPES, Policies
 from scrflow.tasks.models.portfolio.shift import Shift
 
 MOST_CUT_SHORT = 0.05
@@ -69,15 +69,6 @@ class Cohorts:
 
 def standard_tables() -> tuple[LifeTable, LifeTable]:
     return makeham_table("male"), makeham_table("female")
-
-
-def tables_to_arrays(tables: Sequence[LifeTable]) -> dict[str, NDArray[Any]]:
-    arrays: dict[str, NDArray[Any]] = {f"qx_{i}": table.qx for i, table in enumerate(tables)}
-    return arrays | {"tables": pack_text([(table.name, table.first_age) for table in tables])}
-
-
-def tables_from_arrays(arrays: Mapping[str, NDArray[Any]]) -> tuple[LifeTable, ...]:
-    return tuple(LifeTable(name, age, arrays[f"qx_{i}"]) for i, (name, age) in enumerate(unpack_text(arrays["tables"])))
 
 
 def limiting_age(table: LifeTable) -> int:

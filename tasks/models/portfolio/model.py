@@ -14,7 +14,6 @@ import numpy as np
 from pydantic import Field, InstanceOf
 
 from scrflow.tasks.arrays import Floats, Integers, State
-from scrflow.tasks.models.market import Vasicek
 from scrflow.tasks.models.portfolio.benefits import SAME_DATE, Benefits, end_dates, pool
 from scrflow.tasks.models.portfolio.calibration import Cohorts, calibrate, standard_tables
 from scrflow.tasks.models.portfolio.closed_form import ClosedForm
@@ -166,9 +165,8 @@ class Portfolio(PortfolioParameters):
 
     @cached_property
     def _economy(self) -> Economy:
-        rates = Vasicek(self.mean_reversion, self.mean_reversion * self.long_rate, self.rate_volatility)
-        priced = rates.risk_neutral(self.rate_risk_price)
-        return Economy(rates, priced, self.rate, self.volatility, self.correlation, self.risk_premium)
+        rates = self._real_world, self._risk_neutral
+        return Economy(*rates, self.rate, self.volatility, self.correlation, self.risk_premium)
 
     @cached_property
     def _priced_force(self) -> Force:

@@ -4,10 +4,10 @@ from typing import Literal
 
 from pydantic import Field
 
-from scrflow.tasks.models.parameters import Parameters
+from scrflow.tasks.models.parameters import InVasicekMarket
 
 
-class PortfolioParameters(Parameters):
+class PortfolioParameters(InVasicekMarket):
     group_by: str | None = Field(
         default=None,
         min_length=1,
@@ -15,13 +15,6 @@ class PortfolioParameters(Parameters):
     )
     annuity_rate: float = Field(default=0.1, gt=0, le=1, description="An annuity's yearly payment, over its fund.")
     risk_premium: float = Field(default=0.03, ge=-1, le=1, description="The asset's real-world drift less the rate.")
-    volatility: float = Field(default=0.2, ge=0, le=2, description="The asset's volatility.")
-    correlation: float = Field(default=0.0, ge=-1, le=1, description="Of the asset's and the rate's shocks.")
-    rate: float = Field(default=0.04, ge=-1, le=1, description="The short rate today.")
-    mean_reversion: float = Field(default=0.1, ge=0, le=100, description="The rate's speed of reversion.")
-    long_rate: float = Field(default=0.02, ge=-1, le=1, description="The rate's real-world level.")
-    rate_volatility: float = Field(default=0.02, ge=0, le=0.5, description="The rate's volatility.")
-    rate_risk_price: float = Field(default=0.0, ge=-10, le=10, description="The market price of rate risk.")
     mortality_fit: Literal["exact", "least-squares"] = Field(
         default="exact", description="Whether the fitted force of mortality is shifted to match the life table exactly."
     )
