@@ -6,7 +6,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from scrflow.tasks.arrays import Floats
+from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.stage import Valuations
 
@@ -83,6 +83,19 @@ class Everything:
         )
         scenarios, values = (np.concatenate([vars(first)[k], vars(second)[k]]) for k in ("scenarios", "values"))
         return Valuations(scenarios, state, values, first.batch_sizes, extras)
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """The valuations of some scenarios, in the order of their numbers."""
+
+    scenarios: Integers
+
+    def summarise(self, model: Model, valuations: Valuations) -> Valuations:
+        return valuations.take(np.flatnonzero(np.isin(valuations.scenarios, self.scenarios)))
+
+    def combine(self, first: Valuations, second: Valuations) -> Valuations:
+        return Everything().combine(first, second)
 
 
 @dataclass(frozen=True)

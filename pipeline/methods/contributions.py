@@ -16,7 +16,7 @@ from scrflow.tasks.errors import InputError, ModelError
 from scrflow.tasks.models.policy_loss import policy_loss
 from scrflow.tasks.proxy.by_policy import PolicyFactors, SplitProxy
 from scrflow.tasks.proxy.regression import Proxy
-from scrflow.tasks.risk.allocation import Allocate, Simulated, Valuer
+from scrflow.tasks.risk.allocation import Allocate, GroupValuer, Simulated
 from scrflow.tasks.risk.tail import Tail
 from scrflow.tasks.sampling.samplers import Random
 from scrflow.tasks.stage import MAIN_STREAM, Source, Stage
@@ -95,7 +95,7 @@ def _findings(
     engine: Engine,
     stage: Stage,
     names: tuple[str, ...],
-    valuer: Valuer,
+    valuer: GroupValuer,
     today: Today,
     tail: Tail,
     var: float | None,

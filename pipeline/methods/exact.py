@@ -10,7 +10,7 @@ from scrflow.pipeline.methods.portrait import tail_findings
 from scrflow.pipeline.methods.today import risk_findings, today_paths, today_stages, value_today
 from scrflow.pipeline.planning import Case, plan_stage
 from scrflow.pipeline.tables import Count
-from scrflow.tasks.risk.inner_bias import Halves
+from scrflow.tasks.risk.inner_bias import ALL_PATHS
 from scrflow.tasks.risk.tail import LargestLosses, Tail, tail_size
 from scrflow.tasks.stage import MAIN_STREAM, Source, Stage
 
@@ -33,12 +33,12 @@ class Exact(Method):
     def estimate(self, case: Case, engine: Engine) -> dict[str, Any]:
         stage, today = self.plan(case)[0], value_today(case, engine, today_paths(case, self.today_paths, _TODAY_PATHS))
         engine.simulate(stage)
-        (largest,) = engine.reduce(stage, LargestLosses(Halves(()), today.value, tail_size(case.level, self.outer)))
+        (largest,) = engine.reduce(stage, LargestLosses(ALL_PATHS, today.value, tail_size(case.level, self.outer)))
         tail = Tail.of(largest, self.outer, stage.replicates)
         var, shortfall = tail.value_at_risk(case.level), tail.expected_shortfall(case.level)
         advice = power_of_two_advice(self.sampler, outer=self.outer)
         others = group_findings(case, engine, stage, today, tail) | tail_findings(
-            case, stage, Halves(()), today.value, tail
+            case, stage, ALL_PATHS, today.value, tail
         )
         return risk_findings(
             case, today, var, shortfall, 0, ["outer sampling"], outer=self.outer, advice=advice, **others

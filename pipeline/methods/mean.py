@@ -6,7 +6,6 @@ from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
-from scipy.special import stdtrit
 
 from scrflow.pipeline.methods.method import Engine, Method, power_of_two_advice
 from scrflow.pipeline.methods.series import plan_sets, simulate_sets
@@ -97,13 +96,10 @@ class Mean(Method):
     def _sample(self, case: Case, engine: Engine, source: Source) -> tuple[dict[str, Any], Floats]:
         totals = simulate_sets(case, engine, "mean", source, self.samples, self.replicates)
         mean, variance = float(totals.output.mean[0]), float(totals.output.variance[0])
-        error, degrees = totals.standard_error(output_of(source, totals.sums)), int(np.count_nonzero(totals.counts)) - 1
-        if self.sampler == "random":
-            error, degrees = math.sqrt(variance / self.samples), self.samples - 1
+        error, half_width = totals.output_error(source, self.sampler) or (None, None)
         found = {"mean": mean, "variance": variance, "standard_error": error, "evaluations": self.samples}
         findings: dict[str, Any] = found | {"advice": power_of_two_advice(self.sampler, samples=self.samples)}
-        if error is not None:
-            half_width = error * float(stdtrit(degrees, 0.975))
+        if half_width is not None:
             findings |= {"mean_interval": (mean - half_width, mean + half_width), "interval_covers": ["sampling"]}
         return findings, totals.means
 

@@ -30,7 +30,7 @@ from scrflow.tasks.proxy.basis import Basis, total_degree_basis
 from scrflow.tasks.proxy.by_policy import PolicyFactors
 from scrflow.tasks.proxy.latin_hypercube import conditional_latin_hypercube
 from scrflow.tasks.proxy.metamodel import Fits, hold_out, regress
-from scrflow.tasks.risk.inner_bias import Halves
+from scrflow.tasks.risk.inner_bias import ALL_PATHS
 from scrflow.tasks.risk.tail import LargestLosses, Tail, tail_size
 from scrflow.tasks.stage import MAIN_STREAM, Source, Stage
 from scrflow.tasks.statistic import Everything, StateMoments
@@ -140,9 +140,9 @@ class Metamodel(Method):
         whole = self._extension(case, {"representatives": chosen, "smoothing": smoothing})
         engine.simulate(whole)
 
-        (largest,) = engine.reduce(whole, LargestLosses(Halves(()), today.value, tail_size(level, self.outer)))
+        (largest,) = engine.reduce(whole, LargestLosses(ALL_PATHS, today.value, tail_size(level, self.outer)))
         tail = Tail.of(largest, self.outer, whole.replicates)
-        found = assess(case, engine, stage, (basis, richer), smoothing, (chosen, held), tail, tail.scenarios)
+        found = assess(case, engine, stage, (basis, richer), smoothing, (chosen, held), tail)
         return risk_findings(
             case,
             today,
@@ -157,5 +157,5 @@ class Metamodel(Method):
             warnings=found.warnings,
             advice=power_of_two_advice(self.sampler, outer=self.outer, inner=self.inner),
             **group_findings(case, engine, whole, today, tail),
-            **tail_findings(case, whole, Halves(()), today.value, tail),
+            **tail_findings(case, whole, ALL_PATHS, today.value, tail),
         )

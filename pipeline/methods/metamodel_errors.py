@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.planning import Case
@@ -19,10 +18,10 @@ from scrflow.tasks.models.contract import Model
 from scrflow.tasks.proxy.basis import Basis
 from scrflow.tasks.proxy.metamodel import extend, held_out_error
 from scrflow.tasks.proxy.regression import Factors, Proxy
-from scrflow.tasks.risk.estimate import Estimate
+from scrflow.tasks.risk.estimate import Estimate, jackknife_half_width
 from scrflow.tasks.risk.tail import Tail
 from scrflow.tasks.stage import Stage, Valuations
-from scrflow.tasks.statistic import Everything
+from scrflow.tasks.statistic import Chosen
 
 _SAMPLED = 256
 """The most scenarios looked at in the body of the distribution, near the VaR, and beyond it."""
@@ -49,22 +48,6 @@ class _WeightedFactors(Factors):
         return super().summarise(model, replace(valuations, values=values))
 
 
-@dataclass(frozen=True)
-class _Rows:
-    scenarios: Integers
-
-    def summarise(self, model: Model, valuations: Valuations) -> Valuations:
-        return valuations.take(np.flatnonzero(np.isin(valuations.scenarios, self.scenarios)))
-
-    def combine(self, first: Valuations, second: Valuations) -> Valuations:
-        return Everything().combine(first, second)
-
-
-def _half_width(leave_outs: Floats, confidence: float = 0.975) -> float:
-    count = len(leave_outs)
-    return float(stdtrit(count - 1, confidence)) * math.sqrt((count - 1) * leave_outs.var())
-
-
 def _thinned(scenarios: Integers) -> Integers:
     step = math.ceil(len(scenarios) / _SAMPLED)
     return scenarios[step // 2 :: step]
@@ -78,25 +61,18 @@ def assess(
     smoothing: dict[str, Any],
     policies: tuple[list[int], list[int]],
     tail: Tail,
-    ranked: Integers,
 ) -> Assessment:
-    """`bases` are the smoothing's and one of a degree more. `ranked` are the scenarios of the tail's losses."""
-    population, (chosen, held), regression = (
-        population_of(case.model)[1],
-        map(np.array, policies),
-        smoothing["fits"]["regression"],
-    )
-    var, shortfall, (low, high) = (
-        tail.value_at_risk(case.level),
-        tail.expected_shortfall(case.level),
-        tail.around(case.level),
-    )
+    """`bases` are the smoothing's and one of a degree more."""
+    population, regression = population_of(case.model)[1], smoothing["fits"]["regression"]
+    chosen, held = map(np.array, policies)
+    var, shortfall = tail.value_at_risk(case.level), tail.expected_shortfall(case.level)
+    low, high = tail.around(case.level)
     wanted = [
         np.arange(_SAMPLED),
-        _thinned(ranked[(tail.largest >= low) & (tail.largest <= high)]),
-        _thinned(ranked[tail.largest >= var.value]),
+        _thinned(tail.scenarios[(tail.largest >= low) & (tail.largest <= high)]),
+        _thinned(tail.scenarios[tail.largest >= var.value]),
     ]
-    rows = engine.reduce(stage, _Rows(np.concatenate(wanted)))
+    rows = engine.reduce(stage, Chosen(np.concatenate(wanted)))
     body, near, beyond = (rows.scenarios.searchsorted(scenarios) for scenarios in wanted)
     known, unseen = np.split(smoothed(smoothing, rows.state), [len(chosen)])
     extended = extend(population, chosen, known, held, regression)
@@ -114,12 +90,12 @@ def assess(
     plain, richer = (Proxy.fit(basis, engine.reduce(stage, _WeightedFactors(basis, weights))) for basis in bases)
     noise, richer_noise = (fit.predict(rows.state, fit.leave_outs) - fit.predict(rows.state) for fit in (plain, richer))
     var, shortfall = (
-        figure.with_noise(_half_width(np.array([moved(change, where) for change in noise])))
+        figure.with_noise(float(jackknife_half_width(np.array([moved(change, where) for change in noise]))))
         for figure, where in ((var, near), (shortfall, beyond))
     )
     misfit = moved(weights @ known - richer.predict(rows.state), near)
     unshared = richer_noise - noise if regression == "ols" else richer_noise
-    doubt = _half_width(np.array([moved(change, near) for change in unshared]), 0.995)
+    doubt = float(jackknife_half_width(np.array([moved(change, near) for change in unshared]), 0.995))
 
     overall, in_tail = (held_out_error(extended.held_out[:, where], unseen[:, where]) for where in (body, near))
     error, spread = (moved(value * share, near) for share in (in_tail.bias, in_tail.standard_error))

@@ -30,7 +30,7 @@ from scrflow.tasks.multilevel.levels import (
     level_factors,
 )
 from scrflow.tasks.risk.estimate import Z95
-from scrflow.tasks.risk.inner_bias import Halves
+from scrflow.tasks.risk.inner_bias import ALL_PATHS
 from scrflow.tasks.risk.tail import fewest_scenarios
 from scrflow.tasks.stage import Stage
 
@@ -215,7 +215,7 @@ class Mlmc(InRounds):
         others["loss_distribution"] = curve_distribution(curve, level, counts[0] / 5)
         largest = [max(own, key=lambda stage: stage.scenarios) for own in stages]
         finest = next((s for s in largest[::-1] if s.scenarios * (1 - level) >= _TAIL_SCENARIOS), largest[0])
-        others["sitter"] = Sitter(finest, Halves(()), today.value, case.probe.drivers)
+        others["sitter"] = Sitter(finest, ALL_PATHS, today.value, case.probe.drivers)
         others |= weighted_group_findings(case, engine, finest, None, today, var.value, shortfall.value)
         covers = ["outer sampling", "inner noise", "inner bias"]
         if abs(biases[0]) > max(min(level, 1 - level) / 2, half_widths[0]):

@@ -24,7 +24,7 @@ from scrflow.pipeline.planning import Case, plan_stage
 from scrflow.pipeline.tables import Count
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.risk.estimate import Z95, Estimate
-from scrflow.tasks.risk.inner_bias import NOISE_DOMINATED, Halves, InnerNoise
+from scrflow.tasks.risk.inner_bias import ALL_PATHS, NOISE_DOMINATED, Halves, InnerNoise
 from scrflow.tasks.risk.tail import LargestLosses, Tail, fewest_scenarios, tail_size
 from scrflow.tasks.stage import MAIN_STREAM, Stage
 
@@ -202,5 +202,5 @@ class Nested(Method):
             warnings=warnings,
             advice=[] if self.budget else power_of_two_advice(self.sampler, outer=stage.scenarios, inner=stage.paths),
             **group_findings(case, engine, stage, today, tail, var=var.value),
-            **tail_findings(case, stage, Halves(()), today.value, tail),
+            **tail_findings(case, stage, ALL_PATHS, today.value, tail),
         )

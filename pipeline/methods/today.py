@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.series import plan_sets, simulate_sets
-from scrflow.pipeline.planning import REPLICATES, Case
+from scrflow.pipeline.planning import Case
 from scrflow.tasks.risk.estimate import Estimate
 from scrflow.tasks.stage import Stage
 
@@ -40,11 +39,7 @@ def value_today(case: Case, engine: Engine, paths: int) -> Today:
     if case.value0 is not None:
         return Today(case.value0)
     totals = simulate_sets(case, engine, "today", "today", paths)
-    value, error = float(totals.output.mean[0]), totals.standard_error(totals.sums.sum(axis=0)) or 0.0
-    degrees = REPLICATES - 1
-    if case.sampler == "random":
-        error, degrees = math.sqrt(totals.output.variance[0] / paths), paths - 1
-    half_width = error * float(stdtrit(degrees, 0.975))
+    value, (error, half_width) = float(totals.output.mean[0]), totals.output_error("today", case.sampler) or (0.0, 0.0)
     state, values = case.probe.sample
     base, moved = (case.model.loss(state, values, v, range(len(values))) for v in (value, value + half_width))
     return Today(value, error, float(np.abs(moved - base).max()), paths)

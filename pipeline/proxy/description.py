@@ -7,7 +7,6 @@ import numpy as np
 
 from scrflow.pipeline.proxy.fitting import Fit
 from scrflow.tasks.arrays import Floats
-from scrflow.tasks.proxy.document import to_document
 from scrflow.tasks.proxy.profiles import profile
 
 _CURVES, _CURVE_POINTS = 30, 21
@@ -39,7 +38,7 @@ def describe_fit(fit: Fit, base: dict[str, float], pairs: list[list[str]] | None
         ],
         "curves": [curves[name] for name in strongest[:_CURVES]],
         "surfaces": surfaces,
-        "fit": to_document(fit.proxy),
+        "fit": fit.proxy.document(),
     }
 
 

@@ -10,10 +10,10 @@ from scrflow.storage.files import open_files
 from scrflow.storage.store import RunStore
 from scrflow.storage.text import read_bytes
 from scrflow.tasks.errors import InputError, ModelError
-from scrflow.tasks.proxy.document import from_document
 from scrflow.tasks.proxy.export import power_table
 from scrflow.tasks.proxy.extrapolation import Outside
 from scrflow.tasks.proxy.profiles import jackknife
+from scrflow.tasks.proxy.regression import Proxy
 
 if TYPE_CHECKING:
     from scrflow.pipeline.job import Job
@@ -77,7 +77,7 @@ def predictions(store: str, inputs: Path) -> Rows:
     from scrflow.storage.tables import FILE_BYTES_LIMIT, TableFile
 
     found, warnings = _stored(store)
-    proxy, data = from_document(found["fit"]), read_bytes(inputs, "file of scenarios", FILE_BYTES_LIMIT)
+    proxy, data = Proxy.from_document(found["fit"]), read_bytes(inputs, "file of scenarios", FILE_BYTES_LIMIT)
     sample = read_scenarios(TableFile(file=str(inputs)), lambda _: data, proxy.basis.drivers, ids_optional=True)
     with np.errstate(all="ignore"):
         band = jackknife(proxy, sample.state)
@@ -92,7 +92,7 @@ def predictions(store: str, inputs: Path) -> Rows:
 
 def proxy_table(store: str) -> Rows:
     found, warnings = _stored(store)
-    table = power_table(from_document(found["fit"]))
+    table = power_table(Proxy.from_document(found["fit"]))
     return Rows(table.headings, table.rows(), warnings)
 
 

@@ -11,11 +11,11 @@ from scrflow.tasks.drivers.of_model import driver_space, given_scenarios, state_
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.extrapolation import Outside, TailOutside
 from scrflow.tasks.proxy.fit_error import Shifts, misfit, noise_half_width
-from scrflow.tasks.proxy.real_world import Holding, StatesOf
+from scrflow.tasks.proxy.holding import Holding
 from scrflow.tasks.risk.estimate import Estimate
 from scrflow.tasks.risk.tail import LargestLosses, Tail, fewest_scenarios, tail_size, var_rank
 from scrflow.tasks.stage import Stage, Valuations
-from scrflow.tasks.statistic import Everything, Statistic, Summary
+from scrflow.tasks.statistic import Chosen, Everything, Statistic, Summary
 
 _USUAL_SCENARIOS = 2**17
 _GLIMPSE_SCENARIOS, _GLIMPSE_NUMBERS = 2**14, 2**21
@@ -112,4 +112,5 @@ def scr_region(engine: Engine, question: Question, found: Answer, count: int) ->
     scenarios, held = question.stage.scenarios, len(found.tail.scenarios)
     centre = var_rank(question.level, scenarios) - 1 - (scenarios - held)
     reach = min(count // 2, centre + 1, held - centre)
-    return engine.reduce(question.stage, StatesOf(found.tail.scenarios[max(centre - reach, 0) : centre + reach]))
+    nearest = found.tail.scenarios[max(centre - reach, 0) : centre + reach]
+    return engine.reduce(question.stage, Chosen(nearest)).state

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.series import plan_sets
@@ -22,6 +21,7 @@ from scrflow.tasks.drivers.copula import CopulaTable, correlation_matrix
 from scrflow.tasks.drivers.of_model import driver_ranges, driver_space, given_scenarios, managed
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.profiles import grid
+from scrflow.tasks.risk.estimate import t95
 from scrflow.tasks.sampling.samplers import Random
 from scrflow.tasks.stage import MAIN_STREAM, Stage
 
@@ -125,7 +125,7 @@ class WhatIf:
             weights = [np.prod([(value - x) / (node - x) for x in nodes if x != node]) for node in nodes]
             at_base = value == stage.design["values"][0]
             sums = (np.array(weights) @ totals.sums[1:] - totals.sums[0]) * (not at_base)
-            error = (totals.standard_error(sums) or 0.0) * float(stdtrit(REPLICATES - 1, 0.975))
+            error = (totals.standard_error(sums) or 0.0) * t95(REPLICATES - 1)
             return dataclasses.replace(
                 question, value0=question.value0 + float(sums.sum() / totals.counts.sum())
             ), error

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from scrflow.tasks.arrays import Floats, State
+from scrflow.tasks.arrays import Floats
 from scrflow.tasks.blocks import sets
 from scrflow.tasks.blocks.paths import Simulation
+from scrflow.tasks.blocks.scenarios import valued
 from scrflow.tasks.drivers.copula import Copula
 from scrflow.tasks.drivers.of_model import driver_ranges, driver_space, given_scenarios, managed, state_at
 from scrflow.tasks.drivers.space import Ranges, space_filling
@@ -22,12 +23,6 @@ def design_points(ranges: Ranges, sampler: str, seed: int, replicates: int, scen
     return space_filling(ranges, z)
 
 
-def _valued(simulation: Simulation, state: State, block: Block) -> BlockValues:
-    rows, paths = simulation.stage.scenarios_of(block), simulation.stage.paths_of(block)
-    values = simulation.values(state, np.arange(rows.start, rows.stop, dtype=np.int64), paths)
-    return BlockValues(values, state if block.column == 0 else {})
-
-
 def design(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     """Scenarios spread evenly over the drivers' ranges, valued by inner paths."""
     simulation, ranges = Simulation(model, stage, seed), driver_ranges(model)
@@ -36,14 +31,14 @@ def design(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
         seed, stage.stream, replicates=stage.replicates, set_paths=stage.set_paths, outer_dimension=len(ranges)
     )
     drivers = design_points(ranges, stage.sampler, seed, stage.replicates, stage.scenarios_of(block))
-    return _valued(simulation, state_at(model, drivers, stage.state), block)
+    return valued(simulation, state_at(model, drivers, stage.state), block)
 
 
 def points(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     """The states that the stage's design lists, valued by inner paths."""
     rows, listed = stage.scenarios_of(block), stage.design["state"]
     state = {name: np.array(listed[name][rows.start : rows.stop], dtype) for name, dtype in stage.state.items()}
-    return _valued(Simulation(model, stage, seed), state, block)
+    return valued(Simulation(model, stage, seed), state, block)
 
 
 def given(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:

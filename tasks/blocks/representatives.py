@@ -7,6 +7,7 @@ import numpy as np
 
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.blocks.paths import Simulation
+from scrflow.tasks.blocks.scenarios import valued
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.models.portfolio.features import Features, policy_features
 from scrflow.tasks.proxy.basis import Basis
@@ -29,29 +30,20 @@ def selected(model: Model, policies: tuple[int, ...]) -> Model:
 
 def smoothing_document(basis: Basis, fits: Fits) -> dict[str, Any]:
     """As JSON, which keeps every bit."""
-    parts = {"basis": basis, "fits": fits}
-    return {
-        part: {key: np.asarray(value).tolist() for key, value in vars(record).items()} for part, record in parts.items()
-    }
+    return {"basis": basis.document(), "fits": {key: np.asarray(part).tolist() for key, part in vars(fits).items()}}
 
 
 def smoothed(smoothing: dict[str, Any], state: State) -> Floats:
     """(policy, scenario), from a `smoothing_document`."""
-    basis, fits = (
-        {key: np.array(value) if isinstance(value, list) else value for key, value in smoothing[part].items()}
-        for part in ("basis", "fits")
-    )
-    arguments: dict[str, Any] = basis | {"drivers": tuple(smoothing["basis"]["drivers"])}
-    return Fits(**fits).predict(Basis(**arguments).design(state))  # type: ignore[arg-type]
+    found = smoothing["fits"]
+    fits = Fits(found["regression"], *(np.array(found[key]) for key in ("coefficients", "offset", "converged")))
+    return fits.predict(Basis.from_document(smoothing["basis"]).design(state))
 
 
 def value(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     """The state is the whole portfolio's, since the loss needs the benefits that all its policies were paid."""
-    scenarios = stage.addresses_of(block)
-    state = Simulation(model, stage, seed).real_world(scenarios)
-    some = Simulation(selected(model, tuple(stage.design["policies"])), stage, seed)
-    values = some.values(state, np.arange(scenarios.start, scenarios.stop, dtype=np.int64), stage.paths_of(block))
-    return BlockValues(values, state if block.column == 0 else {})
+    state = Simulation(model, stage, seed).real_world(stage.addresses_of(block))
+    return valued(Simulation(selected(model, tuple(stage.design["policies"])), stage, seed), state, block)
 
 
 def extend_to_all(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:

@@ -4,6 +4,7 @@ The paths are dealt in turn to the stage's replicates, each of which is one long
 the next run of paths of replicate s mod R, so the last rows can be short or empty.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ import numpy as np
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.blocks.paths import Simulation, tile_paths
 from scrflow.tasks.models.contract import Model
+from scrflow.tasks.risk.estimate import t95
 from scrflow.tasks.sampling import effective_dimension
 from scrflow.tasks.sampling.samplers import SAMPLERS
 from scrflow.tasks.stage import EXTRA, Block, BlockValues, Stage, Valuations
@@ -93,6 +95,16 @@ class SetTotals:
         used, total = np.count_nonzero(self.counts), self.counts.sum()
         residuals = sums - self.counts * (sums.sum() / total)
         return float(np.sqrt((residuals**2).sum() * used / (used - 1)) / total) if used > 1 else None
+
+    def output_error(self, source: str, sampler: str) -> tuple[float, float] | None:
+        """The standard error of the output's mean, and its 95% half-width; None if nothing shows them."""
+        if sampler == "random":
+            error, degrees = math.sqrt(self.output.variance[0] / self.output.count), self.output.count - 1
+        elif (spread := self.standard_error(output_of(source, self.sums))) is not None:
+            error, degrees = spread, int(np.count_nonzero(self.counts)) - 1
+        else:
+            return None
+        return error, error * t95(degrees)
 
 
 @dataclass(frozen=True)

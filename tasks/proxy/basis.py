@@ -29,6 +29,17 @@ class Basis:
     degrees: Integers
     """(term, coordinate of x)"""
 
+    def document(self) -> dict[str, Any]:
+        """As JSON, which keeps every bit."""
+        arrays = {name: getattr(self, name).tolist() for name in ("centre", "transform", "degrees")}
+        return {"family": self.family, "drivers": list(self.drivers)} | arrays
+
+    @classmethod
+    def from_document(cls, found: dict[str, Any]) -> "Basis":
+        drivers, degrees = tuple(found["drivers"]), np.array(found["degrees"], dtype=np.int64)
+        transform = np.array(found["transform"], dtype=np.float64).reshape(-1, len(drivers))
+        return cls(found["family"], drivers, np.array(found["centre"]), transform, degrees)
+
     def design(self, state: State) -> Floats:
         """(term, scenario)"""
         centred = np.array([state[name] for name in self.drivers], dtype=np.float64) - self.centre[:, None]

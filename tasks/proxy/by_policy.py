@@ -8,7 +8,7 @@ import numpy as np
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.proxy.basis import Basis
-from scrflow.tasks.proxy.regression import Proxy
+from scrflow.tasks.proxy.regression import Proxy, least_squares
 from scrflow.tasks.stage import Valuations
 
 
@@ -25,9 +25,7 @@ class Projected(NamedTuple):
 
     def coefficients(self) -> Floats:
         """(policy, term)"""
-        scale = np.linalg.norm(self.triangle, axis=0)
-        scale[scale == 0] = 1.0
-        return np.asarray(np.linalg.lstsq(self.triangle / scale, self.values, rcond=1e-11)[0].T / scale)
+        return least_squares(self.triangle, self.values)[0]
 
 
 @dataclass(frozen=True)

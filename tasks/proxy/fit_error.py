@@ -13,6 +13,7 @@ from scipy.special import stdtrit
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.proxy.regression import Proxy
+from scrflow.tasks.risk.estimate import jackknife_half_width
 from scrflow.tasks.stage import Valuations
 
 
@@ -59,9 +60,7 @@ class Shifts:
 
 def noise_half_width(sums: Floats) -> float:
     """The grouped jackknife's 95% half-width, from one row of `Shifts`."""
-    shifts = sums[3:] / sums[0]
-    degrees = len(shifts) - 1
-    return float(stdtrit(degrees, 0.975) * math.sqrt(degrees * shifts.var()))
+    return float(jackknife_half_width(sums[3:] / sums[0]))
 
 
 def misfit(sums: Floats) -> tuple[float, float]:

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
 
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.drivers.space import Ranges
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.regression import Proxy
+from scrflow.tasks.risk.estimate import jackknife_half_width
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,7 @@ class Band:
 
 def jackknife(proxy: Proxy, state: State) -> Band:
     """state {driver: (n,)} -> arrays (n,)"""
-    value, degrees = proxy.predict(state), len(proxy.leave_outs) - 1
-    half_width = stdtrit(degrees, 0.975) * np.sqrt(degrees * proxy.predict(state, proxy.leave_outs).var(axis=0))
+    value, half_width = proxy.predict(state), jackknife_half_width(proxy.predict(state, proxy.leave_outs))
     return Band(value, value - half_width, value + half_width)
 
 

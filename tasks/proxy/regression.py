@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -37,13 +38,17 @@ class Factors:
         return [_triangle(np.vstack(pair)) for pair in zip(first, second, strict=True)]
 
 
-def _solve(factors: list[Floats]) -> tuple[Floats, int]:
-    """The coefficients, and how many of the terms the data can tell apart."""
-    factor = _triangle(np.vstack(factors))
-    scale = np.linalg.norm(factor[:, :-1], axis=0)
+def least_squares(triangle: Floats, values: Floats) -> tuple[Floats, int]:
+    """The coefficients (..., term) for values (row, ...), and how many of the terms the data can tell apart."""
+    scale = np.linalg.norm(triangle, axis=0)
     scale[scale == 0] = 1.0
-    solution, _, rank, _ = np.linalg.lstsq(factor[:, :-1] / scale, factor[:, -1], rcond=1e-11)
-    return solution / scale, int(rank)
+    solution, _, rank, _ = np.linalg.lstsq(triangle / scale, values, rcond=1e-11)
+    return solution.T / scale, int(rank)
+
+
+def _solve(factors: list[Floats]) -> tuple[Floats, int]:
+    factor = _triangle(np.vstack(factors))
+    return least_squares(factor[:, :-1], factor[:, -1])
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,16 @@ class Proxy:
         leading, rank = _solve([factor[:, [*range(terms), -1]] for factor in factors])
         coefficients = np.pad(leading, (0, len(basis.degrees) - terms))
         return cls(basis, coefficients, whole.leave_outs - whole.coefficients + coefficients, rank)
+
+    def document(self) -> dict[str, Any]:
+        """As JSON, which keeps every bit."""
+        fit = {"coefficients": self.coefficients.tolist(), "leave_outs": self.leave_outs.tolist(), "rank": self.rank}
+        return self.basis.document() | fit
+
+    @classmethod
+    def from_document(cls, found: dict[str, Any]) -> "Proxy":
+        coefficients, leave_outs = np.array(found["coefficients"]), np.array(found["leave_outs"])
+        return cls(Basis.from_document(found), coefficients, leave_outs, found["rank"])
 
     def predict(self, state: State, coefficients: Floats | None = None) -> Floats:
         """(scenario,), or (group, scenario) given the leave-outs."""

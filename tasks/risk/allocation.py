@@ -20,7 +20,7 @@ from scrflow.tasks.statistic import fold
 _NUMBERS_AT_ONCE = 2**21
 
 
-class Valuer(Protocol):
+class GroupValuer(Protocol):
     def total(self, valuations: Valuations) -> Floats:
         """(scenario,): the values from which the method took its VaR."""
 
@@ -85,7 +85,7 @@ class Allocation:
 
 @dataclass(frozen=True)
 class Allocate:
-    valuer: Valuer
+    valuer: GroupValuer
     value0: Floats
     """(group,)"""
     total0: float

@@ -3,7 +3,23 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+from scipy.special import stdtrit
+
+from scrflow.tasks.arrays import Floats
+
 Z95 = 1.959963984540054
+
+
+def t95(degrees: int) -> float:
+    """The standard errors in a 95% half-width, when they were measured with these degrees of freedom."""
+    return float(stdtrit(degrees, 0.975))
+
+
+def jackknife_half_width(leave_outs: Floats, quantile: float = 0.975) -> Floats:
+    """From figures (group, ...) that each leave one group out."""
+    degrees = len(leave_outs) - 1
+    return np.asarray(stdtrit(degrees, quantile) * np.sqrt(degrees * leave_outs.var(axis=0)))
 
 
 @dataclass(frozen=True)

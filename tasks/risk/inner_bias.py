@@ -41,6 +41,10 @@ class Halves:
         return float(sum(figure - figures[0] for figure in figures[1:]) / added)
 
 
+ALL_PATHS = Halves(())
+"""Values each scenario once, from all its batches."""
+
+
 @dataclass(frozen=True)
 class InnerNoise:
     """Moments of the loss (column 0) and of a stand-in for its inner noise, with the same variance (column 1)."""

@@ -9,11 +9,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc, stdtrit
+from scipy.special import betainc
 
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.models.contract import Model
-from scrflow.tasks.risk.estimate import Z95, Estimate
+from scrflow.tasks.risk.estimate import Z95, Estimate, t95
 from scrflow.tasks.stage import Valuations
 
 _MISS = 0.025  # on each side of a 95% interval
@@ -95,7 +95,7 @@ class Tail:
         for start, stop in zip(starts[::-1], [starts[-1], *starts[:0:-1]], strict=True):
             counts += np.bincount(self.replicate[start:stop], minlength=replicates)
             variances.append((counts - sizes * counts.sum() / self.count).var(ddof=1))
-        return math.ceil(float(stdtrit(replicates - 1, 1 - _MISS)) * math.sqrt(replicates * np.mean(variances)) + 0.5)
+        return math.ceil(t95(replicates - 1) * math.sqrt(replicates * np.mean(variances)) + 0.5)
 
     def around(self, level: float) -> tuple[float, float]:
         """Two losses with the VaR, and enough scenarios to average over, between them."""
@@ -153,7 +153,7 @@ class Tail:
             sums = np.bincount(self.replicate[self.largest > var], excess, self.replicates)
             sums -= sums.mean()
             second, third = float((sums**2).sum()), float((sums**3).sum())
-            quantile = float(stdtrit(self.replicates - 1, 1 - _MISS)) / math.sqrt(1 - 1 / self.replicates)
+            quantile = t95(self.replicates - 1) / math.sqrt(1 - 1 / self.replicates)
             shift = max(third, 0.0) / second**1.5 * (2 * Z95**2 + 1) / 6 if second > 0 else 0.0
         error, value = math.sqrt(second) / n / (1 - level), var + mean / (1 - level)
         low, high = value - (quantile - shift / 2) * error, value + (quantile + shift) * error

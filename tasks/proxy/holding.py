@@ -1,28 +1,14 @@
-"""Statistics that pick real-world scenarios out, or see them under another management decision."""
+"""Sees real-world scenarios under another management decision."""
 
 from dataclasses import dataclass, replace
 from typing import Generic
 
 import numpy as np
 
-from scrflow.tasks.arrays import Integers, State
 from scrflow.tasks.drivers.of_model import state_at
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.stage import Valuations
 from scrflow.tasks.statistic import Statistic, Summary
-
-
-@dataclass(frozen=True)
-class StatesOf:
-    """The state of some scenarios, in the order of their numbers."""
-
-    scenarios: Integers
-
-    def summarise(self, model: Model, valuations: Valuations) -> State:
-        return valuations.take(np.flatnonzero(np.isin(valuations.scenarios, self.scenarios))).state
-
-    def combine(self, first: State, second: State) -> State:
-        return {name: np.concatenate([first[name], second[name]]) for name in first}
 
 
 @dataclass(frozen=True)
