@@ -24,8 +24,8 @@ _CHECK_BYTES, _CHECK_BLOCKS = 2**26, 1000
 
 
 def _describe(stage: Stage) -> str:
-    what = f"{stage.scenarios:,} {'nodes' if stage.kind == 'nodes' else 'scenarios'}"
-    if stage.kind == "sets":
+    what = f"{stage.scenarios:,} {'nodes' if stage.kind == 'sparse-grid' else 'scenarios'}"
+    if stage.kind in ("sets", "managed-sets"):
         what = f"{stage.inner_paths:,} paths from today"
     elif stage.source == "inner" and "paths" not in stage.design:
         what += f" x {stage.paths:,} paths"

@@ -20,6 +20,25 @@ Source: TypeAlias = Literal["inner", "exact", "today", "output", "projection"]
 """The model's method that gives a stage its values."""
 
 
+Kind: TypeAlias = Literal[
+    "real-world",  # a scenario, valued by inner paths or by the closed form
+    "space-filling",  # a point of an even design over the drivers' ranges, valued by inner paths
+    "given",  # a fitting scenario that was valued elsewhere
+    "forecast",  # a real-world scenario with no value, for a proxy
+    "validation",  # a state that the stage's design lists, valued by inner paths
+    "guide",  # a weighted scenario, with the guide's loss
+    "steered",  # a weighted scenario, valued by inner paths
+    "adaptive",  # a scenario with an inner count of its own
+    "representatives",  # a scenario, with a few policies valued by inner paths
+    "regressed-groups",  # a scenario, with every group valued by regression on those policies
+    "sets",  # a set of paths from today
+    "managed-sets",  # the same, under several values of a management parameter
+    "sparse-grid",  # a node
+    "repeats",  # one whole run of a study
+]
+"""What a row of a stage is. These names are part of the store's format."""
+
+
 class Block(NamedTuple):
     """A place in a stage's grid of chunks."""
 
@@ -45,8 +64,7 @@ class Stage:
     """The dtype of each entry."""
     block_scenarios: int
     block_batches: int
-    kind: str = "scenarios"
-    """What a row is, and so how a block is computed."""
+    kind: Kind = "real-world"
     first: int = 0
     """The address of its first scenario, or of its first path from today, if it continues another stage."""
     replicates: int = 0

@@ -108,7 +108,7 @@ class Mean(Method):
         while grid.pending:
             count, indices = node_count(grid.pending), [[list(pair) for pair in index] for index in grid.pending]
             name = f"round_{len(stages) + 1}_{count}"  # a smaller budget cuts the last round short
-            stages.append(plan_stage(case, name, source, count, kind="nodes", design={"indices": indices}))
+            stages.append(plan_stage(case, name, source, count, kind="sparse-grid", design={"indices": indices}))
             engine.simulate(stages[-1])
             grid.record(engine.reduce(stages[-1], _Outputs(source)))
         found = grid.result()

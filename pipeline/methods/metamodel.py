@@ -114,7 +114,7 @@ class Metamodel(Method):
         """More scenarios give another smoothing, and so another stage."""
         name, groups = f"groups_{self.outer}", case.probe.policies["inner"]
         return plan_stage(
-            case, name, "exact", self.outer, stream=MAIN_STREAM, kind="extension", policies=groups, design=design
+            case, name, "exact", self.outer, stream=MAIN_STREAM, kind="regressed-groups", policies=groups, design=design
         )
 
     def _smooth(self, engine: Engine, stage: Stage, basis: Basis) -> dict[str, Any]:

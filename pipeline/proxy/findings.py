@@ -110,8 +110,7 @@ def findings(case: Case, engine: Engine, fit: Fit, asked: Asked) -> dict[str, An
     engine.simulate(asked.forecast or fit.stage)
     seen = glimpse(case, engine, asked.forecast or fit.stage)
     base = _base(case, fit, seen.state)
-    design = {"given": "given", "design": "space-filling", "scenarios": "real-world"}[fit.stage.kind]
-    proxy = {"basis": asked.basis, "design": design, **describe_fit(fit, base, asked.surfaces)}
+    proxy = {"basis": asked.basis, "design": fit.stage.kind, **describe_fit(fit, base, asked.surfaces)}
     found = _Found(proxy | dict.fromkeys(("forecast", "outside", "losses", "scr_region")), {"value0": case.value0})
     if asked.forecast is not None:
         _add_risk(found, case, engine, fit, asked, base, seen.state)

@@ -41,7 +41,7 @@ class Fit:
 
 
 def drivers_of(case: Case, stage: Stage) -> tuple[str, ...]:
-    if stage.kind == "design" and not case.model.has("drivers"):
+    if stage.kind == "space-filling" and not case.model.has("drivers"):
         return tuple(driver_ranges(case.model))
     return case.probe.drivers or tuple(stage.state)
 
@@ -51,7 +51,7 @@ def plan_given(case: Case) -> Stage:
 
 
 def plan_simulated(case: Case, outer: int, inner: int, batches: int | None, *, space_filling: bool) -> Stage:
-    kind, stream = ("design", DESIGN_STREAM) if space_filling else ("scenarios", MAIN_STREAM)
+    kind, stream = ("space-filling", DESIGN_STREAM) if space_filling else ("real-world", MAIN_STREAM)
     stage = plan_stage(case, "lsmc", "inner", outer, inner, stream=stream, batches=batches, usual_batches=1, kind=kind)
     if space_filling:
         ranges, drivers = driver_ranges(case.model), drivers_of(case, stage)
@@ -109,4 +109,4 @@ def fit_adaptive(case: Case, engine: Engine, stage: Stage, selection: Selection)
 
 
 def _ranges(case: Case, stage: Stage, seen: dict[str, tuple[float, float]]) -> dict[str, tuple[float, float]]:
-    return seen | driver_ranges(case.model) if stage.kind == "design" else seen
+    return seen | driver_ranges(case.model) if stage.kind == "space-filling" else seen

@@ -33,7 +33,7 @@ def plan_forecast(case: Case, fitting: Stage, asked: int | None) -> Stage | None
         if asked is not None:
             raise InputError("method.forecast: give each driver a `distribution` in model.risk_drivers, or remove it.")
         return None
-    if asked is None and fitting.kind == "scenarios":
+    if asked is None and fitting.kind == "real-world":
         return fitting
     return plan_rows(case, "forecast", "forecast", asked or _USUAL_SCENARIOS, drawn=True)
 

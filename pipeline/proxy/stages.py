@@ -5,7 +5,7 @@ from typing import Any
 
 from scrflow.pipeline.planning import REPLICATES, Case
 from scrflow.storage.store import digest
-from scrflow.tasks.stage import MAIN_STREAM, Stage
+from scrflow.tasks.stage import MAIN_STREAM, Kind, Stage
 
 _BLOCK_NUMBERS, _BLOCK_SCENARIOS = 2**20, 2**15
 
@@ -19,7 +19,7 @@ def state_types(case: Case) -> dict[str, str]:
     return case.probe.state or dict.fromkeys(case.model.names("drivers") or (), "float64")
 
 
-def plan_rows(case: Case, name: str, kind: str, scenarios: int, *, drawn: bool, **fields: Any) -> Stage:
+def plan_rows(case: Case, name: str, kind: Kind, scenarios: int, *, drawn: bool, **fields: Any) -> Stage:
     """Rows that are not `drawn` come from a file, and count as independent."""
     state = state_types(case)
     return Stage(

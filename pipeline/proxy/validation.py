@@ -121,7 +121,7 @@ def validate_simulated(
     key = short_digest([fit.stage.scenarios, question.stage.name, question.stage.scenarios, count, inner])
     name, chosen = _named(engine, "validation", key, choose)
     along, scale = np.array(chosen["along"]), limits.scale or chosen["scale"]
-    fields = {"kind": "points", "stream": "validation", "replicates": 0, "keep_paths": False}
+    fields = {"kind": "validation", "stream": "validation", "replicates": 0, "keep_paths": False}
     stage = plan_stage(case, name, "inner", len(along), inner, batches=_BATCHES, **fields)  # type: ignore[arg-type]
     stage = dataclasses.replace(stage, design={"state": chosen["state"]})
     engine.simulate(stage)

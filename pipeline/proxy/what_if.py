@@ -32,7 +32,7 @@ _TRIAL_SCENARIOS, _TRIAL_NUMBERS = 2**13, 2**22
 def management_parameters(case: Case, fitting: Stage) -> dict[str, float]:
     """The drivers that are fitted over a range and the same in every real-world scenario, with that value."""
     model = case.model
-    if fitting.kind == "scenarios":
+    if fitting.kind == "real-world":
         return {}
     if (space := driver_space(model)) is not None:
         return {driver.name: driver.base for driver in space.drivers if driver.distribution == "fixed"}
@@ -61,7 +61,7 @@ def plan_today_managed(case: Case, fitting: Stage) -> dict[str, Stage]:
         stage = plan_sets(
             case, f"today_managed_{i}", "today", 0, FEWEST_PATHS, design=design, policies=columns, path_cost=len(values)
         )
-        stages[name] = dataclasses.replace(stage, kind="path sets")
+        stages[name] = dataclasses.replace(stage, kind="managed-sets")
     return stages
 
 

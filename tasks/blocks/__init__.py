@@ -3,22 +3,22 @@
 import pkgutil
 
 from scrflow.tasks.models.contract import Model
-from scrflow.tasks.stage import Block, BlockValues, Stage
+from scrflow.tasks.stage import Block, BlockValues, Kind, Stage
 
-KINDS = {
-    "scenarios": "scrflow.tasks.blocks.scenarios:compute",
+KINDS: dict[Kind, str] = {
+    "real-world": "scrflow.tasks.blocks.real_world:compute",
     "sets": "scrflow.tasks.blocks.sets:compute",
-    "nodes": "scrflow.tasks.blocks.nodes:compute",
+    "sparse-grid": "scrflow.tasks.blocks.sparse_grid:compute",
     "guide": "scrflow.tasks.blocks.guided:compute_guide",
     "steered": "scrflow.tasks.blocks.guided:compute_steered",
     "adaptive": "scrflow.tasks.blocks.adaptive:compute",
-    "design": "scrflow.tasks.blocks.proxy:design",
-    "points": "scrflow.tasks.blocks.proxy:points",
-    "given": "scrflow.tasks.blocks.proxy:given",
-    "forecast": "scrflow.tasks.blocks.proxy:forecast",
-    "path sets": "scrflow.tasks.blocks.proxy:today_managed",
-    "representatives": "scrflow.tasks.blocks.representatives:value",
-    "extension": "scrflow.tasks.blocks.representatives:extend_to_all",
+    "space-filling": "scrflow.tasks.blocks.proxy:compute_space_filling",
+    "validation": "scrflow.tasks.blocks.proxy:compute_validation",
+    "given": "scrflow.tasks.blocks.proxy:compute_given",
+    "forecast": "scrflow.tasks.blocks.proxy:compute_forecast",
+    "managed-sets": "scrflow.tasks.blocks.proxy:compute_managed_sets",
+    "representatives": "scrflow.tasks.blocks.representatives:compute",
+    "regressed-groups": "scrflow.tasks.blocks.representatives:compute_regressed_groups",
 }
 
 

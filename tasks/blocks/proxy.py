@@ -7,7 +7,7 @@ import numpy as np
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.blocks import sets
 from scrflow.tasks.blocks.paths import Simulation
-from scrflow.tasks.blocks.scenarios import valued
+from scrflow.tasks.blocks.real_world import valued
 from scrflow.tasks.drivers.copula import Copula
 from scrflow.tasks.drivers.of_model import driver_ranges, driver_space, given_scenarios, managed, state_at
 from scrflow.tasks.drivers.space import Ranges, space_filling
@@ -23,7 +23,7 @@ def design_points(ranges: Ranges, sampler: str, seed: int, replicates: int, scen
     return space_filling(ranges, z)
 
 
-def design(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
+def compute_space_filling(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     """Scenarios spread evenly over the drivers' ranges, valued by inner paths."""
     simulation, ranges = Simulation(model, stage, seed), driver_ranges(model)
     # The inner paths continue the design's Sobol coordinates, of which there may be more than outer() takes.
@@ -34,21 +34,21 @@ def design(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     return valued(simulation, state_at(model, drivers, stage.state), block)
 
 
-def points(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
+def compute_validation(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     """The states that the stage's design lists, valued by inner paths."""
     rows, listed = stage.scenarios_of(block), stage.design["state"]
     state = {name: np.array(listed[name][rows.start : rows.stop], dtype) for name, dtype in stage.state.items()}
     return valued(Simulation(model, stage, seed), state, block)
 
 
-def given(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
+def compute_given(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     """Fitting scenarios that were valued elsewhere."""
     held, sample = stage.scenarios_of(block), model.part("fitting")
     rows = slice(held.start, held.stop)
     return BlockValues(sample.values[rows, None, None], {name: sample.state[name][rows] for name in stage.state})
 
 
-def forecast(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
+def compute_forecast(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     """Real-world scenarios alone. Their values are NaN: the stage outlives any one fit."""
     rows, space = stage.scenarios_of(block), driver_space(model)
     if (columns := given_scenarios(model)) is not None:
@@ -64,7 +64,7 @@ def forecast(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues
     return BlockValues(np.full(stage.shape_of(block), np.nan), state)
 
 
-def today_managed(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
+def compute_managed_sets(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     """Sets of paths from today, with a column for each value of a management parameter, all on the same normals."""
     single = replace(stage, policies=tuple(stage.design["policies"]))
     models = (managed(model, stage.design["parameter"], value) for value in stage.design["values"])

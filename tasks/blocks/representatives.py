@@ -7,7 +7,7 @@ import numpy as np
 
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.blocks.paths import Simulation
-from scrflow.tasks.blocks.scenarios import valued
+from scrflow.tasks.blocks.real_world import valued
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.models.portfolio.features import Features, policy_features
 from scrflow.tasks.proxy.basis import Basis
@@ -40,13 +40,13 @@ def smoothed(smoothing: dict[str, Any], state: State) -> Floats:
     return fits.predict(Basis.from_document(smoothing["basis"]).design(state))
 
 
-def value(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
+def compute(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     """The state is the whole portfolio's, since the loss needs the benefits that all its policies were paid."""
     state = Simulation(model, stage, seed).real_world(stage.addresses_of(block))
     return valued(Simulation(selected(model, tuple(stage.design["policies"])), stage, seed), state, block)
 
 
-def extend_to_all(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
+def compute_regressed_groups(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     state = Simulation(model, stage, seed).real_world(stage.addresses_of(block))
     chosen, smoothing = np.array(stage.design["representatives"]), stage.design["smoothing"]
     known = smoothed(smoothing, state)[: len(chosen)]
