@@ -5,12 +5,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from scrflow.pipeline import scratch
 from scrflow.pipeline.driver import drive, prepare, stored_job
 from scrflow.pipeline.job import Job
+from scrflow.pipeline.job_file import store_location
 from scrflow.pipeline.progress import Progress, in_notebook
 from scrflow.pipeline.result import Result
 from scrflow.pipeline.studies import run_study
@@ -26,12 +26,6 @@ if TYPE_CHECKING:
 def _progress(progress: bool | None) -> Progress:
     is_watched = in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
     return Progress(is_watched if progress is None else progress)
-
-
-def named_store(job: Job) -> str | None:
-    """The job's own `output.store`."""
-    store = job._output.store
-    return store if store is None or "://" in store else str(job._folder / Path(store).expanduser())
 
 
 def _as_job(job: Job | str | os.PathLike[str]) -> Job:
@@ -58,9 +52,10 @@ def run(
     started = time.monotonic()
     job = _as_job(job)
     prepared = prepare(job)
-    location = named_store(job) if store is None else store
-    if location is not None:
-        return drive(prepared, open_files(location), client, _progress(progress), started)
+    if store is None and job._output.store is not None:
+        store = store_location(job._folder, job._output.store)
+    if store is not None:
+        return drive(prepared, open_files(store), client, _progress(progress), started)
     temporary = scratch.temporary_store()
     try:
         result = drive(prepared, open_files(temporary), client, _progress(progress), started)

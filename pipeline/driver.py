@@ -67,9 +67,7 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
     recipe = recipe or recipe_for(job._model, job._risk.horizon, job._folder)
     with _as_bad_input(), computing():
         model, method = build(recipe), job._method
-        if method.name != "lsmc" and (recipe.name == "external" or model.has("real_world_scenarios")):
-            what = "an external model" if recipe.name == "external" else "given real-world scenarios"
-            raise InputError(f'method.name: only "lsmc" works with {what}; found "{method.name}".')
+        method.check_model(model)
         sources = method.sources(model)
         found = probe(model, sources, job._seed)
         case = Case(
@@ -90,7 +88,7 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
 def stored_job(store: RunStore, changes: dict[str, Any]) -> tuple[Job, Recipe]:
     """The job and the model's files come from the store alone."""
     manifest = store.manifest
-    if manifest.fingerprint.get("study"):
+    if manifest.is_study:
         raise InputError(f"{store.files.location} holds a study. Repeat its `scrflow study` command to continue it.")
     if fixed := [key for key in changes if key.partition(".")[0] == "model" or key == "risk.horizon"]:
         raise InputError(f"{fixed[0]}: a store's model cannot be changed. Run the changed job into a new store.")
@@ -135,8 +133,8 @@ def _begin(prepared: Prepared, files: Files) -> RunStore:
     if any(manifest.job[table] != tables[table] for table in ("method", "risk")):
         manifest.result = None
     manifest.job, manifest.model = tables, model
-    if prepared.fingerprint.get("study"):
-        manifest.answers = prepared.case.probe.answers  # its stages are named after their own
+    if manifest.is_study:
+        manifest.answers = prepared.case.probe.answers  # workers check the first case's model
     if (versions := _versions()) not in manifest.versions:
         manifest.versions.append(versions)
     store.put_inputs(recipe.inputs)

@@ -6,7 +6,7 @@ from scrflow.pipeline.job import Job
 from scrflow.pipeline.recipe import DATA, SOURCE, Recipe
 from scrflow.pipeline.tables import shown, to_json
 from scrflow.pipeline.version import NUMERICS
-from scrflow.storage.store import RunStore
+from scrflow.storage.store import STUDY, RunStore
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.probe import changed_answers
 
@@ -34,6 +34,11 @@ def fingerprint(job: Job, recipe: Recipe) -> dict[str, Any]:
     return {key: mark for key, mark in marks.items() if key not in named and mark not in names} | recipe.digests()
 
 
+def study_fingerprint(recipe: Recipe) -> dict[str, Any]:
+    """The cases of a study need share only their files."""
+    return {STUDY: True, "numerics": NUMERICS} | recipe.digests()
+
+
 def _difference(key: str, stored: Any, given: Any) -> str:
     if key.startswith((SOURCE, DATA)):
         kind, _, name = key.partition(":")
@@ -48,13 +53,13 @@ def _difference(key: str, stored: Any, given: Any) -> str:
 def require_same(store: RunStore, marks: dict[str, Any], answers: dict[str, list[float]]) -> None:
     stored = store.manifest.fingerprint
     keys = [key for key in {**stored, **marks} if stored.get(key) != marks.get(key)]
-    if "study" in keys:
+    if STUDY in keys:
         raise InputError(f"A study and a single run cannot share the store {store.files.location}. Name another.")
     for table in ("model", "method"):  # another name makes the table's other keys beside the point
         if f"{table}.name" in keys:
             keys = [k for k in keys if k in (f"{table}.name", "model.factory") or not k.startswith(f"{table}.")]
     differences = [_difference(key, stored.get(key), marks.get(key)) for key in keys]
-    if not differences and not marks.get("study") and (parts := changed_answers(answers, store.manifest.answers)):
+    if not differences and not store.manifest.is_study and (parts := changed_answers(answers, store.manifest.answers)):
         differences = [
             f"the model gives other results than it did, in {', '.join(parts)}: "
             "has a file that it reads or a package that it uses changed?"

@@ -81,3 +81,8 @@ def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
         else:
             table[last] = value
     return changed
+
+
+def store_location(folder: Path, store: str) -> str:
+    """Where `output.store` is, for a job whose paths are relative to this folder."""
+    return store if "://" in store else str(folder / Path(store).expanduser())

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scrflow.pipeline.driver import Prepared, prepare, session
+from scrflow.pipeline.fingerprint import study_fingerprint
 from scrflow.pipeline.job import Job
 from scrflow.pipeline.progress import Progress
 from scrflow.pipeline.repeats import COLUMNS, require_memory
 from scrflow.pipeline.study_result import Study
 from scrflow.pipeline.tables import plain, shown, to_json
-from scrflow.pipeline.version import NUMERICS
 from scrflow.storage.files import Files
 from scrflow.storage.store import digest
 from scrflow.tasks.arrays import Floats
@@ -56,7 +56,7 @@ def _case(job: Job, changes: dict[str, Any], repeats: int, reference: float | No
         raise InputError(f"With {where}: {error}" if where else str(error)) from error
     if prepared.job._method.name == "dimension":
         raise InputError("method.name: a study measures the error of an SCR or a mean, and dimension gives neither.")
-    if prepared.recipe.name == "external":
+    if prepared.case.model.is_external:
         raise InputError("model.name: an external model's valuations are given, so there is nothing to repeat.")
     tables = to_json(prepared.job.to_dict() | {"cluster": {}, "output": {"keep": prepared.job._output.keep}})
     name = "case_" + digest(json.dumps([tables, prepared.case.probe.answers], sort_keys=True).encode())[:12]
@@ -133,7 +133,7 @@ def run_study(
     """Each case is a stage named after its whole job, so one store takes any cases that share their files."""
     cases = _plan(job, repeats, vary, reference)
     first = cases[0].prepared
-    marks = {"study": True, "numerics": NUMERICS} | first.recipe.digests()
+    marks = study_fingerprint(first.recipe)
     prepared = dataclasses.replace(first, stages=[case.stage for case in cases], fingerprint=marks)
     with session(prepared, files, client, progress) as runner:
         rows = []

@@ -15,6 +15,8 @@ from scrflow.tasks.errors import InputError
 from scrflow.tasks.stage import Block, Stage
 
 FORMAT_VERSION = 1
+STUDY = "study"
+"""The key of the fingerprint that marks a study."""
 _SOFTWARE = "scrflow"
 _TUPLES = ("policies", "bundled")
 
@@ -47,6 +49,11 @@ class Manifest:
     files: dict[str, str] = field(default_factory=dict)
     """The digest of each file that no block owns."""
     result: dict[str, Any] | None = None
+
+    @property
+    def is_study(self) -> bool:
+        """A study's stages are whole jobs, each named after its own keys and answers. It has no result."""
+        return STUDY in self.fingerprint
 
 
 class RunStore:

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from scrflow.pipeline.job_file import parse_settings, read_tables, with_changes
+from scrflow.pipeline.job_file import parse_settings, read_tables, store_location, with_changes
 from scrflow.pipeline.version import WORKER_MODULES
 from scrflow.tasks.errors import InputError
 
@@ -76,9 +76,7 @@ def store_of(job_file: Path, tables: dict[str, Any], store: str | None) -> str:
         return store
     output = tables.get("output")
     named = output.get("store") if isinstance(output, dict) else None
-    if not isinstance(named, str):
-        return str(job_file.with_suffix(".zarr"))
-    return named if "://" in named else str(job_file.parent / Path(named).expanduser())
+    return store_location(job_file.parent, named) if isinstance(named, str) else str(job_file.with_suffix(".zarr"))
 
 
 def job_tables(job: Path, settings: list[str] | None, where: str | None, workers: int | None) -> dict[str, Any]:

@@ -14,12 +14,10 @@ from scrflow.pipeline.proxy.findings import Asked, findings
 from scrflow.pipeline.proxy.fitting import DEGREE_LIMIT, Fit
 from scrflow.pipeline.proxy.forecast import check_size, plan_forecast
 from scrflow.pipeline.proxy.settings import ValidationTable, WhatIfTable
-from scrflow.pipeline.proxy.stages import is_external
 from scrflow.pipeline.proxy.what_if import plan_today_managed, plan_what_if
 from scrflow.pipeline.tables import Count
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.contract import Model
-from scrflow.tasks.models.external import External
 from scrflow.tasks.proxy.adaptive import SCENARIOS_A_TERM, Selection
 from scrflow.tasks.stage import Source, Stage
 
@@ -100,8 +98,11 @@ class Lsmc(Method):
             raise ValueError(f"method.degree: at most {_ADAPTIVE_DEGREE_LIMIT} for this basis; found {self.degree}.")
         return self
 
+    def check_model(self, model: Model) -> None:
+        """A proxy needs no more than valued scenarios, wherever they come from."""
+
     def sources(self, model: Model) -> list[Source]:
-        return [] if isinstance(model.implementation, External) else super().sources(model)
+        return [] if model.is_external else super().sources(model)
 
     def fitting_scenarios(self) -> int:
         if self.outer is None:
@@ -109,7 +110,7 @@ class Lsmc(Method):
         return self.outer
 
     def _plan_fitting(self, case: Case) -> Stage:
-        if is_external(case):
+        if case.model.is_external:
             return fitting.plan_given(case)
         even = self.design == "space-filling"
         return fitting.plan_simulated(case, self.fitting_scenarios(), self.inner, self.batches, space_filling=even)
@@ -128,7 +129,7 @@ class Lsmc(Method):
             )
         if stage.scenarios < SCENARIOS_A_TERM * terms:
             raise InputError(
-                f"{'model.fitting' if is_external(case) else 'method.outer'}: {stage.scenarios:,} scenarios are too "
+                f"{'model.fitting' if case.model.is_external else 'method.outer'}: {stage.scenarios:,} scenarios are too "
                 f"few to fit {terms} terms. Raise it to at least {SCENARIOS_A_TERM * terms:,}"
                 + ("." if self.basis == "adaptive" else f", or lower method.{key}.")
             )
@@ -137,7 +138,7 @@ class Lsmc(Method):
                 raise InputError(f"method.surfaces: expected two drivers out of {', '.join(drivers)}; found {pair}.")
 
     def _today_paths(self, case: Case, stage: Stage) -> int:
-        return 0 if is_external(case) else today_paths(case, self.today_paths, stage.inner_paths / 2)
+        return 0 if case.model.is_external else today_paths(case, self.today_paths, stage.inner_paths / 2)
 
     def plan(self, case: Case) -> list[Stage]:
         stage = self._plan_fitting(case)
@@ -145,7 +146,7 @@ class Lsmc(Method):
             check_size(case, forecast, case.level)
         self._check_basis(case, stage)
         check_policy_loss(case, "inner")
-        limits = self.validation if is_external(case) else None
+        limits = self.validation if case.model.is_external else None
         if limits and (limits.points or limits.inner or not case.model.part("validation")):
             raise InputError(
                 "method.validation: an external model is valued elsewhere. Name the valuations in "
@@ -172,7 +173,7 @@ class Lsmc(Method):
         fit = self._fit(case, engine, stage)
         asked = Asked(self.basis, forecast, paths, self.validation, self.what_if, self.surfaces)
         found = findings(case, engine, fit, asked)
-        if is_external(case):
+        if case.model.is_external:
             found |= {"inner_paths": None, "advice": []}
             if self.outer not in (None, stage.scenarios):
                 found["warnings"].append(

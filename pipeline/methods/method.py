@@ -69,6 +69,12 @@ class Method(Keys):
     def check_level(self, level: float) -> None:
         """Refuse a risk level that these settings cannot estimate."""
 
+    def check_model(self, model: Model) -> None:
+        """Refuse a model whose scenarios or values this method would have to simulate, and cannot."""
+        if model.is_external or model.has("real_world_scenarios"):
+            what = "an external model" if model.is_external else "given real-world scenarios"
+            raise InputError(f'method.name: only "lsmc" works with {what}; found "{self.name}".')
+
     def construction(self, model: Model, sources: list[Source]) -> Construction:
         methods = {"inner": ("outer", "inner"), "exact": ("outer",)}
         grids = [grid for source in sources for m in methods.get(source, ("today",)) if (grid := model.time_grid(m))]

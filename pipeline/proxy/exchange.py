@@ -63,7 +63,7 @@ def design(job: "Job") -> Rows:
 def _stored(store: str) -> tuple[dict[str, Any], list[str]]:
     """The result's `proxy`, and a warning if it failed its validation. No code of the model runs."""
     manifest = RunStore.open(open_files(store)).manifest
-    if manifest.fingerprint.get("study") or manifest.job["method"]["name"] != "lsmc":
+    if manifest.is_study or manifest.job["method"]["name"] != "lsmc":
         raise InputError(f'The store {store} holds no proxy. Name that of a run with method "lsmc".')
     if manifest.result is None:
         raise InputError(f"The run in {store} has not finished. `scrflow resume` continues it.")

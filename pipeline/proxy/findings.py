@@ -14,7 +14,6 @@ from scrflow.pipeline.proxy.description import describe_fit, describe_losses
 from scrflow.pipeline.proxy.fitting import Fit
 from scrflow.pipeline.proxy.forecast import Answer, Question, answer, glimpse, scr_region, size_key
 from scrflow.pipeline.proxy.settings import ValidationTable, WhatIfTable
-from scrflow.pipeline.proxy.stages import is_external
 from scrflow.pipeline.proxy.validation import REGION_POINTS, validate_given, validate_simulated
 from scrflow.pipeline.proxy.what_if import WhatIf, paths_of, plan_today_managed
 from scrflow.tasks.arrays import State
@@ -46,13 +45,13 @@ class _Found:
 def _base(case: Case, fit: Fit, seen: State) -> dict[str, float]:
     """Each driver's unstressed value, or its median where the model states none."""
     space = driver_space(case.model)
-    stated = case.model.part("stated_base") if is_external(case) else space.base if space else {}
+    stated = case.model.part("stated_base") if case.model.is_external else space.base if space else {}
     return {name: float(stated.get(name, np.median(seen[name].astype(np.float64)))) for name in fit.drivers}
 
 
 def _today(case: Case, engine: Engine, fit: Fit, asked: Asked, base: dict[str, float]) -> tuple[Today, Question]:
     assert asked.forecast is not None
-    if is_external(case) and case.value0 is None:
+    if case.model.is_external and case.value0 is None:
         point = {name: np.array([value]) for name, value in base.items()}
         value, leave_outs = fit.proxy.predict(point).item(), fit.proxy.predict(point, fit.proxy.leave_outs)[:, 0]
         return Today(value), Question(asked.forecast, case.level, value, leave_outs)
@@ -85,7 +84,7 @@ def _add_risk(
         "outside": risk.outside and risk.outside.outside / risk.outside.scenarios,
         "losses": describe_losses(case.model.loss(seen, values, today.value, range(len(values)))),
     }
-    if is_external(case):
+    if case.model.is_external:
         region = scr_region(engine, question, risk, REGION_POINTS)
         found.proxy["scr_region"] = {name: region[name].tolist() for name in fit.drivers}
     elif asked.validation is not None:
@@ -114,7 +113,7 @@ def findings(case: Case, engine: Engine, fit: Fit, asked: Asked) -> dict[str, An
     found = _Found(proxy | dict.fromkeys(("forecast", "outside", "losses", "scr_region")), {"value0": case.value0})
     if asked.forecast is not None:
         _add_risk(found, case, engine, fit, asked, base, seen.state)
-    if is_external(case) and case.model.part("validation"):
+    if case.model.is_external and case.model.part("validation"):
         scale = abs(found.fields.get("scr") or case.value0 or 0.0)
         scale = scale or float(glimpse(case, engine, fit.stage).mean().std()) or 1.0
         found.add("validation", validate_given(case, fit, asked.validation or ValidationTable(), scale))

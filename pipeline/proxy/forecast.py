@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from scrflow.pipeline.methods.method import Engine, check_scenarios
 from scrflow.pipeline.planning import Case
 from scrflow.pipeline.proxy.fitting import Fit
-from scrflow.pipeline.proxy.stages import is_external, plan_rows
+from scrflow.pipeline.proxy.stages import plan_rows
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.drivers.of_model import driver_space, given_scenarios, state_at
 from scrflow.tasks.errors import InputError
@@ -29,7 +29,7 @@ def plan_forecast(case: Case, fitting: Stage, asked: int | None) -> Stage | None
         stage = plan_rows(case, "forecast", "forecast", len(next(iter(columns.values()))), drawn=False)
         state_at(case.model, {name: entry[:13] for name, entry in columns.items()}, stage.state)
         return stage
-    if is_external(case) and driver_space(case.model) is None:
+    if case.model.is_external and driver_space(case.model) is None:
         if asked is not None:
             raise InputError("method.forecast: give each driver a `distribution` in model.risk_drivers, or remove it.")
         return None

@@ -10,11 +10,6 @@ from scrflow.tasks.stage import MAIN_STREAM, Kind, Stage
 _BLOCK_NUMBERS, _BLOCK_SCENARIOS = 2**20, 2**15
 
 
-def is_external(case: Case) -> bool:
-    """Whether the values come from files, so that nothing can be simulated."""
-    return not case.probe.state
-
-
 def state_types(case: Case) -> dict[str, str]:
     return case.probe.state or dict.fromkeys(case.model.names("drivers") or (), "float64")
 

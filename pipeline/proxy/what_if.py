@@ -14,7 +14,7 @@ from scrflow.pipeline.planning import REPLICATES, Case
 from scrflow.pipeline.proxy.fitting import Fit, drivers_of
 from scrflow.pipeline.proxy.forecast import Question, answer, check_size
 from scrflow.pipeline.proxy.settings import WhatIfTable
-from scrflow.pipeline.proxy.stages import is_external, short_digest
+from scrflow.pipeline.proxy.stages import short_digest
 from scrflow.pipeline.tables import suggest
 from scrflow.tasks.blocks.sets import Totals
 from scrflow.tasks.drivers.copula import CopulaTable, correlation_matrix
@@ -37,7 +37,7 @@ def management_parameters(case: Case, fitting: Stage) -> dict[str, float]:
     if (space := driver_space(model)) is not None:
         return {driver.name: driver.base for driver in space.drivers if driver.distribution == "fixed"}
     seen = given_scenarios(model)
-    if seen is None and not is_external(case):
+    if seen is None and not case.model.is_external:
         dimension = model.dimension("outer")
         trial = range(min(_TRIAL_SCENARIOS, _TRIAL_NUMBERS // dimension))
         seen = dict(model.outer(Random(case.seed, MAIN_STREAM).outer(dimension, trial), trial))
@@ -96,10 +96,10 @@ def plan_what_if(case: Case, asked: WhatIfTable, fitting: Stage, forecast: Stage
                 f"{key}: expected a management parameter, which is a driver that is fixed in the real world and "
                 f"varies in a space-filling design. {suggest(name, known, 'parameters')}"
             )
-        column = case.model.part("fitting").state[name] if is_external(case) else driver_ranges(case.model)[name]
+        column = case.model.part("fitting").state[name] if case.model.is_external else driver_ranges(case.model)[name]
         low, high = float(np.min(column)), float(np.max(column))
         # A file's own points stop short of the ends of their range by about the gap between points.
-        slack = (high - low) * min(32 / len(column), 0.05) if is_external(case) else 0.0
+        slack = (high - low) * min(32 / len(column), 0.05) if case.model.is_external else 0.0
         if wrong := [value for value in values if not low - slack <= value <= high + slack]:
             raise InputError(f"{key}: {wrong[0]:g} is outside the fitted range, {low:g} to {high:g}. Fit a wider one.")
     if asked.copulas and forecast.kind != "forecast":
@@ -170,9 +170,9 @@ class WhatIf:
             if (beyond := question.stage.scenarios * (1 - question.level)) < 9.5:
                 warnings.append(f"With {said['change']}: the expected shortfall rests on {beyond:.0f} scenarios.")
         if asked.parameters and not self.case.model.has("managed"):
-            stated = self.case.model.part("stated_base") if is_external(self.case) else {}
+            stated = self.case.model.part("stated_base") if self.case.model.is_external else {}
             if len(stated) < len(self.base):
-                remedy = "each driver its `base`" if is_external(self.case) else "the model a method `managed`"
+                remedy = "each driver its `base`" if self.case.model.is_external else "the model a method `managed`"
                 warnings.append(
                     "For another value of a management parameter, today's value was moved as the proxy moves in the "
                     f"median scenario, which is an approximation. Give {remedy}."

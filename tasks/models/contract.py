@@ -52,6 +52,11 @@ class Model:
         self._files = files
         self._grids: dict[str, TimeGrid | None] = {}
 
+    @property
+    def is_external(self) -> bool:
+        """Whether its values come from files, so that nothing can be simulated."""
+        return self.part("is_external") is True
+
     def has(self, part: str) -> bool:
         return self.part(part) is not None
 

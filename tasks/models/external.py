@@ -4,7 +4,7 @@ The value is own funds, or anything else of which more is better. The loss is to
 """
 
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from pydantic import Field, InstanceOf, model_validator
@@ -19,6 +19,8 @@ from scrflow.tasks.proxy.sample import Sample
 
 
 class External(Parameters):
+    is_external: ClassVar[bool] = True
+
     value0: float | None = Field(
         default=None, description="Today's value. If left out, the proxy's value with every driver at its `base`."
     )
