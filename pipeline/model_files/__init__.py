@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
 
-from scrflow.pipeline.tables import Table
 from scrflow.tasks.keys import Keys
 
 MODEL_FILES: dict[str, str] = {

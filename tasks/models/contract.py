@@ -8,34 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scrflow.tasks.arrays import Floats, Integers, State
-from scrflow.tasks.compiled.jit import bits_of, kernel, wide_vectors
 from scrflow.tasks.errors import InputError, ModelError
-from scrflow.tasks.models.diagnosis import first_failure, raised_at, returned_at
+from scrflow.tasks.models.call import Call, copied
+from scrflow.tasks.models.diagnosis import described
 from scrflow.tasks.sampling.construction import TimeGrid
 from scrflow.tasks.stage import EXTRA
 
 DIMENSION_LIMIT = 1_000_000
 
 Scenarios: TypeAlias = range | Integers
-_Call: TypeAlias = Callable[[slice], Any]
-"""Calls one of the model's methods on some of the scenarios at hand."""
-
-_ALL = slice(None)
-_INFINITE = np.uint64(0x7FF << 53)  # without the sign bit; a NaN is larger still
-
-
-def _copy(state: State, rows: slice) -> dict[str, NDArray[Any]]:
-    """Models get copies, so one that works in place spoils nothing."""
-    return {name: entry[rows].copy() for name, entry in state.items()}
-
-
-@kernel
-def all_finite(values: Floats) -> bool:
-    wide_vectors()
-    worst = np.uint64(0)
-    for i in range(values.size):
-        worst = max(worst, bits_of(values[i]) << np.uint64(1))
-    return bool(worst < _INFINITE)
 
 
 def _series(projection: Mapping[str, Any]) -> dict[str, Any]:
@@ -43,7 +24,7 @@ def _series(projection: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class Model:
-    """Checks every result's shape and finiteness, and blames a fault on a scenario and a line."""
+    """The parts that a model must or may have, each with the shape that it must return."""
 
     def __init__(self, implementation: Any, files: Collection[str] = ()) -> None:
         """`files` hold the source that the user wrote."""
@@ -117,21 +98,17 @@ class Model:
 
     def outer(self, z: Floats, scenarios: Scenarios) -> State:
         """z (outer_dimension, n) -> {name: (n,)}"""
-
-        def call(rows: slice) -> Any:
-            return self.implementation.outer(z[:, rows].copy())
-
-        found = self._call("outer", call, scenarios, {})
+        call = self.call("outer", lambda rows: self.implementation.outer(z[:, rows].copy()), scenarios, {})
+        found = call.result()
         if not isinstance(found, Mapping) or not found or not all(k and isinstance(k, str) for k in found):
-            problem = f'returned {type(found).__name__}, not a dictionary such as {{"rate": array}}'
-            raise self._fault("outer", problem, call, scenarios, {})
+            raise call.fault(f'returned {type(found).__name__}, not a dictionary such as {{"rate": array}}')
         state: dict[str, NDArray[Any]] = {}
         for name, entry in found.items():
             label = f" as {name!r}"
             if name.startswith(EXTRA):
                 raise ModelError(f"{self.name}.outer() returned {name!r}, but names that start so are scrflow's own.")
-            array = self._array("outer", entry, (len(scenarios),), call, scenarios, {}, label=label)
-            self._require_finite("outer", array, call, scenarios, {}, label)
+            array = call.array(entry, (len(scenarios),), label)
+            call.require_finite(array, label)
             state[name] = array.astype({"b": np.bool_, "f": np.float64}.get(array.dtype.kind, np.int64))
         return state
 
@@ -141,14 +118,11 @@ class Model:
         Copying z would cost as much as a simple model, so `refill` restores it before a call is repeated.
         """
         columns = {name: entry[:, None] for name, entry in state.items()}
-        return self._paths(
-            "inner",
-            lambda rows: self.implementation.inner(_copy(columns, rows), z[:, rows]),
-            z.shape[1:],
-            scenarios,
-            state,
-            refill,
-        )
+
+        def on_rows(rows: slice) -> Any:
+            return self.implementation.inner(copied(columns, rows), z[:, rows])
+
+        return self.call("inner", on_rows, scenarios, state, refill).by_policy(z.shape[1:])
 
     def today(self, z: Floats, scenarios: Scenarios, refill: Callable[[], None], method: str = "today") -> Floats:
         """z (today_dimension, n, k) -> (columns, n, k), from `today`, `output` or `projection`.
@@ -156,16 +130,16 @@ class Model:
         The implementation sees n k paths in a row. The columns are policies, or those of `projection_columns`.
         """
 
-        def call(rows: slice) -> Any:
+        def on_rows(rows: slice) -> Any:
             found = getattr(self.implementation, method)(z[:, rows].reshape(len(z), -1))
             return np.vstack([found["output"], *_series(found).values()]) if method == "projection" else found
 
-        return self._paths(method, call, (z[0].size,), scenarios, {}, refill).reshape(-1, *z.shape[1:])
+        return self.call(method, on_rows, scenarios, {}, refill).by_policy((z[0].size,)).reshape(-1, *z.shape[1:])
 
     def projection_columns(self) -> tuple[str, ...]:
         """The output, then each series at each time, as NAME@STEP."""
         z = np.zeros((self.dimension("today"), 3))
-        found = self._call("projection", lambda rows: self.implementation.projection(z), range(1), {})
+        found = self.call("projection", lambda rows: self.implementation.projection(z), range(1), {}).result()
         times = len(np.atleast_1d(self.part("projection_times")))
         shapes = {name: np.shape(entry) for name, entry in found.items()} if isinstance(found, Mapping) else {}
         if shapes.get("output") != (3,) or any(shape != (times, 3) for shape in _series(shapes).values()):
@@ -202,105 +176,26 @@ class Model:
 
     def exact(self, state: State, scenarios: Scenarios) -> Floats:
         """state {name: (n,)} -> (policies, n)"""
-        return self._paths(
-            "exact",
-            lambda rows: self.implementation.exact(_copy(state, rows)),
-            (len(scenarios),),
-            scenarios,
-            state,
-            lambda: None,
-        )
+        call = self.call("exact", lambda rows: self.implementation.exact(copied(state, rows)), scenarios, state)
+        return call.by_policy((len(scenarios),))
 
     def loss(self, state: State, value: Floats, value0: float, scenarios: Scenarios) -> Floats:
         """state {name: (n,)}, value (n,) -> (n,)"""
 
-        def call(rows: slice) -> Any:
-            return self.implementation.loss(_copy(state, rows), value[rows].copy(), value0)
+        def on_rows(rows: slice) -> Any:
+            return self.implementation.loss(copied(state, rows), value[rows].copy(), value0)
 
-        shown = {**state, "value": value}
-        found = self._call("loss", call, scenarios, shown)
-        loss = self._array("loss", found, value.shape, call, scenarios, shown)
-        self._require_finite("loss", loss, call, scenarios, shown)
-        return loss.astype(np.float64, copy=False)
+        return self.call("loss", on_rows, scenarios, {**state, "value": value}).finite(value.shape)
 
-    def _paths(
+    def call(
         self,
         method: str,
-        call: _Call,
-        shape: tuple[int, ...],
+        on_rows: Callable[[slice], Any],
         scenarios: Scenarios,
-        state: State,
-        refill: Callable[[], None],
-    ) -> Floats:
-        def again(rows: slice) -> Any:
-            refill()
-            return call(rows)
-
-        found = self._call(method, call, scenarios, state, again)
-        values = self._array(method, found, shape, again, scenarios, state, by_policy=True)
-        values = np.ascontiguousarray(values, dtype=np.float64).reshape(-1, *shape)
-        if not all_finite(values.reshape(-1)):
-            by_scenario = values.reshape(len(values), len(scenarios), -1).swapaxes(0, 1)
-            self._require_finite(method, by_scenario, again, scenarios, state)
-        return values
-
-    def _call(self, method: str, call: _Call, scenarios: Scenarios, state: State, again: _Call | None = None) -> Any:
-        # What matters is a result that is not finite, and that is an error with a line of its own.
-        with np.errstate(all="ignore"):
-            try:
-                return call(_ALL)
-            except (Exception, SystemExit) as error:
-                where = _where(method, scenarios, state, first_failure(again or call, len(scenarios)))
-                raise ModelError(f"{self.name}.{method}() {where} raised {self.describe(error)}") from error
+        shown: State,
+        refill: Callable[[], None] = lambda: None,
+    ) -> Call:
+        return Call(self.name, self._files, method, on_rows, scenarios, shown, refill)
 
     def describe(self, error: BaseException) -> str:
-        return f"{type(error).__name__}: {error}{raised_at(error, self._files)}"
-
-    def _array(
-        self,
-        method: str,
-        found: Any,
-        shape: tuple[int, ...],
-        call: _Call,
-        scenarios: Scenarios,
-        state: State,
-        *,
-        by_policy: bool = False,
-        label: str = "",
-    ) -> NDArray[Any]:
-        try:
-            array = np.asarray(found.filled(np.nan) if hasattr(found, "filled") else found)
-        except (ValueError, TypeError):
-            array = np.asarray(None)
-        if array.dtype.kind not in "biuf":
-            kind = f"an array of {found.dtype}" if isinstance(found, np.ndarray) else type(found).__name__
-            problem = f"returned {kind}{label}, not an array of real numbers"
-        elif array.shape == shape or (by_policy and array.shape[1:] == shape and array.size):
-            return array
-        else:
-            or_policies = f" or (policies, {', '.join(map(str, shape))})" if by_policy else ""
-            problem = f"returned shape {array.shape}{label}, not {shape}{or_policies}"
-        raise self._fault(method, problem, call, scenarios, state)
-
-    def _require_finite(
-        self, method: str, array: NDArray[Any], call: _Call, scenarios: Scenarios, state: State, label: str = ""
-    ) -> None:
-        finite = np.isfinite(array)
-        if not finite.all():
-            first = np.unravel_index(np.argmin(finite), array.shape)
-            value = "NaN" if np.isnan(array[first]) else f"an infinite value ({array[first]})"
-            raise self._fault(method, f"returned {value}{label}", call, scenarios, state, int(first[0]))
-
-    def _fault(
-        self, method: str, problem: str, call: _Call, scenarios: Scenarios, state: State, row: int | None = None
-    ) -> ModelError:
-        lines = returned_at(lambda: call(_ALL if row is None else slice(row, row + 1)), self._files)
-        return ModelError(f"{self.name}.{method}() {_where(method, scenarios, state, row)} {problem}{lines}")
-
-
-def _where(method: str, scenarios: Scenarios, state: State, row: int | None) -> str:
-    noun = "path set" if method in ("today", "output", "projection") else "scenario"
-    if row is None:
-        return f"for {noun}s {scenarios[0]} to {scenarios[-1]}"
-    shown = ", ".join(f"{name} = {entry[row]:.6g}" for name, entry in list(state.items())[:8])
-    return f"for {noun} {scenarios[row]}" + (f" ({shown})" if shown else "")
+        return described(error, self._files)

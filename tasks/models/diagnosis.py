@@ -15,10 +15,11 @@ def _place(file: str, line: int | None, remark: str) -> str:
     return f"\n  {file}, line {line} ({remark}):\n    {linecache.getline(file, line or 0).strip()}"
 
 
-def raised_at(error: BaseException, files: Collection[str]) -> str:
-    """The user's own lines in an exception's traceback, outermost first."""
+def described(error: BaseException, files: Collection[str]) -> str:
+    """The exception, and the user's own lines in its traceback, outermost first."""
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in files]
-    return "".join(_place(frame.filename, frame.lineno, f"in {frame.name}") for frame in frames[-5:])
+    places = "".join(_place(frame.filename, frame.lineno, f"in {frame.name}") for frame in frames[-5:])
+    return f"{type(error).__name__}: {error}{places}"
 
 
 def returned_at(call: Callable[[], object], files: Collection[str]) -> str:
