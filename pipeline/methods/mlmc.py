@@ -1,41 +1,33 @@
 """Multilevel Monte Carlo: level l has scenarios of its own, with inner 2^l paths each."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
-from scipy.special import stdtrit
 
-from scrflow.pipeline.methods.contributions import check_policy_loss, weighted_group_findings
+from scrflow.pipeline.methods.contributions import check_policy_loss
 from scrflow.pipeline.methods.method import PATH_LIMIT, SCENARIO_LIMIT, Engine, check_paths, check_scenarios
+from scrflow.pipeline.methods.mlmc_findings import Levels, level_findings, measure_levels
 from scrflow.pipeline.methods.mlmc_stages import level_stages, pilot_findings, pilot_stage, plan_level
-from scrflow.pipeline.methods.portrait import Sitter, curve_distribution
 from scrflow.pipeline.methods.rounds import InRounds, Round, relative_half_width
 from scrflow.pipeline.methods.series import reduce_all
-from scrflow.pipeline.methods.today import risk_findings, today_paths, value_today
+from scrflow.pipeline.methods.today import Today, today_paths, value_today
 from scrflow.pipeline.planning import Case
 from scrflow.pipeline.tables import Count
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.multilevel.allocation import ADAPTIVE_LEVEL_LIMIT, LEVEL_LIMIT, Prospects, best_inner
 from scrflow.tasks.multilevel.curve import Curve, Grid
 from scrflow.tasks.multilevel.levels import (
-    GROUPS,
-    LevelSums,
     LevelTails,
     Terms,
-    bias_factors,
-    fitted_rates,
-    level_factors,
 )
 from scrflow.tasks.risk.estimate import Z95
-from scrflow.tasks.risk.inner_bias import ALL_PATHS
 from scrflow.tasks.risk.tail import fewest_scenarios
 from scrflow.tasks.stage import Stage
 
 _GROWTH, _FIRST_SHARES = 5, (1.0, 0.5)
-_TAIL_SCENARIOS = 50  # enough to say what drives the tail
 _ADAPTIVE_MARGIN = 0.93  # of what is left, as its cost is random
 
 
@@ -162,75 +154,20 @@ class Mlmc(InRounds):
     def _measure(
         self, case: Case, engine: Engine, grid: Grid, plan: Round, pilot_paths: int
     ) -> tuple[dict[str, Any], _Found]:
-        today, level, counts = value_today(case, engine, plan["today"]), case.level, np.array(plan["scenarios"])
+        today = value_today(case, engine, plan["today"])
         stages = [level_stages(case, engine, n, count, plan) for n, count in enumerate(plan["scenarios"])]
-        terms = [Terms(today.value, n, self.variant == "geometric") for n in range(len(stages))]
-        factors = level_factors(self.variant, len(stages))
-        tails = [reduce_all(engine, own, LevelTails(term, grid)) for own, term in zip(stages, terms, strict=True)]
-        curve = Curve(grid.nodes, *(np.array(tails) * (factors / counts)[:, None, None]).sum(axis=0))
-        x = curve.quantile(level, 0.0, 0.0).low  # just below an atom, if it is at one: there the levels still differ
-        thresholds = (x,) if self.threshold is None else (x, self.threshold)
-        sums = [reduce_all(engine, own, LevelSums(term, thresholds)) for own, term in zip(stages, terms, strict=True)]
-        means, variances = np.array([s.means for s in sums]), np.array([s.variances for s in sums])
-        costs = np.array([s.cost for s in sums])
+        levels = measure_levels(case, engine, stages, grid, self.variant, today.value, self.threshold)
+        findings = level_findings(case, engine, stages, levels, today, pilot_paths + plan["discarded"])
+        return findings, self._prospects(case.level, levels, today)
 
-        trusted, quantiles = variances.copy(), np.full(len(sums), Z95)
-        trusted[:, :-1] += 0.25 / counts[:, None]  # one more crossing than was seen, as there may have been none
-        if case.sampler == "sobol":
-            # Even perfectly stratified counts are off by a rounding, whose variance is a sixth in each replicate.
-            stratified = trusted[0] * min(GROUPS / 6 / (trusted[0, 0] * counts[0]), 1.0)
-            trusted[0], quantiles[0] = (
-                np.maximum(sums[0].replicate_variances, stratified),
-                stdtrit(GROUPS - 1, 0.975),
-            )
-        # The intervals are those of the estimates less their bias, whose own noise therefore counts.
-        of_bias = np.array([bias_factors(self.variant, column) for column in means.T]).T
-        half_widths = np.sqrt(
-            (trusted * (factors[:, None] - of_bias) ** 2 * (quantiles**2 / counts)[:, None]).sum(axis=0)
-        )
-        totals, biases = (means * factors[:, None]).sum(axis=0), (means * of_bias).sum(axis=0).tolist()
-        var = curve.quantile(level, float(half_widths[0]), biases[0])
-        shortfall = curve.shortfall(replace(var, value=x), level, float(totals[-1]), float(half_widths[-1]), biases[-1])
-
-        others: dict[str, Any] = {
-            "levels": [
-                {
-                    "level": n,
-                    "scenarios": s.count,
-                    "paths": s.cost / s.count,
-                    "mean": m[0],
-                    "variance": v[0],
-                    "cost": s.cost,
-                }
-                for n, (s, m, v) in enumerate(zip(sums, means.tolist(), variances.tolist(), strict=True))
-            ],
-            "level_rates": fitted_rates(means[:, 0], variances[:, 0], costs / counts),
-        }
-        if self.threshold is not None:
-            moved = np.interp(self.threshold + today.loss_half_width * np.array([-1, 1]), curve.nodes, curve.chance)
-            error = math.hypot(half_widths[1], (moved[0] - moved[1]) / 2)
-            ends = (totals[1] - biases[1] - error, totals[1] - biases[1] + error)
-            value, low, high = np.clip([totals[1], min(totals[1], ends[0]), max(totals[1], ends[1])], 0, 1).tolist()
-            others |= {"threshold": self.threshold, "exceedance_probability": value, "exceedance_interval": (low, high)}
-        others["loss_distribution"] = curve_distribution(curve, level, counts[0] / 5)
-        largest = [max(own, key=lambda stage: stage.scenarios) for own in stages]
-        finest = next((s for s in largest[::-1] if s.scenarios * (1 - level) >= _TAIL_SCENARIOS), largest[0])
-        others["sitter"] = Sitter(finest, ALL_PATHS, today.value, case.probe.drivers)
-        others |= weighted_group_findings(case, engine, finest, None, today, var.value, shortfall.value)
-        covers = ["outer sampling", "inner noise", "inner bias"]
-        if abs(biases[0]) > max(min(level, 1 - level) / 2, half_widths[0]):
-            covers, others["interval_omits"] = covers[:-1], ["inner bias"]
-            others["warnings"] = ["The last level still has too few paths for its bias to be told. Give the run more."]
-        paths = pilot_paths + plan["discarded"] + int(costs.sum())
-        findings = risk_findings(case, today, var, shortfall, paths, covers, **others)
-
-        density = min(level, 1 - level) / max(curve.tail_scale(level), 1e-100)
+    def _prospects(self, level: float, levels: Levels, today: Today) -> _Found:
+        tail, variances, costs = min(level, 1 - level), levels.trusted[:, 0], levels.costs
+        density = tail / max(levels.curve.tail_scale(level), 1e-100)
         today_deviation = min(today.loss_half_width / Z95 * density, 1.0)
-        planning = np.maximum(trusted[:, 0], np.append(0, np.minimum(trusted[:-1, 0], min(level, 1 - level)) / 8))
+        planning = np.maximum(variances, np.append(0, np.minimum(variances[:-1], tail) / 8))
         today_variance = 0.0 if self.today_paths else today_deviation**2 * today.paths
-        prospects = Prospects(self.variant, planning, costs / counts, biases[0], today_variance)
-        half_width = math.hypot(half_widths[0], Z95 * today_deviation)
-        return findings, _Found(prospects, half_width, int(costs[1:].sum()))
+        prospects = Prospects(self.variant, planning, costs / levels.counts, levels.biases[0], today_variance)
+        return _Found(prospects, math.hypot(levels.half_widths[0], Z95 * today_deviation), int(costs[1:].sum()))
 
     def _plan_next(self, case: Case, rounds: list[Round], findings: dict[str, Any], found: _Found) -> Round | None:
         last, spent, is_adaptive = rounds[-1], findings["inner_paths"], self.variant == "adaptive"
