@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Protocol
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from scrflow.pipeline.planning import Case
 from scrflow.pipeline.tables import Count
@@ -65,6 +65,15 @@ class Method(Keys):
         le=10**10,
         description="Paths from today, for a model with no `value0`. Chosen by the method if left out.",
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keep_grids_to_means(cls, table: dict[str, Any]) -> dict[str, Any]:
+        if table.get("sampler") == "sparse-grid" and cls.model_fields["sampler"].annotation == SamplerName:
+            raise ValueError(
+                'method.sampler: a sparse grid gives a mean and no sample, so only method mean can use it. Use "sobol".'
+            )
+        return table
 
     def check_level(self, level: float) -> None:
         """Refuse a risk level that these settings cannot estimate."""
