@@ -121,8 +121,10 @@ class RunStore:
         self.files.write(layout.METADATA, layout.group_document(header | content, self._members))
 
     def stage(self, name: str) -> Stage | None:
-        stored = self.manifest.stages.get(name)
-        return Stage(**stored | {key: tuple(stored[key]) for key in _TUPLES}) if stored else None
+        if (stored := self.manifest.stages.get(name)) is None:
+            return None
+        fields: dict[str, Any] = {key: tuple(value) if key in _TUPLES else value for key, value in stored.items()}
+        return Stage(**fields)
 
     def stages(self) -> list[Stage]:
         return list(filter(None, map(self.stage, self.manifest.stages)))

@@ -18,10 +18,10 @@ from scrflow.tasks.blocks import compute_block
 from scrflow.tasks.blocks.guided import EXTRAS
 from scrflow.tasks.blocks.paths import Simulation
 from scrflow.tasks.sampling.effective_dimension import sample_evaluations
-from scrflow.tasks.stage import Block, Stage
+from scrflow.tasks.stage import Block, Kind, Stage
 
 _SECONDS = 0.4
-_TIMED_KINDS = ("scenarios", "steered", "sets", "representatives", "design")
+_TIMED_KINDS: tuple[Kind, ...] = ("real-world", "steered", "sets", "representatives", "space-filling")
 """The others need the results of earlier stages, or simulate nothing."""
 _MOST_TIMED_STAGES = 4
 _BLOCK_SECONDS, _BYTE_SECONDS = 0.003, 2.5e-8  # to write, read back and reduce, as measured on a local disk

@@ -128,9 +128,10 @@ class Lsmc(Method):
                 f'{TERM_LIMIT}. Lower it, set basis = "adaptive", or list fewer `drivers` in the model.'
             )
         if stage.scenarios < SCENARIOS_A_TERM * terms:
+            size_key = "model.fitting" if case.model.is_external else "method.outer"
             raise InputError(
-                f"{'model.fitting' if case.model.is_external else 'method.outer'}: {stage.scenarios:,} scenarios are too "
-                f"few to fit {terms} terms. Raise it to at least {SCENARIOS_A_TERM * terms:,}"
+                f"{size_key}: {stage.scenarios:,} scenarios are too few to fit {terms} terms. "
+                f"Raise it to at least {SCENARIOS_A_TERM * terms:,}"
                 + ("." if self.basis == "adaptive" else f", or lower method.{key}.")
             )
         for pair in self.surfaces or ():

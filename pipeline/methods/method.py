@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal, Protocol, get_args
 
 from pydantic import Field, model_validator
 
@@ -69,7 +69,9 @@ class Method(Keys):
     @model_validator(mode="before")
     @classmethod
     def _keep_grids_to_means(cls, table: dict[str, Any]) -> dict[str, Any]:
-        if table.get("sampler") == "sparse-grid" and cls.model_fields["sampler"].annotation == SamplerName:
+        if table.get("sampler") == "sparse-grid" and "sparse-grid" not in get_args(
+            cls.model_fields["sampler"].annotation
+        ):
             raise ValueError(
                 'method.sampler: a sparse grid gives a mean and no sample, so only method mean can use it. Use "sobol".'
             )

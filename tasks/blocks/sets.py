@@ -43,7 +43,7 @@ def _dimension_columns(simulation: Simulation, replicate: Integers, paths: range
 
     def output(z: Floats) -> Floats:
         increments = simulation.construct("today", np.ascontiguousarray(z))[:, None]
-        return output_of(stage.source, model.today(increments, replicate, lambda: None, stage.source))[0]
+        return output_of(stage.source, model.today(increments, replicate, lambda: None, stage.source)[:, 0])
 
     dimension = model.dimension("today")
     step = tile_paths(8 * dimension)
