@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal, Protocol, get_args
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from scrflow.pipeline.planning import Case
-from scrflow.pipeline.tables import Count, Table
+from scrflow.pipeline.tables import Count
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.keys import Keys
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.risk.tail import fewest_scenarios, tail_size
 from scrflow.tasks.sampling.construction import DENSE_LIMIT, Construction
@@ -42,7 +43,7 @@ class Engine(Protocol):
         """The stored decision of that name, or else a new one, which is stored before it is used."""
 
 
-class Method(Table):
+class Method(Keys):
     source: ClassVar[Source] = "inner"
 
     name: str = Field(default="guided", description="The method.")
@@ -65,8 +66,25 @@ class Method(Table):
         description="Paths from today, for a model with no `value0`. Chosen by the method if left out.",
     )
 
+    @model_validator(mode="before")
+    @classmethod
+    def _keep_grids_to_means(cls, table: dict[str, Any]) -> dict[str, Any]:
+        if table.get("sampler") == "sparse-grid" and "sparse-grid" not in get_args(
+            cls.model_fields["sampler"].annotation
+        ):
+            raise ValueError(
+                'method.sampler: a sparse grid gives a mean and no sample, so only method mean can use it. Use "sobol".'
+            )
+        return table
+
     def check_level(self, level: float) -> None:
         """Refuse a risk level that these settings cannot estimate."""
+
+    def check_model(self, model: Model) -> None:
+        """Refuse a model whose scenarios or values this method would have to simulate, and cannot."""
+        if model.is_external or model.has("real_world_scenarios"):
+            what = "an external model" if model.is_external else "given real-world scenarios"
+            raise InputError(f'method.name: only "lsmc" works with {what}; found "{self.name}".')
 
     def construction(self, model: Model, sources: list[Source]) -> Construction:
         methods = {"inner": ("outer", "inner"), "exact": ("outer",)}

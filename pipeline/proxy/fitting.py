@@ -17,7 +17,7 @@ from scrflow.tasks.proxy.basis import Basis, total_degree_basis
 from scrflow.tasks.proxy.optimal import DriverLaw, optimal_basis
 from scrflow.tasks.proxy.regression import Factors, Proxy
 from scrflow.tasks.proxy.weighting import ReplicateFactors, WeightedFactors, Weights, equal_weights
-from scrflow.tasks.stage import MAIN_STREAM, Stage
+from scrflow.tasks.stage import MAIN_STREAM, PATH_WEIGHT, Stage
 from scrflow.tasks.statistic import StateMoments
 
 DEGREE_LIMIT = 20
@@ -41,7 +41,7 @@ class Fit:
 
 
 def drivers_of(case: Case, stage: Stage) -> tuple[str, ...]:
-    if stage.kind == "design" and not case.model.has("drivers"):
+    if stage.kind == "space-filling" and not case.model.has("drivers"):
         return tuple(driver_ranges(case.model))
     return case.probe.drivers or tuple(stage.state)
 
@@ -50,9 +50,16 @@ def plan_given(case: Case) -> Stage:
     return plan_rows(case, "lsmc", "given", len(case.model.part("fitting")), drawn=False)
 
 
-def plan_simulated(case: Case, outer: int, inner: int, batches: int | None, *, space_filling: bool) -> Stage:
-    kind, stream = ("design", DESIGN_STREAM) if space_filling else ("scenarios", MAIN_STREAM)
-    stage = plan_stage(case, "lsmc", "inner", outer, inner, stream=stream, batches=batches, usual_batches=1, kind=kind)
+def plan_simulated(
+    case: Case, outer: int, inner: int, batches: int | None, *, space_filling: bool, fixed: bool
+) -> Stage:
+    """For a `fixed` basis, Sobol inner paths are widened. The adaptive fit and the fits by policy take no weights."""
+    is_plain = fixed and not (space_filling or case.keep_paths or case.model.has("policy_loss"))
+    extras = {PATH_WEIGHT: "float64"} if is_plain and case.sampler == "sobol" else None
+    kind, stream = ("space-filling", DESIGN_STREAM) if space_filling else ("real-world", MAIN_STREAM)
+    stage = plan_stage(
+        case, "lsmc", "inner", outer, inner, stream=stream, batches=batches, usual_batches=1, extras=extras, kind=kind
+    )
     if space_filling:
         ranges, drivers = driver_ranges(case.model), drivers_of(case, stage)
         if set(ranges) != set(drivers) or not set(ranges) <= set(stage.state):
@@ -109,4 +116,4 @@ def fit_adaptive(case: Case, engine: Engine, stage: Stage, selection: Selection)
 
 
 def _ranges(case: Case, stage: Stage, seen: dict[str, tuple[float, float]]) -> dict[str, tuple[float, float]]:
-    return seen | driver_ranges(case.model) if stage.kind == "design" else seen
+    return seen | driver_ranges(case.model) if stage.kind == "space-filling" else seen

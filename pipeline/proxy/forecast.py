@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 from scrflow.pipeline.methods.method import Engine, check_scenarios
 from scrflow.pipeline.planning import Case
 from scrflow.pipeline.proxy.fitting import Fit
-from scrflow.pipeline.proxy.stages import is_external, plan_rows
+from scrflow.pipeline.proxy.stages import plan_rows
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.drivers.of_model import driver_space, given_scenarios, state_at
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.extrapolation import Outside, TailOutside
 from scrflow.tasks.proxy.fit_error import Shifts, misfit, noise_half_width
-from scrflow.tasks.proxy.real_world import Holding, StatesOf
+from scrflow.tasks.proxy.holding import Holding
 from scrflow.tasks.risk.estimate import Estimate
 from scrflow.tasks.risk.tail import LargestLosses, Tail, fewest_scenarios, tail_size, var_rank
 from scrflow.tasks.stage import Stage, Valuations
-from scrflow.tasks.statistic import Everything, Statistic, Summary
+from scrflow.tasks.statistic import Chosen, Everything, Statistic, Summary
 
 _USUAL_SCENARIOS = 2**17
 _GLIMPSE_SCENARIOS, _GLIMPSE_NUMBERS = 2**14, 2**21
@@ -29,11 +29,11 @@ def plan_forecast(case: Case, fitting: Stage, asked: int | None) -> Stage | None
         stage = plan_rows(case, "forecast", "forecast", len(next(iter(columns.values()))), drawn=False)
         state_at(case.model, {name: entry[:13] for name, entry in columns.items()}, stage.state)
         return stage
-    if is_external(case) and driver_space(case.model) is None:
+    if case.model.is_external and driver_space(case.model) is None:
         if asked is not None:
             raise InputError("method.forecast: give each driver a `distribution` in model.risk_drivers, or remove it.")
         return None
-    if asked is None and fitting.kind == "scenarios":
+    if asked is None and fitting.kind == "real-world":
         return fitting
     return plan_rows(case, "forecast", "forecast", asked or _USUAL_SCENARIOS, drawn=True)
 
@@ -112,4 +112,5 @@ def scr_region(engine: Engine, question: Question, found: Answer, count: int) ->
     scenarios, held = question.stage.scenarios, len(found.tail.scenarios)
     centre = var_rank(question.level, scenarios) - 1 - (scenarios - held)
     reach = min(count // 2, centre + 1, held - centre)
-    return engine.reduce(question.stage, StatesOf(found.tail.scenarios[max(centre - reach, 0) : centre + reach]))
+    nearest = found.tail.scenarios[max(centre - reach, 0) : centre + reach]
+    return engine.reduce(question.stage, Chosen(nearest)).state

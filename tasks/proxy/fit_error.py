@@ -13,6 +13,7 @@ from scipy.special import stdtrit
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.proxy.regression import Proxy
+from scrflow.tasks.risk.estimate import jackknife_half_width
 from scrflow.tasks.stage import Valuations
 
 
@@ -45,8 +46,9 @@ class Shifts:
         def change(value: Floats, value0: float = self.value0) -> Floats:
             return model.loss(some.state, value, value0, some.scenarios) - loss
 
+        gaps = some.mean() - some.path_weights * fitted
         # A loss that is not linear in the value would turn the noise of a few paths into a bias.
-        residual = change(fitted + 1e-4 * (some.mean() - fitted)) / 1e-4 if self.valued else np.zeros(len(rows))
+        residual = change(fitted + 1e-4 * gaps) / 1e-4 if self.valued else np.zeros(len(rows))
         values = self.proxy.predict(some.state, self.proxy.leave_outs)
         today = [self.value0] * len(values) if self.value0_leave_outs is None else self.value0_leave_outs.tolist()
         leave_outs = map(change, values, today)
@@ -59,9 +61,7 @@ class Shifts:
 
 def noise_half_width(sums: Floats) -> float:
     """The grouped jackknife's 95% half-width, from one row of `Shifts`."""
-    shifts = sums[3:] / sums[0]
-    degrees = len(shifts) - 1
-    return float(stdtrit(degrees, 0.975) * math.sqrt(degrees * shifts.var()))
+    return float(jackknife_half_width(sums[3:] / sums[0]))
 
 
 def misfit(sums: Floats) -> tuple[float, float]:
