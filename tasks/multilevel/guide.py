@@ -52,16 +52,11 @@ class Guide:
     bounds: tuple[float, float]
 
     def document(self) -> dict[str, Any]:
-        arrays = {name: getattr(self.basis, name).tolist() for name in ("centre", "transform", "degrees")}
-        names = {"family": self.basis.family, "drivers": list(self.basis.drivers)}
-        return names | arrays | {"coefficients": self.coefficients.tolist(), "bounds": list(self.bounds)}
+        return self.basis.document() | {"coefficients": self.coefficients.tolist(), "bounds": list(self.bounds)}
 
     @classmethod
     def from_document(cls, found: dict[str, Any]) -> "Guide":
-        drivers, degrees = tuple(found["drivers"]), np.array(found["degrees"], np.int64)
-        transform = np.array(found["transform"], np.float64).reshape(-1, len(drivers))
-        basis = Basis(found["family"], drivers, np.array(found["centre"]), transform, degrees)
-        return cls(basis, np.array(found["coefficients"]), tuple(found["bounds"]))
+        return cls(Basis.from_document(found), np.array(found["coefficients"]), tuple(found["bounds"]))
 
     def __call__(self, state: State) -> Floats:
         basis = self.basis

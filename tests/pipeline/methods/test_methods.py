@@ -5,6 +5,7 @@ import pytest
 from support import NORMAL_VAR, figures, job, own_model
 
 from scrflow.pipeline import InputError, run
+from scrflow.tasks.models.put import Put
 
 CASES = [
     ("equity-linked", {"maturity": 5}, 56.9508, 67.8249),
@@ -69,6 +70,17 @@ def test_a_constant_driver_does_not_upset_the_fit(basis, parameters):
     size = {"terms": 6} if basis == "optimal" else {}
     result = run(job(method="lsmc", parameters=parameters, outer=50_000, inner=20, basis=basis, **size))
     assert abs(result.scr - result.exact_scr) < 1e-9 + result.interval[1] - result.interval[0]
+    assert not result.warnings
+
+
+def test_widened_sobol_paths_are_unbiased_and_leave_an_exact_fit_exact(tmp_path):
+    data = run(job("put", "lsmc", outer=2**16, inner=3, sampler="sobol")).dataset()
+    exact = Put().exact({"log_stock": data["log_stock"].values})
+    assert float(data["values"].mean()) == pytest.approx(exact.mean(), rel=1e-3)
+    assert float(data["scrflow_path_weight"].mean()) == pytest.approx(1, rel=1e-4)
+    certain = own_model(tmp_path, "value0 = 1e6\ndef inner(self, state, z): return 1e6 + state['x'] + 0 * z[0]")
+    result = run(job(certain, "lsmc", outer=4096, sampler="sobol"))
+    assert result.scr == pytest.approx(np.sort(result.dataset()["x"].values)[4075], abs=1e-7)
     assert not result.warnings
 
 
