@@ -7,7 +7,7 @@ from pydantic import Field
 from scrflow.pipeline.methods.contributions import check_policy_loss, group_findings
 from scrflow.pipeline.methods.method import SCENARIO_LIMIT, Engine, Method, check_scenarios, power_of_two_advice
 from scrflow.pipeline.methods.portrait import tail_findings
-from scrflow.pipeline.methods.today import risk_findings, today_paths, today_stages, value_today
+from scrflow.pipeline.methods.today import risk_findings, today_paths, today_stages, value_today, weigh_today
 from scrflow.pipeline.planning import Case, plan_stage
 from scrflow.pipeline.tables import Count
 from scrflow.tasks.risk.inner_bias import ALL_PATHS
@@ -37,9 +37,9 @@ class Exact(Method):
         tail = Tail.of(largest, self.outer, stage.replicates)
         var, shortfall = tail.value_at_risk(case.level), tail.expected_shortfall(case.level)
         advice = power_of_two_advice(self.sampler, outer=self.outer)
-        others = group_findings(case, engine, stage, today, tail) | tail_findings(
-            case, stage, ALL_PATHS, today.value, tail
-        )
+        others = tail_findings(case, stage, ALL_PATHS, today.value, tail)
+        others |= group_findings(case, engine, stage, today, tail)
+        today = weigh_today(case, engine, today, others["sitter"])
         return risk_findings(
             case, today, var, shortfall, 0, ["outer sampling"], outer=self.outer, advice=advice, **others
         )

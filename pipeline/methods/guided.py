@@ -26,7 +26,7 @@ from scrflow.pipeline.methods.guided_stages import (
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.portrait import Sitter
 from scrflow.pipeline.methods.rounds import InRounds, Round, relative_half_width
-from scrflow.pipeline.methods.today import Today, risk_findings, value_today
+from scrflow.pipeline.methods.today import Today, risk_findings, value_today, weigh_today
 from scrflow.pipeline.planning import Case
 from scrflow.pipeline.tables import Count
 from scrflow.tasks.blocks.guided import WEIGHT
@@ -134,6 +134,8 @@ class Guided(InRounds):
             parts.append(generation.rows(last["rows"]))
         rows, paths = parts[-1], last["design"]["inner"]
         measured, today = generation.measure(last["outer"], rows), value_today(case, engine, last["today"])
+        sitter = Sitter(fit, Guide.from_document(last["design"]["guide"]).values, today.value, case.probe.drivers)
+        today = weigh_today(case, engine, today, sitter)
 
         # The guide's losses were stored under the first estimate of today's value.
         then, now = (
@@ -152,12 +154,11 @@ class Guided(InRounds):
             )
         ]
         covers, warnings = ["outer sampling", "proxy misfit", "inner noise", "inner bias"], []
-        if measured.noise > max(measured.tail_scale, 1e-9 * abs(var.value)):
-            covers, var, shortfall = (
-                covers[:-1],
-                var.with_noise(3 * measured.noise),
-                shortfall.with_noise(3 * measured.noise),
-            )
+        is_swamped = measured.noise > max(measured.tail_scale, 1e-9 * abs(var.value))
+        if is_swamped or measured.is_steep:  # at an atom the bias is as large as the noise itself
+            var, shortfall = var.with_noise(3 * measured.noise), shortfall.with_noise(3 * measured.noise)
+        if is_swamped:
+            covers = covers[:-1]
             warnings = [
                 "Inner noise is too large here for its bias to be removed, and the interval is stretched for it. "
                 "Raise method.budget."
@@ -175,16 +176,13 @@ class Guided(InRounds):
         )
         largest = max(generation.correction_stages(last["rows"]), key=lambda stage: stage.scenarios)
         findings |= weighted_group_findings(case, engine, largest, WEIGHT, today, var.value, shortfall.value)
-        findings["sitter"] = Sitter(
-            fit, Guide.from_document(last["design"]["guide"]).values, today.value, case.probe.drivers
-        )
-        return findings, _Found(measured, today, parts)
+        return findings | {"sitter": sitter, "today": today}, _Found(measured, today, parts)
 
     def _plan_next(self, case: Case, rounds: list[Round], findings: dict[str, Any], found: _Found) -> Round | None:
         last, measured = rounds[-1], found.measured
         paths, left = last["design"]["inner"], self.most_paths - last["spent"]
         size = last["rows"] * paths + last["today"]
-        if left < max(0.02 * size, paths) or relative_half_width(findings) < 1e-10:
+        if left < max(0.02 * size, paths):
             return None
         allowed = (self.tolerance or 0.0) * abs(findings["scr"])
         if last["outer"] == _MOST_GUIDE_SCENARIOS and measured.guide_error > allowed > 0:
@@ -206,7 +204,9 @@ class Guided(InRounds):
         share = min(max(of_today / (of_today + of_rows or 1.0), 0.03), 0.7)
         today = max(last["today"], self._today_size(case, share * wanted))
         today = today if today - last["today"] <= 0.75 * left else last["today"]
-        total = int(wanted) - today
+        if self.today_paths and today > last["today"]:  # it was raised, and comes on top of what was wanted
+            wanted = min(wanted + today - last["today"], (size if enlarge else last["today"]) + left)
+        total = max(int(wanted) - today, FEWEST_ROWS * FEWEST_PATHS)
         if enlarge:
             design, kept = last["design"], last["rows"]
         else:

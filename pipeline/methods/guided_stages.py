@@ -87,9 +87,10 @@ class Generation:
         return reduce_all(self.engine, self.correction_stages(count), Everything())
 
     def measure(self, scenarios: int, rows: Valuations) -> Measured:
-        grid = Grid.around(self.design["aim"]["loss"], self.design["scale"])
-        tails = reduce_all(self.engine, self.guide_stages(scenarios), GuideTails(grid)) * (GUIDE_REPLICATES / scenarios)
         losses = row_losses(self.case.model, rows, Guide.from_document(self.design["guide"]), self.design["value0"])
+        centre = self.design["aim"]["loss"]
+        grid = Grid.around(centre, self.design["scale"], float(np.abs(losses - centre).max()))
+        tails = reduce_all(self.engine, self.guide_stages(scenarios), GuideTails(grid)) * (GUIDE_REPLICATES / scenarios)
         return Telescope(self.case.level, grid, tails, losses, rows.extras[WEIGHT]).measure()
 
 
@@ -167,7 +168,7 @@ def _scout(case: Case, engine: Engine, guide: Guide, value0: float) -> tuple[Mix
     engine.simulate(stage)
     found = engine.reduce(stage, Everything())
     losses, weights = found.values[:, 0, 0], found.extras[WEIGHT]
-    grid = Grid.around(float(np.median(losses)), float(losses.std()))
+    grid = Grid.around(float(np.median(losses)), float(losses.std()), float(np.ptp(losses)))
     curve = Curve(grid.nodes, *grid.tails(losses, weights / weights.sum())[:, 0])
     var, scale = curve.root(1 - level), curve.tail_scale(level)
     distances = np.where(weights > 0, np.abs(losses - var), np.inf)

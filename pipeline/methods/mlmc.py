@@ -9,16 +9,16 @@ from pydantic import Field, model_validator
 
 from scrflow.pipeline.methods.contributions import check_policy_loss
 from scrflow.pipeline.methods.method import PATH_LIMIT, SCENARIO_LIMIT, Engine, check_paths, check_scenarios
-from scrflow.pipeline.methods.mlmc_findings import Levels, level_findings, measure_levels
+from scrflow.pipeline.methods.mlmc_findings import Levels, grid_for, level_findings, measure_levels, tail_sitter
 from scrflow.pipeline.methods.mlmc_stages import level_stages, pilot_findings, pilot_stage, plan_level
 from scrflow.pipeline.methods.rounds import InRounds, Round, relative_half_width
 from scrflow.pipeline.methods.series import reduce_all
-from scrflow.pipeline.methods.today import Today, today_paths, value_today
+from scrflow.pipeline.methods.today import Today, today_paths, value_today, weigh_today
 from scrflow.pipeline.planning import Case
 from scrflow.pipeline.tables import Count
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.multilevel.allocation import ADAPTIVE_LEVEL_LIMIT, LEVEL_LIMIT, Prospects, best_inner
-from scrflow.tasks.multilevel.curve import Curve, Grid
+from scrflow.tasks.multilevel.curve import Curve
 from scrflow.tasks.multilevel.levels import (
     LevelTails,
     Terms,
@@ -104,13 +104,9 @@ class Mlmc(InRounds):
         size = min(self.most_paths - today, 10**7 if not self.outer else self.outer * (self.inner or 1))
         pilot = pilot_stage(case, engine.decide("pilot", lambda: size))
         engine.simulate(pilot)
-        found = engine.decide(
-            "spread", lambda: pilot_findings(case, engine, pilot, value_today(case, engine, today).value)
-        )
-        grid = Grid.around(found["mean"], found["spread"])
 
         def measure(rounds: list[Round]) -> tuple[dict[str, Any], _Found]:
-            return self._measure(case, engine, grid, rounds[-1], pilot.inner_paths)
+            return self._measure(case, engine, rounds[-1], pilot.inner_paths)
 
         def start(scenarios: list[int], inner: int, name: str) -> Round:
             """Level 0 alone gives the adaptive levels their first threshold."""
@@ -118,6 +114,7 @@ class Mlmc(InRounds):
             if self.variant == "adaptive":
                 value0 = value_today(case, engine, today).value
                 stages = level_stages(case, engine, 0, scenarios[0], plan)
+                grid = grid_for(engine, stages, value0)
                 tails = reduce_all(engine, stages, LevelTails(Terms(value0, 0, False), grid)) / scenarios[0]
                 plan |= {"threshold": Curve(grid.nodes, *tails).root(1 - case.level), "value0": value0, "name": name}
             return plan | {"discarded": 0, "spent": 0}
@@ -126,6 +123,7 @@ class Mlmc(InRounds):
             return self._fixed(case, start, measure)
 
         def first() -> Round:
+            found = pilot_findings(case, engine, pilot, value_today(case, engine, today).value)
             left = self.most_paths - pilot.inner_paths - today
             aimed = left if self.tolerance is None else min(left, 2e4 / self.tolerance**2 / 4)
             most, tail = left / self._first_cost(case, 8), min(case.level, 1 - case.level)
@@ -149,16 +147,15 @@ class Mlmc(InRounds):
         if self.variant == "adaptive":
             findings, found = measure([plan | {"scenarios": [self.outer, *(max(n // 8, 2) for n in scenarios[1:])]}])
             plan |= {"threshold": findings["scr"], "name": f"{name}_second", "discarded": found.discardable}
-        return dict(measure([plan])[0])
+        return {key: value for key, value in measure([plan])[0].items() if key != "today"}
 
-    def _measure(
-        self, case: Case, engine: Engine, grid: Grid, plan: Round, pilot_paths: int
-    ) -> tuple[dict[str, Any], _Found]:
+    def _measure(self, case: Case, engine: Engine, plan: Round, pilot_paths: int) -> tuple[dict[str, Any], _Found]:
         today = value_today(case, engine, plan["today"])
         stages = [level_stages(case, engine, n, count, plan) for n, count in enumerate(plan["scenarios"])]
-        levels = measure_levels(case, engine, stages, grid, self.variant, today.value, self.threshold)
+        today = weigh_today(case, engine, today, tail_sitter(case, stages, today.value))
+        levels = measure_levels(case, engine, stages, self.variant, today.value, self.threshold)
         findings = level_findings(case, engine, stages, levels, today, pilot_paths + plan["discarded"])
-        return findings, self._prospects(case.level, levels, today)
+        return findings | {"today": today}, self._prospects(case.level, levels, today)
 
     def _prospects(self, level: float, levels: Levels, today: Today) -> _Found:
         tail, variances, costs = min(level, 1 - level), levels.trusted[:, 0], levels.costs
@@ -172,7 +169,7 @@ class Mlmc(InRounds):
     def _plan_next(self, case: Case, rounds: list[Round], findings: dict[str, Any], found: _Found) -> Round | None:
         last, spent, is_adaptive = rounds[-1], findings["inner_paths"], self.variant == "adaptive"
         left = self.most_paths - spent
-        if left < (0.1 if is_adaptive else 0.01) * spent or relative_half_width(findings) < 1e-10:
+        if left < (0.1 if is_adaptive else 0.01) * spent:
             return None
         in_levels = sum(level["cost"] for level in findings["levels"]) + last["today"]
         more: float = _GROWTH * spent - spent
@@ -194,7 +191,9 @@ class Mlmc(InRounds):
             plan["discarded"] += found.discardable
             in_levels, held = in_levels - found.discardable, held[:1]
         others = spent - in_levels
-        allocation = found.prospects.allocate(in_levels + more, held, last["today"])
-        if allocation is None or allocation.scenarios == last["scenarios"]:
+        asked = max(self._first_today(case) - last["today"], 0)  # `today_paths` may have been raised
+        more = min(max(more, 1.2 * asked), left)
+        allocation = found.prospects.allocate(in_levels + more, held, last["today"] + asked * (asked < more))
+        if allocation is None or (allocation.scenarios, allocation.today) == (last["scenarios"], last["today"]):
             return None
         return plan | {"scenarios": allocation.scenarios, "today": allocation.today, "spent": others + allocation.paths}

@@ -18,6 +18,7 @@ from scrflow.tasks.multilevel.levels import (
     GROUPS,
     LevelSums,
     LevelTails,
+    LossMoments,
     Sums,
     Terms,
     bias_factors,
@@ -25,7 +26,7 @@ from scrflow.tasks.multilevel.levels import (
     level_factors,
 )
 from scrflow.tasks.risk.estimate import Z95, Estimate, t95
-from scrflow.tasks.risk.inner_bias import ALL_PATHS
+from scrflow.tasks.risk.inner_bias import ALL_PATHS, InnerNoise
 from scrflow.tasks.stage import Stage
 
 _TAIL_SCENARIOS = 50  # enough to say what drives the tail
@@ -71,16 +72,17 @@ def _trusted(sums: list[Sums], counts: Integers, sampler: str) -> tuple[Floats, 
     return trusted, quantiles
 
 
+def grid_for(engine: Engine, stages: list[Stage], value0: float) -> Grid:
+    """One that reaches well past every loss of these stages, however rare the largest."""
+    moments = reduce_all(engine, stages, LossMoments(value0))
+    return Grid.around(float(moments.mean[0]), math.sqrt(moments.variance[0]), float((moments.most - moments.least)[0]))
+
+
 def measure_levels(
-    case: Case,
-    engine: Engine,
-    stages: list[list[Stage]],
-    grid: Grid,
-    variant: str,
-    value0: float,
-    threshold: float | None,
+    case: Case, engine: Engine, stages: list[list[Stage]], variant: str, value0: float, threshold: float | None
 ) -> Levels:
     """`stages` holds each level's own, all simulated."""
+    grid = grid_for(engine, stages[0], value0)
     counts = np.array([sum(stage.scenarios for stage in own) for own in stages])
     terms = [Terms(value0, n, variant == "geometric") for n in range(len(stages))]
     factors = level_factors(variant, len(stages))
@@ -117,19 +119,32 @@ def _exceedance(levels: Levels, today: Today) -> dict[str, Any]:
     return {"threshold": levels.threshold, "exceedance_probability": value, "exceedance_interval": (low, high)}
 
 
+def tail_sitter(case: Case, stages: list[list[Stage]], value0: float) -> Sitter:
+    """The finest level that has enough scenarios in the tail."""
+    largest = [max(own, key=lambda stage: stage.scenarios) for own in stages]
+    finest = next((s for s in largest[::-1] if s.scenarios * (1 - case.level) >= _TAIL_SCENARIOS), largest[0])
+    return Sitter(finest, ALL_PATHS, value0, case.probe.drivers)
+
+
 def level_findings(
     case: Case, engine: Engine, stages: list[list[Stage]], levels: Levels, today: Today, other_paths: int
 ) -> dict[str, Any]:
     """The result's fields. `other_paths` were spent on the pilot, and on levels that were started again."""
     level, (var, shortfall) = case.level, levels.risk_measures(case.level)
-    others = _table(levels) | _exceedance(levels, today)
+    sitter, tail = tail_sitter(case, stages, today.value), min(level, 1 - level)
+    others = _table(levels) | _exceedance(levels, today) | {"sitter": sitter}
     others["loss_distribution"] = curve_distribution(levels.curve, level, levels.counts[0] / 5)
-    largest = [max(own, key=lambda stage: stage.scenarios) for own in stages]
-    finest = next((s for s in largest[::-1] if s.scenarios * (1 - level) >= _TAIL_SCENARIOS), largest[0])
-    others["sitter"] = Sitter(finest, ALL_PATHS, today.value, case.probe.drivers)
-    others |= weighted_group_findings(case, engine, finest, None, today, var.value, shortfall.value)
+    others |= weighted_group_findings(case, engine, sitter.stage, None, today, var.value, shortfall.value)
     covers = ["outer sampling", "inner noise", "inner bias"]
-    if abs(levels.biases[0]) > max(min(level, 1 - level) / 2, levels.half_widths[0]):
-        covers, others["interval_omits"] = covers[:-1], ["inner bias"]
-        others["warnings"] = ["The last level still has too few paths for its bias to be told. Give the run more."]
+    # Noise of a tail scales flips about 0.4 a of the tail, and past a = 2 the bias follows no simple law.
+    is_swamped = levels.sums[-1].variances[0] > 0.8 * tail or levels.half_widths[0] > tail
+    if is_swamped or abs(levels.biases[0]) > max(tail / 2, levels.half_widths[0]):
+        noise = math.sqrt(engine.reduce(stages[-1][0], InnerNoise(np.zeros(1, np.int64), today.value)).variance[1])
+        if noise > 1e-9 * abs(var.value):
+            var, shortfall = var.with_noise(3 * noise), shortfall.with_noise(3 * noise)
+            covers, others["interval_omits"] = covers[:-1], ["inner bias"]
+            others["warnings"] = [
+                "The levels have too few paths for the inner bias to be told, and the interval is stretched by the "
+                "size of the noise. Give the run more, or use method guided."
+            ]
     return risk_findings(case, today, var, shortfall, other_paths + int(levels.costs.sum()), covers, **others)

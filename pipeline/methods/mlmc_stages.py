@@ -24,12 +24,11 @@ def pilot_stage(case: Case, paths: int) -> Stage:
 
 
 def pilot_findings(case: Case, engine: Engine, pilot: Stage, value0: float) -> dict[str, float]:
-    """Where the losses lie, and the inner noise of a set of `paths`, in tail scales."""
+    """The inner noise of a set of `paths`, in tail scales."""
     moments = engine.reduce(pilot, InnerNoise(np.zeros(1, np.int64), value0))
     total, noise = moments.variance.tolist()
     tail_scale = _TAIL_SCALE * math.sqrt(max(total - noise, total / 10, 1e-300))
-    found = {"noise": math.sqrt(2 * noise) / tail_scale, "paths": pilot.batch_paths}
-    return found | {"mean": float(moments.mean[0]), "spread": math.sqrt(total)}
+    return {"noise": math.sqrt(2 * noise) / tail_scale, "paths": pilot.batch_paths}
 
 
 def plan_level(case: Case, name: str, stream: str, first: int, count: int, level: int, plan: dict[str, Any]) -> Stage:

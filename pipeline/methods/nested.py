@@ -19,7 +19,7 @@ from scrflow.pipeline.methods.method import (
     power_of_two_advice,
 )
 from scrflow.pipeline.methods.portrait import tail_findings
-from scrflow.pipeline.methods.today import risk_findings, today_paths, today_stages, value_today
+from scrflow.pipeline.methods.today import risk_findings, today_paths, today_stages, value_today, weigh_today
 from scrflow.pipeline.planning import Case, plan_stage
 from scrflow.pipeline.tables import Count
 from scrflow.tasks.errors import InputError
@@ -188,9 +188,10 @@ class Nested(Method):
                     "the interval is stretched for it. Raise method.inner."
                 ]
                 var, shortfall = (replace(e, bias=e.bias * NOISE_DOMINATED) for e in (var, shortfall))
+        others = tail_findings(case, stage, ALL_PATHS, today.value, tail)
         return risk_findings(
             case,
-            today,
+            weigh_today(case, engine, today, others["sitter"]),
             var,
             shortfall,
             stage.inner_paths + pilot_paths,
@@ -202,5 +203,5 @@ class Nested(Method):
             warnings=warnings,
             advice=[] if self.budget else power_of_two_advice(self.sampler, outer=stage.scenarios, inner=stage.paths),
             **group_findings(case, engine, stage, today, tail, var=var.value),
-            **tail_findings(case, stage, ALL_PATHS, today.value, tail),
+            **others,
         )

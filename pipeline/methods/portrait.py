@@ -60,11 +60,16 @@ class Sitter:
         return np.hstack([first, second])
 
 
-def portrait(case: Case, engine: Engine, sitter: Sitter) -> dict[str, Any]:
-    """From some of the stage's scenarios: enough for a picture, and never a source of the SCR."""
+def sorted_rows(engine: Engine, sitter: Sitter) -> Floats:
+    """The sitter's rows for some of its stage's scenarios, by rising loss."""
     count = sitter.stage.scenarios if sitter.may_be_sorted else min(sitter.stage.scenarios, _MOST_SCENARIOS)
     rows = engine.reduce(replace(sitter.stage, scenarios=count), sitter)
-    losses, weights, *drivers = rows[:, np.argsort(rows[0], kind="stable")]
+    return rows[:, np.argsort(rows[0], kind="stable")]
+
+
+def portrait(case: Case, engine: Engine, sitter: Sitter) -> dict[str, Any]:
+    """Enough for a picture, and never a source of the SCR."""
+    losses, weights, *drivers = sorted_rows(engine, sitter)
     beyond = 1 - np.cumsum(weights) / weights.sum()
     chances, in_tail = (
         _chances(case.level, len(losses) / weights.min(initial=1, where=weights > 1e-2)),

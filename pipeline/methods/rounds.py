@@ -53,6 +53,20 @@ class InRounds(Method):
     def is_met(self, findings: dict[str, Any]) -> bool:
         return self.tolerance is not None and relative_half_width(findings) <= self.tolerance
 
+    def _dead_end(self, findings: dict[str, Any]) -> str | None:
+        """Why more paths would be of no use, if they would not."""
+        (low, high), today = findings["interval"], findings["today"]
+        if relative_half_width(findings) < 1e-10:
+            return "The result has no sampling error left."
+        if self.tolerance is None:
+            return None
+        if low <= 0 <= high and high - low <= 2 * self.tolerance * abs(findings["expected_shortfall"]):
+            return "The SCR is zero or nearly so, and no share of it can be reached. Give a `budget` alone."
+        is_fixed = self.today_paths is not None and today.paths >= self.today_paths
+        if is_fixed and today.loss_half_width > max(self.tolerance * abs(findings["scr"]), 0.4 * (high - low)):
+            return "The error in today's value alone exceeds it: raise or remove method.today_paths."
+        return None
+
     def run_rounds(
         self,
         engine: Engine,
@@ -63,7 +77,8 @@ class InRounds(Method):
     ) -> dict[str, Any]:
         """Take up the stored rounds that the budget allows, then plan, store and run more until one is the last.
 
-        `measure` simulates the rounds and gives the result's fields, with whatever else `plan_next` needs.
+        `measure` simulates the rounds and gives the result's fields, with `today` among them, and whatever
+        else `plan_next` needs.
         """
 
         def name() -> str:
@@ -82,7 +97,7 @@ class InRounds(Method):
                 )
             rounds.pop()
             findings, found = measure(rounds)
-        while not self.is_met(findings) and engine.decided(name()) is None:
+        while not self.is_met(findings) and not self._dead_end(findings) and engine.decided(name()) is None:
             if (planned := plan_next(rounds, findings, found)) is None:
                 break
             planned["before"] = _point(findings)
@@ -92,14 +107,25 @@ class InRounds(Method):
             findings, found = further
         earlier = [plan["before"] for plan in rounds[1:] if plan["before"]["inner_paths"] < findings["inner_paths"]]
         findings["convergence"] = [*earlier, _point(findings)]
-        if self.tolerance is None:
-            return findings
-        if not self.is_met(findings):
-            spent = findings["inner_paths"] > self.most_paths / 2
-            findings["warnings"] = [
-                *findings.get("warnings", []),
-                f"The tolerance was not met: the half-width is {relative_half_width(findings):.3%} of the SCR, and "
-                f"{self.tolerance:.3%} was asked for. "
-                + ("The budget ran out: raise method.budget to go on." if spent else "The method is at its limits."),
-            ]
-        return findings | {"tolerance_met": self.is_met(findings)}
+        return self._with_verdict(findings, engine.decided(name()))
+
+    def _with_verdict(self, findings: dict[str, Any], unused: Round | None) -> dict[str, Any]:
+        """`unused` is a stored round that the budget does not allow."""
+        reason, today = self._dead_end(findings), findings.pop("today")
+        warnings, advice = list(findings.get("warnings", [])), []
+        if unused is not None and unused["spent"] > self.most_paths:
+            advice.append(
+                f"This result uses {findings['inner_paths']:,} paths of the budget, because the store's next round "
+                f"ends at {unused['spent']:,}. Raise method.budget to that, or use a new store."
+            )
+        if 0 < today.paths < (self.today_paths or 0):
+            advice.append(f"Today's value has {today.paths:,} paths, as no round was left in which to add more.")
+        if self.tolerance is not None and not self.is_met(findings):
+            if reason is None and (unused is not None or findings["inner_paths"] > self.most_paths / 2):
+                reason = "The budget ran out: raise method.budget to go on."
+            warnings.append(
+                f"The tolerance was not met: the half-width is {100 * relative_half_width(findings):.3g}% of the SCR, "
+                f"and {100 * self.tolerance:.3g}% was asked for. {reason or 'The method is at its limits.'}"
+            )
+        met = None if self.tolerance is None else self.is_met(findings)
+        return findings | {"tolerance_met": met, "warnings": warnings, "advice": advice}

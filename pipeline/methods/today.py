@@ -1,14 +1,16 @@
 """Today's value, stated by the model or simulated, and the findings that every SCR method ends with."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from scrflow.pipeline.methods.method import Engine
+from scrflow.pipeline.methods.portrait import Sitter, sorted_rows
 from scrflow.pipeline.methods.series import plan_sets, simulate_sets
 from scrflow.pipeline.planning import Case
+from scrflow.tasks.arrays import Floats
 from scrflow.tasks.risk.estimate import Estimate
 from scrflow.tasks.stage import Stage
 
@@ -30,9 +32,10 @@ def today_stages(case: Case, paths: int) -> list[Stage]:
 class Today:
     value: float
     standard_error: float | None = None
-    loss_half_width: float = 0.0
-    """How far its error can move a loss, at 95%."""
+    half_width: float = 0.0
     paths: int = 0
+    loss_half_width: float = 0.0
+    """How far that error can move the risk measures, once `weigh_today` has found it."""
 
 
 def value_today(case: Case, engine: Engine, paths: int) -> Today:
@@ -40,9 +43,22 @@ def value_today(case: Case, engine: Engine, paths: int) -> Today:
         return Today(case.value0)
     totals = simulate_sets(case, engine, "today", "today", paths)
     value, (error, half_width) = float(totals.output.mean[0]), totals.output_error("today", case.sampler) or (0.0, 0.0)
-    state, values = case.probe.sample
-    base, moved = (case.model.loss(state, values, v, range(len(values))) for v in (value, value + half_width))
-    return Today(value, error, float(np.abs(moved - base).max()), paths)
+    return Today(value, error, half_width, paths)
+
+
+def weigh_today(case: Case, engine: Engine, today: Today, sitter: Sitter) -> Today:
+    """Find how far the error in today's value moves the VaR and the shortfall. A loss need not be linear in it."""
+    if not today.paths:
+        return today
+
+    def measures(value0: float) -> Floats:
+        losses, weights = sorted_rows(engine, replace(sitter, value0=value0, drivers=()))
+        weights = weights / weights.sum()
+        var = losses[min(np.searchsorted(np.cumsum(weights), case.level), len(losses) - 1)]
+        return np.array([var, var + (weights * np.maximum(losses - var, 0)).sum() / (1 - case.level)])
+
+    low, base, high = (measures(today.value + side * today.half_width) for side in (-1, 0, 1))
+    return replace(today, loss_half_width=float(np.abs([low - base, high - base]).max()))
 
 
 def risk_findings(

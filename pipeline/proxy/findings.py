@@ -8,7 +8,7 @@ import numpy as np
 from scrflow.pipeline.methods.contributions import proxy_group_findings
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.portrait import tail_findings
-from scrflow.pipeline.methods.today import Today, risk_findings, value_today
+from scrflow.pipeline.methods.today import Today, risk_findings, value_today, weigh_today
 from scrflow.pipeline.planning import Case
 from scrflow.pipeline.proxy.description import describe_fit, describe_losses
 from scrflow.pipeline.proxy.fitting import Fit
@@ -77,6 +77,8 @@ def _add_risk(
     for stage in managed.values():
         engine.simulate(stage)
     risk, paths = answer(engine, fit, question), fit.stage.inner_paths + sum(map(paths_of, managed.values()))
+    found.fields |= tail_findings(case, question.stage, fit.proxy, today.value, risk.tail)
+    today = weigh_today(case, engine, today, found.fields["sitter"])
     values, count = fit.proxy.predict(seen), question.stage.scenarios
     found.warnings += _tail_warnings(risk, asked.basis)
     found.proxy |= {
@@ -97,7 +99,6 @@ def _add_risk(
     found.fields |= risk_findings(
         case, today, risk.var, risk.shortfall, paths, covers, outer=count, interval_omits=omits
     )
-    found.fields |= tail_findings(case, question.stage, fit.proxy, today.value, risk.tail)
     found.fields |= proxy_group_findings(
         case, engine, fit.stage, fit.proxy, today, risk.tail, real_world=question.stage
     )

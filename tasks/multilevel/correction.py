@@ -113,6 +113,8 @@ class Measured:
     """The shares of the VaR's half-width, which add in squares."""
     is_biased: bool
     """Whether what is left of the inner bias exceeds the sampling error."""
+    is_steep: bool
+    """Whether the step had to be narrowed, as the chance drops abruptly near the VaR."""
     misfit: float
     noise: float
     """Standard deviations near the quantile: of the guide's error, and of a scenario's inner noise."""
@@ -201,8 +203,8 @@ class Telescope:
         level, tail, curve = self.level, 1 - self.level, self._sharp_curve()
         x, scale = curve.root(tail), curve.tail_scale(level)
         misfit, noise = self._errors_near(x, scale or self.grid.scale)
-        width = smoothing_width(scale, noise, len(self.weights))
-        width = self._safe_width(x, width) if not curve.atom(level) and width > 0 else 0.0
+        usual = smoothing_width(scale, noise, len(self.weights))
+        width = self._safe_width(x, usual) if not curve.atom(level) and usual > 0 else 0.0
         x = self._root(tail, x, width) if width else x
         t = float(stdtrit(GUIDE_REPLICATES - 1, 0.975))
         errors = t * _error(self._guide_at(x)), Z95 * _error(self._terms(x, width))
@@ -222,4 +224,15 @@ class Telescope:
         parts = [self._guide_at(x), self._terms(x, width, _HALF - _GUIDE), self._terms(x, width, 2 * (_ALL - _HALF))]
         shares = [var.half_width * error / (half_width or 1.0) for error in errors]
         levels = [(float(part.mean()), float(part.var(ddof=1))) for part in parts]
-        return Measured(var, shortfall, scale, shares[0], shares[1], abs(bias) > half_width, misfit, noise, levels)
+        return Measured(
+            var,
+            shortfall,
+            scale,
+            shares[0],
+            shares[1],
+            abs(bias) > half_width,
+            width < usual or not width,
+            misfit,
+            noise,
+            levels,
+        )

@@ -19,8 +19,9 @@ class Grid:
     scale: float
 
     @classmethod
-    def around(cls, centre: float, scale: float) -> "Grid":
-        return cls(centre, max(scale, 1e-12 * abs(centre), 1e-100))
+    def around(cls, centre: float, scale: float, span: float) -> "Grid":
+        """`span` is the range of the losses in sight, and the grid reaches five times as far."""
+        return cls(centre, max(scale, span / 2000, 1e-12 * abs(centre), 1e-100))
 
     @property
     def nodes(self) -> Floats:

@@ -14,6 +14,7 @@ from scrflow.tasks.blocks.adaptive import COST, SIGN
 from scrflow.tasks.models.contract import Model
 from scrflow.tasks.multilevel.curve import Grid
 from scrflow.tasks.stage import Valuations
+from scrflow.tasks.statistic import Moments
 
 GROUPS = 16
 
@@ -40,6 +41,17 @@ class Terms:
         coarse = rows.batch_means.T[: 0 if not self.level else 1 if self.first_half_only else None]
         for values in coarse:
             yield model.loss(rows.state, values, self.value0, rows.scenarios), -sign / len(coarse)
+
+
+@dataclass(frozen=True)
+class LossMoments:
+    value0: float
+
+    def summarise(self, model: Model, valuations: Valuations) -> Moments:
+        return Moments.of(model.loss(valuations.state, valuations.mean(), self.value0, valuations.scenarios)[None])
+
+    def combine(self, first: Moments, second: Moments) -> Moments:
+        return first + second
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ def test_richardson_weights_cancel_the_bias_series():
 
 
 def test_the_curve_matches_direct_sums_and_its_root_ignores_a_stray_crossing():
-    losses, grid = np.random.default_rng(1).normal(size=100_000), Grid.around(1.0, 0.5)
+    losses, grid = np.random.default_rng(1).normal(size=100_000), Grid.around(1.0, 0.5, 10.0)
     weights = np.full(100_000, 1e-5)
     curve = Curve(grid.nodes, *grid.tails(losses, weights)[:, 0])
     for i in (0, 3000, 4096, 4700):
