@@ -1,6 +1,5 @@
 """Every pairing of built-in model, method and sampler either works or is refused with the reason."""
 
-import itertools
 import json
 
 import numpy as np
@@ -79,9 +78,9 @@ def exact_scr(model, found):
     return EXTERNAL_SCR if model == "external" else found.get("exact_scr")
 
 
-@pytest.mark.parametrize(
-    ("model", "method", "sampler"), itertools.product(BUILT_IN, METHODS, [*SAMPLERS, "sparse-grid"])
-)
+@pytest.mark.parametrize("sampler", [*SAMPLERS, "sparse-grid"])
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("model", BUILT_IN)
 def test_a_pairing_works_or_is_refused_with_the_reason(model, method, sampler):
     if reason := refusal(model, method, sampler):
         with pytest.raises(InputError, match=reason):
