@@ -35,7 +35,11 @@ SIZES = {
     "mlmc": {"budget": 200_000},
     "nested": {"outer": 1024, "inner": 128},
 }
-OWN_LSMC = {"external": {}, "life-insurer": SIZES["lsmc"] | {"basis": "adaptive"}}  # degree 4 would make 1,001 terms
+OWN_LSMC = {
+    "external": {},
+    "life-insurer": SIZES["lsmc"] | {"basis": "adaptive"},  # degree 4 would make 1,001 terms
+    "put": SIZES["lsmc"] | {"degree": 6},  # degree 4 misfits by 1%, and the interval does not claim to cover misfit
+}
 EXTERNAL_SCR = 5 * 1.6448536269514722  # the value is 3 a + 4 b
 
 
