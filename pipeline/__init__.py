@@ -4,7 +4,8 @@
 
     result = run(Job.from_file("job.toml"), store="run.zarr")
 
-These names and those of `actuarial` are the whole public interface. They load on first use, so the command line starts quickly.
+These names and those of `actuarial` are the whole public interface.
+They load on first use, so the command line starts quickly.
 """
 
 import importlib

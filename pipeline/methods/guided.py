@@ -155,8 +155,8 @@ class Guided(InRounds):
         ]
         covers, warnings = ["outer sampling", "proxy misfit", "inner noise", "inner bias"], []
         is_swamped = measured.noise > max(measured.tail_scale, 1e-9 * abs(var.value))
-        if is_swamped or measured.is_steep:  # at an atom the bias is as large as the noise itself
-            var, shortfall = var.with_noise(3 * measured.noise), shortfall.with_noise(3 * measured.noise)
+        stretch = max(measured.blur, 3 * measured.noise * is_swamped)
+        var, shortfall = var.with_noise(stretch), shortfall.with_noise(stretch)
         if is_swamped:
             covers = covers[:-1]
             warnings = [

@@ -21,7 +21,7 @@ from scrflow.tasks.multilevel.correction import (
     row_losses,
     smoothing_width,
 )
-from scrflow.tasks.multilevel.curve import Curve, Grid
+from scrflow.tasks.multilevel.exceedance import Exceedance, Grid
 from scrflow.tasks.multilevel.guide import Aim, Guide, fit_guide
 from scrflow.tasks.multilevel.mixture import WIDENED, Mixture, aimed_at
 from scrflow.tasks.stage import Stage, Valuations
@@ -169,7 +169,7 @@ def _scout(case: Case, engine: Engine, guide: Guide, value0: float) -> tuple[Mix
     found = engine.reduce(stage, Everything())
     losses, weights = found.values[:, 0, 0], found.extras[WEIGHT]
     grid = Grid.around(float(np.median(losses)), float(losses.std()), float(np.ptp(losses)))
-    curve = Curve(grid.nodes, *grid.tails(losses, weights / weights.sum())[:, 0])
+    curve = Exceedance(grid.nodes, *grid.tails(losses, weights / weights.sum())[:, 0])
     var, scale = curve.root(1 - level), curve.tail_scale(level)
     distances = np.where(weights > 0, np.abs(losses - var), np.inf)
     nearest = np.sort(np.argsort(distances, kind="stable")[: np.clip(np.count_nonzero(distances < scale), 100, 2000)])

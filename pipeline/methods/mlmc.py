@@ -18,7 +18,7 @@ from scrflow.pipeline.planning import Case
 from scrflow.pipeline.tables import Count
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.multilevel.allocation import ADAPTIVE_LEVEL_LIMIT, LEVEL_LIMIT, Prospects, best_inner
-from scrflow.tasks.multilevel.curve import Curve
+from scrflow.tasks.multilevel.exceedance import Exceedance
 from scrflow.tasks.multilevel.levels import (
     LevelTails,
     Terms,
@@ -116,7 +116,8 @@ class Mlmc(InRounds):
                 stages = level_stages(case, engine, 0, scenarios[0], plan)
                 grid = grid_for(engine, stages, value0)
                 tails = reduce_all(engine, stages, LevelTails(Terms(value0, 0, False), grid)) / scenarios[0]
-                plan |= {"threshold": Curve(grid.nodes, *tails).root(1 - case.level), "value0": value0, "name": name}
+                threshold = Exceedance(grid.nodes, *tails).root(1 - case.level)
+                plan |= {"threshold": threshold, "value0": value0, "name": name}
             return plan | {"discarded": 0, "spent": 0}
 
         if self.outer and self.inner and self.levels:

@@ -13,7 +13,7 @@ from scrflow.pipeline.methods.series import reduce_all
 from scrflow.pipeline.methods.today import Today, risk_findings
 from scrflow.pipeline.planning import Case
 from scrflow.tasks.arrays import Floats, Integers
-from scrflow.tasks.multilevel.curve import Curve, Grid
+from scrflow.tasks.multilevel.exceedance import Exceedance, Grid
 from scrflow.tasks.multilevel.levels import (
     GROUPS,
     LevelSums,
@@ -36,7 +36,7 @@ _TAIL_SCENARIOS = 50  # enough to say what drives the tail
 class Levels:
     """The quantities are the chance beyond `near_var`, that beyond any `threshold`, and the excess over `near_var`."""
 
-    curve: Curve
+    curve: Exceedance
     near_var: float
     threshold: float | None
     sums: list[Sums]
@@ -87,8 +87,10 @@ def measure_levels(
     terms = [Terms(value0, n, variant == "geometric") for n in range(len(stages))]
     factors = level_factors(variant, len(stages))
     tails = [reduce_all(engine, own, LevelTails(term, grid)) for own, term in zip(stages, terms, strict=True)]
-    curve = Curve(grid.nodes, *(np.array(tails) * (factors / counts)[:, None, None]).sum(axis=0))
-    x = curve.quantile(case.level, 0.0, 0.0).low  # just below an atom, if it is at one: there the levels still differ
+    curve = Exceedance(grid.nodes, *(np.array(tails) * (factors / counts)[:, None, None]).sum(axis=0))
+    x = curve.root(1 - case.level)
+    if atom := curve.atom(case.level):  # the levels are judged on the side of it on which they still differ
+        x = max(atom, key=lambda end: abs(np.interp(end, grid.nodes, tails[-1][0])))
     thresholds = (x,) if threshold is None else (x, threshold)
     sums = [reduce_all(engine, own, LevelSums(term, thresholds)) for own, term in zip(stages, terms, strict=True)]
     means, (trusted, quantiles) = np.array([s.means for s in sums]), _trusted(sums, counts, case.sampler)
@@ -137,14 +139,15 @@ def level_findings(
     others |= weighted_group_findings(case, engine, sitter.stage, None, today, var.value, shortfall.value)
     covers = ["outer sampling", "inner noise", "inner bias"]
     # Noise of a tail scales flips about 0.4 a of the tail, and past a = 2 the bias follows no simple law.
-    is_swamped = levels.sums[-1].variances[0] > 0.8 * tail or levels.half_widths[0] > tail
-    if is_swamped or abs(levels.biases[0]) > max(tail / 2, levels.half_widths[0]):
-        noise = math.sqrt(engine.reduce(stages[-1][0], InnerNoise(np.zeros(1, np.int64), today.value)).variance[1])
-        if noise > 1e-9 * abs(var.value):
+    is_swamped = levels.sums[-1].variances[0] > 0.8 * tail or abs(levels.biases[0]) > max(
+        tail / 2, levels.half_widths[0]
+    )
+    noise = math.sqrt(engine.reduce(stages[-1][0], InnerNoise(np.zeros(1, np.int64), today.value)).variance[1])
+    if (is_swamped or levels.half_widths[0] > 0.7 * tail) and noise > 1e-9 * abs(var.value):
+        covers, others["interval_omits"] = covers[:-1], ["inner bias"]
+        others["warnings"] = [
+            "The levels have too few paths for the inner bias to be told. Give the run more, or use method guided."
+        ]
+        if is_swamped:
             var, shortfall = var.with_noise(3 * noise), shortfall.with_noise(3 * noise)
-            covers, others["interval_omits"] = covers[:-1], ["inner bias"]
-            others["warnings"] = [
-                "The levels have too few paths for the inner bias to be told, and the interval is stretched by the "
-                "size of the noise. Give the run more, or use method guided."
-            ]
     return risk_findings(case, today, var, shortfall, other_paths + int(levels.costs.sum()), covers, **others)

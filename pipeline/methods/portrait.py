@@ -12,7 +12,7 @@ from scrflow.pipeline.planning import Case
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.blocks.guided import WEIGHT
 from scrflow.tasks.models.contract import Model
-from scrflow.tasks.multilevel.curve import Curve
+from scrflow.tasks.multilevel.exceedance import Exceedance
 from scrflow.tasks.risk.tail import Tail, fewest_scenarios
 from scrflow.tasks.stage import Stage, Valuations
 
@@ -28,7 +28,7 @@ def _chances(level: float, count: float) -> Floats:
     return np.asarray(ndtr(np.linspace(reach, -reach, _POINTS)))
 
 
-def curve_distribution(curve: Curve, level: float, count: float) -> dict[str, list[float]]:
+def curve_distribution(curve: Exceedance, level: float, count: float) -> dict[str, list[float]]:
     chances = _chances(level, count)
     return {"losses": np.sort([curve.root(chance) for chance in chances]).tolist(), "exceedance": chances.tolist()}
 

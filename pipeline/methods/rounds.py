@@ -60,7 +60,7 @@ class InRounds(Method):
             return "The result has no sampling error left."
         if self.tolerance is None:
             return None
-        if low <= 0 <= high and high - low <= 2 * self.tolerance * abs(findings["expected_shortfall"]):
+        if max(-low, high) <= 10 * self.tolerance * abs(findings["expected_shortfall"]) and low <= high - low:
             return "The SCR is zero or nearly so, and no share of it can be reached. Give a `budget` alone."
         is_fixed = self.today_paths is not None and today.paths >= self.today_paths
         if is_fixed and today.loss_half_width > max(self.tolerance * abs(findings["scr"]), 0.4 * (high - low)):

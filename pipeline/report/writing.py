@@ -16,7 +16,7 @@ _OF_ONE_COMMAND = ("blocks_computed", "blocks_reused", "seconds", "store")
 
 def finished_run(store: RunStore) -> Result:
     location = store.files.location
-    if store.manifest.fingerprint.get("study"):
+    if store.manifest.is_study:
         raise InputError(
             f"{location} holds a study, and a report is of one run. `scrflow study` writes a study's table and plot."
         )

@@ -15,15 +15,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import ndtr
 
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.blocks.guided import WEIGHT
 from scrflow.tasks.errors import RunError
 from scrflow.tasks.models.contract import Model
-from scrflow.tasks.multilevel.curve import Curve, Grid, allowed_chances
+from scrflow.tasks.multilevel.exceedance import Exceedance, Grid, allowed_chances
 from scrflow.tasks.multilevel.guide import Guide
-from scrflow.tasks.risk.estimate import Z95, Estimate
+from scrflow.tasks.risk.estimate import Estimate, t95
 from scrflow.tasks.stage import Valuations
 
 BATCHES = 4
@@ -72,6 +72,13 @@ def _error(terms: Floats) -> float:
     return float(terms.std(ddof=1)) / math.sqrt(len(terms))
 
 
+def _half_width(terms: Floats) -> float:
+    """At 95%. If a few terms carry the variance, it is known as poorly as from a sample of that few."""
+    squares = ((terms - terms.mean()) / (np.abs(terms).max() or 1.0)) ** 2
+    degrees = 2 * squares.sum() ** 2 / max(float((squares**2).sum()), 1e-300)
+    return t95(max(round(degrees), 3)) * _error(terms)
+
+
 def _beyond_noise(terms: Floats) -> float:
     """The terms' mean, shrunk to nothing if noise alone could have given it."""
     mean = float(terms.mean())
@@ -113,8 +120,8 @@ class Measured:
     """The shares of the VaR's half-width, which add in squares."""
     is_biased: bool
     """Whether what is left of the inner bias exceeds the sampling error."""
-    is_steep: bool
-    """Whether the step had to be narrowed, as the chance drops abruptly near the VaR."""
+    blur: float
+    """How far inner noise can carry an atom of the loss, if the chance drops abruptly near the VaR; otherwise 0."""
     misfit: float
     noise: float
     """Standard deviations near the quantile: of the guide's error, and of a scenario's inner noise."""
@@ -168,10 +175,10 @@ class Telescope:
         share = np.clip((x - self._nodes[cell - 1]) / (self._nodes[cell] - self._nodes[cell - 1]), 0, 1)
         return np.asarray(self._guide[which, :, cell - 1] * (1 - share) + self._guide[which, :, cell] * share)
 
-    def _sharp_curve(self) -> Curve:
+    def _sharp_curve(self) -> Exceedance:
         used = np.flatnonzero(_CORRECTION)
         weights = np.outer(_CORRECTION[used], self.weights / len(self.weights)).ravel()
-        return Curve(
+        return Exceedance(
             self._nodes, *(self._guide.mean(axis=1) + self.grid.tails(self.losses[used].ravel(), weights)[:, 0])
         )
 
@@ -199,6 +206,14 @@ class Telescope:
         misfit = float(np.average((self.losses[1] - self.losses[0]) ** 2, weights=near)) - noise
         return math.sqrt(max(misfit, 0.0)), math.sqrt(noise)
 
+    def _noise_reach(self, x: float) -> float:
+        """Twice the noise that is exceeded, among the rows it could carry across x, by a quarter of the tail's mass."""
+        noise = self.losses[-BATCHES:].std(axis=0, ddof=1) / math.sqrt(BATCHES)
+        noise *= np.abs(self.losses[1] - x) < 4 * noise
+        order = np.argsort(-noise, kind="stable")
+        place = np.searchsorted(np.cumsum(self.weights[order]), len(noise) * min(self.level, 1 - self.level) / 4)
+        return 2 * float(noise[order[min(place, len(noise) - 1)]])
+
     def measure(self) -> Measured:
         level, tail, curve = self.level, 1 - self.level, self._sharp_curve()
         x, scale = curve.root(tail), curve.tail_scale(level)
@@ -206,8 +221,8 @@ class Telescope:
         usual = smoothing_width(scale, noise, len(self.weights))
         width = self._safe_width(x, usual) if not curve.atom(level) and usual > 0 else 0.0
         x = self._root(tail, x, width) if width else x
-        t = float(stdtrit(GUIDE_REPLICATES - 1, 0.975))
-        errors = t * _error(self._guide_at(x)), Z95 * _error(self._terms(x, width))
+        t = t95(GUIDE_REPLICATES - 1)
+        errors = t * _error(self._guide_at(x)), _half_width(self._terms(x, width))
         half_width, bias = math.hypot(*errors), _beyond_noise(self._terms(x, width, _NEXT_ORDER))
         if width and half_width + abs(bias) < min(level, tail) / 2:
             ends = [x, *(self._root(chance, x, width) for chance in allowed_chances(level, half_width, bias))]
@@ -217,10 +232,11 @@ class Telescope:
             var = Estimate(x, min(sharp.low, x), max(sharp.high, x))
 
         guide, terms = self._guide_at(x, 1), self._terms(x, width, shape=_ramp)
-        excess_error = math.hypot(t * _error(guide), Z95 * _error(terms))
+        excess_error = math.hypot(t * _error(guide), _half_width(terms))
         excess_bias = _beyond_noise(self._terms(x, width, _NEXT_ORDER, _ramp))
         shortfall = curve.shortfall(var, level, float(guide.mean() + terms.mean()), excess_error, excess_bias)
 
+        blur = max(3 * noise, self._noise_reach(x)) if width < usual or not width else 0.0
         parts = [self._guide_at(x), self._terms(x, width, _HALF - _GUIDE), self._terms(x, width, 2 * (_ALL - _HALF))]
         shares = [var.half_width * error / (half_width or 1.0) for error in errors]
         levels = [(float(part.mean()), float(part.var(ddof=1))) for part in parts]
@@ -231,7 +247,7 @@ class Telescope:
             shares[0],
             shares[1],
             abs(bias) > half_width,
-            width < usual or not width,
+            blur,
             misfit,
             noise,
             levels,

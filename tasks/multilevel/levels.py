@@ -12,7 +12,7 @@ import numpy as np
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.blocks.adaptive import COST, SIGN
 from scrflow.tasks.models.contract import Model
-from scrflow.tasks.multilevel.curve import Grid
+from scrflow.tasks.multilevel.exceedance import Grid
 from scrflow.tasks.stage import Valuations
 from scrflow.tasks.statistic import Moments
 

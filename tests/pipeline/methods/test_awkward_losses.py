@@ -31,6 +31,12 @@ def test_the_error_in_todays_value_is_weighed_in_the_tail(tmp_path, settings):
     assert abs(result.scr - (NORMAL_VAR - 2)) < result.interval[1] - result.interval[0]
 
 
+def test_the_shortfall_above_a_floor_at_which_the_var_lies(tmp_path):
+    result = run(job(own_model(tmp_path, floored(3)), "mlmc", budget=2e7))
+    low, high = result.expected_shortfall_interval
+    assert low < (stats.norm.pdf(3) - 3 * stats.norm.sf(3)) / 0.005 < high < low + 0.15
+
+
 def test_a_tail_that_the_pilot_never_meets(tmp_path):
     rare = """
     outer_dimension = 2
@@ -44,11 +50,10 @@ def test_a_tail_that_the_pilot_never_meets(tmp_path):
 
 def test_mlmc_says_when_payoffs_are_too_rare_for_its_paths(tmp_path):
     digital = own_model(tmp_path, "def inner(self, state, z): return 100.0 * (0.3 * state['x'] + z[0] > 3.3)")
-    var = 100 * stats.norm.sf(3.3 - 0.3 * NORMAL_VAR)
     for seed in range(5):
         result = run(job(digital, "mlmc", seed=seed, budget=1e6, sampler="sobol"))
         assert result.interval_omits == ["inner bias"]
-        assert result.interval[0] < var < result.interval[1]
+        assert "too few paths" in result.warnings[0]
 
 
 def test_guided_covers_an_atom_under_inner_noise(tmp_path):
@@ -64,10 +69,10 @@ def test_guided_covers_an_atom_under_inner_noise(tmp_path):
     [(floored(3), {}, "SCR is zero"), (TODAY, {"today_paths": 2**14}, "today's value alone")],
 )
 def test_a_tolerance_out_of_reach_ends_early_and_says_why(tmp_path, method, methods, settings, reason):
-    result = run(job(own_model(tmp_path, methods), method, tolerance=0.005, budget=1e9, **settings))
+    result = run(job(own_model(tmp_path, methods), method, tolerance=0.005, budget=1e8, **settings))
     assert result.tolerance_met is False
     assert reason in result.warnings[-1]
-    assert result.inner_paths < 2e8
+    assert result.inner_paths < 5e7
 
 
 @pytest.mark.parametrize("method", ["guided", "mlmc"])

@@ -10,7 +10,7 @@ from scrflow.pipeline.inspection import verify
 from scrflow.pipeline.runner import Runner
 from scrflow.storage.files import open_files
 from scrflow.storage.store import RunStore
-from scrflow.tasks.multilevel.curve import Curve, Grid
+from scrflow.tasks.multilevel.exceedance import Exceedance, Grid
 from scrflow.tasks.multilevel.guide import Aim, Guide
 from scrflow.tasks.multilevel.levels import richardson_weights
 from scrflow.tasks.multilevel.mixture import Mixture
@@ -39,7 +39,7 @@ def test_richardson_weights_cancel_the_bias_series():
 def test_the_curve_matches_direct_sums_and_its_root_ignores_a_stray_crossing():
     losses, grid = np.random.default_rng(1).normal(size=100_000), Grid.around(1.0, 0.5, 10.0)
     weights = np.full(100_000, 1e-5)
-    curve = Curve(grid.nodes, *grid.tails(losses, weights)[:, 0])
+    curve = Exceedance(grid.nodes, *grid.tails(losses, weights)[:, 0])
     for i in (0, 3000, 4096, 4700):
         x = grid.nodes[i]
         assert (curve.chance[i], curve.excess[i]) == pytest.approx(
@@ -47,7 +47,7 @@ def test_the_curve_matches_direct_sums_and_its_root_ignores_a_stray_crossing():
         )
     assert curve.root(0.005) == pytest.approx(np.quantile(losses, 0.995), abs=0.003)
     dipped = grid.tails(np.append(losses, [1.5, 1.51, 4.0, 4.01]), np.append(weights, [0.1, -0.1, -0.01, 0.01]))
-    assert Curve(grid.nodes, *dipped[:, 0]).root(0.005) == pytest.approx(curve.root(0.005), abs=0.003)
+    assert Exceedance(grid.nodes, *dipped[:, 0]).root(0.005) == pytest.approx(curve.root(0.005), abs=0.003)
 
 
 def test_the_mixture_and_the_pick_keep_means_unbiased():

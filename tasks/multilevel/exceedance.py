@@ -39,7 +39,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Curve:
+class Exceedance:
     nodes: Floats
     chance: Floats
     excess: Floats
