@@ -28,7 +28,7 @@ JOBS = {
     "lsmc": ({"name": "life-insurer"}, {"name": "lsmc", "outer": 200, "degree": 1, "sampler": "antithetic"}),
     "mlmc": ({"name": "quadratic"}, {"name": "mlmc", "variant": "adaptive", "budget": 200_000}),
     "guided": ({"name": "savings", "term": 5}, {"name": "guided", "budget": 40_000}),
-    "metamodel": (PORTFOLIO, {"name": "metamodel", "outer": 128, "representatives": 50}),
+    "metamodel": (PORTFOLIO, {"name": "metamodel", "outer": 256, "representatives": 50}),
     "mean": ({"name": "participating", "setup": 11, "months": 16}, {"name": "mean", "samples": 1024}),
     "sparse-grid": ({"name": "put"}, {"name": "mean", "samples": 15, "sampler": "sparse-grid"}),
     "dimension": ({"name": "equity-linked"}, {"name": "dimension", "samples": 256}),
