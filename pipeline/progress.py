@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-_LOG_SECONDS = 30.0
+_LOG_SECONDS, _QUICK_SECONDS = 30.0, 3.0
 _REDRAW_SECONDS, _BAR_WIDTH = 0.25, 30
 
 
@@ -53,8 +53,11 @@ class Progress:
             self.say(detail)
 
     @contextlib.contextmanager
-    def bar(self, name: str, done: int, total: int) -> Iterator[Callable[[], None]]:
-        """Yields a function to call for each finished block. A log gets a line now and then, and the last bar."""
+    def bar(self, name: str, done: int, total: int, *, minor: bool = False) -> Iterator[Callable[[], None]]:
+        """Yields a function to call for each finished block. A log gets a line now and then, and the last bar.
+
+        The bar of a `minor` stage is taken away again if the stage was quick.
+        """
         if not self._verbose:
             yield lambda: None
             return
@@ -87,5 +90,12 @@ class Progress:
                 self.say(f"{name}: {done:,} of {total:,} blocks")
                 logged = time.monotonic()
 
-        with display:
+        started = logged
+        display.start()
+        try:
             yield advance
+        finally:
+            display.live.transient = minor and time.monotonic() - started < _QUICK_SECONDS
+            display.live.stop()
+            if not console.is_interactive and not display.live.transient:
+                console.print()

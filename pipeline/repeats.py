@@ -61,6 +61,9 @@ class MemoryEngine:
         parts = (assemble(stage, span, ((b, blocks[b]) for b in stage.blocks(span))) for span in spans(stage))
         return fold(statistic, (statistic.summarise(self._model, part) for part in parts))
 
+    def tell(self, news: str) -> None:
+        """A repeat has no one to tell."""
+
     def stage_names(self) -> list[str]:
         return list(self._stages)
 

@@ -7,6 +7,7 @@ from typing import Any
 from scrflow.pipeline import stopping, work
 from scrflow.pipeline.dispatch import ATTEMPTS, dispatch
 from scrflow.pipeline.executors import Executor, InlineExecutor
+from scrflow.pipeline.methods import METHODS
 from scrflow.pipeline.planning import require_room, size_text
 from scrflow.pipeline.progress import Progress
 from scrflow.pipeline.work import Damaged, Site, StageName
@@ -15,12 +16,19 @@ from scrflow.storage.claim import Claim
 from scrflow.storage.files import StoreError
 from scrflow.storage.layout import chunk_bytes, stored_bytes
 from scrflow.tasks.blocks.spans import spans
-from scrflow.tasks.stage import Block, Stage
+from scrflow.tasks.stage import MAIN_STREAM, Block, Stage
 from scrflow.tasks.statistic import Statistic, Summary, fold
 
 # The driver reads a stage this small by itself, so that reducing again need not wait in a Slurm queue.
 _DRIVER_BYTES, _DRIVER_BLOCKS = 2**25, 5000
+_MINOR_BYTES = 10**8
 _CHECK_BYTES, _CHECK_BLOCKS = 2**26, 1000
+
+
+def _is_minor(stage: Stage) -> bool:
+    """One of the many small stages around a method's main one, or of a run in rounds."""
+    is_main = stage.stream == MAIN_STREAM or stage.name in METHODS or stage.kind == "repeats"
+    return not is_main and stored_bytes(stage) < _MINOR_BYTES
 
 
 def _describe(stage: Stage) -> str:
@@ -58,7 +66,7 @@ class Runner:
             return Task(work.compute, (name, block), label)
 
         workers = self._workers()
-        with self._progress.bar(title or stage.name, done, done + len(blocks)) as advance:
+        with self._progress.bar(title or stage.name, done, done + len(blocks), minor=_is_minor(stage)) as advance:
             for _ in dispatch(workers, map(task, blocks), self._check):
                 self.blocks_computed += 1
                 advance()
@@ -96,7 +104,7 @@ class Runner:
         reused = sum(block in sound for block in stored.blocks(wanted))
         self.blocks_reused += reused
         if missing:
-            if not title:
+            if not title and not _is_minor(stage):
                 self._progress.tell(_describe(stored))
             self._compute(stored, missing, reused, title)
 
@@ -128,6 +136,9 @@ class Runner:
             f"Blocks of stage `{stage.name}` keep reading back damaged from {self._store.files.location}. "
             "Check the disk, and that the driver and all workers see the same store."
         )
+
+    def tell(self, news: str) -> None:
+        self._progress.tell(news)
 
     def stage_names(self) -> list[str]:
         return list(self._store.manifest.stages)

@@ -33,6 +33,9 @@ class Engine(Protocol):
     def reduce(self, stage: Stage, statistic: Statistic[Summary]) -> Summary:
         """A statistic of a simulated stage."""
 
+    def tell(self, news: str) -> None:
+        """Show it with the progress."""
+
     def stage_names(self) -> list[str]:
         """Of all stages in the store."""
 

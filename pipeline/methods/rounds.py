@@ -100,6 +100,8 @@ class InRounds(Method):
         while not self.is_met(findings) and not self._dead_end(findings) and engine.decided(name()) is None:
             if (planned := plan_next(rounds, findings, found)) is None:
                 break
+            so_far = f"{findings['scr']:.6g} to within {100 * relative_half_width(findings):.2g}%"
+            engine.tell(f"Round {len(rounds)}: the SCR is {so_far}, after {findings['inner_paths']:,} inner paths.")
             planned["before"] = _point(findings)
             rounds.append(engine.decide(name(), lambda: planned))
             if (further := measure(rounds))[0]["inner_paths"] > self.most_paths:
