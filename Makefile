@@ -38,7 +38,9 @@ $(STAMP): build/linked | $(BIN)/python
 	@$(INSTALL) .
 	@rm -f $(VENV)/installed-* && touch $@
 
+# s3fs pins botocore, and moto's boto3 must match it. Left to find that pair itself, pip searches for many minutes.
 $(STAMP)-dev: build/linked | $(BIN)/python
 	@echo "Installing scrflow and its test tools into $(VENV). The first time takes a minute or two."
-	@$(INSTALL) '.[dev]'
+	@$(BIN)/python -m pip install --quiet s3fs
+	@$(INSTALL) '.[dev]' "boto3==$$($(BIN)/python -c 'import botocore; print(botocore.__version__)')"
 	@rm -f $(VENV)/installed-* && touch $(STAMP) $@

@@ -203,8 +203,9 @@ def drive(prepared: Prepared, files: Files, client: "Client | None", progress: P
     with session(prepared, files, client, progress) as runner:
         for line in prepared.recipe.echo:
             progress.tell(line)
+        findings = findings_of(prepared, runner)
         result = Result(
-            **findings_of(prepared, runner),
+            **findings | {"advice": findings.get("advice", []) + runner.unused_scenarios()},
             blocks_computed=runner.blocks_computed,
             blocks_reused=runner.blocks_reused,
             seconds=time.monotonic() - started,

@@ -15,7 +15,9 @@ def status(store: RunStore) -> dict[str, Any]:
         if done:
             stages.append({"name": stage.name, "blocks_done": sum(done), "blocks": len(done)})
     driver, result = live_driver(store.files), Result._stored(store)
-    finished = result is not None and all(stage["blocks_done"] == stage["blocks"] for stage in stages)
+    finished = (result is not None or store.manifest.is_study) and all(
+        stage["blocks_done"] == stage["blocks"] for stage in stages
+    )
     return {
         "store": store.files.location,
         "state": "running" if driver else "finished" if finished else "stopped",
@@ -31,7 +33,9 @@ def status_text(store: RunStore, found: dict[str, Any], resume_command: str) -> 
     for stage in found["stages"]:
         done, total = stage["blocks_done"], stage["blocks"]
         lines.append(f"  {stage['name']:<{width}}  {done:,} of {total:,} blocks ({100 * done // max(total, 1)}%)")
-    if found["state"] == "finished":
+    if store.manifest.is_study:
+        lines.append("This is a study. Its `scrflow study` command continues it, or shows its results.")
+    elif found["state"] == "finished":
         lines += ["", str(Result._stored(store))]
     elif found["state"] == "stopped":
         lines.append(f"To continue: {resume_command}")

@@ -2,6 +2,7 @@
 
 import os
 import pkgutil
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -83,6 +84,17 @@ def _misplaced(key: str) -> str:
     return f"{key}: unknown key. " + (f"It belongs under [{home}]." if home else suggest(key, ["seed", *_TABLES]))
 
 
+def _hints(given: dict[str, Any], mistakes: list[str]) -> list[str]:
+    """For keys that are unknown where they stand, but known elsewhere."""
+    unknown = re.findall(r"^(\w+)\.(\w+): unknown key", "\n".join(mistakes), re.MULTILINE)
+    hints = ["`seed` belongs at the top of the file, before the first table." for _, key in unknown if key == "seed"]
+    for key in [key for table, key in unknown if table == "method"]:
+        if takers := [name for name, schema in METHODS.items() if key in known_keys(pkgutil.resolve_name(schema))]:
+            method = given["method"].get("name", f"{DEFAULT_METHOD}, the default")
+            hints.append(f"The method is {method}. `{key}` is a key of {', '.join(takers)}.")
+    return hints
+
+
 class Job:
     """A checked job. It takes the job file's tables as dictionaries, and raises InputError on a mistake.
 
@@ -113,6 +125,7 @@ class Job:
         self._method: Method = attempt(lambda: check(_named("method", method, METHODS), "method", method))
         self._output: Output = attempt(lambda: check(Output, "output", given.get("output", {})))
         self._cluster: ClusterSettings = attempt(lambda: check(ClusterSettings, "cluster", given.get("cluster", {})))
+        mistakes += _hints(given, mistakes)
         if not mistakes:
             attempt(lambda: self._method.check_level(self._risk.level))
         if mistakes:

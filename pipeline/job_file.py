@@ -34,6 +34,8 @@ def _syntax_error(path: Path, text: str, error: Exception) -> InputError:
 
 
 def read_tables(path: Path) -> dict[str, Any]:
+    if (path / "zarr.json").is_file():
+        raise InputError(f"{path} is a store, not a job file. `scrflow resume {path}` continues its run.")
     text = decode(read_bytes(path, "job file", _LIMIT_BYTES))
     try:
         tables = tomllib.loads(text)

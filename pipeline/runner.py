@@ -137,6 +137,16 @@ class Runner:
             "Check the disk, and that the driver and all workers see the same store."
         )
 
+    def unused_scenarios(self) -> list[str]:
+        """Advice on stages that hold more than this job asked for."""
+        wanted = self._store.manifest.wanted
+        return [
+            f"The store holds up to {stage.scenarios:,} rows of stage `{stage.name}`, and this result uses the first "
+            f"{wanted[stage.name]:,}. Ask for the larger size again to use them all."
+            for stage in self._store.stages()
+            if stage.stream == MAIN_STREAM and 0 < wanted[stage.name] < stage.scenarios
+        ]
+
     def tell(self, news: str) -> None:
         self._progress.tell(news)
 

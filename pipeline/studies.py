@@ -90,20 +90,27 @@ def _row(case: _Case, columns: Floats) -> dict[str, Any]:
     estimate, low, high, cost, seconds, warned = columns
     truth, has_interval = case.reference, not np.isnan(low).any()
     errors = None if truth is None else estimate - truth
-    return case.changes | {
-        "reference": truth,
-        "mean": float(estimate.mean()),
-        "deviation": float(estimate.std(ddof=1)),
-        "bias": None if errors is None else float(errors.mean()),
-        "rmse": None if errors is None else float(np.sqrt((errors**2).mean())),
-        "mape": float(np.abs(errors).mean() / abs(truth)) if errors is not None and truth else None,
-        "coverage": float(((low <= truth) & (truth <= high)).mean()) if has_interval and truth is not None else None,
-        "half_width": float((high - low).mean() / 2) if has_interval else None,
-        "warned": float(warned.mean()),
-        "cost": float(cost.mean()),
-        "seconds": float(seconds.mean()),
-        "rate": None,
-    }
+    whole = {key: int(v) for key, v in case.changes.items() if key in _SIZE_KEYS and isinstance(v, float) and v >= 1}
+    return (
+        case.changes
+        | whole
+        | {
+            "reference": truth,
+            "mean": float(estimate.mean()),
+            "deviation": float(estimate.std(ddof=1)),
+            "bias": None if errors is None else float(errors.mean()),
+            "rmse": None if errors is None else float(np.sqrt((errors**2).mean())),
+            "mape": float(np.abs(errors).mean() / abs(truth)) if errors is not None and truth else None,
+            "coverage": float(((low <= truth) & (truth <= high)).mean())
+            if has_interval and truth is not None
+            else None,
+            "half_width": float((high - low).mean() / 2) if has_interval else None,
+            "warned": float(warned.mean()),
+            "cost": float(cost.mean()),
+            "seconds": float(seconds.mean()),
+            "rate": None,
+        }
+    )
 
 
 def _with_rates(rows: list[dict[str, Any]], keys: Sequence[str]) -> list[dict[str, Any]]:

@@ -73,8 +73,13 @@ class Study:
             for row in self.rows
         ]
         notes = [f"{self.repeats:,} repeats a case. Cost is in {self.cost_unit}; error falls as cost^-rate."]
+        notes.append(
+            f"That many leave each error figure uncertain by about {(2 * self.repeats) ** -0.5:.0%} of itself."
+        )
         if any(row["reference"] is None for row in self.rows):
             notes.append("With no exact value and no --reference, only the spread is known: it leaves out any bias.")
         if any(row["warned"] for row in self.rows):
-            notes.append("Some repeats gave warnings; the CSV's column `warned` has their share.")
+            notes.append(
+                "Some repeats gave warnings; the CSV's column `warned` has their share. `scrflow run` shows them."
+            )
         return "\n".join([aligned([self.varied + shown, *body]), "", *notes])

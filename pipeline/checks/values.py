@@ -102,7 +102,7 @@ def repeatable(prepared: Prepared) -> Finding:
             f"{case.model.name} gives other results when it is built again, in {', '.join(parts)}. "
             "Take all randomness from z, or seed what the model draws as it is built.",
         )
-    return Finding("determinism", "passed", "the same results in other company, and when built again")
+    return Finding("determinism", "passed", "the same results among other scenarios, and when built again")
 
 
 def _sample(simulation: Simulation, state: State, scenarios: int, most: int) -> Floats:

@@ -34,7 +34,7 @@ def _cost_rows(costs: Costs) -> list[tuple[str, str]]:
     if costs.most_core_seconds is not None:
         store += " after the first round"
         time += (
-            f", for the first round.\nThe tolerance decides how many follow. The whole budget would take "
+            f", for the first round.\nThe tolerance decides how many follow. The cap on paths (method.budget) allows at most "
             f"{_duration(costs.most_core_seconds)} on one core."
         )
     rows = [("time", f"{time.removesuffix('.')}.\nFitting, validating and about 2 s of start-up are not counted.")]
@@ -91,14 +91,14 @@ def _shapes(prepared: Prepared) -> Finding:
     if drivers := case.probe.drivers:
         parts.append(f"drivers: {', '.join(drivers[:8])}" + (f" and {len(drivers) - 8} more" * (len(drivers) > 8)))
     if (policies := len(case.probe.policies.get("inner", case.probe.policies.get("exact", ())))) > 1:
-        parts.append(f"{policies:,} policies")
+        parts.append(f"{policies:,} policies or groups")
     return Finding("shapes", "passed", "; ".join([*parts, f"paths: {case.construction}"]))
 
 
 def _findings(prepared: Prepared, is_slow: bool) -> list[Finding]:
     if not prepared.sources:
         return [Finding("shapes", "skipped", "the model's values come from files")]
-    repeats = Finding("determinism", "passed", "the same results in other company")
+    repeats = Finding("determinism", "passed", "the same results among other scenarios")
     if not is_slow and prepared.recipe.kind != "built-in":
         repeats = values.repeatable(prepared)
     case = prepared.case

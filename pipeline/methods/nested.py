@@ -1,6 +1,7 @@
 """Nested simulation: the quantile of the losses that the inner means imply."""
 
 import math
+import re
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple, Self
 
@@ -173,7 +174,7 @@ class Nested(Method):
             omits = ["inner bias"]
             warnings = [
                 "Inner noise distorts this SCR, and is too large for its bias to be estimated. The interval is "
-                "stretched by the size of the noise. Raise method.inner or method.budget, or use method lsmc."
+                "stretched by the size of the noise. Raise method.inner, or use method lsmc."
             ]
         if stage.batches == 1:
             warnings = [
@@ -189,7 +190,7 @@ class Nested(Method):
                 ]
                 var, shortfall = (replace(e, bias=e.bias * NOISE_DOMINATED) for e in (var, shortfall))
         others = tail_findings(case, stage, ALL_PATHS, today.value, tail)
-        return risk_findings(
+        findings = risk_findings(
             case,
             weigh_today(case, engine, today, others["sitter"]),
             var,
@@ -205,3 +206,6 @@ class Nested(Method):
             **group_findings(case, engine, stage, today, tail, var=var.value),
             **others,
         )
+        if self.budget is not None:  # it chooses both sizes
+            findings["warnings"] = [re.sub(r"method\.(inner|outer)", "method.budget", w) for w in findings["warnings"]]
+        return findings

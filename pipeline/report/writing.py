@@ -76,6 +76,8 @@ def write_report(
 
     location = store.files.location
     target = default_path(location) if path is None else Path(path).expanduser()
+    if target.suffix.lower() == ".pdf":
+        raise InputError(f"{target}: the report is HTML. Name it .html, and print it to PDF from a browser.")
     folder = None if csv is None else Path(csv).expanduser()
     try:
         if not target.parent.is_dir() and target.parent != folder:

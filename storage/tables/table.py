@@ -17,7 +17,10 @@ from scrflow.storage.text import UNDECODED
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.errors import InputError
 
-_ENCODING_ADVICE = 'Set `encoding`, such as "cp1252" (Western Europe) or "cp1250" (Central), or save it as UTF-8.'
+_ENCODING_ADVICE = (
+    'The file does not say its code page, and this is only a guess. Save it as UTF-8, or name it as { file = "...", '
+    'encoding = "cp1252" }, which is for Western Europe; "cp1250" is for Central Europe.'
+)
 _TOTALS = ("total", "grandtotal", "sum", "gesamt")
 _USUAL_DECIMAL = {",": ".", ";": ","}
 

@@ -28,6 +28,8 @@ def test_a_job_reads_the_same_however_it_was_saved(file, encoding, newline):
         ({"methd.outer": 1}, r'methd: unknown key\. Did you mean "method"'),
         ({"level": 0.9}, r"level: unknown key\. It belongs under \[risk\]"),
         ({"method.degree": 2}, r"method\.degree: unknown key"),
+        ({"method.name": None}, "The method is guided, the default. `outer` is a key of .*nested"),
+        ({"model.seed": 3}, "top of the file"),
         ({"cluster.wrokers": 2}, 'Did you mean "workers"'),
         ({"model.name": "Put"}, 'Did you mean "put"'),
         ({"model.name": None}, r"model\.name: missing"),
