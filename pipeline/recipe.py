@@ -2,6 +2,7 @@
 
 import io
 import pkgutil
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -75,7 +76,14 @@ def _built_in_recipe(name: str, parameters: dict[str, Any], horizon: float, fold
         files[key] = {"name": file, "sha256": digest(data)}
         return data
 
-    read, inputs = keys.read(others | {"horizon": horizon}, load) if keys else Read({}), {}
+    try:
+        read, inputs = keys.read(others | {"horizon": horizon}, load) if keys else Read({}), {}
+    except InputError as error:
+        if files and (option := re.search(r"Set `(\w+)`", str(error))):
+            key, file = list(files.items())[-1]
+            example = f'model.{key} = {{ file = "{file["name"]}", {option[1]} = ... }}'
+            raise InputError(f"{error}\nOptions for a file go with its name, as in {example}") from None
+        raise
     for group, arrays in read.arrays.items():
         np.savez(buffer := io.BytesIO(), allow_pickle=False, **arrays)
         inputs[ARRAYS + group] = buffer.getvalue()

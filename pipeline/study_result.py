@@ -79,7 +79,5 @@ class Study:
         if any(row["reference"] is None for row in self.rows):
             notes.append("With no exact value and no --reference, only the spread is known: it leaves out any bias.")
         if any(row["warned"] for row in self.rows):
-            notes.append(
-                "Some repeats gave warnings; the CSV's column `warned` has their share. `scrflow run` shows them."
-            )
+            notes.append("Some repeats gave warnings; the CSV has their share. `scrflow run` shows them.")
         return "\n".join([aligned([self.varied + shown, *body]), "", *notes])

@@ -34,7 +34,7 @@ def _cost_rows(costs: Costs) -> list[tuple[str, str]]:
     if costs.most_core_seconds is not None:
         store += " after the first round"
         time += (
-            f", for the first round.\nThe tolerance decides how many follow. The cap on paths (method.budget) allows at most "
+            f", for the first round.\nThe tolerance decides how many follow. Its cap on paths would take "
             f"{_duration(costs.most_core_seconds)} on one core."
         )
     rows = [("time", f"{time.removesuffix('.')}.\nFitting, validating and about 2 s of start-up are not counted.")]

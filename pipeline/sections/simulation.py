@@ -46,6 +46,9 @@ def _convergence(points: list[dict[str, float]]) -> Section:
     )
 
 
+_GUIDED_NOTE = " The proxy's variance is that between its replicates, and the last two levels share their paths."
+
+
 def sections(result: "Result") -> Iterator[Section]:
     if result.convergence:
         yield _convergence(result.convergence)
@@ -68,11 +71,7 @@ def sections(result: "Result") -> Iterator[Section]:
             ],
             [str, "{:,}".format, "{:,.0f}".format, "{:+.3e}".format, "{:.3e}".format, "{:,}".format],
             "Mean and variance are of a scenario's term in the chance of a loss beyond the SCR."
-            + (
-                " The proxy's variance is that between its replicates, and the last two levels share their paths."
-                if result.method == "guided"
-                else ""
-            )
+            + (_GUIDED_NOTE if result.method == "guided" else "")
             + (f" Fitted rates: {rates}." if rates else ""),
             terminal_rows=30,
         )
