@@ -15,6 +15,7 @@ from scrflow.pipeline.model_files import ModelFiles, Read, files_schema
 from scrflow.pipeline.tables import check, from_json, to_json
 from scrflow.storage.store import digest
 from scrflow.storage.text import read_bytes
+from scrflow.tasks.errors import InputError
 from scrflow.tasks.models import BUILT_IN
 from scrflow.tasks.models.contract import Model
 
