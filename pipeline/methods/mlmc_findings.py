@@ -88,6 +88,7 @@ def measure_levels(
     factors = level_factors(variant, len(stages))
     tails = [reduce_all(engine, own, LevelTails(term, grid)) for own, term in zip(stages, terms, strict=True)]
     curve = Exceedance(grid.nodes, *(np.array(tails) * (factors / counts)[:, None, None]).sum(axis=0))
+    curve = replace(curve, grain=float(np.abs(factors / counts).max()))
     x = curve.root(1 - case.level)
     if atom := curve.atom(case.level):  # the levels are judged on the side of it on which they still differ
         x = max(atom, key=lambda end: abs(np.interp(end, grid.nodes, tails[-1][0])))
@@ -148,6 +149,6 @@ def level_findings(
         others["warnings"] = [
             "The levels have too few paths for the inner bias to be told. Give the run more, or use method guided."
         ]
-        if is_swamped:
+        if levels.curve.atom(level):  # rare payoffs put the inner means on a lattice, and the interval with them
             var, shortfall = var.with_noise(3 * noise), shortfall.with_noise(3 * noise)
     return risk_findings(case, today, var, shortfall, other_paths + int(levels.costs.sum()), covers, **others)

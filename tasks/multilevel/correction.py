@@ -11,7 +11,7 @@ alike, so it adds a bias only of the order of (width / tail scale)^4 times their
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -211,12 +211,14 @@ class Telescope:
         noise = self.losses[-BATCHES:].std(axis=0, ddof=1) / math.sqrt(BATCHES)
         noise *= np.abs(self.losses[1] - x) < 4 * noise
         order = np.argsort(-noise, kind="stable")
-        place = np.searchsorted(np.cumsum(self.weights[order]), len(noise) * min(self.level, 1 - self.level) / 4)
+        place = int(np.searchsorted(np.cumsum(self.weights[order]), len(noise) * min(self.level, 1 - self.level) / 4))
         return 2 * float(noise[order[min(place, len(noise) - 1)]])
 
     def measure(self) -> Measured:
         level, tail, curve = self.level, 1 - self.level, self._sharp_curve()
         x, scale = curve.root(tail), curve.tail_scale(level)
+        nearest = np.argsort(np.abs(self.losses - x).min(axis=0), kind="stable")[:5]
+        curve = replace(curve, grain=2 * float(self.weights[nearest].max()) / len(self.weights))
         misfit, noise = self._errors_near(x, scale or self.grid.scale)
         usual = smoothing_width(scale, noise, len(self.weights))
         width = self._safe_width(x, usual) if not curve.atom(level) and usual > 0 else 0.0

@@ -44,6 +44,8 @@ class Exceedance:
     chance: Floats
     excess: Floats
     """E(loss - x)+, the integral of the chance from x upwards."""
+    grain: float = 0.0
+    """The most that one scenario near the quantile adds to the chance. A step of a few such is no atom."""
 
     def root(self, chance: float) -> float:
         """Where the curve falls through this chance.
@@ -69,7 +71,7 @@ class Exceedance:
     def atom(self, level: float) -> tuple[float, float] | None:
         """The cell of the quantile, if the chance drops so steeply there that the loss must have an atom in it."""
         cell = int(np.clip(np.searchsorted(self.nodes, self.root(1 - level)), 1, len(self.nodes) - 1))
-        is_steep = self.chance[cell - 1] - self.chance[cell] > 0.2 * min(level, 1 - level)
+        is_steep = self.chance[cell - 1] - self.chance[cell] > max(0.2 * min(level, 1 - level), 4 * self.grain)
         return (float(self.nodes[cell - 1]), float(self.nodes[cell])) if is_steep else None
 
     def quantile(self, level: float, half_width: float, bias: float) -> Estimate:

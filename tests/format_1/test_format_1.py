@@ -55,4 +55,4 @@ def test_it_resumes_to_the_same_numbers(store):
     assert after.blocks_computed > 0
     np.testing.assert_allclose(after.dataset()["values"], values, rtol=1e-9, atol=1e-9 * float(abs(values).max()))
     for field in ("scr", "expected_shortfall", "mean", "variance"):
-        assert getattr(after, field) == pytest.approx(getattr(before, field), rel=1e-7)
+        assert (getattr(after, field) or 0) == pytest.approx(getattr(before, field) or 0, rel=1e-7)

@@ -78,7 +78,7 @@ def test_a_block_that_kills_its_worker_ends_the_run(tmp_path):
     """
     done = scrflow("run", own_job_file(tmp_path, lethal), "--workers", 2)
     assert done.returncode == 1
-    for expected in ("Every worker that takes the block", "Segmentation fault", 'mine.py", line 24'):
+    for expected in ("Every worker that takes the block", "Segmentation fault", 'mine.py", line 25'):
         assert expected in done.stderr
 
 

@@ -88,7 +88,7 @@ def test_a_legacy_code_page_matters_only_for_labels():
     data = "group;fund\nŁódź;1\n".encode("cp1250")
     assert column(data) == [1]
     read_table("f", data).labels(0, problems := Problems())
-    with pytest.raises(InputError, match="`encoding`"):
+    with pytest.raises(InputError, match='encoding = "cp1252"'):
         problems.raise_any()
     assert read_table("f", data, TableFile(file="f", encoding="cp1250")).labels(0, Problems())[0] == ["Łódź"]
 
