@@ -15,7 +15,7 @@ from scrflow.tasks.sampling.construction import constructor
 from scrflow.tasks.sampling.samplers import SAMPLERS
 from scrflow.tasks.stage import EXTRA, Stage
 
-_TILE_NUMBERS = 3 * 2**15  # normals and results together fit a second-level cache
+_TILE_NUMBERS = 3 * 2**16  # 1.5 MB of normals and results, which stays in cache: the fastest size measured
 _FEWEST_TILE_PATHS = 2048  # below this a model's Python overhead outweighs the cache
 _MOST_TILE_NUMBERS = 2**22
 _WIDENED, _WIDENING = 2, 1.2

@@ -1,6 +1,6 @@
 """exp, log, sin and cos as branch-free polynomials, because a call to libm stops vectorisation.
 
-The coefficients are those of the Taylor series, cut where the next term is below rounding error.
+The coefficients are Chebyshev interpolants, of the least degree whose error is below rounding.
 `exp` and `log` are within 2 units in the last place over all doubles, and treat zero, infinities and
 NaN as IEEE 754 does.
 """
@@ -23,10 +23,24 @@ _ONE = np.float64(1.0).view(np.uint64)
 _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.uint64)
 _TWO_TO_52 = np.float64(2.0**52).view(np.uint64)
 
-_EXP = tuple(1.0 / math.factorial(n) for n in range(13, 1, -1))
-_ATANH = tuple(2.0 / n for n in range(21, 1, -2))
-_SIN = tuple((-1.0) ** (n // 2) / math.factorial(n) for n in range(15, 1, -2))
-_COS = tuple((-1.0) ** (n // 2) / math.factorial(n) for n in range(16, 0, -2))
+# (exp(r) - 1 - r) / r^2 in r; and in the square, (2 atanh(s) - 2 s) / s^3, (sin(a) - a) / a^3 and (cos(a) - 1) / a^2.
+_EXP = (
+    2.510038549551032e-08, 2.7620088445409746e-07, 2.7557268459997064e-06, 2.4801521295954376e-05,
+    0.00019841269863053618, 0.0013888888917213717, 0.008333333333330062, 0.04166666666662413,
+    0.16666666666666669, 0.5000000000000001,
+)  # fmt: skip
+_ATANH = (
+    0.14616576421644387, 0.15331711346672997, 0.18182889433757515, 0.22222211130560726,
+    0.28571428626001427, 0.3999999999989945, 0.666666666666667,
+)  # fmt: skip
+_SIN = (
+    1.5918129294866608e-10, -2.5051131845003624e-08, 2.755731610255244e-06, -0.00019841269836758574,
+    0.008333333333330948, -0.16666666666666666,
+)  # fmt: skip
+_COS = (
+    -1.1367998654022494e-11, 2.0875886738047052e-09, -2.7557315566341895e-07, 2.480158729369346e-05,
+    -0.0013888888888880775, 0.04166666666666664, -0.5,
+)  # fmt: skip
 
 
 @inline
@@ -44,21 +58,16 @@ def polynomial(x: float, coefficients: tuple[float, ...]) -> float:
 
 
 @inline
-def _power_of_two(rounded: float) -> float:
-    """2^n, given n + _ROUNDER."""
-    return float_of((bits_of(rounded) << _MANTISSA_BITS) + _ONE)
-
-
-@inline
 def exp(x: float) -> float:
     x = -760.0 if x < -760.0 else x
     x = 720.0 if x > 720.0 else x
-    n = fma(x, _LOG2_E, _ROUNDER) - _ROUNDER
+    # Scaling by 2^(n + shift) and then by 2^-shift overflows to infinity, and underflows gradually.
+    rounder, unshift = (_ROUNDER + 1023 + 128, 2.0**-128) if x < 0.0 else (_ROUNDER + 1023 - 128, 2.0**128)
+    rounded = fma(x, _LOG2_E, rounder)
+    n = rounded - rounder
     r = fma(n, -_LN2_LOW, fma(n, -_LN2_HIGH, x))
-    near_one = 1.0 + fma(r * r, polynomial(r, _EXP), r)
-    # Scaling in two halves overflows to infinity, and underflows gradually, with no special case.
-    half = fma(n, 0.5, _ROUNDER)
-    return near_one * _power_of_two(half) * _power_of_two(n - (half - _ROUNDER) + _ROUNDER)
+    power = float_of(bits_of(rounded) << _MANTISSA_BITS)
+    return fma(fma(r * r, polynomial(r, _EXP), r), power, power) * unshift
 
 
 @inline
