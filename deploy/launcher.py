@@ -34,10 +34,12 @@ def _work(address: str, scratch: str, parent: int) -> None:
     import dask
     from distributed import Worker
 
+    from scrflow.deploy.scheduler import QUIET_AND_CLOSED
+
     faulthandler.enable(all_threads=False)  # a crash in a model's native code shows the user's line
     threading.Thread(target=_follow, args=(parent,), daemon=True).start()
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    dask.config.set({"distributed.worker.profile.enabled": False, "distributed.worker.http.routes": []})
+    dask.config.set(QUIET_AND_CLOSED)
 
     async def serve() -> None:
         try:

@@ -10,9 +10,14 @@ from distributed import Client, Scheduler, Security, SpecCluster
 
 from scrflow.deploy.cluster import ClusterSetupError
 
-_QUIET_AND_CLOSED = {
+QUIET_AND_CLOSED = {
     "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
+    # These only feed the dashboard, and at their usual pace take time from the workers' cores.
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.tick.cycle": "10s",
+    "distributed.admin.system-monitor.interval": "10s",
     # Results are fetched once, from where they are, so there are no copies to manage.
     "distributed.scheduler.active-memory-manager.start": False,
 }
@@ -31,7 +36,7 @@ def own_scheduler(host: str, security: Security | None = None) -> Iterator[Clien
     }
     with contextlib.ExitStack() as stack:
         try:
-            with dask.config.set(_QUIET_AND_CLOSED):
+            with dask.config.set(QUIET_AND_CLOSED):
                 cluster = SpecCluster(
                     scheduler={"cls": Scheduler, "options": options}, security=security, silence_logs=logging.CRITICAL
                 )

@@ -32,7 +32,7 @@ def test_exp_is_within_two_ulps_from_underflow_to_overflow():
     x = np.concatenate(
         [rng.uniform(-745, 709.78, 8000), rng.normal(size=3000), edges, 10.0 ** -np.arange(300), [709.78]]
     )
-    assert worst_ulps(apply(0, x), x, "exp") < 2  # observed 0.95
+    assert worst_ulps(apply(0, x), x, "exp") < 2  # observed 1.04
     dense = rng.uniform(-745, 709.78, 10**6)
     assert (np.abs(apply(0, dense) - np.exp(dense)) <= 2 * np.spacing(np.exp(dense))).all()
 
@@ -43,7 +43,7 @@ def test_log_is_within_two_ulps_over_all_positive_doubles():
     near_one = 1 + np.outer([-1, 1], 2.0 ** -np.arange(1, 53)).ravel()
     subnormal = rng.integers(1, 2**52, 500).view(np.float64)
     x = np.concatenate([anywhere[:4000], rng.uniform(0.5, 2, 6000), near_one, subnormal, [5e-324, 1.79e308]])
-    assert worst_ulps(apply(1, x), x, "ln") < 2  # observed 1.1
+    assert worst_ulps(apply(1, x), x, "ln") < 2  # observed 0.76
     assert (np.abs(apply(1, anywhere) - np.log(anywhere)) <= 2 * np.abs(np.spacing(np.log(anywhere)))).all()
 
 
