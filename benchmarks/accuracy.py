@@ -92,6 +92,8 @@ def cost():
             axes.loglog([row["cost"] for row in rows], errors, "o--" if "mlmc" in name else "o-", label=name)
             cells[name].append(f"{errors[-1]:.2g}% ({-rows[0]['rate']:+.2f})")
         axes.set(title=f"{model}, {repeats} seeds", xlabel="Inner paths", ylabel="RMSE (% of the SCR)")
+        axes.set_xticks(BUDGETS, [f"{budget / 1e6:.1f} million" for budget in BUDGETS])
+        axes.set_xticks([], minor=True)
         axes.grid(alpha=0.3)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(Path(__file__).parent.parent / "docs" / "error-against-cost.png", dpi=90)

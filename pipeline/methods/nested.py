@@ -40,6 +40,8 @@ class _Measured(NamedTuple):
     shortfall: Estimate
     jackknife_holds: bool
     """If so the estimates carry its bias. If not they carry a rough bound, or with one batch nothing."""
+    normal_bias: float = 0.0
+    """The VaR's bias if losses and noise were normal. It is cruder than the jackknife, but rests on every scenario."""
 
 
 def _measure(case: Case, engine: Engine, stage: Stage, value0: float) -> _Measured:
@@ -63,7 +65,9 @@ def _measure(case: Case, engine: Engine, stage: Stage, value0: float) -> _Measur
         return _Measured(tails[0], replace(var, bias=bound), replace(shortfall, bias=abs(bound)), False)
     var = replace(var, bias=halves.bias([tail.harrell_davis(level) for tail in tails], stage.batch_sizes))
     shortfalls = [tail.expected_shortfall(level).value for tail in tails]
-    return _Measured(tails[0], var, replace(shortfall, bias=halves.bias(shortfalls, stage.batch_sizes)), True)
+    shortfall = replace(shortfall, bias=halves.bias(shortfalls, stage.batch_sizes))
+    normal_bias = abs(ndtri(level)) * (spread - math.sqrt(max(spread**2 - noise**2, 0)))
+    return _Measured(tails[0], var, shortfall, True, float(normal_bias))
 
 
 def _round_paths(paths: float) -> int:
@@ -143,10 +147,11 @@ class Nested(Method):
         outer, inner = engine.decide("pilot", lambda: [planned.scenarios, planned.paths])
         pilot = _stage(case, "pilot", outer, inner)
         left, fewest = budget - pilot.inner_paths, fewest_scenarios(case.level)
-        var = _measure(case, engine, pilot, value0).var
+        _, var, _, _, normal_bias = _measure(case, engine, pilot, value0)
 
         def choose() -> int:
-            a, c = var.half_width / Z95 * math.sqrt(outer), abs(var.bias) * inner
+            # A pilot's few tail losses can put the jackknife near zero by chance, and too few paths cost the most.
+            a, c = var.half_width / Z95 * math.sqrt(outer), max(abs(var.bias), normal_bias) * inner
             best = (2 * (c / a) ** 2 * left) ** (1 / 3) if a > 0 else inner
             return _round_paths(min(max(best, inner / 4), left / fewest))
 
@@ -164,7 +169,7 @@ class Nested(Method):
         if self.budget is not None:
             pilot, stage = self._split(case, engine, stage, today.value, self.budget - today.paths)
             pilot_paths = pilot.inner_paths
-        tail, var, shortfall, jackknife_holds = _measure(case, engine, stage, today.value)
+        tail, var, shortfall, jackknife_holds, _ = _measure(case, engine, stage, today.value)
         if self.estimator == "harrell-davis":
             smooth = tail.harrell_davis(case.level)
             var = replace(var, value=smooth, low=min(var.low, smooth), high=max(var.high, smooth))

@@ -142,6 +142,12 @@ def test_a_budget_is_split_by_the_noise_and_never_exceeded(tmp_path):
         run(job(budget=1000))
 
 
+def test_no_pilot_starves_the_scenarios_of_paths():
+    """Here the jackknife alone would give one run in ten so few paths that it is 10% to 20% off."""
+    results = [run(job(budget=2**21, sampler="sobol", seed=seed)) for seed in range(1, 21)]
+    assert max(abs(result.scr / result.exact_scr - 1) for result in results) < 0.09  # observed 0.066
+
+
 def test_a_larger_budget_reuses_the_store(tmp_path):
     first = run(job(budget=10**6), tmp_path)
     second = run(job(budget=3 * 10**6), tmp_path)
