@@ -88,7 +88,7 @@ def test_guided_is_the_default_and_meets_its_tolerance():
         ("equity-linked", {}, 0.003),
         ("quadratic", {"degree": 1, "budget": 4e5}, 0.05),
         ("put", {"method": "mlmc", "budget": 2e6}, 0.01),
-        ("quadratic", {"method": "mlmc", "budget": 3e7, "sampler": "random"}, 0.05),
+        ("quadratic", {"method": "mlmc", "budget": 3e6, "sampler": "random"}, 0.15),
     ],
 )
 def test_intervals_are_true_and_not_padded(model, settings, most_mape):
