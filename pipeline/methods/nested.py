@@ -147,11 +147,12 @@ class Nested(Method):
         outer, inner = engine.decide("pilot", lambda: [planned.scenarios, planned.paths])
         pilot = _stage(case, "pilot", outer, inner)
         left, fewest = budget - pilot.inner_paths, fewest_scenarios(case.level)
-        _, var, _, _, normal_bias = _measure(case, engine, pilot, value0)
+        measured = _measure(case, engine, pilot, value0)
 
         def choose() -> int:
+            a = measured.var.half_width / Z95 * math.sqrt(outer)
             # A pilot's few tail losses can put the jackknife near zero by chance, and too few paths cost the most.
-            a, c = var.half_width / Z95 * math.sqrt(outer), max(abs(var.bias), normal_bias) * inner
+            c = max(abs(measured.var.bias), measured.normal_bias) * inner
             best = (2 * (c / a) ** 2 * left) ** (1 / 3) if a > 0 else inner
             return _round_paths(min(max(best, inner / 4), left / fewest))
 
