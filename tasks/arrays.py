@@ -13,6 +13,11 @@ State: TypeAlias = Mapping[str, NDArray[Any]]
 """What is known at the horizon, by name. Each entry's first axis is the scenario."""
 
 
+def contiguous(values: NDArray[Any]) -> Floats:
+    """As a kernel needs them. It copies only if it must."""
+    return np.ascontiguousarray(values, np.float64)
+
+
 def count_of(state: State) -> int:
     return len(next(iter(state.values())))
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from scrflow.tasks.arrays import Floats, Integers, State, joined_states, power_of_two
 from scrflow.tasks.compiled.elementary import exp
-from scrflow.tasks.compiled.jit import fma, kernel
+from scrflow.tasks.compiled.jit import kernel
+from scrflow.tasks.compiled.lanes import fma
 from scrflow.tasks.compiled.strips import sums_of_eight
 from scrflow.tasks.contract.model import Model, Scenarios
 from scrflow.tasks.errors import ModelError

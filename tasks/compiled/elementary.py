@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from scrflow.tasks.compiled.jit import bits_of, float_of, fma, inline
+from scrflow.tasks.compiled.jit import inline
+from scrflow.tasks.compiled.lanes import Lanes, bits_of, float_of, fma, where
 
 _LN2 = math.log(2.0)
 _LN2_REMAINDER = 2.3190468138462996e-17  # ln 2 less the nearest double
@@ -44,7 +45,7 @@ _COS = (
 
 
 @inline
-def polynomial(x: float, coefficients: tuple[float, ...]) -> float:
+def polynomial(x: Lanes, coefficients: tuple[float, ...]) -> Lanes:
     """Highest power first. Even and odd powers run as two chains, which halves the latency."""
     square = x * x
     count = len(coefficients)
@@ -58,7 +59,7 @@ def polynomial(x: float, coefficients: tuple[float, ...]) -> float:
 
 
 @inline
-def _shifted_exp(x: float, rounder: float) -> float:
+def _shifted_exp(x: Lanes, rounder: Lanes) -> Lanes:
     """exp(x) 2^shift, where `rounder` is _ROUNDER + 1023 + shift."""
     rounded = fma(x, _LOG2_E, rounder)
     n = rounded - rounder
@@ -68,24 +69,21 @@ def _shifted_exp(x: float, rounder: float) -> float:
 
 
 @inline
-def exp(x: float) -> float:
-    x = -760.0 if x < -760.0 else x
-    x = 720.0 if x > 720.0 else x
+def exp(x: Lanes) -> Lanes:
+    x = min(max(x, -760.0), 720.0)
     # Scaling by 2^(n + shift) and then by 2^-shift overflows to infinity, and underflows gradually.
-    rounder, unshift = (_ROUNDER + 1023 + 128, 2.0**-128) if x < 0.0 else (_ROUNDER + 1023 - 128, 2.0**128)
-    return _shifted_exp(x, rounder) * unshift
+    rounder = where(x < 0.0, _ROUNDER + 1023 + 128, _ROUNDER + 1023 - 128)
+    return _shifted_exp(x, rounder) * where(x < 0.0, 2.0**-128, 2.0**128)
 
 
 @inline
-def quick_exp(x: float) -> float:
+def quick_exp(x: Lanes) -> Lanes:
     """The bits of `exp` for results from 4e-308 to 1e308. Below, it falls to 0 sooner; above, it is not finite."""
-    x = -709.0 if x < -709.0 else x
-    x = 710.0 if x > 710.0 else x
-    return _shifted_exp(x, _ROUNDER + 1023)
+    return _shifted_exp(min(max(x, -709.0), 710.0), _ROUNDER + 1023)
 
 
 @inline
-def log_scaled(x: float, power: float) -> float:
+def log_scaled(x: Lanes, power: Lanes) -> Lanes:
     """log(x 2^power), for a finite x of at least 2^-1022."""
     shifted = bits_of(x) + (_ONE - _ROOT_HALF)
     exponent = float_of((shifted >> _MANTISSA_BITS) | _TWO_TO_52) - (2.0**52 + 1023.0 - power)
@@ -98,16 +96,14 @@ def log_scaled(x: float, power: float) -> float:
 
 
 @inline
-def log(x: float) -> float:
+def log(x: Lanes) -> Lanes:
     subnormal = x < 2.0**-1022
-    result = log_scaled(x * 2.0**54 if subnormal else x, -54.0 if subnormal else 0.0)
-    result = result if x < math.inf else x
-    result = -math.inf if x == 0.0 else result
-    return math.nan if x < 0.0 else result
+    result = log_scaled(where(subnormal, x * 2.0**54, x), where(subnormal, -54.0, 0.0))
+    return where(x < 0.0, math.nan, where(x == 0.0, -math.inf, where(x < math.inf, result, x)))
 
 
 @inline
-def sin_cos(angle: float) -> tuple[float, float]:
+def sin_cos(angle: Lanes) -> tuple[Lanes, Lanes]:
     """For an angle within pi / 4 of zero."""
     square = angle * angle
     return fma(angle * square, polynomial(square, _SIN), angle), fma(square, polynomial(square, _COS), 1.0)

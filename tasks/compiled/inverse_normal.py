@@ -9,7 +9,9 @@ import math
 
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.compiled.elementary import log_scaled, polynomial
-from scrflow.tasks.compiled.jit import fma, inline
+from scrflow.tasks.compiled.jit import inline
+from scrflow.tasks.compiled.lanes import any_lane, fma, where
+from scrflow.tasks.compiled.loops import lanes
 
 _CENTRAL_LIMIT = 6.25
 _CENTRAL = (
@@ -33,16 +35,13 @@ _TAIL = (
 
 @inline
 def to_normals(uniforms: Floats, scratch: Floats, out: Floats) -> None:
-    """One draw in a thousand is in the tails, so those are mended one by one afterwards."""
-    count, tails = out.size, 0
-    for i in range(count):
+    """One draw in a thousand is in the tails, so those are mended afterwards."""
+    for i in lanes(out.size):
         scratch[i] = -log_scaled(uniforms[i] * (1.0 - uniforms[i]), 2.0)
-    for i in range(count):
+    for i in lanes(out.size):
         out[i] = fma(2.0, uniforms[i], -1.0) * polynomial(scratch[i] - 3.125, _CENTRAL)
-        tails += scratch[i] > _CENTRAL_LIMIT
-    for i in range(count):
-        if not tails:
-            break
-        if scratch[i] > _CENTRAL_LIMIT:
-            out[i] = fma(2.0, uniforms[i], -1.0) * polynomial(math.sqrt(scratch[i]) - 4.25, _TAIL)
-            tails -= 1
+        if any_lane(scratch[i] > _CENTRAL_LIMIT):
+            w = scratch[i]
+            out[i] = where(
+                w > _CENTRAL_LIMIT, fma(2.0, uniforms[i], -1.0) * polynomial(math.sqrt(w) - 4.25, _TAIL), out[i]
+            )

@@ -31,42 +31,12 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(**_OPTIONS, forceinline=True)(function))
 
 
-def _fma(_: Any, a: Any, b: Any, c: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        double = arguments[0].type
-        kind = type(builder.function.function_type)(double, [double] * 3)
-        return builder.call(builder.module.declare_intrinsic("llvm.fmuladd", [double], kind), arguments)
-
-    return types.float64(types.float64, types.float64, types.float64), emit
-
-
-def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
-
-
-def _bits_of(_: Any, x: Any) -> Any:
-    return types.uint64(types.float64), _reinterpret
-
-
-def _float_of(_: Any, bits: Any) -> Any:
-    return types.float64(types.uint64), _reinterpret
-
-
 def _reversed_bits(_: Any, word: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.bitreverse(arguments[0])
 
     return types.uint32(types.uint32), emit
 
-
-fma: Callable[[float, float, float], float] = intrinsic(_fma)
-"""a * b + c, rounded once on every processor that has the instruction."""
-
-bits_of: Callable[[float], Any] = intrinsic(_bits_of)
-"""The 64 bits of a double, as an unsigned integer."""
-
-float_of: Callable[[Any], float] = intrinsic(_float_of)
-"""The double with these 64 bits."""
 
 reversed_bits: Callable[[Any], Any] = intrinsic(_reversed_bits)
 """A 32-bit word, back to front."""

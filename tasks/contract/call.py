@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scrflow.tasks.arrays import Floats, Integers, State
-from scrflow.tasks.compiled.jit import bits_of, kernel
+from scrflow.tasks.compiled.jit import kernel
+from scrflow.tasks.compiled.lanes import bits_of
 from scrflow.tasks.contract.diagnosis import first_failure, returned_at
 from scrflow.tasks.contract.host import Host
 from scrflow.tasks.errors import ModelError

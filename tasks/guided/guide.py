@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scrflow.tasks.arrays import Floats, Integers, State
-from scrflow.tasks.compiled.jit import fma, kernel
-from scrflow.tasks.compiled.strips import aligned_zeros
+from scrflow.tasks.compiled.jit import kernel
+from scrflow.tasks.compiled.lanes import fma
+from scrflow.tasks.compiled.loops import lanes, whole_lanes
+from scrflow.tasks.compiled.strips import aligned_zeros, copy_run
 from scrflow.tasks.proxy.basis import Basis
 from scrflow.tasks.stage import Document, Valuations
 
@@ -18,35 +20,30 @@ _STRIP = 128  # scenarios evaluated together, whose powers then stay in the firs
 def _evaluate(x: Floats, recurrence: Floats, degrees: Integers, coefficients: Floats, out: Floats) -> None:
     """Polynomials by p[n + 1] = a[n] x p[n] - b[n] p[n - 1]. BLAS would round a scenario by its place in the tile."""
     orders = len(recurrence) + 1
-    powers, term = aligned_zeros((len(x) * orders + 1) * _STRIP).reshape(-1, _STRIP), aligned_zeros(_STRIP)
+    powers, total = aligned_zeros((len(x) * orders + 1) * _STRIP).reshape(-1, _STRIP), aligned_zeros(_STRIP)
     powers[::orders] = 1.0  # with the spare row, there is one of ones even if the guide is a constant
-    factors, counts = np.zeros((len(degrees), max(len(x), 3)), np.int64), np.zeros(len(degrees), np.int64)
+    factors, counts = np.zeros((len(degrees), max(len(x), 2)), np.int64), np.zeros(len(degrees), np.int64)
     for t in range(len(degrees)):  # each term's rows of `powers`, padded with a row of ones
         for d in range(len(x)):
             if degrees[t, d]:
                 factors[t, counts[t]], counts[t] = d * orders + degrees[t, d], counts[t] + 1
     for start in range(0, out.size, _STRIP):
-        total = out[start : start + _STRIP]
         for d in range(len(x)):
             own, first = x[d, start : start + _STRIP], d * orders
             for n in range(len(recurrence)):
                 a, b = recurrence[n, 0], recurrence[n, 1]
                 before, now, after = powers[first + max(n - 1, 0)], powers[first + n], powers[first + n + 1]
-                for i in range(own.size):
+                for i in lanes(own.size):
                     after[i] = fma(a * own[i], now[i], -b * before[i])
-        total[:] = 0.0
-        for t in range(len(degrees)):
-            c, one, two, three = coefficients[t], powers[factors[t, 0]], powers[factors[t, 1]], powers[factors[t, 2]]
-            if counts[t] <= 3:  # as nearly all are, and then one pass will do
-                for i in range(total.size):
-                    total[i] += c * one[i] * two[i] * three[i]
-                continue
-            term[:] = c
-            for row in factors[t, : counts[t]]:
-                for i in range(total.size):
-                    term[i] *= powers[row, i]
-            for i in range(total.size):
-                total[i] += term[i]
+        for i in whole_lanes(_STRIP):
+            found = 0.0
+            for t in range(len(degrees)):
+                term = coefficients[t] * powers[factors[t, 0], i] * powers[factors[t, 1], i]
+                for place in range(2, counts[t]):
+                    term *= powers[factors[t, place], i]
+                found += term
+            total[i] = found
+        copy_run(total, 0, out, start, min(_STRIP, out.size - start))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from scipy.special import ndtri
 
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.compiled.elementary import exp
-from scrflow.tasks.compiled.jit import fma, kernel
+from scrflow.tasks.compiled.jit import kernel
+from scrflow.tasks.compiled.lanes import fma
 from scrflow.tasks.stage import Document
 
 _LEAST_WEIGHT = 1e-12  # a scenario below it cannot move a figure

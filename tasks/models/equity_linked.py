@@ -14,9 +14,11 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from scrflow.tasks.arrays import Floats, State
+from scrflow.tasks.arrays import Floats, State, contiguous
 from scrflow.tasks.compiled.elementary import quick_exp
-from scrflow.tasks.compiled.jit import fma, kernel
+from scrflow.tasks.compiled.jit import inline, kernel
+from scrflow.tasks.compiled.lanes import LANES, Lanes, fma
+from scrflow.tasks.compiled.loops import lanes
 from scrflow.tasks.models.market import lognormal_put
 from scrflow.tasks.models.parameters import InVasicekMarket, Maturing, require_finite_bond
 from scrflow.tasks.models.reach import is_within_reach
@@ -25,18 +27,26 @@ from scrflow.tasks.risk.quadrature import risk_by_quadrature
 from scrflow.tasks.sampling.loadings import loadings
 
 
+@inline
+def _log_payoff(fund: float, guarantee: float, loads: tuple[float, ...], first: Lanes, second: Lanes) -> Lanes:
+    own, cross, rest = loads
+    return max(fma(own, first, fund), fma(cross, first, fma(rest, second, guarantee)))
+
+
 @kernel
 def _jump(log_fund: Floats, log_guarantee: Floats, loading: Floats, z: Floats, out: Floats) -> None:
     """max(fund, guarantee), each discounted, from the means of their logs and two normals."""
-    own, cross, rest = loading[0, 0], -loading[1, 0], -loading[1, 1]
-    is_wide = out.shape[1] >= 32  # short rows fill no vector, so their exp waits for one loop over all of them
+    loads = loading[0, 0], -loading[1, 0], -loading[1, 1]
     for i in range(len(out)):
-        fund_mean, guarantee_mean, first, second, row = log_fund[i], log_guarantee[i], z[0, i], z[1, i], out[i]
-        for j in range(row.size):
-            larger = max(fma(own, first[j], fund_mean), fma(cross, first[j], fma(rest, second[j], guarantee_mean)))
-            row[j] = quick_exp(larger) if is_wide else larger
+        fund, guarantee = log_fund[i], log_guarantee[i]
+        if out.shape[1] >= 2 * LANES:
+            for j in lanes(out.shape[1]):
+                out[i, j] = quick_exp(_log_payoff(fund, guarantee, loads, z[0, i, j], z[1, i, j]))
+        else:  # short rows would leave lanes empty, so their exp waits for one loop over all
+            for k in range(out.shape[1]):
+                out[i, k] = _log_payoff(fund, guarantee, loads, z[0, i, k], z[1, i, k])
     flat = out.reshape(-1)
-    for j in range(0 if is_wide else flat.size):
+    for j in lanes(0 if out.shape[1] >= 2 * LANES else flat.size):
         flat[j] = quick_exp(flat[j])
 
 
@@ -125,7 +135,7 @@ class EquityLinked(InVasicekMarket, Maturing):
         rate = state["rate"][:, 0]
         means, loading = self._step
         if self.steps_per_year is None:
-            _jump(log_fund, self._log_guarantee - means[2] - means[3] * rate, loading, z, out)
+            _jump(log_fund, self._log_guarantee - means[2] - means[3] * rate, loading, contiguous(z), out)
         else:
             paths = z.shape[2]
             log_fund, rate, z = log_fund.repeat(paths), rate.repeat(paths), z.reshape(len(z), -1)

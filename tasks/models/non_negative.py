@@ -8,7 +8,8 @@ import math
 
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.compiled.elementary import log
-from scrflow.tasks.compiled.jit import fma, inline, kernel
+from scrflow.tasks.compiled.jit import inline, kernel
+from scrflow.tasks.compiled.lanes import fma
 
 _MOST_QUADRATIC = 1.5  # variance over squared mean. The square exists up to 2, and the exponential from 1
 

@@ -11,9 +11,11 @@ from functools import cached_property
 import numpy as np
 from pydantic import Field
 
-from scrflow.tasks.arrays import Floats, State
+from scrflow.tasks.arrays import Floats, State, contiguous
 from scrflow.tasks.compiled.elementary import quick_exp
-from scrflow.tasks.compiled.jit import fma, kernel
+from scrflow.tasks.compiled.jit import kernel
+from scrflow.tasks.compiled.lanes import LANES, fma
+from scrflow.tasks.compiled.loops import lanes
 from scrflow.tasks.models.market import lognormal_put
 from scrflow.tasks.models.parameters import Maturing
 from scrflow.tasks.proxy.optimal import DriverLaw
@@ -23,14 +25,16 @@ from scrflow.tasks.risk.quadrature import risk_by_quadrature
 @kernel
 def _payoff(log_stock: Floats, deviation: float, strike: float, z: Floats, out: Floats) -> None:
     """max(strike - stock, 0), each discounted, from the mean and deviation of the stock's log."""
-    is_wide = out.shape[1] >= 32  # short rows fill no vector, so their payoffs wait for one loop over all of them
-    for i in range(len(out)):
-        mean, normals, row = log_stock[i], z[i], out[i]
-        for j in range(row.size):
-            shocked = fma(deviation, normals[j], mean)
-            row[j] = max(strike - quick_exp(shocked), 0.0) if is_wide else shocked
+    if out.shape[1] >= 2 * LANES:
+        for i in range(len(out)):
+            for j in lanes(out.shape[1]):
+                out[i, j] = max(strike - quick_exp(fma(deviation, z[i, j], log_stock[i])), 0.0)
+        return
+    for i in range(len(out)):  # short rows would leave lanes empty, so their payoffs wait for one loop over all
+        for k in range(out.shape[1]):
+            out[i, k] = fma(deviation, z[i, k], log_stock[i])
     flat = out.reshape(-1)
-    for j in range(0 if is_wide else flat.size):
+    for j in lanes(flat.size):
         flat[j] = max(strike - quick_exp(flat[j]), 0.0)
 
 
@@ -63,7 +67,7 @@ class Put(Maturing):
         out = np.empty(z.shape[1:])
         deviation = self.volatility * math.sqrt(self.remaining)
         strike = self.strike * math.exp(-self.rate * self.remaining)
-        _payoff(state["log_stock"][:, 0] - deviation**2 / 2, deviation, strike, z[0], out)
+        _payoff(state["log_stock"][:, 0] - deviation**2 / 2, deviation, strike, contiguous(z[0]), out)
         return out
 
     def exact(self, state: State) -> Floats:

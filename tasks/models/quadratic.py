@@ -15,7 +15,8 @@ from pydantic import Field, model_validator
 from scipy.special import ndtri
 
 from scrflow.tasks.arrays import Floats, State
-from scrflow.tasks.compiled.jit import fma, kernel
+from scrflow.tasks.compiled.jit import kernel
+from scrflow.tasks.compiled.lanes import fma
 from scrflow.tasks.models.parameters import Parameters
 
 

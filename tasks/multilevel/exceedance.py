@@ -5,10 +5,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scrflow.tasks.arrays import Floats, Integers
+from scrflow.tasks.arrays import Floats, Integers, contiguous
+from scrflow.tasks.compiled.elementary import log
+from scrflow.tasks.compiled.jit import kernel
+from scrflow.tasks.compiled.lanes import where
+from scrflow.tasks.compiled.loops import lanes
 from scrflow.tasks.estimate import Estimate
 
 _NODES, _REACH = 8193, math.asinh(1e4)
+
+
+@kernel
+def _add_to_cells(offsets: Floats, scale: float, weights: Floats, groups: Integers, sums: Floats) -> None:
+    """Node k lies where asinh(offset / scale) is k steps above -_REACH."""
+    places = np.empty(offsets.size)
+    for j in lanes(offsets.size):
+        x = offsets[j] / scale
+        size = log(abs(x) + math.sqrt(x * x + 1.0))
+        place = (where(x < 0.0, -size, size) + _REACH) * ((_NODES - 1) / (2 * _REACH))
+        places[j] = min(max(0.0, place), _NODES)
+    for i in range(offsets.size):
+        cell = math.ceil(places[i])
+        sums[0, groups[i], cell] += weights[i]
+        sums[1, groups[i], cell] += weights[i] * offsets[i]
 
 
 @dataclass(frozen=True)
@@ -29,11 +48,10 @@ class Grid:
 
     def binned(self, losses: Floats, weights: Floats, groups: Integers | None = None, count: int = 1) -> Floats:
         """(2, group, cell): the weights of the losses between nodes, and their weighted offsets from the centre."""
-        offsets = losses - self.centre
-        cells = np.ceil((np.arcsinh(offsets / self.scale) + _REACH) * ((_NODES - 1) / (2 * _REACH)))
-        cells = np.clip(cells, 0, _NODES).astype(np.int64) + (0 if groups is None else groups * (_NODES + 1))
-        sums = [np.bincount(cells, amounts, count * (_NODES + 1)) for amounts in (weights, weights * offsets)]
-        return np.reshape(sums, (2, count, -1))
+        sums = np.zeros((2, count, _NODES + 1))
+        groups = np.zeros(len(losses), np.int64) if groups is None else groups
+        _add_to_cells(losses - self.centre, self.scale, contiguous(weights), groups, sums)
+        return sums
 
     def beyond(self, binned: Floats) -> Floats:
         """(2, group, node): the weights of the losses beyond each node, and their weighted excess over it."""

@@ -13,7 +13,8 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from scrflow.tasks.arrays import Floats, Integers
-from scrflow.tasks.compiled.jit import fma, kernel
+from scrflow.tasks.compiled.jit import kernel
+from scrflow.tasks.compiled.lanes import fma
 
 Construction: TypeAlias = Literal["random-walk", "bridge", "pca", "evd"]
 

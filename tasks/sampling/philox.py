@@ -8,13 +8,15 @@ expect 10^-5 values beyond that.
 
 import hashlib
 import math
-from typing import Any
 
 import numpy as np
 
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.compiled.elementary import log_scaled, sin_cos
-from scrflow.tasks.compiled.jit import bits_of, float_of, inline, kernel
+from scrflow.tasks.compiled.jit import inline, kernel
+from scrflow.tasks.compiled.lanes import Lanes, bits_of, float_of, where
+from scrflow.tasks.compiled.loops import lanes, store_pairs, whole_lanes
+from scrflow.tasks.compiled.strips import aligned_zeros
 
 PATH_LIMIT = 2**40
 
@@ -33,51 +35,55 @@ def stream_key(seed: int, *names: object) -> np.uint64:
 
 
 @inline
-def philox(key: Any, low: Any, high: Any) -> tuple[Any, Any]:
+def _round(state: tuple[Lanes, ...]) -> tuple[Lanes, ...]:
+    """The upper halves hold rubbish between rounds: only a multiplication needs them cleared."""
+    c0, c1, c2, c3, k0, k1 = state
+    p0, p1 = (c0 & _WORD) * _MULTIPLIERS[0], (c2 & _WORD) * _MULTIPLIERS[1]
+    return (p1 >> _32) ^ (c1 ^ k0), p1, (p0 >> _32) ^ (c3 ^ k1), p0, k0 + _KEY_STEPS[0], k1 + _KEY_STEPS[1]
+
+
+@inline
+def philox(key: Lanes, low: Lanes, high: Lanes) -> tuple[Lanes, Lanes]:
     """Four 32-bit words in and out, held two to an unsigned 64-bit integer with the first one low."""
-    k0, k1 = key, key >> _32
-    c0, c1, c2, c3 = low, low >> _32, high, high >> _32
-    # The upper halves hold rubbish between rounds: only a multiplication needs them cleared.
-    for _ in range(10):
-        p0 = (c0 & _WORD) * _MULTIPLIERS[0]
-        p1 = (c2 & _WORD) * _MULTIPLIERS[1]
-        c0, c1, c2, c3 = (p1 >> _32) ^ c1 ^ k0, p1, (p0 >> _32) ^ c3 ^ k1, p0
-        k0, k1 = k0 + _KEY_STEPS[0], k1 + _KEY_STEPS[1]
+    # The compiler would not unroll a loop over the ten rounds.
+    halfway = _round(_round(_round(_round(_round((low, low >> _32, high, high >> _32, key, key >> _32))))))
+    c0, c1, c2, c3, _, _ = _round(_round(_round(_round(_round(halfway)))))
     return (c0 & _WORD) | (c1 << _32), (c2 & _WORD) | (c3 << _32)
 
 
 @inline
-def uniform(bits: Any) -> float:
+def uniform(bits: Lanes) -> Lanes:
     """The midpoint of one of 2^52 equal cells of (0, 1), chosen by the leading bits."""
     return float_of((bits >> np.uint64(12)) | _ONE) - (1.0 - 2.0**-53)
 
 
 @inline
-def _direction(bits: Any) -> tuple[float, float]:
+def _direction(bits: Lanes) -> tuple[Lanes, Lanes]:
     """A point on the unit circle: the leading bits place it in a quarter, the last two pick the quarter."""
     sin, cos = sin_cos((uniform(bits) - 0.5) * (math.pi / 2))
     cos = float_of(bits_of(cos) ^ (bits << np.uint64(63)))
     swap = (bits & np.uint64(2)) != 0
-    return (sin if swap else cos), (cos if swap else sin)
+    return where(swap, sin, cos), where(swap, cos, sin)
 
 
 @inline
 def _box_muller(first: Floats, second: Floats, out: Floats) -> None:
     """Two normals from each pair of 64-bit words. Short loops overlap better than one long one."""
     count = out.size // 2
-    for i in range(count):
+    for i in whole_lanes(count):
         first[i] = log_scaled(uniform(bits_of(first[i])), 0.0)
-    for i in range(count):
+    for i in lanes(count):
         x, y = _direction(bits_of(second[i]))
         radius = math.sqrt(-2.0 * first[i])
-        out[2 * i], out[2 * i + 1] = radius * x, radius * y
+        store_pairs(out, i, radius * x, radius * y)
 
 
 @kernel
 def fill_normals(key: np.uint64, scenarios: Integers, first_path: int, out: Floats) -> None:
     """Fill `out` (dimension, scenario, path) with the stream's normals at those addresses."""
     dimensions, rows, paths = out.shape
-    first, second, normals = np.empty(_STRIP), np.empty(_STRIP), np.empty(2 * _STRIP)
+    first, second, normals = aligned_zeros(_STRIP), aligned_zeros(_STRIP), aligned_zeros(2 * _STRIP)
+    places = np.arange(_STRIP).view(np.uint64)
     first_pair, end_pair = first_path // 2, (first_path + paths + 1) // 2
     for dimension in range(dimensions):
         base = dimension * PATH_LIMIT
@@ -86,8 +92,8 @@ def fill_normals(key: np.uint64, scenarios: Integers, first_path: int, out: Floa
                 line, high = out[dimension, row], np.uint64(scenarios[row])
                 for pair in range(first_pair, end_pair, _STRIP):
                     count = min(_STRIP, end_pair - pair)
-                    for i in range(count):
-                        a, b = philox(key, np.uint64(base + pair + i), high)
+                    for i in whole_lanes(count):
+                        a, b = philox(key, np.uint64(base + pair) + places[i], high)
                         first[i], second[i] = float_of(a), float_of(b)
                     start = 2 * pair - first_path
                     stop = start + 2 * count
@@ -98,10 +104,10 @@ def fill_normals(key: np.uint64, scenarios: Integers, first_path: int, out: Floa
                             line[path] = normals[path - start]
         else:  # too few paths to fill a vector, so run across scenarios
             for start in range(0, rows, _STRIP):
-                some = scenarios[start : start + _STRIP]
+                some = scenarios[start : start + _STRIP].astype(np.uint64)
                 for pair in range(first_pair, end_pair):
-                    for i in range(some.size):
-                        a, b = philox(key, np.uint64(base + pair), np.uint64(some[i]))
+                    for i in lanes(some.size):
+                        a, b = philox(key, np.uint64(base + pair), some[i])
                         first[i], second[i] = float_of(a), float_of(b)
                     _box_muller(first, second, normals[: 2 * some.size])
                     for side in range(2):

@@ -23,7 +23,9 @@ from numpy.typing import NDArray
 
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.compiled.inverse_normal import to_normals
-from scrflow.tasks.compiled.jit import bits_of, inline, kernel, reversed_bits
+from scrflow.tasks.compiled.jit import inline, kernel, reversed_bits
+from scrflow.tasks.compiled.lanes import bits_of
+from scrflow.tasks.compiled.loops import whole_lanes
 from scrflow.tasks.compiled.strips import aligned_zeros
 from scrflow.tasks.sampling.philox import uniform
 
@@ -33,7 +35,9 @@ POINT_LIMIT = 2**32
 Words = NDArray[np.uint32]
 
 _STRIP = 256
-_ADDED, _FACTOR, _SHIFT, _LOW = range(0, 4 * _STRIP, _STRIP)  # the rows of a strip's seeds
+_ADDED, _FACTOR, _SHIFT_ADDED, _SHIFT_FACTOR, _SHIFT, _LOW, _END = range(
+    0, 7 * _STRIP, _STRIP
+)  # the rows of a strip's seeds
 _32 = np.uint64(32)
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -129,23 +133,21 @@ def _digits(word: Any, seed: Any) -> tuple[Any, Any]:
 
 
 @inline
-def _seed_strip(of_set: Any, replicates: Integers, owns: Words, scratch: NDArray[np.uint64], out: Words) -> None:
+def _seed_strip(of_set: Any, replicates: Integers, scratch: NDArray[np.uint64], out: Words) -> None:
     """One set of each of these scenarios. Short loops overlap their slow multiplications better than one long one."""
     count = min(replicates.size, _STRIP)
     for i in range(count):
         scratch[i] = _seed(of_set, replicates[i])
     for i in range(count):
-        out[_ADDED + i], out[_FACTOR + i] = _terms(scratch[i] - _GOLDEN)
+        out[_SHIFT_ADDED + i], out[_SHIFT_FACTOR + i] = _terms(scratch[i] - _GOLDEN)
         out[_LOW + i] = np.uint32(scratch[i])
-    for i in range(count):
-        out[_SHIFT + i] = _scramble(owns[i], out[_ADDED + i], out[_FACTOR + i])
     for i in range(count):
         out[_ADDED + i], out[_FACTOR + i] = _terms(scratch[i] + _GOLDEN)
 
 
 @inline
 def _normals(bits: Floats, scratch: Floats, out: Floats) -> None:
-    for i in range(out.size):
+    for i in whole_lanes(out.size):
         bits[i] = uniform(bits_of(bits[i]))
     to_normals(bits, scratch, out)
 
@@ -158,8 +160,11 @@ def fill_sobol(
     """Fill `out` (dimension, scenario, path), given each scenario's replicate and its index in it."""
     dimensions, rows, paths = out.shape
     bits, scratch, normals = aligned_zeros(2 * _STRIP), aligned_zeros(2 * _STRIP), aligned_zeros(_STRIP)
-    digits, seeds = bits.view(np.uint32), aligned_zeros(2 * _STRIP).view(np.uint32)  # little-endian, as stores are
+    digits, seeds = bits.view(np.uint32), aligned_zeros(_END // 2).view(np.uint32)  # little-endian, as stores are
     owns, has_indices = np.zeros(_STRIP, np.uint32), index.any()
+    repeats = rows > _STRIP and first_path // set_paths == (first_path + paths - 1) // set_paths
+    for row in range(_STRIP, rows):  # if every strip has the first one's replicates and set, it has its seeds
+        repeats &= replicate[np.uint64(row)] == replicate[np.uint64(row - _STRIP)]
     for dimension in range(dimensions):
         net, spread = words[dimension], words[offset + dimension]
         of_dimension = _mix(key + np.uint64(dimension) * _GOLDEN)
@@ -191,12 +196,15 @@ def fill_sobol(
                 for path in range(paths):
                     which, j = divmod(first_path + path, set_paths)
                     if path == 0 or j == 0:
-                        of_set = _mix(of_dimension + np.uint64(which) * _GOLDEN)
-                        _seed_strip(of_set, replicate[start : start + count], owns, bits.view(np.uint64), seeds)
+                        if start == 0 or not repeats:
+                            of_set = _mix(of_dimension + np.uint64(which) * _GOLDEN)
+                            _seed_strip(of_set, replicate[start : start + count], bits.view(np.uint64), seeds)
+                        for i in range(count):
+                            seeds[_SHIFT + i] = _scramble(owns[i], seeds[_SHIFT_ADDED + i], seeds[_SHIFT_FACTOR + i])
                     point = _point(net, j)
                     for i in range(count):
                         word = np.uint32(_scramble(point, seeds[_ADDED + i], seeds[_FACTOR + i]) ^ seeds[_SHIFT + i])
                         digits[2 * i], digits[2 * i + 1] = _digits(word, seeds[_LOW + i])
-                    _normals(bits, scratch, normals[:count])
-                    for i in range(count):
+                    _normals(bits, scratch, normals[:count] if paths > 1 else flat[start : start + count])
+                    for i in range(count if paths > 1 else 0):
                         flat[np.uint64((start + i) * paths + path)] = normals[i]

@@ -12,16 +12,18 @@ everything, and pays out all reserves.
 from typing import NamedTuple
 
 from scrflow.tasks.arrays import Floats
-from scrflow.tasks.compiled.jit import kernel
+from scrflow.tasks.compiled.jit import inline, kernel
+from scrflow.tasks.compiled.lanes import where
+from scrflow.tasks.compiled.loops import lanes, whole_lanes
 from scrflow.tasks.compiled.strips import aligned_zeros, prefetch
-from scrflow.tasks.models.life_insurer.market import LANES
+from scrflow.tasks.models.life_insurer.market import STRIP
 
 LEAST_LAPSE_RESPONSE, MOST_LAPSE_RESPONSE = 0.5, 3.0
 
-_LAPSE, _MORTALITY, _ANNUITANT_MORTALITY = range(0, 3 * LANES, LANES)
-_ASSETS, _ENDOWMENTS, _ANNUITIES, _UNITS, _BONUS_RESERVE, _IN_FORCE, _DEFLATOR, _PROFITS, _OUTGO = range(
-    3 * LANES, 12 * LANES, LANES
+_LAPSE, _MORTALITY, _ANNUITANT_MORTALITY, _CASH, _GAIN, _BONUS_RATE, _CHARGED, _STAYING, _NET_OUTGO, _SURPLUS = range(
+    10
 )
+_ASSETS, _ENDOWMENTS, _ANNUITIES, _UNITS, _BONUS_RESERVE, _IN_FORCE, _DEFLATOR, _PROFITS, _OUTGO, _ROWS = range(10, 20)
 
 
 class Book(NamedTuple):
@@ -58,6 +60,72 @@ class Schedule(NamedTuple):
     """The share of the survivors' annuity reserve that is paid."""
 
 
+@inline
+def _set_rates(w: Floats, count: int, book: Book, schedule: Schedule, year: int) -> None:
+    """The bonus, and the shares of the endowments that stay, and that surrender charges keep."""
+    qx, maturing = schedule.insured_qx[year], schedule.maturing[year]
+    for j in whole_lanes(count):
+        # A book that has nearly run off must not be credited a reserve that was built for a larger one.
+        base = max(max(w[_ENDOWMENTS, j] + w[_ANNUITIES, j], w[_BONUS_RESERVE, j]), 1e-300)
+        w[_BONUS_RATE, j] = book.bonus_release * w[_BONUS_RESERVE, j] / base
+    for j in whole_lanes(count):
+        response = 1 + book.lapse_sensitivity * (w[_CASH, j] - (1 + book.guaranteed_rate + w[_BONUS_RATE, j]))
+        lapse = min(w[_LAPSE, j] * min(max(response, LEAST_LAPSE_RESPONSE), MOST_LAPSE_RESPONSE), 1.0)
+        active = (1 - min(w[_MORTALITY, j] * qx, 1.0)) * (1 - maturing)
+        w[_STAYING, j], w[_CHARGED, j] = active * (1 - lapse), book.surrender_charge * active * lapse
+
+
+@inline
+def _run_policies(w: Floats, count: int, book: Book, schedule: Schedule, year: int, last: float) -> None:
+    """Move the assets and the reserves to the year's end, and find its net outgo and its surplus."""
+    qx, annuitant_qx, annuity_paid = schedule.insured_qx[year], schedule.annuitant_qx[year], schedule.annuity_paid[year]
+    per_survivor, realisation = 1 / (1 - annuitant_qx), max(book.realisation, last)
+    for j in whole_lanes(count):
+        cash, in_force, staying = w[_CASH, j], w[_IN_FORCE, j], w[_STAYING, j]
+        with_profits = w[_ENDOWMENTS, j] + w[_ANNUITIES, j]
+        reserves = with_profits + book.term_reserve * in_force
+        book_assets = reserves + w[_BONUS_RESERVE, j] + book.shareholders_equity
+        w[_ASSETS, j] *= w[_GAIN, j]
+        income = book_assets * (cash - 1) + realisation * (w[_ASSETS, j] - book_assets * cash)
+
+        bonus, credit = w[_BONUS_RATE, j] * with_profits, 1 + book.guaranteed_rate + w[_BONUS_RATE, j]
+        w[_BONUS_RESERVE, j] -= bonus
+        saved = book.premiums * in_force
+        endowments = w[_ENDOWMENTS, j] * credit + saved
+        survival = max(1 - w[_ANNUITANT_MORTALITY, j] * annuitant_qx, 0.0)
+        annuities = w[_ANNUITIES, j] * credit * survival * per_survivor
+        w[_NET_OUTGO, j] = (
+            endowments * (1 - staying - w[_CHARGED, j])
+            + annuities * annuity_paid
+            + book.term_cover * in_force * (min(w[_MORTALITY, j] * qx, 1.0) - book.term_loading * qx)
+            + book.expense_rate * reserves
+            - saved
+        )
+        endowments, annuities, in_force = endowments * staying, annuities * (1 - annuity_paid), in_force * staying
+        w[_ENDOWMENTS, j], w[_ANNUITIES, j], w[_IN_FORCE, j] = endowments, annuities, in_force
+        rise = endowments + annuities + book.term_reserve * in_force - reserves - bonus
+        w[_SURPLUS, j] = income - w[_NET_OUTGO, j] - rise
+
+
+@inline
+def _share_surplus(w: Floats, count: int, book: Book, last: float) -> None:
+    """And add the year's flows, with those of the units, to the present values."""
+    for j in whole_lanes(count):
+        w[_DEFLATOR, j] /= w[_CASH, j]
+        dividend = (1 - book.participation) * max(w[_SURPLUS, j], 0.0)
+        bonus_reserve = w[_BONUS_RESERVE, j] + w[_SURPLUS, j] - dividend
+        profit = dividend + min(bonus_reserve, 0.0) + last * book.shareholders_equity
+        w[_BONUS_RESERVE, j] = max(bonus_reserve, 0.0)
+        net_outgo = w[_NET_OUTGO, j] + last * w[_BONUS_RESERVE, j]
+        w[_ASSETS, j] = w[_ASSETS, j] - net_outgo - profit
+
+        units = w[_UNITS, j] * w[_GAIN, j]
+        fee, unit_expenses = book.unit_fee * units, book.expense_rate * units
+        w[_UNITS, j] = (units - fee) * w[_STAYING, j]
+        w[_PROFITS, j] += w[_DEFLATOR, j] * (profit + fee - unit_expenses)
+        w[_OUTGO, j] += w[_DEFLATOR, j] * (net_outgo + (units - fee) * (1 - w[_STAYING, j]) + unit_expenses)
+
+
 @kernel
 def project(book: Book, schedule: Schedule, factors: Floats, growth: Floats, at_horizon: bool, out: Floats) -> None:
     """Fill `out` (2, path) with the present values of profits, and of benefits and expenses less premiums.
@@ -66,76 +134,25 @@ def project(book: Book, schedule: Schedule, factors: Floats, growth: Floats, at_
     (year, 2, path) is that of cash and of the portfolio. Values are at the first year's start, or at its end
     if `at_horizon`.
     """
-    w = aligned_zeros(12 * LANES)
+    w = aligned_zeros(_ROWS * STRIP).reshape(_ROWS, STRIP)
     years, paths = len(growth), out.shape[1]
     general = book.endowments + book.annuities + book.term_reserve + book.bonus_reserve + book.shareholders_equity
-    for first in range(0, paths, LANES):
-        count = min(LANES, paths - first)
-        lapses, deaths, annuitant_deaths = factors[0, first:], factors[1, first:], factors[2, first:]
-        first_cash = growth[0, 0, first:]
-        for j in range(count):
-            w[_LAPSE + j], w[_MORTALITY + j] = book.lapse_rate * lapses[j], deaths[j]
-            w[_ANNUITANT_MORTALITY + j] = annuitant_deaths[j]
-            w[_ASSETS + j], w[_ENDOWMENTS + j], w[_ANNUITIES + j] = general, book.endowments, book.annuities
-            w[_UNITS + j], w[_BONUS_RESERVE + j], w[_IN_FORCE + j] = book.unit_linked, book.bonus_reserve, 1.0
-            w[_DEFLATOR + j], w[_PROFITS + j], w[_OUTGO + j] = first_cash[j] if at_horizon else 1.0, 0.0, 0.0
+    for first in range(0, paths, STRIP):
+        count = min(STRIP, paths - first)
+        for j in lanes(count):
+            w[_LAPSE, j], w[_MORTALITY, j] = book.lapse_rate * factors[0, first + j], factors[1, first + j]
+            w[_ANNUITANT_MORTALITY, j] = factors[2, first + j]
+            w[_ASSETS, j], w[_ENDOWMENTS, j], w[_ANNUITIES, j] = general, book.endowments, book.annuities
+            w[_UNITS, j], w[_BONUS_RESERVE, j], w[_IN_FORCE, j] = book.unit_linked, book.bonus_reserve, 1.0
+            w[_DEFLATOR, j], w[_PROFITS, j], w[_OUTGO, j] = where(at_horizon, growth[0, 0, first + j], 1.0), 0.0, 0.0
         for year in range(years):
-            cash_growth, portfolio_growth = growth[year, 0, first:], growth[year, 1, first:]
+            for j in lanes(count):
+                w[_CASH, j], w[_GAIN, j] = growth[year, 0, first + j], growth[year, 1, first + j]
             for row in (2 * year + 2, 2 * year + 3):
                 prefetch(growth, row * paths + first, count)
-            qx, annuitant_qx = schedule.insured_qx[year], schedule.annuitant_qx[year]
-            maturing, annuity_paid = schedule.maturing[year], schedule.annuity_paid[year]
-            per_survivor = 1 / (1 - annuitant_qx)
             last = 1.0 if year == years - 1 else 0.0
-            realisation = max(book.realisation, last)
-            for j in range(count):
-                cash, gain, in_force = cash_growth[j], portfolio_growth[j], w[_IN_FORCE + j]
-                with_profits = w[_ENDOWMENTS + j] + w[_ANNUITIES + j]
-                reserves = with_profits + book.term_reserve * in_force
-                book_assets = reserves + w[_BONUS_RESERVE + j] + book.shareholders_equity
-                assets = w[_ASSETS + j] * gain
-                income = book_assets * (cash - 1) + realisation * (assets - book_assets * cash)
-
-                # A book that has nearly run off must not be credited a reserve that was built for a larger one.
-                bonus_rate = (
-                    book.bonus_release * w[_BONUS_RESERVE + j] / max(with_profits, w[_BONUS_RESERVE + j], 1e-300)
-                )
-                bonus, credit = bonus_rate * with_profits, 1 + book.guaranteed_rate + bonus_rate
-                response = 1 + book.lapse_sensitivity * (cash - credit)
-                lapse = min(w[_LAPSE + j] * min(max(response, LEAST_LAPSE_RESPONSE), MOST_LAPSE_RESPONSE), 1.0)
-                death = min(w[_MORTALITY + j] * qx, 1.0)
-                active = (1 - death) * (1 - maturing)
-                staying = active * (1 - lapse)
-
-                saved = book.premiums * in_force
-                endowments = w[_ENDOWMENTS + j] * credit + saved
-                survival = max(1 - w[_ANNUITANT_MORTALITY + j] * annuitant_qx, 0.0)
-                annuities = w[_ANNUITIES + j] * credit * survival * per_survivor
-                net_outgo = (
-                    endowments * (1 - staying - book.surrender_charge * active * lapse)
-                    + annuities * annuity_paid
-                    + book.term_cover * in_force * (death - book.term_loading * qx)
-                    + book.expense_rate * reserves
-                    - saved
-                )
-                endowments, annuities = endowments * staying, annuities * (1 - annuity_paid)
-                in_force *= staying
-                rise = endowments + annuities + book.term_reserve * in_force - reserves - bonus
-                surplus = income - net_outgo - rise
-
-                dividend = (1 - book.participation) * max(surplus, 0.0)
-                bonus_reserve = w[_BONUS_RESERVE + j] - bonus + surplus - dividend
-                profit = dividend + min(bonus_reserve, 0.0) + last * book.shareholders_equity
-                bonus_reserve = max(bonus_reserve, 0.0)
-                net_outgo += last * bonus_reserve
-
-                units = w[_UNITS + j] * gain
-                fee, unit_expenses = book.unit_fee * units, book.expense_rate * units
-                deflator = w[_DEFLATOR + j] / cash
-                w[_PROFITS + j] += deflator * (profit + fee - unit_expenses)
-                w[_OUTGO + j] += deflator * (net_outgo + (units - fee) * (1 - staying) + unit_expenses)
-                w[_ASSETS + j], w[_UNITS + j] = assets - net_outgo - profit, (units - fee) * staying
-                w[_ENDOWMENTS + j], w[_ANNUITIES + j], w[_BONUS_RESERVE + j] = endowments, annuities, bonus_reserve
-                w[_IN_FORCE + j], w[_DEFLATOR + j] = in_force, deflator
-        for j in range(count):
-            out[0, first + j], out[1, first + j] = w[_PROFITS + j], w[_OUTGO + j]
+            _set_rates(w, count, book, schedule, year)
+            _run_policies(w, count, book, schedule, year, last)
+            _share_surplus(w, count, book, last)
+        for j in lanes(count):
+            out[0, first + j], out[1, first + j] = w[_PROFITS, j], w[_OUTGO, j]

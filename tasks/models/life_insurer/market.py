@@ -9,19 +9,21 @@ from functools import cached_property
 
 import numpy as np
 
-from scrflow.tasks.arrays import Floats, State
+from scrflow.tasks.arrays import Floats, State, contiguous
 from scrflow.tasks.compiled.elementary import quick_exp
-from scrflow.tasks.compiled.jit import fma, kernel
+from scrflow.tasks.compiled.jit import kernel
+from scrflow.tasks.compiled.lanes import fma
+from scrflow.tasks.compiled.loops import lanes, whole_lanes
 from scrflow.tasks.compiled.strips import aligned_zeros, prefetch
 from scrflow.tasks.models.hull_white import RateSteps
 
 FACTORS = 3
 """The rate, equity and property."""
 
-LANES = 128
-"""Paths that a kernel carries at a time. At fixed offsets in one array, the compiler can tell its rows apart."""
+STRIP = 128
+"""Paths that a kernel carries at a time."""
 
-_SHORT, _LEVEL, _RATE_VOLATILITY, _EQUITY_VOLATILITY, _EQUITY, _CASH, _PORTFOLIO = range(0, 7 * LANES, LANES)
+_SHORT, _LEVEL, _RATE_VOLATILITY, _EQUITY_VOLATILITY, _EQUITY, _CASH, _BONDS, _STOCKS, _PROPERTY = range(9)
 
 
 @kernel
@@ -30,36 +32,33 @@ def _simulate(
 ) -> None:
     decay, bond_exposure, property_volatility, property_share, cash_share = constants
     l10, l11, l20, l21, l22 = loading[1, 0], loading[1, 1], loading[2, 0], loading[2, 1], loading[2, 2]
-    w = aligned_zeros(7 * LANES)
-    for first in range(0, z.shape[1], LANES):
-        count = min(LANES, z.shape[1] - first)
-        for row in range(5):
-            given = start[row, first:]
-            for j in range(count):
-                w[row * LANES + j] = given[j]
+    w = aligned_zeros(9 * STRIP).reshape(9, STRIP)
+    for first in range(0, z.shape[1], STRIP):
+        count = min(STRIP, z.shape[1] - first)
+        for row in range(len(start)):
+            for j in lanes(count):
+                w[row, j] = start[row, first + j]
         for year in range(len(forwards)):
-            z0, z1, z2 = z[3 * year, first:], z[3 * year + 1, first:], z[3 * year + 2, first:]
             for row in range(3 * year + 3, 3 * year + 6):
                 prefetch(z, row * z.shape[1] + first, count)
             forward, convexity = forwards[year], sums[year] ** 2 / 2
-            for j in range(min(count, LANES)):
-                s, v, share = w[_RATE_VOLATILITY + j], w[_EQUITY_VOLATILITY + j], w[_EQUITY + j]
-                cash = quick_exp(fma(s * s, convexity, forward) + w[_LEVEL + j] + w[_SHORT + j])
-                w[_SHORT + j] = fma(decay, w[_SHORT + j], s * z0[j])
+            for j in lanes(count):
+                z0, z1, z2 = z[3 * year, first + j], z[3 * year + 1, first + j], z[3 * year + 2, first + j]
+                s, v = w[_RATE_VOLATILITY, j], w[_EQUITY_VOLATILITY, j]
+                w[_CASH, j] = fma(s * s, convexity, forward) + w[_LEVEL, j] + w[_SHORT, j]
+                w[_SHORT, j] = fma(decay, w[_SHORT, j], s * z0)
                 u = s * bond_exposure
-                bonds = quick_exp(-u * fma(0.5, u, z0[j]))
-                equity = quick_exp(v * fma(l10, z0[j], fma(l11, z1[j], -0.5 * v)))
-                shock = fma(l20, z0[j], fma(l21, z1[j], fma(l22, z2[j], -0.5 * property_volatility)))
-                others = fma(property_share, quick_exp(property_volatility * shock), cash_share)
-                w[_CASH + j] = cash
-                w[_PORTFOLIO + j] = cash * fma(
-                    1 - property_share - cash_share - share, bonds, fma(share, equity, others)
-                )
-            cash_out, portfolio_out = out[year, 0, first:], out[year, 1, first:]
-            for j in range(count):
-                cash_out[j] = w[_CASH + j]
-            for j in range(count):
-                portfolio_out[j] = w[_PORTFOLIO + j]
+                w[_BONDS, j] = -u * fma(0.5, u, z0)
+                w[_STOCKS, j] = v * fma(l10, z0, fma(l11, z1, -0.5 * v))
+                shock = fma(l20, z0, fma(l21, z1, fma(l22, z2, -0.5 * property_volatility)))
+                w[_PROPERTY, j] = property_volatility * shock
+            for row in range(_CASH, _PROPERTY + 1):
+                for j in whole_lanes(count):
+                    w[row, j] = quick_exp(w[row, j])
+            for j in lanes(count):
+                cash, share, others = w[_CASH, j], w[_EQUITY, j], fma(property_share, w[_PROPERTY, j], cash_share)
+                mix = fma(1 - property_share - cash_share - share, w[_BONDS, j], fma(share, w[_STOCKS, j], others))
+                out[year, 0, first + j], out[year, 1, first + j] = cash, cash * mix
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,4 +97,4 @@ class Market:
         )
         sums, decay = self.rates.sums(len(forwards)), self.rates.decay
         constants = [decay, self._bond_exposure, self.property_volatility, self.property_share, self.cash_share]
-        _simulate(forwards, sums, np.array(constants), self.loading, start, np.ascontiguousarray(z), out)
+        _simulate(forwards, sums, np.array(constants), self.loading, start, contiguous(z), out)

@@ -1,17 +1,13 @@
-"""The monthly recursion of the balance sheet, compiled.
-
-Paths go in strips of a fixed width, in one scratch array whose rows start at the constants below. The compiler
-then sees that the rows do not overlap, and every path takes the same instructions.
-"""
+"""The monthly recursion of the balance sheet, compiled. Paths go in strips, each through every month."""
 
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.compiled.elementary import log_scaled, polynomial, quick_exp
-from scrflow.tasks.compiled.jit import fma, inline, kernel
+from scrflow.tasks.compiled.jit import inline, kernel
+from scrflow.tasks.compiled.lanes import fma, where
+from scrflow.tasks.compiled.loops import lanes, whole_lanes
 from scrflow.tasks.compiled.strips import aligned_zeros, copy_run, prefetch
 from scrflow.tasks.models.cir import RateStep
 from scrflow.tasks.models.non_negative import draw_non_negative
@@ -23,10 +19,7 @@ TRACED, ROWS = DISCOUNT + 1, OUTFLOW + 1
 
 _WIDTH = 128
 _STRIDE = _WIDTH + 8  # rows a multiple of 4 KiB apart would stall the processor's loads
-_ASSETS, _BONUS, _FREE_RESERVE, _EQUITY, _DISCOUNT, _RATE, _BONDS, _OUTFLOW = range(0, ROWS * _STRIDE, _STRIDE)
-_EXCESS, _GROWTH, _CLOSING, _FIRST, _SECOND, _SCALE, _SHRINK, _MEAN, _VARIANCE, _END = range(
-    ROWS * _STRIDE, (ROWS + 10) * _STRIDE, _STRIDE
-)
+_EXCESS, _GROWTH, _CLOSING, _FIRST, _SECOND, _SCALE, _SHRINK, _MEAN, _VARIANCE, _ALL_ROWS = range(ROWS, ROWS + 10)
 
 
 class Market(NamedTuple):
@@ -69,10 +62,10 @@ class Rules(NamedTuple):
 def _declare(s: Floats, rules: Rules, reserve: float, guaranteed: float) -> None:
     """The monthly rate above the guaranteed one, which is exactly zero when there is no bonus."""
     share, scale = rules.bonus_share if reserve > 0 else 0.0, 1 / (1 + rules.guarantee)
-    for j in range(_WIDTH):
-        ratio = s[_FREE_RESERVE + j] / (reserve + s[_BONUS + j]) if reserve > 0 else 0.0
+    for j in whole_lanes(_WIDTH):
+        ratio = where(reserve > 0, s[FREE_RESERVE, j] / (reserve + s[BONUS, j]), 0.0)
         rate = min(max(fma(share, ratio - rules.target_ratio, rules.bonus_base), rules.guarantee), rules.bonus_cap)
-        s[_EXCESS + j] = (1 + guaranteed) * (
+        s[_EXCESS, j] = (1 + guaranteed) * (
             quick_exp(log_scaled(fma(rate - rules.guarantee, scale, 1.0), 0.0) * (1 / 12)) - 1
         )
 
@@ -80,46 +73,46 @@ def _declare(s: Floats, rules: Rules, reserve: float, guaranteed: float) -> None
 @inline
 def _commit(s: Floats, plan: Schedule, year: int, guaranteed: float, due: Floats) -> None:
     """Add this year's bonus to what each later month pays out. At one rate, twelve months are a polynomial."""
-    for j in range(_WIDTH):
-        s[_SHRINK + j] = 1 / (1 + guaranteed + s[_EXCESS + j])
-        s[_SCALE + j] = s[_EXCESS + j] * s[_SHRINK + j] / s[_GROWTH + j]
+    for j in whole_lanes(_WIDTH):
+        s[_SHRINK, j] = 1 / (1 + guaranteed + s[_EXCESS, j])
+        s[_SCALE, j] = s[_EXCESS, j] * s[_SHRINK, j] / s[_GROWTH, j]
     for k in range(12 * year, len(due)):
         if plan.pays_bonus[k]:
             w = plan.bonus_weights[k, year]
             terms = (w[11], w[10], w[9], w[8], w[7], w[6], w[5], w[4], w[3], w[2], w[1], w[0])
-            for j in range(_WIDTH):
-                due[k, j] = fma(s[_SCALE + j], polynomial(s[_SHRINK + j], terms), due[k, j] if year else 0.0)
+            for j in whole_lanes(_WIDTH):
+                due[k, j] = fma(s[_SCALE, j], polynomial(s[_SHRINK, j], terms), where(year > 0, due[k, j], 0.0))
 
 
 @inline
 def _discount(s: Floats, market: Market, premiums: float) -> None:
     """Count the premiums at the month's start, and move the discount factor to its end."""
     log_price, duration = market.log_prices[1], market.durations[1]
-    for j in range(_WIDTH):
-        s[_OUTFLOW + j] -= s[_DISCOUNT + j] * premiums
-        s[_DISCOUNT + j] *= quick_exp(fma(-duration, s[_RATE + j], log_price))
+    for j in whole_lanes(_WIDTH):
+        s[OUTFLOW, j] -= s[DISCOUNT, j] * premiums
+        s[DISCOUNT, j] *= quick_exp(fma(-duration, s[RATE, j], log_price))
 
 
 @inline
 def _hold_stock(s: Floats, market: Market, premiums: float, normals: Floats, place: int, count: int) -> None:
     """`_invest` where there are no bonds. The arithmetic hides the wait for the normals, so they are not copied."""
-    for j in range(count):
-        log_return = fma(market.first_loading, normals[np.uint64(place + j)], market.stock_drift)
-        s[_CLOSING + j] = (s[_ASSETS + j] + premiums) * quick_exp(log_return)
+    for j in lanes(count):
+        log_return = fma(market.first_loading, normals[place + j], market.stock_drift)
+        s[_CLOSING, j] = (s[ASSETS, j] + premiums) * quick_exp(log_return)
 
 
 @inline
 def _move_rate(s: Floats, market: Market) -> None:
     step = market.rate_step
     if market.steps_normally:
-        for j in range(_WIDTH):
-            deviation = math.sqrt(abs(fma(step.variance_slope, s[_RATE + j], step.variance_intercept)))
-            s[_RATE + j] = fma(deviation, s[_FIRST + j], fma(step.slope, s[_RATE + j], step.intercept))
+        for j in whole_lanes(_WIDTH):
+            deviation = math.sqrt(abs(fma(step.variance_slope, s[RATE, j], step.variance_intercept)))
+            s[RATE, j] = fma(deviation, s[_FIRST, j], fma(step.slope, s[RATE, j], step.intercept))
         return
-    for j in range(_WIDTH):
-        s[_MEAN + j] = fma(step.slope, s[_RATE + j], step.intercept)
-        s[_VARIANCE + j] = fma(step.variance_slope, s[_RATE + j], step.variance_intercept)
-    draw_non_negative(s[_MEAN:], s[_VARIANCE:], s[_FIRST:], s[_RATE : _RATE + _WIDTH])
+    for j in whole_lanes(_WIDTH):
+        s[_MEAN, j] = fma(step.slope, s[RATE, j], step.intercept)
+        s[_VARIANCE, j] = fma(step.variance_slope, s[RATE, j], step.variance_intercept)
+    draw_non_negative(s[_MEAN], s[_VARIANCE], s[_FIRST], s[RATE, :_WIDTH])
 
 
 @inline
@@ -127,28 +120,28 @@ def _invest(s: Floats, market: Market, rules: Rules, premiums: float, k: int, la
     """Buy, move the markets, and leave in _CLOSING what the assets are worth before benefits."""
     term = len(ladder)
     slot, log_price, duration = k % term, market.log_prices[term], market.durations[term]
-    for j in range(_WIDTH):
-        invested = s[_ASSETS + j] + premiums
-        cash = invested - s[_BONDS + j]
-        target = fma(rules.share_of_assets, invested, rules.share_of_reserve * s[_FREE_RESERVE + j])
+    for j in whole_lanes(_WIDTH):
+        invested = s[ASSETS, j] + premiums
+        cash = invested - s[BONDS, j]
+        target = fma(rules.share_of_assets, invested, rules.share_of_reserve * s[FREE_RESERVE, j])
         stocks = max(min(cash, target), 0.0)
-        ladder[slot, j] = (cash - stocks) * quick_exp(fma(duration, s[_RATE + j], -log_price))
-        s[_CLOSING + j] = stocks
+        ladder[slot, j] = (cash - stocks) * quick_exp(fma(duration, s[RATE, j], -log_price))
+        s[_CLOSING, j] = stocks
     if market.has_stock:
-        for j in range(_WIDTH):
-            mean = fma(market.stock_carry, s[_RATE + j], market.stock_drift)
-            shocked = fma(market.first_loading, s[_FIRST + j], fma(market.second_loading, s[_SECOND + j], mean))
-            s[_CLOSING + j] *= quick_exp(shocked)
+        for j in whole_lanes(_WIDTH):
+            mean = fma(market.stock_carry, s[RATE, j], market.stock_drift)
+            shocked = fma(market.first_loading, s[_FIRST, j], fma(market.second_loading, s[_SECOND, j], mean))
+            s[_CLOSING, j] *= quick_exp(shocked)
     _move_rate(s, market)
-    for j in range(_WIDTH):
-        s[_BONDS + j] = 0.0
+    for j in whole_lanes(_WIDTH):
+        s[BONDS, j] = 0.0
     for left in range(1, term):
         slot, log_price, duration = (k + 1 + left) % term, market.log_prices[left], market.durations[left]
-        for j in range(_WIDTH):
-            s[_BONDS + j] = fma(ladder[slot, j], quick_exp(fma(-duration, s[_RATE + j], log_price)), s[_BONDS + j])
+        for j in whole_lanes(_WIDTH):
+            s[BONDS, j] = fma(ladder[slot, j], quick_exp(fma(-duration, s[RATE, j], log_price)), s[BONDS, j])
     slot = (k + 1) % term
-    for j in range(_WIDTH):
-        s[_CLOSING + j] += s[_BONDS + j] + ladder[slot, j]
+    for j in whole_lanes(_WIDTH):
+        s[_CLOSING, j] += s[BONDS, j] + ladder[slot, j]
 
 
 @inline
@@ -159,29 +152,29 @@ def _settle(s: Floats, plan: Schedule, rules: Rules, guaranteed: float, k: int, 
     benefits = fma(value, surrendered, plan.benefits[k])
     in_force = 1.0 if closing_reserve != 0 else 0.0
     if rules.separate:
-        for j in range(_WIDTH):
-            invested, free, excess = s[_ASSETS + j] + premiums, s[_FREE_RESERVE + j], s[_EXCESS + j]
-            earned = (s[_CLOSING + j] - invested) / invested if invested != 0 else 0.0
+        for j in whole_lanes(_WIDTH):
+            invested, free, excess = s[ASSETS, j] + premiums, s[FREE_RESERVE, j], s[_EXCESS, j]
+            earned = where(invested != 0, (s[_CLOSING, j] - invested) / invested, 0.0)
             credited = guaranteed + excess
-            lapsed = fma(chance, fma(1 + credited, s[_BONUS + j], excess * earning), surrendered)
-            surplus = fma(earned, free, fma(earned - credited, earning + s[_BONUS + j], (1 - value) * lapsed))
+            lapsed = fma(chance, fma(1 + credited, s[BONUS, j], excess * earning), surrendered)
+            surplus = fma(earned, free, fma(earned - credited, earning + s[BONUS, j], (1 - value) * lapsed))
             retained = min(surplus, rules.policyholder_share * surplus)
             # Not the balancing item, whose rounding error would read as a default when equity is zero.
-            s[_EQUITY + j] = fma(1 + earned, s[_EQUITY + j], (surplus - retained) + min(free + retained, 0.0))
-            s[_FREE_RESERVE + j] = max(free + retained, 0.0)
+            s[EQUITY, j] = fma(1 + earned, s[EQUITY, j], (surplus - retained) + min(free + retained, 0.0))
+            s[FREE_RESERVE, j] = max(free + retained, 0.0)
     pays_bonus = plan.pays_bonus[k]
-    for j in range(_WIDTH):
-        credit = 1 + guaranteed + s[_EXCESS + j]
-        growth, bonus = s[_GROWTH + j] * credit, fma(credit, s[_BONUS + j], s[_EXCESS + j] * earning)
+    for j in whole_lanes(_WIDTH):
+        credit = 1 + guaranteed + s[_EXCESS, j]
+        growth, bonus = s[_GROWTH, j] * credit, fma(credit, s[BONUS, j], s[_EXCESS, j] * earning)
         bonus_paid = growth * due[k, j] if pays_bonus else 0.0
-        assets = s[_CLOSING + j] - fma(value * chance, bonus, benefits + bonus_paid)
+        assets = s[_CLOSING, j] - fma(value * chance, bonus, benefits + bonus_paid)
         bonus = in_force * fma(1 - chance, bonus, -bonus_paid)
-        s[_ASSETS + j], s[_BONUS + j], s[_GROWTH + j] = assets, bonus, growth
+        s[ASSETS, j], s[BONUS, j], s[_GROWTH, j] = assets, bonus, growth
         if not rules.separate:
-            s[_FREE_RESERVE + j] = assets - closing_reserve - bonus
+            s[FREE_RESERVE, j] = assets - closing_reserve - bonus
     if discounts:
-        for j in range(_WIDTH):
-            s[_OUTFLOW + j] = fma(s[_DISCOUNT + j], s[_CLOSING + j] - s[_ASSETS + j], s[_OUTFLOW + j])
+        for j in whole_lanes(_WIDTH):
+            s[OUTFLOW, j] = fma(s[DISCOUNT, j], s[_CLOSING, j] - s[ASSETS, j], s[OUTFLOW, j])
 
 
 @kernel
@@ -205,29 +198,29 @@ def advance(
     last = first + len(z) // factors
     guaranteed = (1 + rules.guarantee) ** (1 / 12) - 1
     paths, term = z.shape[1], len(bonds)
-    s = aligned_zeros(_END)
+    s = aligned_zeros(_ALL_ROWS * _STRIDE).reshape(_ALL_ROWS, _STRIDE)
     ladder = aligned_zeros(term * _WIDTH).reshape(term, _WIDTH)
     due = aligned_zeros(last * _WIDTH).reshape(last, _WIDTH)
     normals = z.reshape(-1)
     for start in range(0, paths, _WIDTH):
         count = min(_WIDTH, paths - start)
         for row in range(ROWS):
-            copy_run(sheet[row], start, s, row * _STRIDE, count)
+            copy_run(sheet[row], start, s[row], 0, count)
         for row in range(term):
             copy_run(bonds[row], start, ladder[row], 0, count)
-        for j in range(_WIDTH):
-            s[_GROWTH + j] = 1.0
+        for j in whole_lanes(_WIDTH):
+            s[_GROWTH, j] = 1.0
         for k in range(last):
             if rules.bonus_share != 0 and k % 12 == 0:
                 if k < first:
-                    copy_run(declared[k // 12], start, s, _EXCESS, count)
+                    copy_run(declared[k // 12], start, s[_EXCESS], 0, count)
                 else:
                     _declare(s, rules, plan.reserve[k], guaranteed)
-                    copy_run(s, _EXCESS, declared[k // 12], start, count)
+                    copy_run(s[_EXCESS], 0, declared[k // 12], start, count)
                 _commit(s, plan, k // 12, guaranteed, due)
             if k < first:
-                for j in range(_WIDTH):
-                    s[_GROWTH + j] *= 1 + guaranteed + s[_EXCESS + j]
+                for j in whole_lanes(_WIDTH):
+                    s[_GROWTH, j] *= 1 + guaranteed + s[_EXCESS, j]
                 continue
             place = (k - first) * factors * paths + start
             for factor in range(factors):
@@ -236,14 +229,14 @@ def advance(
                 _discount(s, market, plan.premiums[k])
             if market.has_bonds:
                 for factor in range(factors):
-                    copy_run(normals, place + factor * paths, s, _FIRST + factor * _STRIDE, count)
+                    copy_run(normals, place + factor * paths, s[_FIRST + factor], 0, count)
                 _invest(s, market, rules, plan.premiums[k], k, ladder)
             else:
                 _hold_stock(s, market, plan.premiums[k], normals, place, count)
             _settle(s, plan, rules, guaranteed, k, due, market.discounts)
             for row in range(len(trace)):
-                copy_run(s, row * _STRIDE, trace[row, k + 1], start, count)
+                copy_run(s[row], 0, trace[row, k + 1], start, count)
         for row in range(ROWS):
-            copy_run(s, row * _STRIDE, sheet[row], start, count)
+            copy_run(s[row], 0, sheet[row], start, count)
         for row in range(term):
             copy_run(ladder[row], 0, bonds[row], start, count)

@@ -7,7 +7,9 @@ import numpy as np
 
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.compiled.elementary import quick_exp
-from scrflow.tasks.compiled.jit import fma, kernel
+from scrflow.tasks.compiled.jit import kernel
+from scrflow.tasks.compiled.lanes import fma
+from scrflow.tasks.compiled.loops import lanes
 from scrflow.tasks.models.market import Vasicek
 from scrflow.tasks.sampling.loadings import loadings
 
@@ -33,14 +35,14 @@ def walk(
     for step in range(len(steps)):
         drift, spread, along, across, rate_0, rate_1, rate_z, sum_0, sum_1, sum_z = steps[step]
         z0, z1, assets, discounts = z[FACTORS * step], z[FACTORS * step + 1], asset[step], discount[step]
-        for j in range(rate.size):
+        for j in lanes(rate.size):
             shock = fma(along, z0[j], across * z1[j])
             integral[j] += fma(sum_1, rate[j], fma(sum_z, shock, sum_0))
             rate[j] = fma(rate_1, rate[j], fma(rate_z, shock, rate_0))
-        for j in range(rate.size):
+        for j in lanes(rate.size):
             log_asset[j] += fma(spread, z0[j], drift)
             assets[j] = quick_exp(log_asset[j])
-        for j in range(rate.size if due is None or due[step] else 0):
+        for j in lanes(rate.size if due is None or due[step] else 0):
             discounts[j] = quick_exp(-integral[j])
 
 

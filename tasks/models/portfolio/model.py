@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from pydantic import Field, InstanceOf
 
-from scrflow.tasks.arrays import Floats, Integers, State
+from scrflow.tasks.arrays import Floats, Integers, State, contiguous
 from scrflow.tasks.models.parameters import require_finite_bond
 from scrflow.tasks.models.portfolio.benefits import SAME_DATE, Benefits, end_dates, pool
 from scrflow.tasks.models.portfolio.calibration import Cohorts, calibrate, standard_tables
@@ -235,7 +235,7 @@ class Portfolio(PortfolioParameters):
 
     def _replay(self, state: State, plan: Schedule, groups: int) -> tuple[Floats, Floats, Floats]:
         """Benefits paid by group, and each cohort's force and survival at the horizon."""
-        path, bonds = np.array([state[name] for name in self._path_names]), self._to_horizon[3][:, None]
+        path, bonds = np.array([state[name] for name in self._path_names], float), self._to_horizon[3][:, None]
         steps, count = len(bonds), path.shape[1]
         paid, (force, alive) = np.zeros((groups, count)), self._cohorts_today(count)
         shocks = path[steps:].reshape(-1, steps, count)
@@ -265,7 +265,7 @@ class Portfolio(PortfolioParameters):
         self, plan: Schedule, market: Floats, z: Floats, log_asset: Floats, rate: Floats, force: Floats, alive: Floats
     ) -> Floats:
         """Values add over cohorts, so one shock for all gives the right mean whatever `shared_shock` is."""
-        z = np.ascontiguousarray(z)
+        z = contiguous(z)
         asset, discount = np.empty((2, len(market), len(rate)))
         maturities = plan.cells[plan.cells[:, 1] == UNIT_LINKED, 0]
         walk(log_asset, rate, market, z, asset, discount, np.bincount(maturities - 1, minlength=len(market)))

@@ -9,7 +9,8 @@ import numpy as np
 
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.compiled.elementary import polynomial, quick_exp
-from scrflow.tasks.compiled.jit import fma, inline, kernel
+from scrflow.tasks.compiled.jit import inline, kernel
+from scrflow.tasks.compiled.lanes import fma
 from scrflow.tasks.compiled.strips import aligned_zeros, copy_run, prefetch
 from scrflow.tasks.models.portfolio.benefits import WHOLE_LIFE
 from scrflow.tasks.models.portfolio.policies import ANNUITY, UNIT_LINKED

@@ -16,7 +16,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from scrflow.tasks.arrays import Floats, State
+from scrflow.tasks.arrays import Floats, State, contiguous
 from scrflow.tasks.models.life_table import makeham_table
 from scrflow.tasks.models.market import Vasicek
 from scrflow.tasks.models.parameters import Parameters, require_finite_bond
@@ -153,7 +153,7 @@ class Savings(Parameters):
         for row, name in zip(sheet, SHEET, strict=True):
             row[:] = fresh[name] if name in fresh else start[name]
         flat = sheet.reshape(len(SHEET), -1)
-        project(flat, year, market, self._terms, np.ascontiguousarray(z).reshape(len(z), -1))
+        project(flat, year, market, self._terms, contiguous(z).reshape(len(z), -1))
         return dict(zip(SHEET, flat, strict=True))
 
     @cached_property
