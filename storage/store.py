@@ -23,6 +23,7 @@ class RunStore:
         self.files = files
         self.manifest = manifest
         self._members = members or {}
+        self._saved: str | None = None
         self._run_id = digest_of(manifest.fingerprint)
 
     @classmethod
@@ -79,7 +80,11 @@ class RunStore:
         return store
 
     def save(self) -> None:
-        self.files.write(layout.METADATA, layout.group_document(self.manifest.attributes(), self._members))
+        """Nothing is written, or synced, if the manifest is as this object last saved it."""
+        attributes = self.manifest.attributes()
+        if attributes["checksum"] != self._saved:
+            self.files.write(layout.METADATA, layout.group_document(attributes, self._members))
+            self._saved = attributes["checksum"]
 
     def stage(self, name: str) -> Stage | None:
         return self.manifest.stages.get(name)

@@ -10,6 +10,7 @@ from scrflow.tasks.arrays import Floats, Integers, State, joined_states, power_o
 from scrflow.tasks.compiled.elementary import exp
 from scrflow.tasks.compiled.jit import kernel
 from scrflow.tasks.compiled.lanes import fma
+from scrflow.tasks.compiled.loops import lanes
 from scrflow.tasks.compiled.strips import sums_of_eight
 from scrflow.tasks.contract.model import Model, Scenarios
 from scrflow.tasks.errors import ModelError
@@ -60,8 +61,18 @@ def _widen(z: Floats, scale: float, weights: Floats) -> None:
         for j in range(row.size):
             weights[j] = fma((1.0 - scale * scale) / 2 * row[j], row[j], weights[j])
             row[j] *= scale
-    for j in range(weights.size):
+    for j in lanes(weights.size):
         weights[j] = exp(weights[j])
+
+
+@kernel
+def _hand_out(drawn: Floats, rows: Integers, z: Floats) -> None:
+    """z = drawn[:, rows], which NumPy is slow to do when the rows are short."""
+    places = (rows.reshape(-1, 1) * z.shape[2] + np.arange(z.shape[2])).reshape(-1).view(np.uint64)
+    for dimension in range(len(z)):
+        source, target = drawn[dimension].reshape(-1), z[dimension].reshape(-1)
+        for j in range(places.size):
+            target[j] = source[places[j]]
 
 
 def pieces(paths: range, batch_paths: int, tile: int) -> list[range]:
@@ -140,10 +151,15 @@ class Simulation:
         z, weights = scratch[: math.prod(shape)].reshape(shape), np.empty(shape[1:] if guesses is not None else 0)
 
         def fill() -> None:
-            self.sampler.inner(scenarios, paths.start, z)
+            is_new = np.append(True, scenarios[1:] != scenarios[:-1])
+            is_shared = guesses is None and not is_new.all()  # neighbours with one address have the same normals
+            drawn = np.empty((len(z), np.count_nonzero(is_new), len(paths))) if is_shared else z
+            self.sampler.inner(scenarios[is_new] if is_shared else scenarios, paths.start, drawn)
             if guesses is not None:
                 _widen(z.reshape(len(z), -1)[:_WIDENED], _WIDENING, weights.reshape(-1))
-            self.construct(self._method, z)
+            self.construct(self._method, drawn)
+            if is_shared:
+                _hand_out(drawn, np.cumsum(is_new) - 1, z)
 
         if source == "exact":
             values = model.exact(state, scenarios)[:, :, None]

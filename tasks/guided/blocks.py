@@ -59,7 +59,7 @@ class Steering:
     survey: Mixture
 
     def document(self) -> Document:
-        picks = {"aim": asdict(self.aim), "screen": asdict(self.screen)}
+        picks = {"aim": asdict(self.aim), "screen": self.screen.document()}
         mixtures = {"aimed": self.aimed.document(), "survey": self.survey.document()}
         return {"guide": self.guide.document(), "value0": self.value0} | picks | mixtures
 
@@ -137,22 +137,27 @@ def compute_guide(model: Model, stage: Stage, block: Block, seed: int) -> BlockV
     return BlockValues(np.concatenate(losses)[:, None, None], joined_states(extras, extras[0]))
 
 
-def screened(simulation: Simulation, screen: Screen, state: State, candidates: Integers, seed: int) -> Floats:
+def screened(simulation: Simulation, screen: Screen, state: State, addresses: Integers, seed: int) -> Floats:
     """The candidates' values from a few paths. These only choose, so the picked one is then valued afresh."""
     stage = replace(simulation.stage, stream=f"{simulation.stage.stream}/screen", set_paths=screen.paths)
-    values = Simulation(simulation.model, stage, seed).means(state, candidates, range(screen.paths), screen.paths)
-    return np.asarray(values[:, 0].sum(axis=1))
+    order, values = np.argsort(addresses, kind="stable"), np.empty(len(addresses))
+    means = Simulation(simulation.model, stage, seed).means(
+        {name: entry[order] for name, entry in state.items()}, addresses[order], range(screen.paths), screen.paths
+    )
+    values[order] = means[:, 0].sum(axis=1)
+    return values
 
 
 def _picked(simulation: Simulation, design: RowsDesign, rows: range, seed: int, values: Floats | None) -> State:
-    """The rows' states and extras. Each row has candidates of its own, so rows are independent and need no list."""
+    """The rows' states and extras. Each row has candidates of its own, so rows need no list."""
     model, stage, steering, each = simulation.model, simulation.stage, design.steering, design.picker.candidates
     z, weights = design.candidates(model, stage, seed, _addresses(rows))
     state = simulation.outer(z.copy() if stage.construction != "random-walk" else z, _addresses(rows).repeat(each))
     guided = model.loss(state, steering.guide(state), steering.value0, _addresses(rows).repeat(each))
     if design.is_survey:
         if values is None and steering.screen.paths:
-            values = screened(simulation, steering.screen, state, np.arange(rows.start * each, rows.stop * each), seed)
+            addresses = steering.screen.addresses(_addresses(rows), np.arange(each))
+            values = screened(simulation, steering.screen, state, addresses, seed)
         seen = guided if values is None else model.loss(state, values, steering.value0, _addresses(rows).repeat(each))
         priorities = steering.screen.priorities(guided, seen, steering.guide.step_numbers(state) > 0, weights)
     else:

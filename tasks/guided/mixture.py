@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from scrflow.tasks.arrays import Floats, Integers
+from scrflow.tasks.arrays import Floats, Integers, contiguous
 from scrflow.tasks.compiled.elementary import exp
 from scrflow.tasks.compiled.jit import kernel
-from scrflow.tasks.compiled.lanes import fma
+from scrflow.tasks.compiled.lanes import fma, where
+from scrflow.tasks.compiled.loops import lanes
 from scrflow.tasks.stage import Document
 
 _LEAST_WEIGHT = 1e-12  # a scenario below it cannot move a figure
@@ -21,32 +22,26 @@ _MOST_CENTRES = 4  # two-sided losses in two drivers; each more costs a density 
 
 @kernel
 def _draw(normals: Floats, cuts: Floats, scales: Floats, centres: Floats, z: Floats) -> None:
-    dimension, count = z.shape
-    picked = np.zeros(count, np.int64)
-    for cut in cuts:
-        for i in range(count):
-            picked[i] += normals[0, i] > cut
-    for d in range(dimension):
-        for i in range(count):
-            z[d, i] = fma(scales[picked[i]], normals[d + 1, i], centres[picked[i], d])
+    for d in range(len(z)):
+        for i in lanes(z.shape[1]):
+            scale, centre = scales[0], centres[0, d]
+            for part in range(1, len(scales)):
+                is_past = normals[0, i] > cuts[part - 1]
+                scale, centre = where(is_past, scales[part], scale), where(is_past, centres[part, d], centre)
+            z[d, i] = fma(scale, normals[d + 1, i], centre)
 
 
 @kernel
 def _weigh(z: Floats, logs: Floats, scales: Floats, centres: Floats, weights: Floats) -> None:
-    dimension, count = z.shape
-    ratio, exponent = np.zeros(count), np.empty(count)
-    for part in range(len(scales)):
-        exponent[:] = logs[part]
-        inverse = 1.0 / scales[part]
-        for d in range(dimension if part else 0):
-            row, centre = z[d], centres[part, d]
-            for i in range(count):
-                own = (row[i] - centre) * inverse
-                exponent[i] = fma(0.5 * (row[i] - own), row[i] + own, exponent[i])
-        for i in range(count):
-            ratio[i] += exp(min(max(exponent[i], -600.0), 600.0))
-    for i in range(count):
-        weights[i] = 1.0 / ratio[i]
+    for i in lanes(z.shape[1]):
+        ratio = 0.0
+        for part in range(len(scales)):
+            exponent, inverse = logs[part], 1.0 / scales[part]
+            for d in range(len(z) if part else 0):
+                own = (z[d, i] - centres[part, d]) * inverse
+                exponent = fma(0.5 * (z[d, i] - own), z[d, i] + own, exponent)
+            ratio += exp(min(max(exponent, -600.0), 600.0))
+        weights[i] = 1.0 / ratio
 
 
 class Centre(NamedTuple):
@@ -83,14 +78,14 @@ class Mixture:
     def weights(self, z: Floats) -> Floats:
         """The real world's density over the mixture's, at z (dimension, n)."""
         (shares, scales, centres), weights = self._parts(len(z)), np.empty(z.shape[1])
-        _weigh(np.ascontiguousarray(z), np.log(shares) - len(z) * np.log(scales), scales, centres, weights)
+        _weigh(contiguous(z), np.log(shares) - len(z) * np.log(scales), scales, centres, weights)
         return weights
 
     def draw(self, normals: Floats) -> tuple[Floats, Floats]:
         """(dimension + 1, n) -> z (dimension, n) and its weights, whose mean is 1. Row 0 picks the component."""
         z = np.empty((len(normals) - 1, normals.shape[1]))
         shares, scales, centres = self._parts(len(z))
-        _draw(np.ascontiguousarray(normals), ndtri(np.cumsum(shares)[:-1]), scales, centres, z)
+        _draw(contiguous(normals), ndtri(np.cumsum(shares)[:-1]), scales, centres, z)
         weights = self.weights(z)
         void = np.flatnonzero(weights < _LEAST_WEIGHT)  # they count for nothing, and a model need not survive them
         weights[void], z[:, void] = 0.0, 0.0

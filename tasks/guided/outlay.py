@@ -18,6 +18,7 @@ MOST_SURVEY_SHARE = 0.8
 _FEWEST_SOBOL_PATHS = 16 * BATCHES  # a smaller set is little better than chance
 _SOBOL_GAIN, _SOBOL_LOSS = 1.4, 2.2  # powers by which variance follows more and fewer paths; both err towards noise
 _SMALL_SOBOL_GAIN = 1.25  # the same, among the few paths of a screen
+_FEWER_PATHS_ALARMS = 0.5  # a mean of fewer paths than the trial's has heavier tails; powers of 0.2 to 1 were measured
 _SCREEN_PATHS = (2, 4, 8, 16, 32, 64, 128, 256, 512, 1024)
 _CANDIDATES = (4, 8, 16, 32, 48, 64, 96, 128, 256, 1024)
 _MOST_SCREENING = 4  # times a survey row's own paths, unless the rows are plenty; a slow model then still spreads well
@@ -57,7 +58,8 @@ class Trial:
         guided, errors = self.guided[some], self.errors[some] * factor
         errors += self.misfit * np.resize([-1.7, -0.8, -0.25, 0.25, 0.8, 1.7], len(errors))  # nearly normal
         priorities = screen.priorities(guided, guided + errors, np.zeros(len(guided), bool), np.ones(len(guided)))
-        return screen, float(np.average(priorities, weights=self.chances[some]))
+        alarms = max(self.paths / paths, 1.0) ** _FEWER_PATHS_ALARMS
+        return screen, alarms * float(np.average(priorities, weights=self.chances[some]))
 
 
 @dataclass(frozen=True)

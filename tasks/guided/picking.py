@@ -5,7 +5,7 @@ far they contradict the guide. Both leave every candidate some chance, and weigh
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from scrflow.tasks.arrays import Floats, Integers
+from scrflow.tasks.stage import Document
 
 Flags: TypeAlias = NDArray[np.bool_]
 
@@ -81,6 +82,16 @@ class Screen:
     paths: int
     candidates: int
     share: float = _SCREEN_SHARE
+    rows_together: int = 1
+    """In so many rows, the n-th candidates take the same inner normals, which are then drawn once. Within a row they
+    are independent, and its weight is fair whatever they are, so the rows stay uncorrelated."""
+
+    def document(self) -> Document:
+        return {key: value for key, value in asdict(self).items() if (key, value) != ("rows_together", 1)}
+
+    def addresses(self, rows: Integers, places: Integers) -> Integers:
+        """Of the inner normals of these candidates, row after row."""
+        return (rows[:, None] // self.rows_together * self.candidates + places).ravel()
 
     def priorities(self, guided: Floats, seen: Floats, on_step: Flags, weights: Floats) -> Floats:
         """From the guide's losses and those that the few paths give.

@@ -31,7 +31,7 @@ def compute_share(model: Model, stage: Stage, row: int, share: range, seed: int)
     (address,), screen = stage.addresses_of(Block(row, 0)), design.steering.screen
     z, _ = design.candidates(model, stage, seed, np.array([address]))
     state = simulation.outer(z[:, share.start : share.stop], np.full(len(share), address))
-    return screened(simulation, screen, state, address * screen.candidates + np.array(share), seed)
+    return screened(simulation, screen, state, screen.addresses(np.array([address]), np.array(share)), seed)
 
 
 def join_shares(model: Model, stage: Stage, block: Block, shares: Sequence[Floats], seed: int) -> BlockValues:
