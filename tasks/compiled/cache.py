@@ -70,7 +70,7 @@ class KernelCache:
     def _entry(self, signature: Any, codegen: Any) -> Path:
         if not self._module.startswith("scrflow.tasks."):
             raise LookupError(f"the sources of {self._name} are not known")
-        depends_on = (_sources_digest(self._module), signature, codegen.magic_tuple())
+        depends_on = (_sources_digest(self._module), signature, codegen.magic_tuple(), numba.config.BOUNDSCHECK)
         return private_folder("kernels") / f"{self._name}-{hashlib.sha256(repr(depends_on).encode()).hexdigest()[:24]}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:

@@ -20,7 +20,7 @@ Lanes: TypeAlias = Any
 """A number, or one in each lane. A formula is written once for both, with `where` in place of `if`."""
 
 
-class LanesType(types.Type):  # type: ignore[misc]
+class LanesType(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(f"Lanes({dtype})")
@@ -48,10 +48,12 @@ def repeated(builder: Any, value: Any, count: int = LANES) -> Any:
     )
 
 
-@lower_cast(types.Number, LanesType)
-@lower_cast(types.Boolean, LanesType)
 def _in_every_lane(context: Any, builder: Any, given: Any, wanted: LanesType, value: Any) -> Any:
     return repeated(builder, context.cast(builder, value, given, wanted.dtype))
+
+
+lower_cast(types.Number, LanesType)(_in_every_lane)
+lower_cast(types.Boolean, LanesType)(_in_every_lane)
 
 
 def _call(builder: Any, name: str, *arguments: Any) -> Any:

@@ -1,6 +1,6 @@
 """Loops that take `LANES` entries at a time: `for j in lanes(n): out[j] = exp(values[row, start + j])`.
 
-Such an index goes last, in a C-contiguous array, and is never negative.
+Such an index goes last, in a C-contiguous array, and no index beside it is negative. NUMBA_BOUNDSCHECK covers it.
 """
 
 import operator
@@ -10,6 +10,9 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.imputils import RefType, iternext_impl
+from numba.core.types.common import SimpleIteratorType
+from numba.core.types.containers import BaseTuple
+from numba.core.types.misc import EphemeralPointer
 from numba.extending import intrinsic, lower_builtin, models, overload, register_model, type_callable
 
 from scrflow.tasks.compiled.lanes import LANES, Lanes, LanesType, repeated
@@ -17,7 +20,7 @@ from scrflow.tasks.compiled.lanes import LANES, Lanes, LanesType, repeated
 _INTEGER, _WORD = ir.IntType(64), ir.IntType(32)
 
 
-class _Index(types.Type):  # type: ignore[misc]
+class _Index(types.Type):
     """The first lane's place, and how many entries the loop has left. Unless it `is_whole`, no more are touched."""
 
     def __init__(self, is_whole: bool) -> None:
@@ -25,7 +28,7 @@ class _Index(types.Type):  # type: ignore[misc]
         super().__init__(f"LanesIndex({is_whole})")
 
 
-class _Loop(types.SimpleIteratorType):  # type: ignore[misc]
+class _Loop(SimpleIteratorType):
     def __init__(self, is_whole: bool) -> None:
         super().__init__(f"LanesLoop({is_whole})", _Index(is_whole))
 
@@ -39,7 +42,7 @@ class _IndexModel(models.StructModel):  # type: ignore[misc]
 @register_model(_Loop)
 class _LoopModel(models.StructModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: _Loop) -> None:
-        super().__init__(manager, kind, [("place", types.EphemeralPointer(types.int64)), ("count", types.int64)])
+        super().__init__(manager, kind, [("place", EphemeralPointer(types.int64)), ("count", types.int64)])
 
 
 def _start(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -70,7 +73,7 @@ lower_builtin(operator.add, types.int64, _Index)(_moved)
 
 
 def _lanes_index(array: Any, index: Any) -> _Index | None:
-    parts = list(index) if isinstance(index, types.BaseTuple) else [index]
+    parts = list(index) if isinstance(index, BaseTuple) else [index]
     fits = isinstance(array, types.Array) and array.layout == "C" and array.ndim == len(parts) > 0
     return parts[-1] if fits and isinstance(parts[-1], _Index) else None
 
@@ -78,17 +81,18 @@ def _lanes_index(array: Any, index: Any) -> _Index | None:
 def _locate(context: Any, builder: Any, signature: Any, values: Any, each: int = 1) -> tuple[Any, Any]:
     """The address of the first lane, and the entries left, or None if all lanes count. A lane has `each` entries."""
     kind, index = signature.args[:2]
-    is_tuple = isinstance(index, types.BaseTuple)
-    *rows, last = (
-        zip(index, cgutils.unpack_tuple(builder, values[1]), strict=True) if is_tuple else [(index, values[1])]
-    )
-    own = context.make_helper(builder, *last)
-    places = [context.cast(builder, value, given, types.int64) for given, value in rows]
-    places.append(builder.mul(own.place, _INTEGER(each)))
-    address = cgutils.get_item_pointer(
-        context, builder, kind, context.make_array(kind)(context, builder, values[0]), places
-    )
-    return address, None if last[0].is_whole else builder.mul(own.left, _INTEGER(each))
+    parts = [(index, values[1])]
+    if isinstance(index, BaseTuple):
+        parts = list(zip(index, cgutils.unpack_tuple(builder, values[1]), strict=True))
+    rows = [context.cast(builder, value, given, types.int64) for given, value in parts[:-1]]
+    array, own = context.make_array(kind)(context, builder, values[0]), context.make_helper(builder, *parts[-1])
+    is_whole, first = parts[-1][0].is_whole, builder.mul(own.place, _INTEGER(each))
+    left, most = builder.mul(own.left, _INTEGER(each)), _INTEGER(each * LANES)
+    if context.enable_boundscheck:
+        count = most if is_whole else builder.select(builder.icmp_signed("<", left, most), left, most)
+        last = builder.sub(builder.add(first, count), _INTEGER(1))
+        cgutils.get_item_pointer(context, builder, kind, array, [*rows, last], boundscheck=True)
+    return cgutils.get_item_pointer(context, builder, kind, array, [*rows, first]), None if is_whole else left
 
 
 def _move(builder: Any, address: Any, left: Any, vector: Any, value: Any = None) -> Any:
@@ -123,9 +127,8 @@ def _move(builder: Any, address: Any, left: Any, vector: Any, value: Any = None)
 
 def _load(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _move(
-            builder, *_locate(context, builder, signature, values), context.get_value_type(signature.return_type)
-        )
+        vector = context.get_value_type(signature.return_type)
+        return _move(builder, *_locate(context, builder, signature, values), vector)
 
     return LanesType(array.dtype)(array, index), emit
 
@@ -150,16 +153,24 @@ def _store_pairs(_: Any, array: Any, index: Any, even: Any, odd: Any) -> Any:
 
 
 _loaded, _stored = intrinsic(_load), intrinsic(_store)
-overload(operator.getitem, jit_options={"forceinline": True})(
-    lambda array, index: (lambda array, index: _loaded(array, index)) if _lanes_index(array, index) else None
-)
-overload(operator.setitem, jit_options={"forceinline": True})(
-    lambda array, index, value: (
-        (lambda array, index, value: _stored(array, index, value))
-        if _lanes_index(array, index) and array.mutable
-        else None
-    )
-)
+
+
+def _get(array: Any, index: Any) -> Any:
+    def get(array: Any, index: Any) -> Any:
+        return _loaded(array, index)
+
+    return get if _lanes_index(array, index) else None
+
+
+def _set(array: Any, index: Any, value: Any) -> Any:
+    def put(array: Any, index: Any, value: Any) -> Any:
+        return _stored(array, index, value)
+
+    return put if _lanes_index(array, index) and array.mutable else None
+
+
+overload(operator.getitem, jit_options={"forceinline": True})(_get)
+overload(operator.setitem, jit_options={"forceinline": True})(_set)
 
 
 def _lanes(_: Any, count: Any) -> Any:

@@ -18,7 +18,7 @@ _MOST_QUADRATIC = 1.5  # variance over squared mean. The square exists up to 2, 
 def _quadratic(mean: float, variance: float, z: float) -> float:
     shift_squared = math.sqrt(max(fma(mean, mean, -variance / 2), 0.0))
     scale_squared = variance / 2 / (mean + shift_squared) if mean > 0 else 0.0
-    root = fma(math.sqrt(scale_squared), z, math.sqrt(shift_squared))
+    root: float = fma(math.sqrt(scale_squared), z, math.sqrt(shift_squared))
     return root * root
 
 

@@ -11,7 +11,7 @@ from support import contents, figures, job, own_model
 from scrflow.pipeline import InputError, open_run, resume, run
 from scrflow.pipeline.runs.inspection import status, verify
 from scrflow.pipeline.runtime.runner import Runner
-from scrflow.storage.files import open_files
+from scrflow.storage.files import LocalFiles, open_files
 from scrflow.storage.store import RunStore
 
 TEN_BLOCKS = {"block_paths": 8000}
@@ -207,3 +207,16 @@ def test_a_temporary_store_lasts_while_its_result_or_its_data_is_in_use():
     del result
     assert not files.names()
     assert np.isfinite(run(job()).dataset()["values"]).all()
+
+
+def test_the_manifest_is_written_only_when_it_has_changed(store, monkeypatch):
+    written, write = [], LocalFiles.write
+
+    def noting(self, key, data, **options):
+        written.extend([data] * (key == "zarr.json"))
+        write(self, key, data, **options)
+
+    monkeypatch.setattr(LocalFiles, "write", noting)
+    result = run(job(method="guided", budget=30_000), store)
+    assert len(set(written)) == len(written) > 5
+    assert figures(open_run(store)) == figures(result)

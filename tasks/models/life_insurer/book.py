@@ -20,9 +20,9 @@ from scrflow.tasks.models.life_insurer.market import STRIP
 
 LEAST_LAPSE_RESPONSE, MOST_LAPSE_RESPONSE = 0.5, 3.0
 
-_LAPSE, _MORTALITY, _ANNUITANT_MORTALITY, _CASH, _GAIN, _BONUS_RATE, _CHARGED, _STAYING, _NET_OUTGO, _SURPLUS = range(
-    10
-)
+# The rows of a strip's scratch: what a path is given, what a year works out, and what it carries to the next.
+_LAPSE, _MORTALITY, _ANNUITANT_MORTALITY, _CASH, _GAIN = range(5)
+_BONUS_RATE, _CHARGED, _STAYING, _NET_OUTGO, _SURPLUS = range(5, 10)
 _ASSETS, _ENDOWMENTS, _ANNUITIES, _UNITS, _BONUS_RESERVE, _IN_FORCE, _DEFLATOR, _PROFITS, _OUTGO, _ROWS = range(10, 20)
 
 
@@ -109,7 +109,7 @@ def _run_policies(w: Floats, count: int, book: Book, schedule: Schedule, year: i
 
 @inline
 def _share_surplus(w: Floats, count: int, book: Book, last: float) -> None:
-    """And add the year's flows, with those of the units, to the present values."""
+    """Share it out, and add the year's flows, with those of the units, to the present values."""
     for j in whole_lanes(count):
         w[_DEFLATOR, j] /= w[_CASH, j]
         dividend = (1 - book.participation) * max(w[_SURPLUS, j], 0.0)

@@ -97,4 +97,4 @@ class Market:
         )
         sums, decay = self.rates.sums(len(forwards)), self.rates.decay
         constants = [decay, self._bond_exposure, self.property_volatility, self.property_share, self.cash_share]
-        _simulate(forwards, sums, np.array(constants), self.loading, start, contiguous(z), out)
+        _simulate(forwards, sums, np.array(constants), self.loading, contiguous(start), contiguous(z), out)

@@ -199,7 +199,7 @@ class LifeInsurer(Parameters):
 
     def _project(self, drivers: State, growth: Floats, *, at_horizon: bool) -> Floats:
         out = np.empty((2, growth.shape[2]))
-        factors = np.array([drivers["lapse"], drivers["mortality"], 1 / drivers["longevity"]])
+        factors = np.array([drivers["lapse"], drivers["mortality"], 1 / drivers["longevity"]], float)
         project(self._book, self._schedule, factors, growth, at_horizon, out)
         return out
 

@@ -265,7 +265,7 @@ class Portfolio(PortfolioParameters):
         self, plan: Schedule, market: Floats, z: Floats, log_asset: Floats, rate: Floats, force: Floats, alive: Floats
     ) -> Floats:
         """Values add over cohorts, so one shock for all gives the right mean whatever `shared_shock` is."""
-        z = contiguous(z)
+        z, log_asset, rate = map(contiguous, (z, log_asset, rate))
         asset, discount = np.empty((2, len(market), len(rate)))
         maturities = plan.cells[plan.cells[:, 1] == UNIT_LINKED, 0]
         walk(log_asset, rate, market, z, asset, discount, np.bincount(maturities - 1, minlength=len(market)))

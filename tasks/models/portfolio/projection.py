@@ -32,8 +32,8 @@ _FORCE, _HAZARD, _ALIVE, _DEATHS, _ANNUITY, _SPARE, _NEXT = range(0, 7 * _LANES,
 
 @inline
 def _next_force(force: float, z: float, growth: float, inflow: float, c: float, floor: float) -> float:
-    mean = fma(growth, force, inflow)
-    root = fma(c, z, math.sqrt(abs(mean - c * c)))
+    mean: float = fma(growth, force, inflow)
+    root: float = fma(c, z, math.sqrt(abs(mean - c * c)))
     return (root * root if mean >= c * c else mean * z * z) + floor
 
 

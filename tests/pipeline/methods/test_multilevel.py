@@ -32,6 +32,15 @@ def test_richardson_weights_cancel_the_bias_series():
     assert richardson_weights(5) @ np.diff(levels, prepend=0) == pytest.approx(7)
 
 
+def test_each_loss_falls_between_its_nodes_however_far_out():
+    grid, rng = Grid(3.0, 0.5), np.random.default_rng(2)
+    losses = np.r_[3 + rng.normal(size=5001) * 10 ** rng.uniform(-6, 5, 5001), 1e200, -1e200]
+    weights, groups = rng.random(len(losses)), rng.integers(3, size=len(losses))
+    expected = np.zeros((3, len(grid.nodes) + 1))
+    np.add.at(expected, (groups, np.searchsorted(grid.nodes, losses)), weights)
+    np.testing.assert_array_equal(grid.binned(losses, weights, groups, 3)[0], expected)
+
+
 def test_the_curve_matches_direct_sums_and_its_root_ignores_a_stray_crossing():
     losses, grid = np.random.default_rng(1).normal(size=100_000), Grid.around(1.0, 0.5, 10.0)
     weights = np.full(100_000, 1e-5)
