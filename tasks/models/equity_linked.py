@@ -37,16 +37,17 @@ def _log_payoff(fund: float, guarantee: float, loads: tuple[float, ...], first: 
 def _jump(log_fund: Floats, log_guarantee: Floats, loading: Floats, z: Floats, out: Floats) -> None:
     """max(fund, guarantee), each discounted, from the means of their logs and two normals."""
     loads = loading[0, 0], -loading[1, 0], -loading[1, 1]
+    is_wide = out.shape[1] >= 2 * LANES
     for i in range(len(out)):
         fund, guarantee = log_fund[i], log_guarantee[i]
-        if out.shape[1] >= 2 * LANES:
+        if is_wide:
             for j in lanes(out.shape[1]):
                 out[i, j] = quick_exp(_log_payoff(fund, guarantee, loads, z[0, i, j], z[1, i, j]))
         else:  # short rows would leave lanes empty, so their exp waits for one loop over all
             for k in range(out.shape[1]):
                 out[i, k] = _log_payoff(fund, guarantee, loads, z[0, i, k], z[1, i, k])
     flat = out.reshape(-1)
-    for j in lanes(0 if out.shape[1] >= 2 * LANES else flat.size):
+    for j in lanes(0 if is_wide else flat.size):
         flat[j] = quick_exp(flat[j])
 
 
