@@ -15,13 +15,15 @@ import numpy as np
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.compiled.jit import kernel
 from scrflow.tasks.compiled.lanes import fma
+from scrflow.tasks.compiled.loops import lanes
+from scrflow.tasks.compiled.strips import aligned_zeros, prefetch
 
 Construction: TypeAlias = Literal["random-walk", "bridge", "pca", "evd"]
 
 DENSE_LIMIT = 2048
 """The most normals in a grid for `pca` and `evd`, whose cost grows as their square."""
 
-_STRIP = 128
+_STRIP, _BRIDGE_STRIP = 128, 64
 
 
 @dataclass(frozen=True)
@@ -39,21 +41,22 @@ class TimeGrid:
 @kernel
 def _bridge(points: Integers, weights: Floats, scales: Floats, factors: int, z: Floats) -> None:
     """In place. Normal n sets the point points[n, 1] from its neighbours points[n, 0] and points[n, 2]."""
-    steps = len(points)
-    path = np.zeros((steps + 1, _STRIP))
-    for start in range(0, z.shape[1], _STRIP):
+    steps, paths = len(points), z.shape[1]
+    path = aligned_zeros((steps + 1) * _BRIDGE_STRIP).reshape(steps + 1, _BRIDGE_STRIP)
+    for start in range(0, paths, _BRIDGE_STRIP):
+        count = min(_BRIDGE_STRIP, paths - start)
         for factor in range(factors):
+            ahead = start + ((factor + 1) * paths if factor + 1 < factors else count)  # the rows of the next turn
             for n in range(steps):
-                left, new, right = path[points[n, 0]], path[points[n, 1]], path[points[n, 2]]
-                a, b, deviation = weights[n, 0], weights[n, 1], weights[n, 2]
-                row = z[n * factors + factor, start : start + _STRIP]
-                for i in range(row.size):
-                    new[i] = fma(a, left[i], fma(b, right[i], deviation * row[i]))
+                left, new, right = points[n, 0], points[n, 1], points[n, 2]
+                a, b, deviation, row = weights[n, 0], weights[n, 1], weights[n, 2], n * factors + factor
+                prefetch(z, n * factors * paths + ahead, count)
+                for i in lanes(count):
+                    path[new, i] = fma(a, path[left, i], fma(b, path[right, i], deviation * z[row, start + i]))
             for n in range(steps):
-                before, after, scale = path[n], path[n + 1], scales[n]
-                row = z[n * factors + factor, start : start + _STRIP]
-                for i in range(row.size):
-                    row[i] = (after[i] - before[i]) * scale
+                scale, row = scales[n], n * factors + factor
+                for i in lanes(count):
+                    z[row, start + i] = (path[n + 1, i] - path[n, i]) * scale
 
 
 @kernel

@@ -11,19 +11,23 @@ everything, and pays out all reserves.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.compiled.jit import inline, kernel
-from scrflow.tasks.compiled.lanes import where
 from scrflow.tasks.compiled.loops import lanes, whole_lanes
-from scrflow.tasks.compiled.strips import aligned_zeros, prefetch
-from scrflow.tasks.models.life_insurer.market import STRIP
+from scrflow.tasks.compiled.strips import aligned_zeros
+from scrflow.tasks.models.life_insurer.market import CASH, GAIN, MARKET_ROWS, Years, grow
 
 LEAST_LAPSE_RESPONSE, MOST_LAPSE_RESPONSE = 0.5, 3.0
 
-# The rows of a strip's scratch: what a path is given, what a year works out, and what it carries to the next.
-_LAPSE, _MORTALITY, _ANNUITANT_MORTALITY, _CASH, _GAIN = range(5)
-_BONUS_RATE, _CHARGED, _STAYING, _NET_OUTGO, _SURPLUS = range(5, 10)
-_ASSETS, _ENDOWMENTS, _ANNUITIES, _UNITS, _BONUS_RESERVE, _IN_FORCE, _DEFLATOR, _PROFITS, _OUTGO, _ROWS = range(10, 20)
+_STRIP = 64  # paths carried through all the years together
+
+# The rows of a strip's scratch, after the market's: what a path is given, what a year works out, and what it carries.
+_LAPSE, _MORTALITY, _ANNUITANT_MORTALITY = range(MARKET_ROWS, MARKET_ROWS + 3)
+_BONUS_RATE, _CHARGED, _STAYING, _NET_OUTGO, _SURPLUS = range(MARKET_ROWS + 3, MARKET_ROWS + 8)
+_ASSETS, _ENDOWMENTS, _ANNUITIES, _UNITS, _BONUS_RESERVE = range(MARKET_ROWS + 8, MARKET_ROWS + 13)
+_IN_FORCE, _DEFLATOR, _PROFITS, _OUTGO, _ROWS = range(MARKET_ROWS + 13, MARKET_ROWS + 18)
 
 
 class Book(NamedTuple):
@@ -69,7 +73,7 @@ def _set_rates(w: Floats, count: int, book: Book, schedule: Schedule, year: int)
         base = max(max(w[_ENDOWMENTS, j] + w[_ANNUITIES, j], w[_BONUS_RESERVE, j]), 1e-300)
         w[_BONUS_RATE, j] = book.bonus_release * w[_BONUS_RESERVE, j] / base
     for j in whole_lanes(count):
-        response = 1 + book.lapse_sensitivity * (w[_CASH, j] - (1 + book.guaranteed_rate + w[_BONUS_RATE, j]))
+        response = 1 + book.lapse_sensitivity * (w[CASH, j] - (1 + book.guaranteed_rate + w[_BONUS_RATE, j]))
         lapse = min(w[_LAPSE, j] * min(max(response, LEAST_LAPSE_RESPONSE), MOST_LAPSE_RESPONSE), 1.0)
         active = (1 - min(w[_MORTALITY, j] * qx, 1.0)) * (1 - maturing)
         w[_STAYING, j], w[_CHARGED, j] = active * (1 - lapse), book.surrender_charge * active * lapse
@@ -81,11 +85,11 @@ def _run_policies(w: Floats, count: int, book: Book, schedule: Schedule, year: i
     qx, annuitant_qx, annuity_paid = schedule.insured_qx[year], schedule.annuitant_qx[year], schedule.annuity_paid[year]
     per_survivor, realisation = 1 / (1 - annuitant_qx), max(book.realisation, last)
     for j in whole_lanes(count):
-        cash, in_force, staying = w[_CASH, j], w[_IN_FORCE, j], w[_STAYING, j]
+        cash, in_force, staying = w[CASH, j], w[_IN_FORCE, j], w[_STAYING, j]
         with_profits = w[_ENDOWMENTS, j] + w[_ANNUITIES, j]
         reserves = with_profits + book.term_reserve * in_force
         book_assets = reserves + w[_BONUS_RESERVE, j] + book.shareholders_equity
-        w[_ASSETS, j] *= w[_GAIN, j]
+        w[_ASSETS, j] *= w[GAIN, j]
         income = book_assets * (cash - 1) + realisation * (w[_ASSETS, j] - book_assets * cash)
 
         bonus, credit = w[_BONUS_RATE, j] * with_profits, 1 + book.guaranteed_rate + w[_BONUS_RATE, j]
@@ -111,7 +115,7 @@ def _run_policies(w: Floats, count: int, book: Book, schedule: Schedule, year: i
 def _share_surplus(w: Floats, count: int, book: Book, last: float) -> None:
     """Share it out, and add the year's flows, with those of the units, to the present values."""
     for j in whole_lanes(count):
-        w[_DEFLATOR, j] /= w[_CASH, j]
+        w[_DEFLATOR, j] /= w[CASH, j]
         dividend = (1 - book.participation) * max(w[_SURPLUS, j], 0.0)
         bonus_reserve = w[_BONUS_RESERVE, j] + w[_SURPLUS, j] - dividend
         profit = dividend + min(bonus_reserve, 0.0) + last * book.shareholders_equity
@@ -119,7 +123,7 @@ def _share_surplus(w: Floats, count: int, book: Book, last: float) -> None:
         net_outgo = w[_NET_OUTGO, j] + last * w[_BONUS_RESERVE, j]
         w[_ASSETS, j] = w[_ASSETS, j] - net_outgo - profit
 
-        units = w[_UNITS, j] * w[_GAIN, j]
+        units = w[_UNITS, j] * w[GAIN, j]
         fee, unit_expenses = book.unit_fee * units, book.expense_rate * units
         w[_UNITS, j] = (units - fee) * w[_STAYING, j]
         w[_PROFITS, j] += w[_DEFLATOR, j] * (profit + fee - unit_expenses)
@@ -127,29 +131,36 @@ def _share_surplus(w: Floats, count: int, book: Book, last: float) -> None:
 
 
 @kernel
-def project(book: Book, schedule: Schedule, factors: Floats, growth: Floats, at_horizon: bool, out: Floats) -> None:
+def project(book: Book, schedule: Schedule, market: Years, given: Floats, z: Floats, out: Floats) -> None:
     """Fill `out` (2, path) with the present values of profits, and of benefits and expenses less premiums.
 
-    `factors` (3, path) multiply lapse rates, the insured's mortality and the annuitants' mortality. `growth`
-    (year, 2, path) is that of cash and of the portfolio. Values are at the first year's start, or at its end
-    if `at_horizon`.
+    The paths of z (year * FACTORS, path) go scenario by scenario. The rows of `given` (10, scenario) are the growth of
+    cash and of the portfolio in the year before the market's first, or 1; the market's start; and the factors on
+    lapse rates, the insured's mortality and the annuitants' mortality. Values are at the start of the market's
+    years, which are the schedule's or all but its first.
     """
-    w = aligned_zeros(_ROWS * STRIP).reshape(_ROWS, STRIP)
-    years, paths = len(growth), out.shape[1]
+    w, scenarios = aligned_zeros(_ROWS * _STRIP).reshape(_ROWS, _STRIP), np.zeros(_STRIP, np.uint64)
+    years, paths = len(schedule.maturing), out.shape[1]
+    past, each = years - len(market.forwards), paths // max(given.shape[1], 1)
     general = book.endowments + book.annuities + book.term_reserve + book.bonus_reserve + book.shareholders_equity
-    for first in range(0, paths, STRIP):
-        count = min(STRIP, paths - first)
-        for j in lanes(count):
-            w[_LAPSE, j], w[_MORTALITY, j] = book.lapse_rate * factors[0, first + j], factors[1, first + j]
-            w[_ANNUITANT_MORTALITY, j] = factors[2, first + j]
+    for first in range(0, paths, _STRIP):
+        count = min(_STRIP, paths - first)
+        scenario, path = divmod(first, each)
+        for i in range(count):
+            scenarios[i] = scenario
+            scenario, path = (scenario + 1, 0) if path + 1 == each else (scenario, path + 1)
+        for row in range(len(given)):
+            source, target = given[row], w[CASH + row]
+            for i in range(count):
+                target[i] = source[scenarios[i]]
+        for j in whole_lanes(count):
+            w[_LAPSE, j] *= book.lapse_rate
             w[_ASSETS, j], w[_ENDOWMENTS, j], w[_ANNUITIES, j] = general, book.endowments, book.annuities
             w[_UNITS, j], w[_BONUS_RESERVE, j], w[_IN_FORCE, j] = book.unit_linked, book.bonus_reserve, 1.0
-            w[_DEFLATOR, j], w[_PROFITS, j], w[_OUTGO, j] = where(at_horizon, growth[0, 0, first + j], 1.0), 0.0, 0.0
+            w[_DEFLATOR, j], w[_PROFITS, j], w[_OUTGO, j] = w[CASH, j], 0.0, 0.0
         for year in range(years):
-            for j in lanes(count):
-                w[_CASH, j], w[_GAIN, j] = growth[year, 0, first + j], growth[year, 1, first + j]
-            for row in (2 * year + 2, 2 * year + 3):
-                prefetch(growth, row * paths + first, count)
+            if year >= past:
+                grow(market, year - past, z, first, count, w)
             last = 1.0 if year == years - 1 else 0.0
             _set_rates(w, count, book, schedule, year)
             _run_policies(w, count, book, schedule, year, last)

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from pydantic import Field, InstanceOf, model_validator
 
-from scrflow.tasks.arrays import Floats, State, count_of
+from scrflow.tasks.arrays import Floats, State, contiguous, count_of
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.drivers.copula import CopulaTable, correlation_matrix
 from scrflow.tasks.drivers.driver import DriverTable
@@ -22,7 +22,7 @@ from scrflow.tasks.models.curve import Curve, default_curve
 from scrflow.tasks.models.hull_white import RateSteps
 from scrflow.tasks.models.life_insurer.book import Book, Schedule, project
 from scrflow.tasks.models.life_insurer.drivers import driver_space
-from scrflow.tasks.models.life_insurer.market import FACTORS, Market
+from scrflow.tasks.models.life_insurer.market import FACTORS, Market, Years
 from scrflow.tasks.models.life_table import LifeTable, makeham_table
 from scrflow.tasks.models.market import Vasicek
 from scrflow.tasks.models.parameters import Parameters
@@ -174,19 +174,14 @@ class LifeInsurer(Parameters):
 
     def values_today(self, z: Floats) -> Floats:
         """(2, n): risk-neutral profits, and benefits and expenses less premiums. Their means add up to the assets."""
-        drivers = self.state_at({"short_rate": np.zeros(z.shape[1]), "rate_level": np.zeros(z.shape[1])})
-        growth = np.empty((self.years, 2, z.shape[1]))
-        self._market.simulate(self._forwards, drivers, z, growth)
-        return self._project(drivers, growth, at_horizon=False)
+        drivers = self.state_at({"short_rate": np.zeros(1), "rate_level": np.zeros(1)})
+        return self._project(drivers, 1.0, np.ones(1), self._years_from_today, z)
 
     def values_at_horizon(self, state: State, z: Floats) -> Floats:
         """(2, n, k): as `values_today`, with the first year's cash flows in them."""
-        paths = z.shape[2]
-        drivers = {name: entry[:, 0].repeat(paths) for name, entry in state.items()}
-        growth = np.empty((self.years, 2, z[0].size))
-        growth[0, 0], growth[0, 1] = math.exp(self._forwards[0]), self.first_year_growth(state)[:, 0].repeat(paths)
-        self._market.simulate(self._forwards[1:], drivers, z.reshape(len(z), -1), growth[1:])
-        return self._project(drivers, growth, at_horizon=True).reshape(2, *z.shape[1:])
+        drivers = {name: entry[:, 0] for name, entry in state.items()}
+        cash, gain = math.exp(self._forwards[0]), self.first_year_growth(state)[:, 0]
+        return self._project(drivers, cash, gain, self._years_from_horizon, z)
 
     def first_year_growth(self, state: State) -> Floats:
         """The portfolio's real-world growth factor. Corporate bonds earn a spread that pays for the base loss."""
@@ -197,11 +192,20 @@ class LifeInsurer(Parameters):
         growth: Floats = (1 - self.property_share - self.cash_share - ratio) * bonds + ratio * state["equity"] + others
         return growth
 
-    def _project(self, drivers: State, growth: Floats, *, at_horizon: bool) -> Floats:
-        out = np.empty((2, growth.shape[2]))
-        factors = np.array([drivers["lapse"], drivers["mortality"], 1 / drivers["longevity"]], float)
-        project(self._book, self._schedule, factors, growth, at_horizon, out)
-        return out
+    def _project(self, drivers: State, cash: float, gain: Floats, years: Years, z: Floats) -> Floats:
+        factors = drivers["lapse"], drivers["mortality"], 1 / drivers["longevity"]
+        given = np.array([np.full(len(gain), cash), gain, *self._market.start(drivers), *factors], float)
+        out = np.empty((2, math.prod(z.shape[1:])))
+        project(self._book, self._schedule, years, given, contiguous(z).reshape(len(z), -1), out)
+        return out.reshape(2, *z.shape[1:])
+
+    @cached_property
+    def _years_from_today(self) -> Years:
+        return self._market.years(self._forwards)
+
+    @cached_property
+    def _years_from_horizon(self) -> Years:
+        return self._market.years(self._forwards[1:])
 
     @cached_property
     def _book(self) -> Book:
