@@ -238,8 +238,8 @@ class Portfolio(PortfolioParameters):
         path, bonds = np.array([state[name] for name in self._path_names], float), self._to_horizon[3][:, None]
         steps, count = len(bonds), path.shape[1]
         paid, (force, alive) = np.zeros((groups, count)), self._cohorts_today(count)
-        shocks = path[steps:].reshape(-1, steps, count)
-        project(plan, bonds * np.exp(path[:steps]), bonds.repeat(count, axis=1), shocks, force, alive, paid)
+        shocks = np.arange(steps, len(path)).reshape(-1, steps)
+        project(plan, bonds * np.exp(path[:steps]), bonds.repeat(count, axis=1), path, shocks, force, alive, paid)
         return paid, force, alive
 
     def _dates(self, start: float) -> Floats:
@@ -270,5 +270,5 @@ class Portfolio(PortfolioParameters):
         maturities = plan.cells[plan.cells[:, 1] == UNIT_LINKED, 0]
         walk(log_asset, rate, market, z, asset, discount, np.bincount(maturities - 1, minlength=len(market)))
         out = np.zeros((len(self.policies), len(rate)))
-        project(plan, asset, discount, z[None, FACTORS - 1 :: FACTORS].copy(), force, alive, out)
+        project(plan, asset, discount, z, np.arange(FACTORS - 1, len(z), FACTORS)[None], force, alive, out)
         return out

@@ -10,24 +10,25 @@ import numpy as np
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.compiled.elementary import polynomial, quick_exp
 from scrflow.tasks.compiled.jit import inline, kernel
-from scrflow.tasks.compiled.lanes import fma
+from scrflow.tasks.compiled.lanes import bits_of, fma
 from scrflow.tasks.compiled.strips import aligned_zeros, copy_run, prefetch
 from scrflow.tasks.models.portfolio.benefits import WHOLE_LIFE
 from scrflow.tasks.models.portfolio.policies import ANNUITY, UNIT_LINKED
 from scrflow.tasks.models.portfolio.schedule import Schedule
 
-_LANES = 64
+_STRIP = 128
 """Paths followed together: few enough that their steps stay in cache while every cohort reads them."""
 
 # Up to this hazard in a step, a short series gives exp(-hazard) to rounding error at a third of the cost.
 _SMALL_HAZARD = 0.1
-_SURVIVAL = tuple((-1.0) ** n / math.factorial(n) for n in range(9, -1, -1))
+_SERIES = tuple((-1.0) ** n / math.factorial(n) for n in range(9, -1, -1))
 
+_NEGATIVE = np.uint64(2**63)  # a double's sign bit
 _AHEAD = 4  # steps by which the paths are fetched before they are copied
 _FEW_TRANCHES = 8  # up to here, trying each in turn is faster than a search
 
 # One array with fixed offsets lets the compiler see that these cannot overlap.
-_FORCE, _HAZARD, _ALIVE, _DEATHS, _ANNUITY, _SPARE, _NEXT = range(0, 7 * _LANES, _LANES)
+_FORCE, _HAZARD, _ALIVE, _DEATHS, _ANNUITY, _SPARE, _SURVIVAL, _ROOT = range(0, 8 * _STRIP, _STRIP)
 
 
 @inline
@@ -37,50 +38,72 @@ def _next_force(force: float, z: float, growth: float, inflow: float, c: float, 
     return (root * root if mean >= c * c else mean * z * z) + floor
 
 
+@inline
+def _move_force(w: Floats, j: int, force: float, weight: float, rest: float, opening: float, twelfth: float) -> None:
+    before, w[_FORCE + j] = w[_FORCE + j], force
+    w[_HAZARD + j] = fma(weight, before + force, rest)
+    w[_SPARE + j] = w[_ALIVE + j] * fma(-twelfth, before, opening)
+
+
+@inline
+def _find_survival(w: Floats) -> None:
+    signs = np.uint64(0)  # gathering them is far cheaper than comparing
+    for j in range(_STRIP):
+        w[_SURVIVAL + j] = polynomial(w[_HAZARD + j], _SERIES)
+        signs |= bits_of(_SMALL_HAZARD - abs(w[_HAZARD + j]))
+    if signs >= _NEGATIVE:
+        for j in range(_STRIP):
+            hazard = w[_HAZARD + j]
+            w[_SURVIVAL + j] = quick_exp(-hazard) if abs(hazard) > _SMALL_HAZARD else w[_SURVIVAL + j]
+
+
 @kernel
-def _advance(lanes: Floats, path: Floats, mortality: Floats, dates: Floats, start: int, stop: int) -> None:
+def _advance(w: Floats, path: Floats, mortality: Floats, dates: Floats, start: int, stop: int) -> None:
     """Some steps of one cohort. For each step, `path` holds the shocks and then the discounted asset at its end.
 
     The annuity is the trapezoid rule with Euler and Maclaurin's correction, as survival's slope is -force x survival.
+    Short loops overlap their iterations better than one long one. The last finds the next step's square roots, since
+    its own work hides the wait for them. They serve unless some force is near zero.
     """
+    has_roots = False
     for step in range(start, stop):
         growth, inflow, c = mortality[step, 0], mortality[step, 1], mortality[step, 2]
         floor, weight, rest = mortality[step, 3], mortality[step, 4], mortality[step, 5]
-        years, at = dates[step + 1] - dates[step], np.uint64(2 * _LANES * step)
+        years, at = dates[step + 1] - dates[step], np.uint64(2 * _STRIP * step)
         opening, half, twelfth = mortality[step, 6], years / 2, years * years / 12
-        # Short loops overlap their iterations better than one long chain of a root and an exponential.
-        for j in range(_LANES):
-            before = lanes[_FORCE + j]
-            force = _next_force(before, path[at + np.uint64(j)], growth, inflow, c, floor)
-            lanes[_FORCE + j] = force
-            lanes[_HAZARD + j] = fma(weight, before + force, rest)
-            lanes[_SPARE + j] = lanes[_ALIVE + j] * fma(-twelfth, before, opening)
-        large = False
-        for j in range(_LANES):
-            lanes[_NEXT + j] = polynomial(lanes[_HAZARD + j], _SURVIVAL)
-            large |= abs(lanes[_HAZARD + j]) > _SMALL_HAZARD
-        if large:
-            for j in range(_LANES):
-                hazard = lanes[_HAZARD + j]
-                lanes[_NEXT + j] = quick_exp(-hazard) if abs(hazard) > _SMALL_HAZARD else lanes[_NEXT + j]
-        for j in range(_LANES):
-            alive, asset = lanes[_ALIVE + j] * lanes[_NEXT + j], path[at + np.uint64(_LANES + j)]
-            lived = fma(alive, fma(twelfth, lanes[_FORCE + j], half), lanes[_SPARE + j])
-            lanes[_DEATHS + j] = fma(lanes[_ALIVE + j] - alive, asset, lanes[_DEATHS + j])
-            lanes[_ANNUITY + j] = fma(lived, asset, lanes[_ANNUITY + j])
-            lanes[_ALIVE + j] = alive
+        if has_roots:
+            for j in range(_STRIP):
+                root = fma(c, path[at + np.uint64(j)], w[_ROOT + j])
+                _move_force(w, j, root * root + floor, weight, rest, opening, twelfth)
+        else:
+            for j in range(_STRIP):
+                force = _next_force(w[_FORCE + j], path[at + np.uint64(j)], growth, inflow, c, floor)
+                _move_force(w, j, force, weight, rest, opening, twelfth)
+        _find_survival(w)
+        after, signs = min(step + 1, stop - 1), np.uint64(0)
+        growth, inflow, c = mortality[after, 0], mortality[after, 1], mortality[after, 2]
+        for j in range(_STRIP):
+            alive, asset = w[_ALIVE + j] * w[_SURVIVAL + j], path[at + np.uint64(_STRIP + j)]
+            lived = fma(alive, fma(twelfth, w[_FORCE + j], half), w[_SPARE + j])
+            w[_DEATHS + j] = fma(w[_ALIVE + j] - alive, asset, w[_DEATHS + j])
+            w[_ANNUITY + j] = fma(lived, asset, w[_ANNUITY + j])
+            w[_ALIVE + j] = alive
+            square = fma(growth, w[_FORCE + j], inflow) - c * c
+            w[_ROOT + j] = math.sqrt(square)
+            signs |= bits_of(square)
+        has_roots = signs < _NEGATIVE
 
 
 @kernel
-def _add_later_annuity(lanes: Floats, asset: Floats, levels: Floats, slopes: Floats) -> None:
-    for j in range(_LANES):
-        lanes[_SPARE + j] = 0.0
+def _add_later_annuity(w: Floats, asset: Floats, levels: Floats, slopes: Floats) -> None:
+    for j in range(_STRIP):
+        w[_SPARE + j] = 0.0
     for node in range(len(levels)):
         level, slope = levels[node], slopes[node]
-        for j in range(_LANES):
-            lanes[_SPARE + j] += quick_exp(fma(-slope, lanes[_FORCE + j], level))
-    for j in range(_LANES):
-        lanes[_ANNUITY + j] += lanes[_SPARE + j] * lanes[_ALIVE + j] * asset[j]
+        for j in range(_STRIP):
+            w[_SPARE + j] += quick_exp(fma(-slope, w[_FORCE + j], level))
+    for j in range(_STRIP):
+        w[_ANNUITY + j] += w[_SPARE + j] * w[_ALIVE + j] * asset[j]
 
 
 @kernel
@@ -108,54 +131,56 @@ def _unit_linked(asset: Floats, discount: Floats, sums: Floats, place: Integers,
 
 @kernel
 def project(
-    plan: Schedule, asset: Floats, discount: Floats, shocks: Floats, force: Floats, alive: Floats, out: Floats
-) -> None:
+    plan: Schedule, asset: Floats, discount: Floats, z: Floats, shocks: Integers, force: Floats, alive: Floats,
+    out: Floats,
+) -> None:  # fmt: skip
     """Add each group's discounted payments to `out` (group, path), and move `force` and `alive` on in place.
 
     `asset` is the discounted value of a fund of 1 today and `discount` that of 1, both (step, path) at the
-    steps' ends. `shocks` is (1 or cohort, step, path). `force` and `alive` are (cohort, path).
+    steps' ends. `shocks` (1 or cohort, step) are the rows of z (row, path) that move mortality.
+    `force` and `alive` are (cohort, path).
     """
     steps, paths = asset.shape
-    lanes, path = aligned_zeros(7 * _LANES), aligned_zeros(2 * _LANES * steps)
-    paid, place = np.zeros(_LANES), np.zeros(_LANES, dtype=np.int64)
+    w, path = aligned_zeros(8 * _STRIP), aligned_zeros(2 * _STRIP * steps)
+    paid, place = np.zeros(_STRIP), np.zeros(_STRIP, dtype=np.int64)
     dates, mortality, cells, sums = plan.dates, plan.mortality, plan.cells, plan.sums
-    for first in range(0, paths, _LANES):
-        count = min(_LANES, paths - first)
+    for first in range(0, paths, _STRIP):
+        count = min(_STRIP, paths - first)
         for step in range(steps):
             prefetch(asset, (step + _AHEAD) * paths + first, count)
-            copy_run(asset[step], first, path, (2 * step + 1) * _LANES, count)
+            copy_run(asset[step], first, path, (2 * step + 1) * _STRIP, count)
         for cohort in range(len(force)):
             if cohort < len(shocks):
                 for step in range(steps):
-                    prefetch(shocks, (cohort * steps + step + _AHEAD) * paths + first, count)
-                    copy_run(shocks[cohort, step], first, path, 2 * step * _LANES, count)
-            for j in range(_LANES):
-                lanes[_FORCE + j] = force[cohort, first + min(j, count - 1)]
-                lanes[_ALIVE + j], lanes[_DEATHS + j], lanes[_ANNUITY + j] = 1.0, 0.0, 0.0
+                    prefetch(z, shocks[cohort, min(step + _AHEAD, steps - 1)] * paths + first, count)
+                    copy_run(z[shocks[cohort, step]], first, path, 2 * step * _STRIP, count)
+            for j in range(_STRIP):
+                w[_FORCE + j] = force[cohort, first + min(j, count - 1)]
+                w[_ALIVE + j], w[_DEATHS + j], w[_ANNUITY + j] = 1.0, 0.0, 0.0
             cell, stop = plan.first_cell[cohort], plan.first_cell[cohort + 1]
             date = 0
             while date < plan.steps[cohort]:
                 start, date = date, cells[cell, 0] if cell < stop else plan.steps[cohort]
-                _advance(lanes, path, mortality[cohort], dates, start, date)
-                now = path[(2 * date - 1) * _LANES : 2 * date * _LANES]
+                _advance(w, path, mortality[cohort], dates, start, date)
+                now = path[(2 * date - 1) * _STRIP : 2 * date * _STRIP]
                 if date == steps and plan.later_level[cohort, 0] > -math.inf:
-                    _add_later_annuity(lanes, now, plan.later_level[cohort], plan.later_slope[cohort])
+                    _add_later_annuity(w, now, plan.later_level[cohort], plan.later_slope[cohort])
                 while cell < stop and cells[cell, 0] == date:
                     kind, group, amount = cells[cell, 1], cells[cell, 2], plan.amount[cell]
                     if kind == UNIT_LINKED:
                         tranches = sums[cells[cell, 3] : cells[cell, 4] + 1]
                         _unit_linked(now, discount[date - 1, first : first + count], tranches, place, paid)
                         for j in range(count):
-                            paid[j] *= lanes[_ALIVE + j]
+                            paid[j] *= w[_ALIVE + j]
                     else:
                         own, sure = (_ANNUITY if kind == ANNUITY else _DEATHS), 1.0 * (kind == WHOLE_LIFE)
-                        accrued = lanes[own:]
+                        accrued = w[own:]
                         for j in range(count):
-                            paid[j] = amount * fma(sure * lanes[_ALIVE + j], now[j], accrued[j])
+                            paid[j] = amount * fma(sure * w[_ALIVE + j], now[j], accrued[j])
                     total, opening = out[group, first:], alive[cohort, first:]
                     for j in range(count):
                         total[j] += opening[j] * paid[j]
                     cell += 1
             for j in range(count):
-                force[cohort, first + j] = lanes[_FORCE + j]
-                alive[cohort, first + j] *= lanes[_ALIVE + j]
+                force[cohort, first + j] = w[_FORCE + j]
+                alive[cohort, first + j] *= w[_ALIVE + j]

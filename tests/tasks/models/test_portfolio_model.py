@@ -15,6 +15,7 @@ from scrflow.tasks.models.portfolio.economy import walk
 from scrflow.tasks.models.portfolio.model import Portfolio
 from scrflow.tasks.models.portfolio.mortality import Force
 from scrflow.tasks.models.portfolio.policies import ANNUITY, TERM, UNIT_LINKED, Policies
+from scrflow.tasks.models.portfolio.projection import project
 
 ROWS = [  # type, age, sex, term, fund, guarantee, count
     (UNIT_LINKED, 60, 0, 10, 100, 120, 2),
@@ -169,6 +170,26 @@ def test_the_kernel_matches_a_projection_policy_by_policy():
         if kind == TERM and term > lifetime:
             total += count * alive * fund * asset[k]
     np.testing.assert_allclose(model.today(z)[0], total, rtol=1e-11)
+
+
+@pytest.mark.parametrize("paths", [1, 3, 300])
+def test_forces_that_touch_zero_or_soar_among_usual_ones_take_their_own_formulas(paths):
+    plan = mixed(group_by="none")._today_plan[0]
+    cohorts, steps = plan.mortality.shape[:2]
+    start = np.resize([1e-9, 0.01, 1.15, 1e-4], (paths, cohorts)).T * np.exp(normals(cohorts, paths) / 50)
+    mortality = np.array([Force(*np.array([0.0, 0.05, 0.03])).steps(np.diff(plan.dates))] * cohorts)
+    plan = plan._replace(mortality=mortality, steps=np.full(cohorts, steps))
+    z, ones, force, alive = normals(steps, paths), np.ones((steps, paths)), start.copy(), np.ones_like(start)
+    project(plan, ones, ones, z, np.arange(steps)[None], force, alive, np.zeros((1, paths)))
+    before, hazards, squares = start, [], []
+    for (growth, inflow, c, floor, weight, rest, _), shock in zip(mortality[0], z, strict=True):
+        squares.append(square := growth * before + inflow - c * c)
+        after = np.where(square >= 0, (np.sqrt(abs(square)) + c * shock) ** 2, (square + c * c) * shock**2) + floor
+        hazards.append(weight * (before + after) + rest)
+        before = after
+    assert 0 < np.mean(np.less(squares, 0)) < 1 and 0 < np.mean(np.greater(hazards, 0.1)) < 1
+    np.testing.assert_allclose(force, before, rtol=1e-6, atol=1e-15)
+    np.testing.assert_allclose(alive, np.exp(-np.sum(hazards, axis=0)), rtol=1e-10)
 
 
 def test_simulation_agrees_with_the_closed_form():
