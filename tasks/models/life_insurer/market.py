@@ -13,7 +13,7 @@ import numpy as np
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.compiled.elementary import quick_exp
 from scrflow.tasks.compiled.jit import inline
-from scrflow.tasks.compiled.lanes import fma
+from scrflow.tasks.compiled.lanes import LANES, fma
 from scrflow.tasks.compiled.loops import lanes, whole_lanes
 from scrflow.tasks.compiled.strips import prefetch
 from scrflow.tasks.models.hull_white import RateSteps
@@ -104,3 +104,13 @@ class Market:
             drivers["equity_volatility"],
             drivers["equity_ratio"],
         ]
+
+    def growth(self, forwards: Floats, drivers: State, z: Floats) -> Floats:
+        """(year, 2, path): of cash and of the portfolio, to test the market apart from the book."""
+        paths, years, found = z.shape[1], self.years(forwards), []
+        w = np.zeros((MARKET_ROWS, paths + LANES))
+        w[_SHORT:, :paths] = self.start(drivers)
+        for year in range(len(forwards)):
+            grow(years, year, z, 0, paths, w)
+            found.append(w[[CASH, GAIN], :paths])
+        return np.array(found)

@@ -91,7 +91,7 @@ def _advance(w: Floats, path: Floats, mortality: Floats, dates: Floats, start: i
             square = fma(growth, w[_FORCE + j], inflow) - c * c
             w[_ROOT + j] = math.sqrt(square)
             signs |= bits_of(square)
-        has_roots = signs < _NEGATIVE
+        has_roots = bool(signs < _NEGATIVE)
 
 
 @kernel

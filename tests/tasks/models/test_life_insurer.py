@@ -4,10 +4,9 @@ from life_insurer_twin import twin
 
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import probe
-from scrflow.tasks.compiled.lanes import LANES
 from scrflow.tasks.models.curve import Curve, default_curve
 from scrflow.tasks.models.hull_white import RateSteps
-from scrflow.tasks.models.life_insurer.market import CASH, GAIN, MARKET_ROWS, Market, grow
+from scrflow.tasks.models.life_insurer.market import Market
 from scrflow.tasks.models.life_insurer.model import LifeInsurer
 from scrflow.tasks.models.market import Vasicek
 
@@ -68,17 +67,6 @@ def test_no_path_leaks_when_all_assets_are_cash():
     assert np.allclose(values.sum(axis=0), 11 * model.first_year_growth(state)[:, None], rtol=1e-12)
 
 
-def growth_of(market, forwards, drivers, z):
-    """(year, 2, path): of cash and of the portfolio."""
-    paths, years, found = z.shape[1], market.years(forwards), []
-    w = np.zeros((MARKET_ROWS, paths + LANES))
-    w[GAIN + 1 :, :paths] = market.start(drivers)
-    for year in range(len(forwards)):
-        grow(years, year, z, 0, paths, w)
-        found.append(w[[CASH, GAIN], :paths])
-    return np.array(found)
-
-
 @pytest.mark.parametrize(("curve", "speed"), [(default_curve(), 0.1), (NEGATIVE, 0.1), (NEGATIVE, 0.0)])
 def test_the_rates_are_hull_whites_and_reprice_the_curve(curve, speed):
     """The log deflator is linear in z, so its response to each normal gives its mean with no sampling error."""
@@ -86,7 +74,7 @@ def test_the_rates_are_hull_whites_and_reprice_the_curve(curve, speed):
     z = np.zeros((3 * years, years + 1))
     z[::3, 1:] = np.eye(years)
     logs = curve.log_bond(np.arange(years + 1))
-    growth = growth_of(market, -np.diff(logs), MODEL.state_at({"rate_volatility": np.full(years + 1, 0.01)}), z)
+    growth = market.growth(-np.diff(logs), MODEL.state_at({"rate_volatility": np.full(years + 1, 0.01)}), z)
     deflator = -np.log(growth[:, 0]).cumsum(axis=0)
     variance = ((deflator[:, 1:] - deflator[:, :1]) ** 2).sum(axis=1)
     assert np.allclose(deflator[:, 0] + variance / 2, logs[1:], rtol=0, atol=1e-11)
@@ -101,7 +89,7 @@ def test_the_deflated_portfolio_is_a_martingale_and_a_shifted_curve_is_repriced(
     )
     shifts = {"short_rate": -0.01, "rate_level": 0.02, "rate_volatility": 0.01, "equity_ratio": 0.5}
     drivers = MODEL.state_at({k: np.full(paths, v) for k, v in shifts.items()})
-    growth = growth_of(market, np.zeros(20), drivers, normals(60, paths))
+    growth = market.growth(np.zeros(20), drivers, normals(60, paths))
     deflator = 1 / growth[:, 0].cumprod(axis=0)
     assert_mean(deflator * growth[:, 1].cumprod(axis=0), 1)
     assert_mean(deflator, np.exp(-np.cumsum(0.02 - 0.03 * np.exp(-0.1 * np.arange(20)))))

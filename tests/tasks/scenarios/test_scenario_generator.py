@@ -110,10 +110,8 @@ def test_with_no_premium_the_joined_table_has_the_law_of_todays(rates, horizon):
 
 def test_annual_rates_are_the_life_insurers():
     insurer = LifeInsurer(curve=CURVE, years=20, mean_reversion=SPEED)
-    z, growth = normals(60, 5), np.empty((20, 2, 5))
-    insurer._market.simulate(
-        insurer._forwards, insurer.state_at({"rate_volatility": np.full(5, VOLATILITY)}), z, growth
-    )
+    z, state = normals(60, 5), insurer.state_at({"rate_volatility": np.full(5, VOLATILITY)})
+    growth = insurer._market.growth(insurer._forwards, state, z)
     table = ScenarioGenerator(RATES, years=20, steps_per_year=1).table(z[::3])
     assert np.exp(table.rates) == pytest.approx(growth[:, 0], rel=1e-12)
 
