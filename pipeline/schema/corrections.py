@@ -31,6 +31,10 @@ class Correction:
         return self.unaffected is None or re.fullmatch(self.unaffected, name) is None
 
 
+def _is_guided(job: Document) -> bool:
+    return bool(job["method"].get("name", "guided") == "guided")
+
+
 def _chooses_its_inner_paths(job: Document) -> bool:
     method = job["method"]
     return bool(method["name"] == "mlmc" or (method["name"] == "nested" and method.get("budget")))
@@ -63,9 +67,15 @@ CORRECTIONS: tuple[Correction, ...] = (
     ),
     Correction(
         "guided: rare events",
-        lambda job: job["method"].get("name", "guided") == "guided",
+        _is_guided,
         "Method guided could miss a rare, costly event, and then gave too low an SCR in too narrow an interval.",
         unaffected=r"size of today|today(_\d+_\d+)?",
+    ),
+    Correction(
+        "guided: leaner rounds",
+        _is_guided,
+        "Method guided planned its survey and its last round with more paths than they need.",
+        keeps_decisions=True,
     ),
 )
 

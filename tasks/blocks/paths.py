@@ -21,7 +21,7 @@ from scrflow.tasks.stage import EXTRA, Stage
 _TILE_NUMBERS = 3 * 2**16  # 1.5 MB of normals and results, which stays in cache: the fastest size measured
 FEWEST_TILE_PATHS = 2048  # below this a model's Python overhead outweighs the cache
 _MOST_TILE_NUMBERS = 2**22
-_AMPLE_CALL_PATHS, _AMPLE_CALL_NUMBERS = 4096, 2**20  # a built-in of many steps leaves the cache anyway
+_AMPLE_CALL_PATHS, _AMPLE_CALL_NUMBERS = 8192, 2**20  # a built-in of many steps leaves the cache anyway
 _WIDENED, _WIDENING = 2, 1.2
 _MIXED_KINDS = ("guide", "steered")  # one more outer normal picks the component of their mixture
 

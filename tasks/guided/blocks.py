@@ -26,7 +26,7 @@ SCOUT_EXTRAS = EXTRAS | {STEP: "int64"}
 ROW_EXTRAS = dict.fromkeys([WEIGHT, CANDIDATE, RIVALS, AIMED_WEIGHT, SURVEY_WEIGHT], "float64")
 
 _FEWEST_WIDENED = 16  # in a smaller set the weights add more noise than they remove
-_TILE_SCENARIOS, _MOST_TILE_NUMBERS = 2**13, 2**21  # a state of many entries costs much for each call
+_TILE_SCENARIOS, _MOST_TILE_NUMBERS = 2**15, 2**21  # a state of many entries costs much for each call
 _REDRAWN_ROWS = 4096  # normals are not stored, and are drawn again in runs of this many
 
 

@@ -84,7 +84,13 @@ class Needs:
         """Once the guide has the scenarios that the tolerance calls for, if it may have more."""
         if last.outer >= self.most_outer:
             return self.errors[0]
-        return min(self.errors[0], sizes.GUIDE_ERROR_SHARE * self.allowed)
+        outer = self._scenarios_beside(self.allowed, last, last.outer, self.most_outer)
+        return min(self.errors[0] * (last.outer / outer) ** sizes.GAIN_POWER, sizes.GUIDE_ERROR_SHARE * self.allowed)
+
+    def _scenarios_beside(self, others: float, last: GuidedRound, fewest: int, most: int) -> int:
+        """The power of two that gives the guide's error at most its share of these other errors."""
+        excess = min(self.errors[0] / (sizes.GUIDE_ERROR_SHARE * max(others, 1e-300)), 1e6)
+        return power_of_two(2 * min(last.outer * excess**sizes.GROWTH_POWER, most), fewest, max(most, fewest))
 
     def _best(self, last: GuidedRound, left: int) -> Shares:
         """For more of the same: paths in proportion to sqrt(variance x cost), which minimises their sum."""
@@ -125,10 +131,9 @@ class Needs:
 
     def guide_scenarios(self, last: GuidedRound, plan: GuidedRound) -> int:
         """They cost no inner path, so there are enough of them to keep their share of the error small."""
-        of_guide, aimed, survey, of_today = self.errors
+        _, aimed, survey, of_today = self.errors
         of_rows = math.hypot(aimed, survey) / (plan.paths / last.paths) ** sizes.GAIN_POWER
         others = math.hypot(of_rows, of_today * math.sqrt(last.today / (plan.today or 1)))
-        excess = min(of_guide / (sizes.GUIDE_ERROR_SHARE * max(others, self.allowed, 1e-300)), 1e6)
         most = min(self.most_outer, max(last.outer, plan.paths) * sizes.MOST_GROWTH)
         fewest = last.outer if plan.generation == last.generation else sizes.FEWEST_GUIDE_SCENARIOS
-        return power_of_two(2 * min(last.outer * excess**sizes.GROWTH_POWER, most), fewest, max(most, fewest))
+        return self._scenarios_beside(max(others, self.allowed), last, fewest, most)
