@@ -159,6 +159,7 @@ def _picked(simulation: Simulation, design: RowsDesign, rows: range, seed: int, 
             addresses = steering.screen.addresses(_addresses(rows), np.arange(each))
             values = screened(simulation, steering.screen, state, addresses, seed)
         seen = guided if values is None else model.loss(state, values, steering.value0, _addresses(rows).repeat(each))
+        seen = steering.screen.less_common_noise(guided, seen)
         priorities = steering.screen.priorities(guided, seen, steering.guide.step_numbers(state) > 0, weights)
     else:
         priorities = steering.aim.priorities(guided, weights)

@@ -19,7 +19,6 @@ _PLAIN_SHARE = 0.15  # of the aimed mixture; it bounds every weight, wherever th
 _WIDE_SHARE, _POOR_WIDE_SHARE = 0.2, 0.4  # of that mixture, kept far out; a poor guide is trusted less
 _AIM_SHARE, _POOR_AIM_SHARE = 0.85, 0.5  # of the aimed rows, picked by the guide
 _CANDIDATES = 16  # of an aimed row; of these the mixture puts two or three near the quantile
-_ROWS_TOGETHER = 8  # of a screen: its normals then cost little, and a small survey still has many sets of them
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,15 @@ class Outlook:
     def design(self, total: int, least_survey: float = 0.0, *, is_interim: bool = False) -> GenerationDesign:
         """For `total` paths, of which the survey gets `least_survey` if it can."""
         outlay = best_outlay(self.known, total, least_survey, is_interim=is_interim)
-        return self.laid_out(replace(outlay, screen=replace(outlay.screen, rows_together=_ROWS_TOGETHER)), total)
+        return self.laid_out(replace(outlay, screen=replace(outlay.screen, is_common=True)), total)
+
+    def sight(self, design: GenerationDesign) -> float:
+        """As predicted: the plain scenarios that one path of its survey looks at."""
+        screen, of_row = design.steering.screen, 1.0
+        if screen.paths:
+            rivals = np.array([screen.candidates * self.known.screen(screen.paths)[1]])
+            of_row = screen.looked_at(design.median, design.jump, rivals)
+        return of_row * design.steering.survey.plain_share / design.survey_paths
 
     def laid_out(self, outlay: Outlay, total: int) -> GenerationDesign:
         known, events, trial, scale = self.known, self.events, self.known.trial, self.known.tail_scale

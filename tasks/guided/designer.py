@@ -200,5 +200,5 @@ class Designer:
         crossing *= np.count_nonzero(crossing) > 1  # one alone may be noise, and must not draw the paths to itself
         variance = float(crossing @ survey.weights(events.normals)) / tail
         paths = int(parts[-1].valuations.batch_sizes.sum())
-        known = Prospects(scale, misfit, noise, paths, trial, float(crossing.sum()), variance)
+        known = Prospects(scale, misfit, noise, paths, trial, float(crossing.sum()), variance, parts[-1].screen_met)
         return Outlook(of, known, doubt, [*near, *of_steps], survey, events)

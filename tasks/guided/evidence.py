@@ -33,6 +33,7 @@ class Valued:
     """The size of a plain sample that would meet as many events."""
     normals: Callable[[Integers], Floats]
     """The outer normals of some of them, in rising order: (dimension, row)."""
+    screen_met: tuple[int, float] | None = None
 
 
 def large_residuals(losses: Floats, chances: Floats, var: float, scale: float) -> Integers:

@@ -19,8 +19,9 @@ _FEWEST_SOBOL_PATHS = 16 * BATCHES  # a smaller set is little better than chance
 _SOBOL_GAIN, _SOBOL_LOSS = 1.4, 2.2  # powers by which variance follows more and fewer paths; both err towards noise
 _SMALL_SOBOL_GAIN = 1.25  # the same, among the few paths of a screen
 _FEWER_PATHS_ALARMS = 0.5  # a mean of fewer paths than the trial's has heavier tails; powers of 0.2 to 1 were measured
+_LEAST_ALARM_SHARE = 0.05  # a small survey may have met no alarm by luck
 _SCREEN_PATHS = (2, 4, 8, 16, 32, 64, 128, 256, 512, 1024)
-_CANDIDATES = (4, 8, 16, 32, 48, 64, 96, 128, 256, 1024)
+_CANDIDATES = (4, 8, 16, 32, 48, 64, 96, 128, 256, 512, 1024)
 _MOST_SCREENING = 4  # times a survey row's own paths, unless the rows are plenty; a slow model then still spreads well
 _PLENTY_OF_ROWS = 256
 _SURVEY_SHARE, _SURVEY_TOTAL = 0.55, 170_000  # the least share up to this many paths; beyond, it grows as their root
@@ -76,6 +77,8 @@ class Prospects:
     event_variance: float
     """Of the known events that the guide cannot explain, and of one candidate's term for them, over the tail's chance
     and its square."""
+    last_screen: tuple[int, float] | None = None
+    """As `Rows.screen_met` gives it, for the last survey."""
 
     def noise_with(self, paths: int) -> float:
         """Sobol sets gain faster than 1 / paths in variance. The guess errs towards more noise both ways."""
@@ -83,11 +86,27 @@ class Prospects:
         return float(self.noise * (self.paths / paths) ** (power / 2))
 
     @cached_property
+    def _alarm_share(self) -> float:
+        """Of the trial's false alarms, those left once the noise that a row's candidates share is taken off.
+
+        The few rows that keep many cost little in noticing an event, but much in measuring a known one.
+        """
+        if self.last_screen is None or self.event_chance:
+            return 1.0
+        paths, priority = self.last_screen
+        return min(max(priority / self.trial.screen(paths, self.tail_scale / 3)[1], _LEAST_ALARM_SHARE), 1.0)
+
+    def screen(self, paths: int) -> tuple[Screen, float]:
+        """One with these paths, and the mean priority to expect of a candidate."""
+        screen, priority = self.trial.screen(paths, self.tail_scale / 3)
+        return screen, priority * self._alarm_share
+
+    @cached_property
     def screens(self) -> list[tuple[Screen, Floats]]:
         """Each with how many plain scenarios a row is worth, for each of `_CANDIDATES`."""
         found, trial = [], self.trial
         for paths in _SCREEN_PATHS:
-            screen, priority = trial.screen(paths, self.tail_scale / 3)
+            screen, priority = self.screen(paths)
             screen, worths = replace(screen, share=_EVENT_SCREEN_SHARE) if self.event_chance else screen, []
             for own in (replace(screen, candidates=count) for count in _CANDIDATES):
                 rivals = own.candidates * priority

@@ -24,6 +24,7 @@ _STEP_ALARM = 0.05  # for a scenario on one of the guide's steps, whose size res
 _LEAST_TRUST = 0.02  # the share of a residual's variance that is misfit, below which it changes no pick
 _LEAST_ALARM = 1e-5  # so that where nothing stands out, no trifle decides the pick
 _SCREEN_SHARE = 0.9  # of a survey row's pick; the rest is blind
+_FEWEST_COMPARED = 16  # candidates; the median of fewer adds too much noise of its own
 _NOISE_NODES, _NOISE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)  # for a mean over a standard normal
 _NOISE_WEIGHTS /= _NOISE_WEIGHTS.sum()
 
@@ -82,16 +83,26 @@ class Screen:
     paths: int
     candidates: int
     share: float = _SCREEN_SHARE
+    is_common: bool = False
+    """Whether a row's candidates all take the same inner normals. Much of their noise is then the same too."""
     rows_together: int = 1
-    """In so many rows, the n-th candidates take the same inner normals, which are then drawn once. Within a row they
-    are independent, and its weight is fair whatever they are, so the rows stay uncorrelated."""
+    """Otherwise, in so many rows the n-th candidates take the same ones. Only a stored design has more than 1."""
 
     def document(self) -> Document:
-        return {key: value for key, value in asdict(self).items() if (key, value) != ("rows_together", 1)}
+        unstated = [("is_common", False), ("rows_together", 1)]
+        return {key: value for key, value in asdict(self).items() if (key, value) not in unstated}
 
     def addresses(self, rows: Integers, places: Integers) -> Integers:
         """Of the inner normals of these candidates, row after row."""
+        if self.is_common:
+            return rows.repeat(len(places))
         return (rows[:, None] // self.rows_together * self.candidates + places).ravel()
+
+    def less_common_noise(self, guided: Floats, seen: Floats) -> Floats:
+        """`seen`, row after row, less each row's median residual, which a rare event does not move."""
+        if not self.is_common or self.candidates < _FEWEST_COMPARED:
+            return seen
+        return seen - np.median((seen - guided).reshape(-1, self.candidates), axis=1).repeat(self.candidates)
 
     def priorities(self, guided: Floats, seen: Floats, on_step: Flags, weights: Floats) -> Floats:
         """From the guide's losses and those that the few paths give.

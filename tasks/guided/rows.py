@@ -125,6 +125,13 @@ class Rows:
         steering, rivals = self.sampling.steering, self.valuations.extras[RIVALS][self.kinds[1]]
         return steering.survey.plain_share * steering.screen.looked_at(usual, jump, rivals)
 
+    def screen_met(self) -> tuple[int, float] | None:
+        """A common screen's paths, and the priority which, if every candidate had it, would hide as many events."""
+        screen, rivals = self.sampling.steering.screen, self.valuations.extras[RIVALS][self.kinds[1]]
+        if not (screen.is_common and screen.paths):
+            return None
+        return screen.paths, float(np.average(rivals, weights=1 / (1 + rivals))) / screen.candidates
+
     def offset(self) -> float:
         """The guide's mean error near the quantile, by the aimed rows. Events are kept from moving it."""
         aim, (guided, losses) = self.sampling.steering.aim, self.losses[:2, self.kinds[0]]

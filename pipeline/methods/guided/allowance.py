@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from scrflow.pipeline.methods.software import FEWEST_BASE_ROWS
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.errors import InputError
@@ -127,10 +125,6 @@ def row_counts(design: GenerationDesign, total: int, survey: float, held: tuple[
 
 def predicted_errors(outlook: Outlook, design: GenerationDesign, total: int, tail: float) -> tuple[float, float]:
     """Roughly: the half-width, and how far an event that the survey could miss would raise the VaR."""
-    known, screen = outlook.known, design.steering.screen
-    looked_at = design.survey_share * total / design.survey_paths * design.steering.survey.plain_share
-    if screen.paths:
-        rivals = screen.candidates * known.trial.screen(screen.paths, known.tail_scale / 3)[1]
-        looked_at *= screen.looked_at(design.median, design.jump, np.array([rivals]))
+    known, looked_at = outlook.known, design.survey_share * total * outlook.sight(design)
     half_width = 2 * stretch(design) * known.tail_scale * math.sqrt(design.squared_error)
     return half_width, known.tail_scale * 3 / (looked_at * tail)

@@ -199,10 +199,20 @@ class GuidedRun:
         most_outer = power_of_two(2 * self.method.most_paths, sizes.ALWAYS_GUIDE_SCENARIOS, sizes.MOST_GUIDE_SCENARIOS)
         return Needs(allowed, (of_guide, aimed, survey, of_today), survey_paths, is_sound, most_outer)
 
-    def _next_design(self, rounds: list[GuidedRound], found: _Found, total: int, survey: float) -> GenerationDesign:
-        parts, steering = self._valued(found), rounds[-1].design.steering
+    def _next_design(
+        self, rounds: list[GuidedRound], found: _Found, needs: Needs, total: int, survey: float
+    ) -> tuple[GenerationDesign, int]:
+        """With its paths. They are fewer than `total` if a sharper screen lets fewer of them look as far."""
+        last, parts, steering = rounds[-1], self._valued(found), rounds[-1].design.steering
         guide = GuideDesign(WIDENED, self.designer.next_guide(steering, parts, found.measured), steering.value0)
-        return self._outlook(len(rounds) + 1, guide, parts, found.measured).design(total, survey)
+        outlook = self._outlook(len(rounds) + 1, guide, parts, found.measured)
+        design = outlook.design(total, survey)
+        if not needs.allowed or outlook.known.event_chance:
+            return design, total
+        share = found.generations[-1].looked_at / last.survey_paths / outlook.sight(design)
+        spared = max(survey - max(share * needs.survey_paths, last.survey_paths), 0.0)
+        total = max(total - int(spared), min(total, last.paths))
+        return outlook.design(total, survey - spared), total
 
     def _with_more_paths(self, rounds: list[GuidedRound], found: _Found, needs: Needs) -> GuidedRound:
         """The last round itself, if the budget allows no more. Its guide scenarios are still to be chosen."""
@@ -227,7 +237,7 @@ class GuidedRun:
             survey_paths = wanted.survey * total / (wanted.aimed + wanted.survey)
             aimed, survey = row_counts(design, total, survey_paths, (last.aimed, last.survey))
         else:
-            design = self._next_design(rounds, found, total, wanted.survey)
+            design, total = self._next_design(rounds, found, needs, total, wanted.survey)
             aimed, survey = row_counts(design, total, design.survey_share * total)
         plan = replace(
             last, generation=last.generation + (not enlarge), design=design, aimed=aimed, survey=survey, today=today

@@ -164,9 +164,8 @@ class Generation:
         return fold(statistic, parts)
 
     def valued(self) -> Valued:
-        return Valued(
-            self.rows.valuations, self.rows.chances, self.rows.sampling.counts[0], self.looked_at, self._normals
-        )
+        rows, aimed = self.rows, self.rows.sampling.counts[0]
+        return Valued(rows.valuations, rows.chances, aimed, self.looked_at, self._normals, rows.screen_met())
 
     def curves(self) -> Curves:
         centre, scenarios = self.design.steering.aim.loss, sum(stage.scenarios for stage in self.guide_stages)

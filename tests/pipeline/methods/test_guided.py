@@ -4,6 +4,7 @@ import runpy
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from scipy import stats
 from support import NORMAL_VAR, figures, job, own_model
@@ -45,6 +46,29 @@ def test_an_event_as_common_as_was_stated_is_found(tmp_path):
     results = [run(asked.changed({"seed": seed})) for seed in range(6)]
     assert chance < 5e-4
     assert sum(result.expected_shortfall > 4 for result in results) >= 5
+
+
+def skewed(cost, chance=0):
+    """Noise with heavy tails, which all scenarios share, and an event in whose scenarios it has the other sign."""
+    return f"""
+    outer_dimension, drivers = 2, ["x"]
+    def outer(self, z): return {{"x": z[0], "other": z[1]}}
+    def inner(self, state, z):
+        event = (state["other"] + 9) * 1e4 % 1 < {chance}
+        return state["x"] + np.where(event, -0.5, 0.5) * (np.exp(z[0]) - np.exp(0.5)) + {cost} * event
+    """
+
+
+def test_an_event_as_common_and_as_small_as_was_stated_is_found_through_shared_noise(tmp_path):
+    chance = run(guided(own_model(tmp_path, skewed(0)), budget=1e5)).missed_event_chance
+    asked = guided(own_model(tmp_path, skewed(1.5 * NORMAL_VAR, chance), "event.py"), budget=1e5)
+    found = []
+    for seed in range(10):
+        run(asked.changed({"seed": seed}), store=(store := tmp_path / f"{seed}.zarr"))
+        others = open_run(store).dataset("survey1_at_0.995")["other"].to_numpy()
+        found.append(np.count_nonzero((others + 9) * 1e4 % 1 < chance))
+    assert chance < 1e-3
+    assert sum(found) >= 19  # 30 are expected; this is two standard errors fewer
 
 
 def test_a_tolerance_is_not_met_while_an_unseen_event_could_break_it(tmp_path):
