@@ -12,7 +12,7 @@ from harness import hardware, report
 from scrflow.pipeline import Job, run
 
 INLINE = {"kind": "inline"}
-SEEDS = 8  # the paths that a run needs differ by half from seed to seed
+SEEDS = 24  # the paths that a run needs differ by half from seed to seed
 TO_TOLERANCE = """
 import sys, time
 from scrflow.pipeline import Job, run
