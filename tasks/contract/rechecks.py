@@ -83,11 +83,12 @@ class Rechecks:
     def __call__(self, made: Made) -> None:
         if not _is_on.get() or (method := self._methods.get(made.method)) is None or not method.is_due(made.seconds):
             return
-        started = time.perf_counter()
+        started, booked = time.perf_counter(), method.expected_seconds
+        method.spent_seconds += booked  # or every thread whose call ends meanwhile would spend the same time
         with rechecking(is_on=False), passing_over_faults():
             self._check(method, made)
         method.expected_seconds = time.perf_counter() - started
-        method.spent_seconds += method.expected_seconds
+        method.spent_seconds += method.expected_seconds - booked
 
     def _check(self, method: _Method, made: Made) -> None:
         trial, (arguments, results) = trial_of(self._model, made.method, made.value0), made.again()
