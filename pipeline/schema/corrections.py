@@ -74,7 +74,7 @@ CORRECTIONS: tuple[Correction, ...] = (
     Correction(
         "guided: leaner rounds",
         _is_guided,
-        "Method guided planned its survey and its last round with more paths than they need.",
+        "Method guided spent more paths on its survey and its last round than they need.",
         keeps_decisions=True,
     ),
 )
