@@ -84,7 +84,7 @@ def test_more_paths_from_today_and_a_smaller_budget_on_a_store(tmp_path, method)
     assert "store's next round" in run(job(factory, method, budget=1e6, today_paths=2**14), store).advice[0]
 
 
-@pytest.mark.parametrize("seed", [2, 20])
+@pytest.mark.parametrize("seed", [1, 19])  # the first two whose intervals miss unless the step is narrowed
 def test_steps_that_cut_up_a_smooth_value_do_not_shift_the_scr(seed):
     """A straight line fits the put so badly that it takes steps, and with these seeds they lie at the quantile."""
     result = run(job("put", "guided", seed=seed, budget=2e6, degree=1, sampler="sobol"))
