@@ -57,6 +57,15 @@ class External(Parameters):
         description="Today's value. If left out, the value with every driver at its `base`: it is requested, or with "
         "`lsmc` on fitting files it is the proxy's.",
     )
+    items: dict[str, float] | None = Field(
+        default=None,
+        min_length=1,
+        description="The columns of values, each with its weight in own funds, as in `{ ASSETS = 1, BEL = -1 }`. "
+        "One column of own funds if left out.",
+    )
+    vouched: list[str] = Field(
+        default=[], description="The ids of rows whose values look wrong, and which you have found to be right."
+    )
     drivers: list[str] | None = Field(
         default=None, min_length=1, description="The columns to fit on. All but the id and the value if left out."
     )

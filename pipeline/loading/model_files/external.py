@@ -36,7 +36,7 @@ def read_real_world(file: ScenarioFile, load: Load, drivers: Sequence[str]) -> t
 
 
 class ExternalFiles(ModelFiles):
-    may_change = frozenset({"validation", "exchange", "max_rows", "licences", "timeout", "retries"})
+    may_change = frozenset({"validation", "exchange", "max_rows", "licences", "timeout", "retries", "vouched"})
 
     fitting: SampleFiles | None = Field(
         default=None, description="The valued fitting scenarios. Without `command` or `exchange`, a run needs them."
