@@ -12,7 +12,12 @@ _CURRENCY = r"(?:[€$£¥]|EUR|USD|GBP|CHF)"
 _ORNAMENTS = re.compile(rf"^([-+(]?)\s*{_CURRENCY}\s*|\s*{_CURRENCY}$")
 _PLAIN_MARKS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
 _POWERS = {"%": 100.0, "‰": 1000.0}
-_EITHER_WAY = re.compile(r"[-+(]?[1-9]\d{0,2}[.,]\d{3}(?![\deE.,])")
+_EITHER_WAY = re.compile(r"[-+(]?[1-9]\d{0,2}[.,]\d{3}(?![\deEdD.,]|[-+]\d)")
+# Fortran writes 1.048D+03, and leaves the letter out before three digits: 1.048+103. "3D2" and "0.5-100" are labels.
+_FORTRAN = (
+    re.compile(r"([-+]?\d*[.,]\d*|[-+]?\d+(?=[dD][-+]))[dD]([-+]?\d+)"),
+    re.compile(r"([-+]?\d?\.\d{3,})([-+][1-3]\d\d)"),
+)
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -28,6 +33,9 @@ _BARE = {mark: re.compile(rf"[-+0-9eE{mark}\n]*") for mark in ".,"}
 
 def _undressed(text: str) -> str:
     text = _ORNAMENTS.sub(lambda found: found[1] or "", text.translate(_PLAIN_MARKS))
+    for pattern in _FORTRAN:
+        if found := pattern.fullmatch(text):
+            return f"{found[1]}e{found[2]}"
     if text.startswith("(") and text.endswith(")"):
         return "-" + text[1:-1]
     return "-" + text[:-1] if text.endswith("-") else text
