@@ -1,0 +1,109 @@
+"""Stores as release 65a96ad left them must open, report and go on for ever, with every answer that they hold."""
+
+import json
+import math
+import runpy
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from outside_software import open_request, read_request, results_of
+from support import contents
+
+from scrflow.pipeline import Job, RunError, open_run, resume, run
+from scrflow.pipeline.runs.inspection import status, verify
+from scrflow.storage.files import open_files
+from scrflow.storage.requests import Ledger
+from scrflow.storage.store import RunStore
+
+HERE = Path(__file__).parent
+FINISHED = ["corrected", "group", "guided-capital", "lsmc-moves", "own-model", "software-finished"]
+LARGER = {
+    "group": {"method.forecast": 8192},
+    "guided-capital": {"method.budget": 90_000},
+    "lsmc-moves": {"method.forecast": 8192},
+    "own-model": {"method.outer": 2048},
+    "software-finished": {"method.budget": 40_000},
+}
+
+
+def unpacked(name, folder):
+    shutil.unpack_archive(HERE / f"{name}.zip", folder)
+    return folder / "job.zarr"
+
+
+def stored_result(store):
+    return json.loads((store / "zarr.json").read_text())["attributes"]["result"]
+
+
+def answers(store):
+    """The value of each row that has one, by its id."""
+    (ledger := Ledger(open_files(store))).refresh()
+    pairs = (zip(r.ids, ledger.values(r).tolist(), strict=True) for r in ledger.requests.values())
+    return {name: value for request in pairs for name, value in request if not math.isnan(value)}
+
+
+def overlap(one, other):
+    return one[0] < other[1] and other[0] < one[1]
+
+
+def test_every_archive_is_tested():
+    assert {archive.stem for archive in HERE.glob("*.zip")} == {*FINISHED, "software-waiting"}
+
+
+@pytest.mark.parametrize("name", FINISHED)
+def test_it_opens_whole_and_reports(name, tmp_path):
+    store = unpacked(name, tmp_path / "job")
+    before, result, stored = contents(store), open_run(store), stored_result(store) | {"store": str(store)}
+    assert {key: result.to_dict()[key] for key in stored} == stored
+    assert not verify(RunStore.open(open_files(store)))["damage"]
+    assert np.isfinite(result.dataset()["claims" if name == "group" else "values"]).all()
+    result.report(tmp_path / "report.html")
+    assert result.method in (tmp_path / "report.html").read_text("utf-8")
+    assert contents(store) == before
+
+
+@pytest.mark.parametrize("name", FINISHED)
+def test_it_resumes_from_the_store_alone(name, tmp_path):
+    store = unpacked(name, tmp_path / "job").rename(tmp_path / "alone.zarr")
+    shutil.rmtree(tmp_path / "job")
+    before, paid = open_run(store), answers(store)
+    after = resume(store)
+    assert after.blocks_computed == 0
+    assert after.scr == pytest.approx(before.scr, rel=1e-7)
+    assert answers(store) == paid
+
+
+@pytest.mark.parametrize("name", LARGER)
+def test_its_job_goes_on_in_another_folder(name, tmp_path):
+    store = unpacked(name, tmp_path)
+    before, paid = open_run(store), answers(store)
+    after = run(Job.from_file(tmp_path / "job.toml", LARGER[name]), store)
+    assert after.blocks_computed > 0 and after.blocks_reused > 0
+    assert overlap(after.interval, before.interval)
+    assert answers(store).items() >= paid.items()
+    assert resume(store).blocks_computed == 0
+
+
+def test_a_waiting_run_takes_the_answers_to_the_request_that_it_issued(tmp_path, monkeypatch):
+    store, job = unpacked("software-waiting", tmp_path), Job.from_file(tmp_path / "job.toml")
+    assert status(RunStore.open(open_files(store)))["state"] == "waiting"
+    paid, issued, asked = answers(store), open_request(tmp_path / "requests"), []
+    assert issued.name.endswith("-2.request.csv")
+    for _ in range(3):
+        try:
+            result = run(job, store)
+            break
+        except RunError as error:
+            assert "Waiting for answers" in str(error)
+        asked.append(request := open_request(tmp_path / "requests"))
+        monkeypatch.setattr(sys, "argv", ["engine.py", str(request), str(results_of(request))])
+        runpy.run_path(str(tmp_path / "engine.py"))
+    assert asked[0] == issued
+    assert answers(store).keys() == paid.keys() | {row["id"] for request in asked for row in read_request(request)}
+    assert answers(store).items() >= paid.items()
+    finished = stored_result(unpacked("software-finished", tmp_path / "by command"))
+    assert overlap(result.interval, finished["interval"])
+    result.report(tmp_path / "report.html")
