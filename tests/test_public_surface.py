@@ -123,6 +123,14 @@ def test_the_top_package_has_the_public_names_and_loads_nothing_heavy():
     assert version[0].isdigit() and not {"numpy", "numba", "dask", "pydantic"}.intersection(modules)
 
 
+def test_the_building_blocks_import_by_their_short_name():
+    program = (
+        "from scrflow.actuarial import Curve; import scrflow.actuarial, scrflow.pipeline.actuarial as home;"
+        "assert scrflow.actuarial is home and Curve is home.Curve"
+    )
+    subprocess.run([sys.executable, "-P", "-c", program], check=True)
+
+
 if __name__ == "__main__":
     import tempfile
 
