@@ -18,8 +18,10 @@ from scrflow.tasks.sampling.loadings import loadings
 _ROUNDING = 1e-10
 
 
-class CopulaTable(Keys):
-    kind: Literal["gaussian", "t"] = Field(default="gaussian", description="A t copula makes extremes coincide.")
+class CopulaChange(Keys):
+    """What a what-if names of a copula. It has no defaults, so a stored job still shows what was left out."""
+
+    kind: Literal["gaussian", "t"] | None = Field(default=None, description="The model's own if left out.")
     degrees_of_freedom: float | None = Field(default=None, ge=1, le=1000, description="Of a t copula.")
     pairs: list[list[str | float]] | None = Field(
         default=None, description='Correlations as [["equity", "credit", -0.5], ...]. Others keep their default.'
@@ -34,7 +36,7 @@ class CopulaTable(Keys):
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
-        if (self.kind == "t") != (self.degrees_of_freedom is not None):
+        if self.kind == "gaussian" and self.degrees_of_freedom is not None:
             raise ValueError('`degrees_of_freedom` and kind = "t" go together. Give both or neither.')
         if self.pairs is not None and self.matrix is not None:
             raise ValueError("give the correlations as `pairs` or as `matrix`, not both.")
@@ -43,6 +45,34 @@ class CopulaTable(Keys):
         for pair in self.pairs or []:
             if [isinstance(item, str) for item in pair] != [True, True, False]:
                 raise ValueError(f'expected a pair such as ["equity", "credit", -0.5], found {pair}.')
+        return self
+
+    def completed(self, own: "CopulaTable", drivers: int) -> "CopulaTable":
+        """With the keys of the model's `own` table where it names none. `drivers` counts those that are not fixed."""
+        degrees = None if self.kind == "gaussian" else self.degrees_of_freedom or own.degrees_of_freedom
+        if self.kind == "t" and degrees is None:
+            raise InputError("The model's copula is Gaussian, so a t copula needs its `degrees_of_freedom`. Add them.")
+        order = self.order
+        # A matrix of all the drivers cannot be in an order that lists only some.
+        if order is None and self.matrix and own.order and not len(own.order) < len(self.matrix) == drivers:
+            order = own.order
+        return CopulaTable(
+            kind="gaussian" if degrees is None else "t",
+            degrees_of_freedom=degrees,
+            pairs=self.pairs,
+            matrix=self.matrix,
+            order=order,
+            nearest=own.nearest if self.nearest is None else self.nearest,
+        )
+
+
+class CopulaTable(CopulaChange):
+    kind: Literal["gaussian", "t"] = Field(default="gaussian", description="A t copula makes extremes coincide.")
+
+    @model_validator(mode="after")
+    def _check_the_degrees(self) -> Self:
+        if self.kind == "t" and self.degrees_of_freedom is None:
+            raise ValueError('`degrees_of_freedom` and kind = "t" go together. Give both or neither.')
         return self
 
     @property
@@ -123,6 +153,8 @@ class Copula:
     """None for a Gaussian copula."""
     warnings: tuple[str, ...] = ()
     """If the correlations are not as they were stated."""
+    stated: Floats | None = None
+    """The correlations as they were stated, if the nearest valid ones have taken their place."""
 
     @classmethod
     def of(cls, table: CopulaTable, names: Sequence[str], varying: Sequence[str], default: Floats) -> "Copula":
@@ -139,7 +171,7 @@ class Copula:
             f'{abs(matrix[i, j] - stated[i, j]):.3g}: "{names[i]}" with "{names[j]}" is {matrix[i, j]:.4f} in place '
             f"of {stated[i, j]:g}."
         )
-        return cls(matrix, degrees, (warning,))
+        return cls(matrix, degrees, (warning,), stated)
 
     @property
     def dimension(self) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from scipy.special import ndtr
 
 from scrflow.tasks.arrays import Floats
-from scrflow.tasks.drivers.copula import Copula, CopulaTable, correlation_matrix
+from scrflow.tasks.drivers.copula import Copula, CopulaChange, CopulaTable, correlation_matrix
 from scrflow.tasks.drivers.driver import Driver, DriverTable
 from scrflow.tasks.errors import InputError
 
@@ -22,6 +22,8 @@ def space_filling(ranges: Ranges, z: Floats) -> dict[str, Floats]:
 class DriverSpace:
     drivers: tuple[Driver, ...]
     copula: Copula
+    copula_table: CopulaTable
+    """As the job or the model gave it."""
 
     @classmethod
     def of(
@@ -35,12 +37,14 @@ class DriverSpace:
         # A fixed driver's default correlations have no effect, and must not contradict the stated ones.
         fixed = {driver.name for driver in drivers if driver.distribution == "fixed"}
         default = correlation_matrix(names, [pair for pair in default_pairs if fixed.isdisjoint(pair[:2])])
-        return cls(drivers, Copula.of(copula, names, [name for name in names if name not in fixed], default))
+        return cls(drivers, Copula.of(copula, names, [name for name in names if name not in fixed], default), copula)
 
-    def other_copula(self, table: CopulaTable) -> Copula:
-        """Correlations that the table leaves out stay as they are."""
+    def with_copula(self, change: CopulaChange) -> "DriverSpace":
+        """All that the change leaves out stays as it was stated."""
         varying = [driver.name for driver in self.drivers if driver.distribution != "fixed"]
-        return Copula.of(table, list(self.base), varying, self.copula.correlation)
+        table = change.completed(self.copula_table, len(varying))
+        stated = self.copula.correlation if self.copula.stated is None else self.copula.stated
+        return DriverSpace(self.drivers, Copula.of(table, list(self.base), varying, stated), table)
 
     @property
     def dimension(self) -> int:

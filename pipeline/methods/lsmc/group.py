@@ -13,7 +13,7 @@ from scrflow.pipeline.methods.lsmc.capital import check_capital, with_capital
 from scrflow.pipeline.methods.lsmc.forecast import check_size, plan_forecast, sample_scenarios, size_key
 from scrflow.pipeline.methods.lsmc.rows import Start, what_if_row
 from scrflow.pipeline.methods.lsmc.settings import WhatIfTable
-from scrflow.pipeline.methods.lsmc.what_if import copula_stage, plan_what_if, row_warnings
+from scrflow.pipeline.methods.lsmc.what_if import changed_space, copula_stage, plan_what_if, row_warnings
 from scrflow.pipeline.methods.method import Conclusion, Engine
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.records import CapitalRow, WhatIfRow
@@ -49,13 +49,14 @@ def _unit_rows(explained: Explained, units: tuple[Unit, ...], whole: Measured) -
 
 def _what_if_rows(explained: Explained, asked: WhatIfTable, start: Start) -> tuple[list[WhatIfRow], list[str]]:
     problem, rows, warnings = explained.problem, [], []
-    changes = [(table.label, problem.level, table) for table in asked.copulas]
-    for label, level, copula in [*changes, *((f"level = {level:g}", level, None) for level in asked.levels)]:
-        stage = copula_stage(problem, explained.stage, copula) if copula else explained.stage
+    spaces = [changed_space(problem, change) for change in asked.copulas]
+    changes = [(space.copula_table.label, problem.level, space) for space in spaces]
+    for label, level, space in [*changes, *((f"level = {level:g}", level, None) for level in asked.levels)]:
+        stage = copula_stage(explained.stage, space) if space else explained.stage
         (found,) = replace(explained, stage=stage).measure([Case(explained.loss)], level=level)
-        rows.append(what_if_row(label, level, start, found, copula))
+        rows.append(what_if_row(label, level, start, found, space))
         warnings += extrapolation_warnings(found, f"With {label}: ")
-        warnings += row_warnings(problem, label, stage, level, copula)
+        warnings += row_warnings(label, stage, level, space)
     return rows, warnings
 
 

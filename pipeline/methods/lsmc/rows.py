@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from scrflow.pipeline.methods.records import LossDistribution, WhatIfRow
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.capital.measures import Measures, solvency_ratio
-from scrflow.tasks.drivers.copula import CopulaTable
+from scrflow.tasks.drivers.space import DriverSpace
 
 
 @dataclass(frozen=True)
@@ -26,16 +26,14 @@ class Start:
         return replace(self, value0=self.value0 - self.direction * float(fall[0]), own_funds=own_funds)
 
 
-def what_if_row(
-    label: str, level: float, start: Start, found: Measures, copula: CopulaTable | None = None
-) -> WhatIfRow:
+def what_if_row(label: str, level: float, start: Start, found: Measures, space: DriverSpace | None = None) -> WhatIfRow:
     var, shortfall = (figure.estimate.with_noise(start.error) for figure in (found.var, found.shortfall))
     ratio = None if start.own_funds is None else solvency_ratio(start.own_funds, found.var.with_noise(start.error))
     losses, chances = found.distribution
     return WhatIfRow(
         parameter=None,
         value=None,
-        copula=copula.model_dump(exclude_none=True) if copula else None,
+        copula=space.copula_table.model_dump(exclude_none=True) if space else None,
         date=None,
         move=None,
         change=label,

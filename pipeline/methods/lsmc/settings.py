@@ -9,7 +9,7 @@ from pydantic import Field, field_validator
 
 from scrflow.pipeline.schema.tables import OR_ONE, Count
 from scrflow.storage.tables import TableFile
-from scrflow.tasks.drivers.copula import CopulaTable
+from scrflow.tasks.drivers.copula import CopulaChange
 from scrflow.tasks.keys import Keys
 from scrflow.tasks.proxy.validation import Thresholds
 
@@ -58,8 +58,8 @@ class WhatIfTable(Keys):
     parameters: dict[str, Annotated[list[float], OR_ONE]] = Field(
         default={}, description="Other values of management parameters, as in `{ equity_ratio = [0.01, 0.09] }`."
     )
-    copulas: Annotated[list[CopulaTable], OR_ONE] = Field(
-        default=[], description="Other copulas. Correlations that one leaves out stay as in the model."
+    copulas: Annotated[list[CopulaChange], OR_ONE] = Field(
+        default=[], description="Changes to the copula, in its own keys. What one leaves out stays as in the model."
     )
     levels: Annotated[list[Annotated[float, Field(gt=0, lt=1)]], OR_ONE] = Field(
         default=[], description="Other confidence levels."

@@ -23,8 +23,9 @@ from scrflow.tasks.blocks.management import move_from_base, simulated_values
 from scrflow.tasks.blocks.proxy import ForecastDesign, ManagedDesign
 from scrflow.tasks.blocks.sets import SetsDesign, Totals
 from scrflow.tasks.capital.measures import Measures
-from scrflow.tasks.drivers.copula import Copula, CopulaTable
+from scrflow.tasks.drivers.copula import CopulaChange
 from scrflow.tasks.drivers.of_model import driver_ranges, driver_space, fixed_drivers, given_scenarios, managed
+from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.profiles import grid
 from scrflow.tasks.sampling.samplers import Random
@@ -68,23 +69,26 @@ def paths_of(stage: Stage) -> int:
     return stage.inner_paths * len(stage.policies)
 
 
-def _other_copula(problem: Problem, table: CopulaTable) -> Copula:
+def changed_space(problem: Problem, change: CopulaChange) -> DriverSpace:
     space = driver_space(problem.model)
     if space is None or problem.model.has("real_world_scenarios"):
         raise InputError(
             "method.what_if.copulas: these real-world scenarios do not come from `risk_drivers` and a `copula`, "
             "so there is none to change. Remove the key."
         )
-    return space.other_copula(table)
+    try:
+        return space.with_copula(change)
+    except InputError as error:
+        raise InputError(f"method.what_if.copulas: {error}") from None
 
 
-def copula_stage(problem: Problem, forecast: Stage, table: CopulaTable) -> Stage:
-    design = ForecastDesign(_other_copula(problem, table)).document()
+def copula_stage(forecast: Stage, space: DriverSpace) -> Stage:
+    design = ForecastDesign(space.copula).document()
     return dataclasses.replace(forecast, name=f"forecast_{short_digest(design)}", design=design)
 
 
-def row_warnings(problem: Problem, label: str, stage: Stage, level: float, copula: CopulaTable | None) -> list[str]:
-    warnings = list(_other_copula(problem, copula).warnings) if copula else []
+def row_warnings(label: str, stage: Stage, level: float, space: DriverSpace | None) -> list[str]:
+    warnings = list(space.copula.warnings) if space else []
     if (beyond := stage.scenarios * (1 - level)) < FEWEST_BEYOND:
         warnings.append(f"the expected shortfall rests on {beyond:.0f} scenarios.")
     return [f"With {label}: {warning}" for warning in warnings]
@@ -115,7 +119,7 @@ def plan_what_if(problem: Problem, asked: WhatIfTable, fitting: Stage | None, fo
             raise InputError(f"{key}: {wrong[0]:g} is outside the fitted range, {low:g} to {high:g}. Fit a wider one.")
     if asked.copulas and forecast.kind != "forecast":
         raise InputError("method.what_if.copulas: another copula needs scenarios of its own. Set method.forecast.")
-    return [copula_stage(problem, forecast, table) for table in asked.copulas]
+    return [copula_stage(forecast, changed_space(problem, change)) for change in asked.copulas]
 
 
 @dataclass(frozen=True)
@@ -124,7 +128,8 @@ class _Change:
     question: Question
     today_error: float = 0.0
     """The 95% half-width of the move in today's value."""
-    copula: CopulaTable | None = None
+    space: DriverSpace | None = None
+    """The drivers under another copula."""
 
 
 @dataclass(frozen=True)
@@ -160,9 +165,10 @@ class WhatIf:
         for name, values in asked.parameters.items():
             for value in values:
                 yield _Change(f"{name} = {value:g}", *self._managed(name, value))
-        for table in asked.copulas:
-            stage = copula_stage(self.problem, self.question.stage, table)
-            yield _Change(table.label, dataclasses.replace(self.question, stage=stage), copula=table)
+        for change in asked.copulas:
+            space = changed_space(self.problem, change)
+            stage = copula_stage(self.question.stage, space)
+            yield _Change(space.copula_table.label, dataclasses.replace(self.question, stage=stage), space=space)
         for level in asked.levels:
             yield _Change(f"level = {level:g}", dataclasses.replace(self.question, level=level))
 
@@ -186,12 +192,12 @@ class WhatIf:
         for change in self._changes(asked):
             question, found = change.question, answer(self.engine, self.fit, change.question)
             measures = Measures(found.var, found.shortfall, self._distribution(question))
-            row = what_if_row(change.label, question.level, self._start(change), measures, change.copula)
+            row = what_if_row(change.label, question.level, self._start(change), measures, change.space)
             row["parameter"], row["value"] = question.held or (None, None)
             rows.append(row)
             if found.outside and (warning := found.outside.warning()):
                 warnings.append(f"With {change.label}: {warning}")
-            warnings += row_warnings(self.problem, change.label, question.stage, question.level, change.copula)
+            warnings += row_warnings(change.label, question.stage, question.level, change.space)
         if asked.parameters and not self.problem.model.has("managed"):
             given = self.problem.model.given
             if not given or len(given.base) < len(self.base):
