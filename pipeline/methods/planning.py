@@ -147,6 +147,18 @@ def size_text(size: float) -> str:
     return f"{size / 1000**power:,.1f} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB')[power]}"
 
 
+def too_many_drivers(problem: Problem, count: int, most: int) -> InputError:
+    """For a method whose proxy has a term for each driver."""
+    model = problem.model
+    if model.given:
+        remedy = "List the columns that matter in model.drivers"
+    elif model.software:
+        remedy = 'Keep fewer in model.risk_drivers, or use method "nested"'
+    else:
+        remedy = f'List those that matter in the attribute `drivers` of {model.name}, or use method "nested" or "mlmc"'
+    return InputError(f"The model has {count:,} drivers, and this method's proxy takes at most {most}. {remedy}.")
+
+
 def require_room(stages: Iterable[tuple[Stage, int]], free_bytes: int | None, location: str) -> None:
     """Each stage comes with the number of its blocks that are already stored."""
     needed = 0
