@@ -61,5 +61,11 @@ def outcome(store: Callable[[], str] | None = None) -> Iterator[None]:
 
 def show(text: str) -> None:
     """A command's whole output. Whatever a model prints at exit goes to stderr."""
-    print(text, flush=True)
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:  # the reader has seen enough
+        raise
+    except OSError as error:
+        print(f"Error: The output is cut short: {error.strerror}. Do not use it.", file=sys.stderr)
+        raise typer.Exit(FAILED) from None
     os.dup2(2, 1)

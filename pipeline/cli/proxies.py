@@ -11,6 +11,7 @@ from scrflow.pipeline.cli.options import JobFile, Settings, Store, job_tables
 from scrflow.pipeline.cli.outcome import outcome, show
 from scrflow.pipeline.schema.job_file import parse_settings, with_changes
 from scrflow.storage.csv_writer import write_csv
+from scrflow.storage.user_files import require_ending, write_whole
 from scrflow.tasks.errors import InputError
 
 if TYPE_CHECKING:
@@ -27,13 +28,14 @@ def _deliver(table: "Rows", out: Path | None, *, overwrite: bool) -> str | None:
         print(f"Warning: {warning}", file=sys.stderr)
     if out is None:
         return text.getvalue().removesuffix("\n")
+    require_ending(out, "CSV", ", which a spreadsheet opens")
     data = text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
     try:
         if not overwrite and out.is_file() and out.stat().st_size and out.read_bytes() != data:
             raise InputError(f"{out} holds something else, and was left as it is. Name another, or add --overwrite.")
-        out.write_bytes(data)
     except OSError as error:
-        raise InputError(f"Cannot write {out}: {error.strerror}. Name a file in a folder that exists.") from None
+        raise InputError(f"Cannot write {out}: {error.strerror}. Name another place.") from None
+    write_whole({out: data})
     rows = data.count(b"\n") - 1
     print(f"Wrote {rows:,} rows to {out}.", file=sys.stderr)
     return None

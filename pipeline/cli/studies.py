@@ -1,5 +1,6 @@
 """Commands that measure a method or a model."""
 
+import io
 import json
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +11,7 @@ from scrflow.pipeline.cli.options import JobFile, Json, Settings, Where, Workers
 from scrflow.pipeline.cli.outcome import outcome, show
 from scrflow.pipeline.schema.job_file import parse_value, with_changes
 from scrflow.storage.files import open_files
+from scrflow.storage.user_files import require_no_ending, write_whole
 from scrflow.tasks.errors import InputError, RunError
 
 
@@ -49,6 +51,8 @@ def study(
         tables = with_changes(tables, {key: values[0] for key, values in varied.items()})
         default = job.with_name(f"{job.stem}-study")
         stem = str(out or default).removesuffix(".csv").removesuffix(".png")
+        if out is not None:
+            require_no_ending(Path(stem), "the start of the names of a CSV file and two pictures")
         if not Path(stem).parent.is_dir():
             raise InputError(f"--out: there is no folder {Path(stem).parent}.")
         with starting(tables):
@@ -58,12 +62,14 @@ def study(
 
             checked, files = Job._at(job.absolute().parent, tables), open_files(store or f"{default}.zarr")
             found = run_study(checked, repeats, varied, reference, files, None, Progress(True))
+        written = {Path(f"{stem}.csv"): found._csv()}
+        for name, figure in ((f"{stem}.png", found.plot()), (f"{stem}-boxes.png", found.box_plot())):
+            figure.savefig(picture := io.BytesIO(), format="png", dpi=150)
+            written[Path(name)] = picture.getvalue()
         try:
-            found.to_csv(f"{stem}.csv")
-            found.plot().savefig(f"{stem}.png", dpi=150)
-            found.box_plot().savefig(f"{stem}-boxes.png", dpi=150)
-        except OSError as error:
-            raise RunError(f"Cannot write {error.filename}: {error.strerror}.") from None
+            write_whole(written)
+        except InputError as error:  # the repeats are kept, and a RunError comes with the command that uses them
+            raise RunError(str(error)) from None
     show(json.dumps(found.to_dict()) if as_json else f"{found}\nWrote {stem}.csv, {stem}.png and {stem}-boxes.png")
 
 

@@ -1,6 +1,7 @@
 """What a study found, as a table, a CSV file and a plot."""
 
 import dataclasses
+import io
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from scrflow.pipeline.results.summary import aligned
 from scrflow.storage.csv_writer import write_csv
+from scrflow.storage.user_files import require_ending, write_whole
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,9 +44,13 @@ class Study:
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
 
+    def _csv(self) -> bytes:
+        write_csv(text := io.StringIO(), list(self.rows[0]), [list(row.values()) for row in self.rows])
+        return text.getvalue().encode("utf-8-sig")
+
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        with Path(path).open("w", encoding="utf-8-sig", newline="") as file:
-            write_csv(file, list(self.rows[0]), [list(row.values()) for row in self.rows])
+        require_ending(Path(path), "CSV", ", which a spreadsheet opens")
+        write_whole({Path(path): self._csv()})
 
     def plot(self) -> "Figure":
         """Error against cost, a line for each series."""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.storage.store import RunStore
+from scrflow.storage.user_files import require_ending, require_no_ending, write_whole
 from scrflow.tasks.errors import InputError
 
 if TYPE_CHECKING:
@@ -57,6 +58,8 @@ def write_report(
 def _require_place(target: Path, folder: Path | None) -> None:
     if target.suffix.lower() == ".pdf":
         raise InputError(f"{target}: the report is HTML. Name it .html, and print it to PDF from a browser.")
+    if not target.is_dir():
+        require_ending(target, "HTML", ". For tables that a spreadsheet opens, add --csv FOLDER (csv= in Python)")
     if not target.parent.is_dir() and target.parent != folder:
         raise InputError(f"Cannot write {target}: there is no folder {target.parent}.")
 
@@ -74,6 +77,8 @@ def write_page(
     try:
         if folder is not None and (folder.is_file() or (target and folder.resolve() == target.resolve())):
             raise InputError(f"{folder} is a file. The CSV files need a folder.")
+        if folder is not None:
+            require_no_ending(folder, "a folder with a CSV file for each table")
         if target is not None:
             _require_place(target, folder)
             _require_free(target, None, stores, overwrite=overwrite)
@@ -83,8 +88,7 @@ def write_page(
             _require_free(file, data, stores, overwrite=overwrite)
         if folder is not None:
             folder.mkdir(parents=True, exist_ok=True)
-        for file, data in [*([(target, made.html)] if target else []), *tables.items()]:
-            file.write_bytes(data)
+        write_whole(({target: made.html} if target else {}) | tables)
     except OSError as error:
         raise InputError(f"Cannot write {error.filename or target}: {error.strerror}. Name another place.") from None
     return list(tables)
