@@ -28,6 +28,8 @@ def _require_free(path: Path, data: bytes | None, stores: Sequence[str], *, over
         raise InputError(f"{path} is inside the store. Name a place outside it.")
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file, such as {path / 'report.html'}.")
+    if data is None:
+        require_ending(path, "HTML", ". For tables that a spreadsheet opens, add --csv FOLDER (csv= in Python)")
     if overwrite or not path.is_file() or not path.stat().st_size:
         return
     with path.open("rb") as file:
@@ -58,8 +60,6 @@ def write_report(
 def _require_place(target: Path, folder: Path | None) -> None:
     if target.suffix.lower() == ".pdf":
         raise InputError(f"{target}: the report is HTML. Name it .html, and print it to PDF from a browser.")
-    if not target.is_dir():
-        require_ending(target, "HTML", ". For tables that a spreadsheet opens, add --csv FOLDER (csv= in Python)")
     if not target.parent.is_dir() and target.parent != folder:
         raise InputError(f"Cannot write {target}: there is no folder {target.parent}.")
 
