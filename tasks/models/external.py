@@ -52,6 +52,11 @@ class External(Parameters):
     retries: int = Field(
         default=2, ge=0, le=100, description="Further runs of `command` for a request that failed or lacks rows."
     )
+    harmless_changes: list[str] = Field(
+        default=[],
+        description="Changes to the files that `command` names which alter no value, each as the refusal spells it. "
+        "A file's name alone stands for any change to it.",
+    )
     value0: float | None = Field(
         default=None,
         description="Today's value. If left out, the value with every driver at its `base`: it is requested, or with "
