@@ -23,6 +23,7 @@ from scrflow.pipeline.runtime.executors import Executor, InlineExecutor, Usage
 from scrflow.pipeline.runtime.operations import Compute, WorkerContext, simulate
 from scrflow.pipeline.runtime.outside.desk import Desk
 from scrflow.pipeline.runtime.outside.program import require_program
+from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.runtime.progress import Progress
 from scrflow.pipeline.runtime.runner import Runner
@@ -156,7 +157,7 @@ def session(
         cutter = Cutter(prepared.problem, context.store.manifest.model.timings, call_memory(prepared.job._cluster))
         runner = Runner(context, claim, progress, lambda: workers.enter_context(executor), compute, cutter)
         if software:
-            runner.desk = Desk(context, Terms.of(job._method, software), runner, progress)
+            runner.desk = Desk(context, Terms.of(job._method, software), Site.of(job), runner, progress)
         try:
             with workers, computing():
                 yield runner

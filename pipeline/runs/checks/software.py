@@ -10,6 +10,7 @@ from scrflow.pipeline.runs.checks.values import Finding
 from scrflow.pipeline.runs.preparation import Prepared
 from scrflow.pipeline.runtime.outside.desk import run_letters
 from scrflow.pipeline.runtime.outside.program import Program, require_program
+from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.storage.files import open_files
 from scrflow.storage.requests import Ledger, Request
 from scrflow.tasks.arrays import Floats
@@ -73,7 +74,7 @@ def try_software(prepared: Prepared) -> tuple[list[str], list[Finding]]:
     request = Request(run_letters(), 0, 0, software.drivers, rows := _rows(prepared, software))
     with tempfile.TemporaryDirectory(prefix="scrflow-") as scratch:
         ledger, started = Ledger(open_files(scratch)), time.monotonic()
-        if failure := Program(software, folder, request, ledger).answer(retries=0):
+        if failure := Program(software, Site.of(prepared.job), request, ledger).answer(retries=0):
             return lines, [Finding("request", "failed", failure)]
     seconds, base, paths = time.monotonic() - started, ledger.values(request)[:-2], int(rows.paths.sum())
     answered = Finding("request", "passed", f"{len(rows)} rows with {paths:,} paths were answered in {seconds:.2g} s")

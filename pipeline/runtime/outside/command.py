@@ -2,12 +2,12 @@
 
 import math
 from collections import deque
-from pathlib import Path
 
 from scrflow.pipeline.runtime.dispatch import Dispatcher
 from scrflow.pipeline.runtime.graph import Outcome, Task, single
 from scrflow.pipeline.runtime.operations import WorkerContext
 from scrflow.pipeline.runtime.outside.program import Program
+from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.progress import Progress
 from scrflow.storage.requests import Ledger, Request
 from scrflow.tasks.contract.software import Software
@@ -32,16 +32,14 @@ def shared_out(rows: Rows, slots: int, block_paths: int | None) -> list[Rows]:
     return rows.dealt(count)
 
 
-def _answer(
-    context: WorkerContext, software: Software, job_folder: str, request: Request
-) -> tuple[str | None, set[str]]:
+def _answer(context: WorkerContext, software: Software, site: Site, request: Request) -> tuple[str | None, set[str]]:
     """The message of a failure, and the request's files in the store."""
     ledger = Ledger(context.store.files)
-    return Program(software, Path(job_folder), request, ledger).answer(software.retries), ledger.seen
+    return Program(software, site, request, ledger).answer(software.retries), ledger.seen
 
 
 def run_all(
-    requests: list[Request], software: Software, job_folder: Path, workers: Dispatcher, progress: Progress
+    requests: list[Request], software: Software, site: Site, workers: Dispatcher, progress: Progress
 ) -> set[str]:
     """Returns the names of their files in the store.
 
@@ -63,7 +61,7 @@ def run_all(
                 failures.append(failure)
 
         running.add(request.name)
-        task = Task("answer_request", _answer, (software, str(job_folder), request))
+        task = Task("answer_request", _answer, (software, site, request))
         workers.add(iter([single(f"request {request.name}", task, deliver, task_seconds=longest)]), first=True)
 
     def wait_for_one() -> None:

@@ -12,7 +12,8 @@ from scrflow.pipeline.runtime.dispatch import Dispatcher
 from scrflow.pipeline.runtime.operations import WorkerContext
 from scrflow.pipeline.runtime.outside import command
 from scrflow.pipeline.runtime.outside.exchange import WAITING, Exchange, instructions
-from scrflow.pipeline.runtime.outside.program import Program, program_files
+from scrflow.pipeline.runtime.outside.program import Program
+from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.progress import Progress
 from scrflow.storage.files import StoreError
 from scrflow.storage.requests import Ledger, Request
@@ -41,12 +42,12 @@ class Services(Protocol):
 
 
 class Desk:
-    def __init__(self, context: WorkerContext, terms: Terms, runner: Services, progress: Progress) -> None:
+    def __init__(self, context: WorkerContext, terms: Terms, site: Site, runner: Services, progress: Progress) -> None:
         store, self._software = context.store, terms.software
         self._store, self._terms, self._runner, self._progress = store, terms, runner, progress
-        self._job_folder, self._ledger = Path(store.manifest.model.job_folder), Ledger(store.files)
+        self._site, self._ledger = site, Ledger(store.files)
         folder = self._software.exchange
-        self._exchange = Exchange(self._job_folder / Path(folder).expanduser(), self._ledger) if folder else None
+        self._exchange = Exchange(site.folder / Path(folder).expanduser(), self._ledger) if folder else None
         self.answers, self._added = Answers(), 0
         self._waiting = Waiting(context.model, store.manifest.job["seed"], self.answers, self._write)
         self._warnings: list[str] = []
@@ -66,11 +67,12 @@ class Desk:
         if damage := self._ledger.damage:
             self._progress.say(f"{len(damage):,} stored request(s) or answer(s) are damaged, and will not be used.")
             self._ledger.discard_damage()
-        for request in list(self._ledger.requests.values()):
+        site = self._site.with_versions(self._ledger)
+        for request in [] if site.lost else list(self._ledger.requests.values()):
             if self._exchange:
                 self._warnings += self._exchange.collect(request)
             else:
-                Program(self._software, self._job_folder, request, self._ledger).take_leftovers()
+                Program(self._software, site, request, self._ledger).take_leftovers()
         self._learn()
         self._store.manifest.decisions.pop(WAITING, None)
 
@@ -104,6 +106,7 @@ class Desk:
 
     def _ask(self, rows: Rows) -> None:
         self._require_rows(rows)
+        site = self._site.cleared(self._software, self._ledger)
         if self._exchange:
             raise self._handed_over(self._exchange, rows)
         workers = self._runner.workers()
@@ -111,7 +114,7 @@ class Desk:
         requests = self._new_requests(command.shared_out(rows, slots, self._terms.block_paths), is_shared=True)
         work = f"{len(rows):,} rows" + f" with {rows.paths.sum():,} paths" * (not self._software.deterministic)
         self._progress.tell(f"Asking the program for {work}, in {len(requests):,} requests.")
-        self._ledger.refresh(also=command.run_all(requests, self._software, self._job_folder, workers, self._progress))
+        self._ledger.refresh(also=command.run_all(requests, self._software, site, workers, self._progress))
         self._learn()
         if np.isnan(self.answers.of(rows)).any():  # to go on would be to ask again, without end
             raise StoreError(f"Answers that workers stored do not read back from {self._store.files.location}.")
@@ -132,12 +135,4 @@ class Desk:
         return AwaitingAnswers("\n".join([*notes, why or count, instructions(awaited)]))
 
     def warnings(self) -> list[str]:
-        marks = [answer.program for answer in self._ledger.answers]
-        if self._software.command:
-            marks.append(program_files(self._software.command, self._job_folder))
-        changed = [name for name in (marks or [{}])[0] if len({found[name] for found in marks if name in found}) > 1]
-        return self._warnings + [
-            f"{name} has changed since the first answers were stored, and they were not asked for again. If it now "
-            "gives other values, start a new store."
-            for name in changed
-        ]
+        return self._warnings + self._site.warnings(self._software, self._ledger)

@@ -1,7 +1,7 @@
 """One request and the user's program, on a worker: run it, store what it answers, and ask again for the rest."""
 
 import contextlib
-import hashlib
+import json
 import os
 import shutil
 import subprocess
@@ -15,6 +15,8 @@ import numpy as np
 
 from scrflow.pipeline.runtime import stopping
 from scrflow.pipeline.runtime.outside import lock, supervisor
+from scrflow.pipeline.runtime.outside.site import CannotAsk, Site, named_files, not_stored, program_files
+from scrflow.storage.hidden import COMMAND, HIDDEN, hide, is_hidden, is_plain_argument, scrubbed
 from scrflow.storage.requests import Answer, Ledger, Request
 from scrflow.storage.tables import FILE_BYTES_LIMIT
 from scrflow.storage.tables.problems import listed
@@ -30,7 +32,6 @@ _PAUSE_SECONDS = 0.5  # before the first retry, and doubled for each, since a li
 _LONGEST_PAUSE_SECONDS = 60
 _OUTPUT_BYTES, _OUTPUT_LINES = 4000, 20
 _CHANGE_FOLDER = ("cd", "/d") if sys.platform == "win32" else ("cd",)
-_DIGESTED_BYTES = 2**26  # a larger file is known by its size and its time, since it is looked at for every request
 
 
 def _check_wanted() -> None:
@@ -51,18 +52,6 @@ def _wait(seconds: float) -> None:
     for _ in range(round(seconds / _LOOK_SECONDS)):
         _check_wanted()
         time.sleep(_LOOK_SECONDS)
-
-
-def program_files(command: tuple[str, ...], job_folder: Path) -> dict[str, str]:
-    """A mark for each file in the job's folder that the command names. It changes with the file."""
-    marks = {}
-    for name in (part.rpartition("=")[2] for part in command):
-        with contextlib.suppress(OSError, ValueError):
-            if (path := job_folder / name).is_file():
-                size, changed = path.stat().st_size, path.stat().st_mtime
-                is_small = size <= _DIGESTED_BYTES
-                marks[name] = hashlib.sha256(path.read_bytes()).hexdigest() if is_small else f"{size} {changed:.0f}"
-    return marks
 
 
 def _found(name: str, job_folder: Path) -> str | None:
@@ -90,6 +79,8 @@ def _for_the_system(arguments: list[str], job_folder: Path) -> list[str]:
 def require_program(software: Software, job_folder: Path) -> None:
     """On this machine."""
     assert software.command is not None
+    if is_hidden(software.command):
+        raise InputError(not_stored(COMMAND))
     if _found(name := software.command[0], job_folder):
         return
     advice = "Give its full path."
@@ -100,6 +91,8 @@ def require_program(software: Software, job_folder: Path) -> None:
             advice = f'Write "./{Path(name).name}".' if os.access(job_folder / name, os.X_OK) else "Make it executable."
     elif " " in name:
         advice = "There is no shell, so give each argument as a text of its own."
+    if not (job_folder / name).is_file():
+        name = hide(COMMAND, [name])[0]
     raise InputError(f'model.command: there is no program "{name}" that can be run, from {job_folder}. {advice}')
 
 
@@ -108,9 +101,13 @@ class Program:
     """At work on one request."""
 
     software: Software
-    job_folder: Path
+    site: Site
     request: Request
     ledger: Ledger
+
+    @property
+    def job_folder(self) -> Path:
+        return self.site.folder
 
     @property
     def folder(self) -> Path:
@@ -124,6 +121,32 @@ class Program:
         assert self.software.command is not None
         request, results = str(self._path("request.csv")), str(self._path("results.csv"))
         return [part.replace("{request}", request).replace("{results}", results) for part in self.software.command]
+
+    def _without_secrets(self, text: str) -> str:
+        """The names of the files that the command names, and of a request's columns, are no secret."""
+        named = named_files(self.software.command or (), self.job_folder)
+        return scrubbed(text, self.site.secrets - {*named, *self.request.headings, "value"})
+
+    def _shown_command(self) -> list[str]:
+        assert self.software.command is not None
+        command, hidden = self.software.command, hide(COMMAND, self.software.command)
+        named = set(named_files(command, self.job_folder))
+        return [
+            argument if part in named or is_plain_argument(part) else shown
+            for part, argument, shown in zip(command, self._arguments, hidden, strict=True)
+        ]
+
+    def _inputs(self) -> dict[str, str]:
+        """The marks of the program's files, less those written since its last run began, such as a log."""
+        assert self.software.command is not None
+        record, now = self._path("files.json"), self._file_times()
+        before = json.loads(record.read_bytes()) if record.exists() else now  # earlier releases left none
+        marks = program_files(self.software.command, self.job_folder)
+        return {name: mark for name, mark in marks.items() if before.get(name) == now.get(name)}
+
+    def _file_times(self) -> dict[str, int]:
+        named = named_files(self.software.command or (), self.job_folder)
+        return {name: (self.job_folder / name).stat().st_mtime_ns for name in named}
 
     @contextlib.contextmanager
     def _alone(self) -> Iterator[int]:
@@ -147,6 +170,8 @@ class Program:
         for part in ("status", "results.csv"):
             self._path(part).unlink(missing_ok=True)
         self._path("request.csv").write_bytes(self.request.csv(np.isnan(self.ledger.values(self.request))))
+        self._path("files.json").write_text(json.dumps(self._file_times()))
+        self._path("output.txt").touch(0o600)  # a program may repeat its arguments there
         own = [supervisor.__file__, str(self._path("status")), str(self.software.timeout or 0)]
         with (
             self._path("output.txt").open("wb") as output,
@@ -186,8 +211,10 @@ class Program:
         except InputError as error:
             return f"wrote results that cannot be used. {str(error).removesuffix('.')}"
         if not np.isnan(values).all():
-            marks = program_files(self.software.command, self.job_folder)
-            self.ledger.put_answer(Answer(self.request, values, results.name, data, marks))
+            if refusal := self.site.refusal(marks := self._inputs()):
+                raise CannotAsk(refusal)
+            kept = self._without_secrets(data.decode(errors="surrogateescape")).encode(errors="surrogateescape")
+            self.ledger.put_answer(Answer(self.request, values, results.name, kept, marks))
         ids = np.array(self.request.ids)[lacking & np.isnan(values)].tolist()
         return f"gave no number for {len(ids):,} of {len(values):,} rows: {listed(ids, 8)}" if ids else None
 
@@ -206,13 +233,19 @@ class Program:
     def _failure(self, problem: str, runs: int) -> str:
         self._path("request.csv").write_bytes(self.request.csv(np.isnan(self.ledger.values(self.request))))
         with self._path("output.txt").open("rb") as output:
-            output.seek(max(output.seek(0, os.SEEK_END) - _OUTPUT_BYTES, 0))
-            lines = output.read().decode(errors="replace").strip().splitlines()[-_OUTPUT_LINES:]
+            longest = 4 * max(map(len, self.site.secrets), default=0)  # so that none is cut before it is found
+            output.seek(max(output.seek(0, os.SEEK_END) - _OUTPUT_BYTES - longest, 0))
+            start, text = output.tell(), output.read().replace(b"\0", b"").decode(errors="replace")  # as of UTF-16
+        text = self._without_secrets(text)
+        lines = text[longest if start else 0 :].strip().splitlines()[-_OUTPUT_LINES:]
+        command = self._shown_command()
+        again = f", with the job's own arguments for {HIDDEN}" if is_hidden(command) else ""
         shown = "Its last output:" + "".join(f"\n  | {line}" for line in lines) if lines else "It printed nothing."
         return (
-            f"The program of model.command {problem}.\n{f'That was the last of {runs} runs. ' * (runs > 1)}{shown}\n"
-            f"The request is kept. To repeat it:\n  {as_typed(*_CHANGE_FOLDER, str(self.job_folder))} && "
-            f"{as_typed(*self._arguments)}"
+            f"The program of model.command {self._without_secrets(problem)}.\n"
+            f"{f'That was the last of {runs} runs. ' * (runs > 1)}{shown}\n"
+            f"The request is kept. To repeat it{again}:\n  {as_typed(*_CHANGE_FOLDER, str(self.job_folder))} && "
+            f"{as_typed(*command)}"
         )
 
     def _clear_up(self) -> None:
@@ -222,7 +255,8 @@ class Program:
         """A program may have finished just as its worker or the coordinator was killed."""
         if self.folder.exists():
             with self._alone():
-                self._take()
+                with contextlib.suppress(CannotAsk):
+                    self._take()
                 self._clear_up()
 
     def answer(self, retries: int) -> str | None:
@@ -241,6 +275,9 @@ class Program:
                     problem, runs = self._take(), runs + 1
                     failures += not retries or 2 * np.isnan(self.ledger.values(self.request)).sum() > before
                 self._clear_up()
+        except CannotAsk as error:
+            self._clear_up()
+            return str(error)
         except OSError as error:
             return f"The files of a request cannot be written in {self.folder}: {error.strerror or error}."
         return None

@@ -134,13 +134,10 @@ def test_damage_costs_a_request_only_if_both_the_chunk_and_the_answer_are_lost(t
     assert len(finished_rows(tmp_path)) == ROWS + ROWS // 8
 
 
-def test_more_scenarios_ask_only_for_the_new_ones_and_a_changed_program_is_named(tmp_path):
+def test_more_scenarios_ask_only_for_the_new_ones(tmp_path):
     run(job := software_job(tmp_path), tmp_path / "store")
-    with (tmp_path / "engine.pl").open("a") as program:
-        program.write("# next quarter\n")
-    result = run(job.changed({"method.outer": 1500}), tmp_path / "store")
+    run(job.changed({"method.outer": 1500}), tmp_path / "store")
     assert len(finished_rows(tmp_path)) == 3000
-    assert any("engine.pl has changed" in warning for warning in result.warnings)
 
 
 def test_check_tries_one_small_request(tmp_path):
