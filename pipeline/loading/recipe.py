@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from scrflow.pipeline.loading.model_files import Load, ModelFiles, Read, files_schema, option_hint
+from scrflow.pipeline.loading.model_files import Arrays, Load, ModelFiles, Read, files_schema, option_hint
 from scrflow.pipeline.loading.model_files.marginals import read_marginals, with_marginals
 from scrflow.pipeline.loading.own_model import loader
 from scrflow.pipeline.loading.own_model.factory import Factory
@@ -48,6 +48,8 @@ class Recipe:
     warnings: list[str] = field(default_factory=list)
     shipment: Shipment | None = None
     """Of a user's model."""
+    passed_over: dict[str, list[str]] = field(default_factory=dict)
+    """What a key seems to name and that does not travel, by the reason. It is not stored."""
 
     def document(self) -> Document:
         """For the store, which keeps the inputs apart."""
@@ -95,6 +97,15 @@ class Recipe:
     def named(self, prefix: str) -> dict[str, bytes]:
         return {name.removeprefix(prefix): data for name, data in self.inputs.items() if name.startswith(prefix)}
 
+    def arrays(self) -> Arrays:
+        return {group: dict(np.load(io.BytesIO(data))) for group, data in self.named(ARRAYS).items()}
+
+    def inner_recipes(self) -> dict[str, "Recipe"]:
+        """Of the models that a built-in builds in turn, by what it calls them."""
+        schema = files_schema(self.name) if self.kind == "built-in" else None
+        found = schema.inner_models(self.arrays) if schema else {}
+        return {name: Recipe.from_document(document, inputs) for name, (document, inputs) in found.items()}
+
 
 def _split(name: str, parameters: dict[str, Any]) -> tuple[ModelFiles | None, dict[str, Any]]:
     """A built-in's keys that name files, and its others."""
@@ -121,8 +132,7 @@ def _built_in_recipe(name: str, parameters: dict[str, Any], horizon: float, fold
 
 def _built_in(recipe: Recipe) -> Model:
     keys, arguments = _split(recipe.name, recipe.parameters)
-    arrays = {group: dict(np.load(io.BytesIO(data))) for group, data in recipe.named(ARRAYS).items()}
-    arguments, arrays = with_marginals(arguments, arrays)
+    arguments, arrays = with_marginals(arguments, recipe.arrays())
     if keys:
         arguments |= keys.arguments(arrays)
     factory = pkgutil.resolve_name(BUILT_IN[recipe.name])  # by name, as its file may have moved since it was stored
@@ -141,6 +151,9 @@ def load(
     module, _, attribute = table["factory"].strip().rpartition(":")
     packing, model, found = loader.from_job(module, attribute, parameters, horizon, folder, keys, trial)
     kind, root, module, _ = packing.code
+    passed_over: dict[str, list[str]] = {}
+    for path, reason in packing.passed_over.items():
+        passed_over.setdefault(reason, []).append(packing.label(path))
     recipe = Recipe(
         kind,
         module,
@@ -151,6 +164,7 @@ def load(
         packing.inputs,
         warnings=packing.warnings,
         shipment=packing.shipment,
+        passed_over=passed_over,
     )
     return recipe, model, found
 

@@ -1,12 +1,13 @@
 """What a group's store keeps of a unit's finished run: its proxy, and the model that turns a value into a loss."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from scrflow.pipeline.loading.listing import recipe_to_run
 from scrflow.pipeline.loading.recipe import Recipe, build
 from scrflow.pipeline.schema.corrections import outdated_notices
 from scrflow.storage.manifest import digest_of
@@ -67,8 +68,11 @@ class UnitCopy:
     @classmethod
     def of(cls, store: RunStore) -> "UnitCopy":
         """This builds the unit's model, and so runs the source that its store holds."""
-        result, manifest, inputs = finished_result(store), store.manifest, store.inputs()
-        model, fit = build(Recipe.from_document(manifest.model.recipe, inputs)), result["proxy"]["fit"]
+        result, manifest, recipe = finished_result(store), store.manifest, recipe_to_run(store)
+        model, fit = build(recipe), result["proxy"]["fit"]
+        if recipe.shipment is not None:
+            shipment, inputs = recipe.shipment.only_named(recipe.inputs)
+            recipe = replace(recipe, shipment=shipment, inputs=inputs)
         value0 = model.value0() if model.given else result["value0"]
         require_loss_of_drivers(model, tuple(fit["drivers"]), value0 or 0.0, "its run cannot join a group")
         return cls(
@@ -80,8 +84,8 @@ class UnitCopy:
             base=stated_base(model),
             fixed=fixed_drivers(model),
             direction=1.0 if model.given else _direction(model, Proxy.from_document(fit), result["value0"]),
-            recipe=None if model.given else manifest.model.recipe,
-            inputs={} if model.given else inputs,
+            recipe=None if model.given else recipe.document(),
+            inputs={} if model.given else recipe.inputs,
         )
 
     def digest(self, store: RunStore) -> str:
@@ -90,12 +94,14 @@ class UnitCopy:
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         document = np.array(json.dumps(asdict(self) | {"inputs": list(self.inputs)}))
-        return {"document": document} | {str(i): np.frombuffer(d, np.uint8) for i, d in enumerate(self.inputs.values())}
+        inputs = {f"input {i}": np.frombuffer(data, np.uint8) for i, data in enumerate(self.inputs.values())}
+        return {"document": document} | inputs
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, NDArray[Any]]) -> "UnitCopy":
-        found = json.loads(arrays["document"].item())
-        return cls(**found | {"inputs": {name: arrays[str(i)].tobytes() for i, name in enumerate(found["inputs"])}})
+        """A bare number marks an earlier release's input. It copied more of them, so the two are never compared."""
+        found, inputs = json.loads(arrays["document"].item()), {k.removeprefix("input "): v for k, v in arrays.items()}
+        return cls(**found | {"inputs": {name: inputs[str(i)].tobytes() for i, name in enumerate(found["inputs"])}})
 
     def fitted(self) -> Fitted:
         proxy = Proxy.from_document(self.fit)

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +20,7 @@ from scrflow.tasks.capital.units import Unit
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.keys import Keys
+from scrflow.tasks.stage import Document
 
 _UNIT_LIMIT = 500
 _SAME_BASE = 1e-6  # of the fitted range
@@ -119,6 +120,11 @@ class GroupFiles(ModelFiles):
         varying = [name for name in dict.fromkeys(needed) if tables.get(name, {}).get("distribution") != "fixed"]
         sample, lines = read_real_world(self.scenarios, load, varying)
         return read + Read({"scenarios": sample.to_arrays()}, lines)
+
+    @classmethod
+    def inner_models(cls, arrays: Callable[[], Arrays]) -> dict[str, tuple[Document, dict[str, bytes]]]:
+        copies = {name: UnitCopy.from_arrays(found) for name, found in arrays().items() if name.startswith("unit ")}
+        return {name: (copy.recipe, copy.inputs) for name, copy in copies.items() if copy.recipe is not None}
 
     def arguments(self, arrays: Arrays) -> dict[str, Any]:
         def unit(name: str, table: UnitTable) -> Unit:

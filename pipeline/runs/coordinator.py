@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from scrflow.deploy.cluster import ClusterError, ClusterSetupError, Request, planned_slots
 from scrflow.deploy.connection import connect
 from scrflow.pipeline.job import Job
+from scrflow.pipeline.loading.listing import to_be_copied
 from scrflow.pipeline.loading.model_files import may_change
 from scrflow.pipeline.methods.capital.solvency import with_any_solvency
 from scrflow.pipeline.methods.findings import Findings
@@ -18,7 +19,7 @@ from scrflow.pipeline.methods.software import Terms, described, with_caveats
 from scrflow.pipeline.methods.true_up import with_true_up
 from scrflow.pipeline.results.result import Result
 from scrflow.pipeline.runs.preparation import Prepared, as_bad_input, check_store, run_name
-from scrflow.pipeline.runs.same_files import passed_over, with_known_outputs
+from scrflow.pipeline.runs.same_files import continued
 from scrflow.pipeline.runtime.executors import Executor, InlineExecutor, Usage
 from scrflow.pipeline.runtime.operations import Compute, WorkerContext, simulate
 from scrflow.pipeline.runtime.outside.desk import Desk
@@ -65,7 +66,9 @@ def _begin(prepared: Prepared, files: Files, progress: Progress) -> RunStore:
     """Make the store, or take up the one that is there. The runner saves the job once there is work to do."""
     job, answers = prepared.job, prepared.problem.probe.answers
     found = check_store(prepared, files)  # again, as another coordinator may have come and gone
-    recipe = with_known_outputs(found, prepared.recipe) if found else prepared.recipe
+    recipe = continued(found, prepared.recipe) if found else prepared.recipe
+    for line in to_be_copied(prepared.recipe, found.manifest.inputs if found else ()):
+        progress.say(line)
     tables, model = to_json(job.to_dict()), StoredModel(recipe.document(), prepared.sources, str(job._folder))
     store = found or RunStore(files, Manifest(tables, prepared.fingerprint, model, answers, list(recipe.inputs)))
     manifest = store.manifest
@@ -74,8 +77,6 @@ def _begin(prepared: Prepared, files: Files, progress: Progress) -> RunStore:
     manifest.model = replace(manifest.model, recipe=model.recipe, sources=model.sources, job_folder=model.job_folder)
     replaced = store.differing_inputs(recipe.inputs) if recipe.shipment else set()
     replaced |= store.differing_inputs({n: data for n, data in recipe.inputs.items() if may_change(recipe.name, n)})
-    for notice in passed_over(recipe, replaced):
-        progress.say(notice)
     store.put_inputs(recipe.inputs, replaced)
     if manifest.is_study:
         manifest.answers = answers  # workers check the first case's model

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from scrflow.pipeline.job import Job
+from scrflow.pipeline.loading.listing import recipe_to_run
 from scrflow.pipeline.loading.model_files import free_keys
 from scrflow.pipeline.loading.recipe import Recipe, build, load
 from scrflow.pipeline.methods.planning import Problem, require_room
@@ -114,7 +115,7 @@ def stored_job(store: RunStore, changes: dict[str, Any]) -> tuple[Job, Recipe]:
     manifest = store.manifest
     if manifest.is_study:
         raise InputError(f"{store.files.location} holds a study. Repeat its `scrflow study` command to continue it.")
-    recipe = Recipe.from_document(manifest.model.recipe, store.inputs())
+    recipe = recipe_to_run(store)
     free = {key: name for key in changes if (name := key.removeprefix("model.")) in free_keys(recipe.name)}
     of_model = [key for key in changes if key.partition(".")[0] in ("model", "files") or key == "risk.horizon"]
     if fixed := [key for key in of_model if key not in free]:

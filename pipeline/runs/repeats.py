@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from scrflow.pipeline.job import Job
+from scrflow.pipeline.loading.own_model.loader import keep_reads
 from scrflow.pipeline.loading.recipe import Recipe
 from scrflow.pipeline.methods.planning import cut, size_text
 from scrflow.pipeline.runs.preparation import Prepared, prepare
@@ -96,7 +97,12 @@ class RepeatsDesign:
 @functools.lru_cache(maxsize=2)
 def _prepared(store: RunStore, name: str) -> Prepared:
     design = RepeatsDesign.of(store.manifest.stages[name])
-    prepared = prepare(Job._at(Path(), from_json(design.job)), Recipe.from_document(design.recipe, store.inputs()))
+    inputs = store.inputs()
+    recipe, shared = (Recipe.from_document(found, inputs) for found in (design.recipe, store.manifest.model.recipe))
+    if recipe.shipment and shared.shipment:
+        recipe = dataclasses.replace(recipe, shipment=recipe.shipment.in_study(shared.shipment))
+    prepared = prepare(Job._at(Path(), from_json(design.job)), recipe)
+    keep_reads(prepared.problem.model, store.files)
     if not prepared.problem.is_compiled:
         cutter = Cutter(prepared.problem, {}, call_memory(prepared.job._cluster))
         for stage in prepared.stages:

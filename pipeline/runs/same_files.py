@@ -1,13 +1,16 @@
 """Whether the files of a user's model are those that a store's blocks were computed from."""
 
 import contextlib
-from collections.abc import Collection, Iterator
+import functools
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from scrflow.pipeline.loading.own_model import folders
-from scrflow.pipeline.loading.own_model.shipment import DATA, FILE, FOLDER, LISTED, SOURCE, Parcel, Shipment, texts
+from scrflow.pipeline.loading.own_model.seals import Seal, change, sha256
+from scrflow.pipeline.loading.own_model.shipment import DATA, FOLDER, LISTED, SOURCE, Parcel, Shipment, texts
 from scrflow.pipeline.loading.own_model.sources import source_text
+from scrflow.pipeline.loading.own_model.watched import late_reads
 from scrflow.pipeline.loading.recipe import Recipe
 from scrflow.storage.manifest import digest
 from scrflow.storage.store import RunStore
@@ -25,12 +28,8 @@ def described(name: str, key: str = "") -> str:
     return f"{noun} {path}" + (f" of model.{key}" if key and key != LISTED else "")
 
 
-def _changed_members(store: RunStore, name: str, data: bytes) -> str:
-    with contextlib.suppress(InputError):  # the store's copy is damaged
-        old, new = dict(folders.members(store.inputs()[name])), dict(folders.members(data))
-        changed = sorted(member for member in {*old, *new} if old.get(member) != new.get(member))
-        return f", in {', '.join(changed[:_NAMES_SHOWN])}" + " and more" * (len(changed) > _NAMES_SHOWN)
-    return ""
+def _unshipped(shipment: Shipment, origin: str, what: str) -> str:
+    return f"the file {shipment.label(origin)}, which the model reads and files.ship does not list, {what}"
 
 
 class _Comparison:
@@ -41,84 +40,144 @@ class _Comparison:
         self._is_first_release = stored is None
         named = {name: Parcel("named", "") for name in self._manifest.inputs}
         self._old = Shipment.from_document(stored) if stored else Shipment(named)
+        self._here = functools.partial(shipment.as_here, self._old.working_folder)
+        self._old_outputs = set(map(self._here, self._old.outputs))
+        self._old_origins = {Path(self._here(p.origin)) for p in self._old.parcels.values() if p.role != "spare"}
+
+    @functools.cached_property
+    def _stored(self) -> dict[str, bytes]:
+        with contextlib.suppress(InputError):  # they are damaged, and about to be mended from the files
+            return self._store.inputs()
+        return {}
 
     def _is_output(self, name: str, parcel: Parcel) -> bool:
-        return self._old.as_here(self._new, parcel.origin) in self._old.outputs or self.is_late_output(name, parcel)
+        return parcel.origin in self._old_outputs or self._is_late_output(name, parcel)
 
-    def is_late_output(self, name: str, parcel: Parcel) -> bool:
+    def _is_late_output(self, name: str, parcel: Parcel) -> bool:
         """A parameter's file or folder that the model is not seen to read, and that was empty or absent at first."""
         is_unread = parcel.role == "named" and parcel.key != LISTED and not parcel.is_read
         old = self._old.parcels.get(name)
         if not is_unread or name in self._manifest.fingerprint or (old is not None and old.role != "spare"):
             return False
         could_have_travelled = name.startswith(DATA) or not (self._is_first_release or self._manifest.is_study)
-        return could_have_travelled and not self._was_left(parcel)
+        return could_have_travelled and not self._was_left(parcel.origin)
 
-    def _was_left(self, parcel: Parcel) -> bool:
-        return self._old.is_left(Path(self._old.as_here(self._new, parcel.origin)))
+    def _was_left(self, origin: str) -> bool:
+        return any(Path(origin).is_relative_to(self._here(left)) for left in self._old.left)
 
-    def _is_same_text(self, name: str) -> bool:
+    def _was_held(self, path: Path) -> bool:
+        above = self._old_origins.intersection(path.parents)
+        had_all = not self._old.is_fully_watched  # an earlier release packed hidden files and links too
+        return path in self._old_origins or any(had_all or folders.is_member(folder, path) for folder in above)
+
+    def _is_no_input(self, origin: str) -> bool:
+        return self._new.is_left(Path(origin)) or origin in self._new.outputs
+
+    def _is_same_text(self, name: str, data: bytes) -> bool:
         if not self._is_first_release or not name.startswith(SOURCE):
             return False
-        return self._manifest.fingerprint.get(name) == digest(source_text(self._inputs[name]).encode())
+        return self._manifest.fingerprint.get(name) == digest(source_text(data).encode())
 
     def _may_be_new(self, name: str, parcel: Parcel) -> bool:
         """The model may have had it all along, though the store did not."""
         is_unknown = self._is_first_release or self._manifest.is_study or parcel.key == LISTED
-        return self._was_left(parcel) or (is_unknown and not name.startswith(DATA))
+        return self._was_left(parcel.origin) or (is_unknown and not name.startswith(DATA))
 
     def _may_be_gone(self, name: str, parcel: Parcel) -> bool:
-        """The job leaves it alone now, or it is there as it was and was not needed."""
-        if self._manifest.is_study and not name.startswith((SOURCE, DATA)):
-            return True
-        if not parcel.origin:  # the first release's: a parameter's file
+        """The job leaves it alone now, or it no longer travels and is there as it was."""
+        if not parcel.origin and name.startswith(SOURCE):  # the first release's
+            path = Path(self._new.import_folders[0], name.removeprefix(SOURCE))
+            return path.is_file() and self._is_same_text(name, path.read_bytes())
+        if not parcel.origin:  # likewise: a parameter's file
             text = self._texts.get(name.removeprefix(DATA))
             parcel = replace(parcel, origin=Path(self._new.working_folder, text or name).as_posix())
-        origin = self._new.as_here(self._old, parcel.origin)
-        path = Path(origin)
-        if self._new.is_left(path) or origin in self._new.outputs:
+        path = Path(origin := self._here(parcel.origin))
+        is_read = any(Path(file).is_relative_to(path) for file in self._new.watched)
+        if self._is_no_input(origin) or (
+            self._manifest.is_study and not is_read and not name.startswith((SOURCE, DATA))
+        ):
             return True
-        if parcel.key == LISTED:
-            return path.exists()
-        return name.startswith(FILE) and path.is_file() and digest(path.read_bytes()) == parcel.sha256
+        if name.startswith(FOLDER):
+            return name in self._stored and path.is_dir() and not folders.changed_members(path, self._stored[name], [])
+        return sha256(path) == parcel.sha256
 
-    def differences(self) -> Iterator[tuple[str, str]]:
+    def _change(self, name: str, parcel: Parcel) -> str:
+        """Of an input whose bytes are not those in the store. Empty if it stands for the same files."""
+        if not name.startswith(FOLDER) or name not in self._stored:
+            return "" if self._is_same_text(name, self._inputs[name]) else "has changed"
+        folder = Path(parcel.origin)
+        paths = [folder / member for member in folders.names(self._inputs[name])]
+        changed = folders.changed_members(folder, self._stored[name], paths)
+        more = " and more" if len(changed) > _NAMES_SHOWN else ""
+        return f"has changed, in {', '.join(changed[:_NAMES_SHOWN])}{more}" if changed else ""
+
+    def _of_parcels(self) -> Iterator[tuple[str, str]]:
         differing = self._store.differing_inputs(self._inputs)
         for name, parcel in self._new.parcels.items():
             if parcel.role == "spare" or self._is_output(name, parcel):
                 continue
-            if name in differing and not self._is_same_text(name):
-                members = _changed_members(self._store, name, self._inputs[name]) if name.startswith(FOLDER) else ""
-                yield name, f"{described(name, parcel.key)} has changed{members}"
+            if name in differing and (what := self._change(name, parcel)):
+                yield name, f"{described(name, parcel.key)} {what}"
             elif name not in self._manifest.inputs and not self._may_be_new(name, parcel):
                 yield name, f"{described(name, parcel.key)} is new"
         for name, parcel in self._old.parcels.items():
             if parcel.role != "spare" and name not in self._new.parcels and not self._may_be_gone(name, parcel):
-                yield name, f"{described(name, parcel.key)} is gone"
+                is_there = parcel.origin and Path(self._here(parcel.origin)).exists() and not name.startswith(DATA)
+                yield name, f"{described(name, parcel.key)} {'has changed' if is_there else 'is gone'}"
+
+    def _would_have_shown(self, origin: str) -> bool:
+        """Whether the store would know of this file, had the model read it all along."""
+        path, label = Path(origin), self._new.label(origin)
+        if self._is_first_release or self._manifest.is_study or origin in self._old_outputs or self._was_left(origin):
+            return False
+        if self._old.is_fully_watched:
+            return self._new.is_near(path)
+        had_room = not any("files.ship" in warning for warning in self._manifest.model.recipe["warnings"])
+        return had_room and label != origin and folders.is_member(Path(self._new.working_folder), path)
+
+    def _of_watched(self) -> Iterator[tuple[str, str]]:
+        first = {self._here(origin): seal for origin, seal in self._old.watched.items()}
+        late = [(self._new.as_here(r["working_folder"], r["origin"]), r["seal"]) for r in late_reads(self._store.files)]
+        for origin, seal in [*first.items(), *late]:
+            path = Path(origin)
+            is_missed = self._new.is_near(path) and path.parent.is_dir()  # otherwise the model says so, if it needs it
+            is_due = path.exists() or (not self._manifest.is_study and (origin in first or is_missed))
+            if is_due and not self._is_no_input(origin) and not self._was_held(path) and (what := change(path, seal)):
+                yield origin, _unshipped(self._new, origin, what)
+        for origin in sorted(self._new.watched.keys() - first.keys() - dict(late).keys()):
+            if self._would_have_shown(origin) and not self._was_held(Path(origin)):
+                yield origin, _unshipped(self._new, origin, "is new")
+
+    def differences(self) -> dict[str, str]:
+        return dict(self._of_parcels()) | dict(self._of_watched())
+
+    def continued(self) -> tuple[Shipment, dict[str, bytes]]:
+        parcels, inputs, outputs = dict(self._new.parcels), dict(self._inputs), list(self._new.outputs)
+        for name, parcel in self._new.parcels.items():
+            if self._is_late_output(name, parcel):
+                parcels[name] = replace(parcel, role="spare")
+                outputs.append(parcel.origin)
+        for name, old in self._old.parcels.items():
+            origin, new = self._here(old.origin), parcels.get(name)
+            is_unnamed = new is None and old.role == "found" and not self._is_no_input(origin)
+            is_fuller = new is not None and name.startswith(FOLDER) and old.role == new.role == "named"
+            if (is_unnamed or (is_fuller and origin not in self._old_outputs)) and name in self._stored:
+                parcels[name], inputs[name] = replace(old, origin=origin), self._stored[name]
+        shipment = replace(self._new, parcels=parcels, outputs=outputs)
+        known: dict[str, Seal] = {self._here(origin): seal for origin, seal in self._old.watched.items()}
+        held = shipment.held(inputs)
+        watched = {o: seal for o, seal in (self._new.watched | known).items() if o not in held and Path(o).is_file()}
+        return replace(shipment, watched={o: seal for o, seal in watched.items() if not self._is_no_input(o)}), inputs
 
 
 def file_differences(store: RunStore, recipe: Recipe) -> dict[str, str]:
-    """By the input's name. What only one of the two runs ships is left to the comparison of the model's answers."""
-    return dict(_Comparison(store, recipe, recipe.shipment).differences()) if recipe.shipment else {}
+    """By the input's name, or by the path of a file that does not travel."""
+    return _Comparison(store, recipe, recipe.shipment).differences() if recipe.shipment else {}
 
 
-def with_known_outputs(store: RunStore, recipe: Recipe) -> Recipe:
-    """A log that the model writes only after its first trial looks like an input, until the store is asked."""
-    if (shipment := recipe.shipment) is None or not shipment.working_folder:
+def continued(store: RunStore, recipe: Recipe) -> Recipe:
+    """With what only the store knows: outputs that the trial did not show, and files that earlier runs read or held."""
+    if recipe.shipment is None or not recipe.shipment.working_folder:
         return recipe
-    comparison = _Comparison(store, recipe, shipment)
-    late = {name: parcel for name, parcel in shipment.parcels.items() if comparison.is_late_output(name, parcel)}
-    parcels = shipment.parcels | {name: replace(parcel, role="spare") for name, parcel in late.items()}
-    outputs = shipment.outputs + [parcel.origin for parcel in late.values()]
-    return replace(recipe, shipment=replace(shipment, parcels=parcels, outputs=outputs))
-
-
-def passed_over(recipe: Recipe, differing: Collection[str]) -> list[str]:
-    """Notices of changes that do not make another run, though they might matter."""
-    shipment = recipe.shipment or Shipment()
-    return [
-        f"What model.{parcel.key} names has changed. The model was not seen to read it, so the run goes "
-        f'on. If it is an input, start a new store, and write it as a path: "./{name.partition(":")[2]}".'
-        for name, parcel in shipment.parcels.items()
-        if name in differing and parcel.role == "spare" and not parcel.is_read and parcel.origin not in shipment.outputs
-    ]
+    shipment, inputs = _Comparison(store, recipe, recipe.shipment).continued()
+    return replace(recipe, shipment=shipment, inputs=inputs)

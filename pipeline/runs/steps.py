@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from scrflow.pipeline.loading.recipe import Recipe, build
+from scrflow.pipeline.loading.listing import recipe_to_run
+from scrflow.pipeline.loading.recipe import build
 from scrflow.pipeline.methods.records import Step
 from scrflow.pipeline.results.result import Result
 from scrflow.pipeline.runtime.process_settings import computing
@@ -33,7 +34,7 @@ class Split(NamedTuple):
 
 def _side(run: Run) -> Side:
     store, result = run
-    model = build(Recipe.from_document(store.manifest.model.recipe, store.inputs()))
+    model = build(recipe_to_run(store))
     assert result.level is not None and result.value0 is not None
     if units := units_of(model):
         base = base_point(model, model.names("drivers") or (), given_scenarios(model) or {})

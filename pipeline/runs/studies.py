@@ -101,7 +101,9 @@ def _shared_recipe(cases: list[_Case]) -> Recipe:
     if (first := recipes[0].shipment) is None:
         return recipes[0]
     parcels = {name: parcel for r in recipes if r.shipment for name, parcel in r.shipment.parcels.items()}
-    return dataclasses.replace(recipes[0], inputs=inputs, shipment=dataclasses.replace(first, parcels=parcels))
+    watched = {origin: seal for r in recipes if r.shipment for origin, seal in r.shipment.watched.items()}
+    shipment = dataclasses.replace(first, parcels=parcels, watched=watched)
+    return dataclasses.replace(recipes[0], inputs=inputs, shipment=shipment)
 
 
 def _plan(job: Job, repeats: int, vary: Mapping[str, Sequence[Any]], reference: float | None) -> list[_Case]:

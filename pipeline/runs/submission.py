@@ -11,6 +11,7 @@ from scrflow.deploy.slurm.commands import JobId, NoAnswer, squeue
 from scrflow.deploy.slurm.logs import log_file, log_folder, make_log_folder
 from scrflow.deploy.slurm.scripts import TURN, Script, clusters_named, coordinator_script
 from scrflow.pipeline.job import Job
+from scrflow.pipeline.loading.listing import to_be_copied
 from scrflow.pipeline.runs.preparation import check_store, find_store, prepare, run_name
 from scrflow.pipeline.runtime import stopping
 from scrflow.storage.claim import live_coordinator
@@ -46,11 +47,13 @@ def submit(
 ) -> str:
     """Check all that `run` would check before work, then submit. Returns the script, or what was done."""
     files, cluster = open_files(store), job._cluster
-    check_store(prepared := prepare(job), files)
+    found = check_store(prepared := prepare(job), files)
     if (software := prepared.problem.model.software) and software.exchange:
         raise InputError(
             "model.exchange: the run waits for a person, and has nothing for Slurm to do. Use `scrflow run`."
         )
+    for line in to_be_copied(prepared.recipe, found.manifest.inputs if found else ()):
+        say(line)
     workers = {"local": cluster.workers or cluster.cores, "allocation": cluster.cores}.get(cluster.kind, 0)
     arguments = ["-P", "-m", "scrflow.pipeline", "run", str(job_file.absolute()), "--store", files.location]
     arguments += [f"--set={setting}" for setting in settings]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
+from scrflow.pipeline.loading.own_model.loader import keep_reads
 from scrflow.pipeline.runtime import stopping
 from scrflow.storage.store import RunStore
 from scrflow.tasks.arrays import Floats
@@ -40,6 +41,9 @@ class WorkerContext:
     versions: dict[str, str] = field(default_factory=dict)
     last_read: dict[tuple[StageName, range], Valuations] = field(default_factory=dict)
     """The spans that were read last, since methods make many passes over a small stage."""
+
+    def __post_init__(self) -> None:
+        keep_reads(self.model, self.store.files)
 
     def stage(self, wanted: StageName) -> Stage:
         stage = self.store.stage(wanted.name)

@@ -169,6 +169,18 @@ HABITS = {
 }
 
 
+UNNAMED = {
+    "a module loaded by its path": "basis.py",
+    "data beside the module": "data",
+    "a package's resources": "book/level.txt",
+    "a path written into the source": "level.txt",
+    "a file beside an input": "in/level.txt",
+    "files read by its threads": "level.txt",
+    "another working folder": "in/*.txt",
+}
+"""What a habit reads though no parameter names it."""
+
+
 @pytest.mark.parametrize("habit", HABITS)
 def test_a_habit_runs_here_and_where_its_folder_is_not(habit, tmp_path, client):
     if habit == "a forked pool" and sys.platform != "linux":
@@ -179,6 +191,13 @@ def test_a_habit_runs_here_and_where_its_folder_is_not(habit, tmp_path, client):
     assert run(job, store).blocks_computed == 0
     assert (Path.cwd(), sys.path, sys.modules["random"]) == before
     assert not {"model", "basis", "book"} & sys.modules.keys()
+    if habit in UNNAMED:
+        assert levels(resume(store, client, changes={"method.outer": 600})) == {7}
+        (tmp_path / "mine").rename(tmp_path / "away")
+        with pytest.raises(InputError, match=r"(?s)reads .*mine.*cannot be found here.*\[files\] ship"):
+            resume(store)
+        (tmp_path / "away").rename(tmp_path / "mine")
+        assert run(job.changed({"files.ship": UNNAMED[habit]}), store).blocks_computed == 0
     shutil.rmtree(tmp_path / "mine")
     longer = resume(store, client, changes={"method.outer": 800})
     assert longer.blocks_computed > 0

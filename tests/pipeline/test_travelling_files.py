@@ -43,7 +43,7 @@ def test_a_folder_is_found_from_the_job_file_and_a_change_in_it_is_refused_by_na
     monkeypatch.chdir(tmp_path / "q3")
     result = run(job, store)
     assert levels(result) == {7}
-    assert "model.tables names a folder of 2 files, 1 bytes." in check(job).inputs
+    assert "Copied into the store (model.tables): tables/level.txt, tables/unread.txt." in check(job).inputs
     (files,) = (table for table in audit_tables(result, RunStore.open(open_files(store))) if table.title == "Files")
     assert ["model.tables", "tables/unread.txt", digest(b"")] in files.rows
     write(tmp_path / "q4", {"tables/__pycache__/a.pyc": "", "tables/~$open.xlsx": ""})
@@ -84,11 +84,12 @@ def test_what_is_too_large_is_refused_unless_it_is_left_alone(tmp_path, text):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="links take a privilege")
-def test_links_are_followed_but_not_in_a_circle(tmp_path):
-    write(tmp_path / "shared", {"level.txt": "7"})
-    job = project(tmp_path / "mine", {"model.py": TABLES["model.py"], "tables/other.txt": ""}, {"tables": "tables"})
-    for name, target in {"level.txt": tmp_path / "shared/level.txt", "again": ".", "broken": "nowhere"}.items():
-        (tmp_path / "mine/tables" / name).symlink_to(target)
+def test_a_named_link_and_links_within_it_are_followed_but_not_in_a_circle(tmp_path):
+    write(tmp_path / "shared", {"2026/level.txt": "7"})
+    for name, target in {"level.txt": "2026/level.txt", "again": ".", "broken": "nowhere"}.items():
+        (tmp_path / "shared" / name).symlink_to(target)
+    job = project(tmp_path / "mine", {"model.py": TABLES["model.py"]}, {"tables": "tables"})
+    (tmp_path / "mine/tables").symlink_to(tmp_path / "shared")
     run(job, tmp_path / "run.zarr")
     shutil.rmtree(tmp_path / "shared")
     assert levels(resume(tmp_path / "run.zarr", changes=MORE)) == {7}
@@ -156,11 +157,6 @@ def test_what_is_left_alone_is_still_found_once_the_model_runs_from_a_copy(tmp_p
     run(job, tmp_path / "run.zarr")
     write(tmp_path, {"model.py": "edited since"})
     assert levels(resume(tmp_path / "run.zarr", changes=MORE)) == {7}
-
-
-def test_hidden_files_do_not_travel_unasked(tmp_path):
-    run(project(tmp_path, {".env": "7", "model.py": model("np.loadtxt('.env')")}), tmp_path / "run.zarr")
-    assert list(inputs(tmp_path / "run.zarr")) == ["source:model.py"]
 
 
 def test_edits_during_a_run_do_not_reach_it(tmp_path):

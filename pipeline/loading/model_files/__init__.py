@@ -3,7 +3,7 @@
 import json
 import pkgutil
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, TypeAlias
@@ -15,6 +15,7 @@ from scrflow.pipeline.schema.job_file import job_path
 from scrflow.storage.manifest import digest
 from scrflow.storage.text import read_bytes
 from scrflow.tasks.keys import Keys
+from scrflow.tasks.stage import Document
 
 MODEL_FILES: dict[str, str] = {
     "external": "scrflow.pipeline.loading.model_files.external:ExternalFiles",
@@ -67,6 +68,11 @@ class ModelFiles(Keys):
     def arguments(self, arrays: Arrays) -> dict[str, Any]:
         """In every process: what the model is built with beside its other keys."""
         raise NotImplementedError
+
+    @classmethod
+    def inner_models(cls, arrays: Callable[[], Arrays]) -> dict[str, tuple[Document, dict[str, bytes]]]:
+        """The recipe and the inputs of each model that `arguments` builds, by a name for it."""
+        return {}
 
 
 def option_hint(message: str, files: Mapping[str, str]) -> str:

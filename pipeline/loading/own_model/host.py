@@ -4,6 +4,7 @@ import contextlib
 import importlib
 import os
 import threading
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
@@ -14,6 +15,7 @@ from scrflow.pipeline.loading.own_model.numpy_warnings import NumpyWarnings
 from scrflow.pipeline.loading.own_model.placement import Placement
 from scrflow.pipeline.loading.own_model.process import ProcessState, usual_folder
 from scrflow.pipeline.loading.own_model.watch import Watch
+from scrflow.pipeline.loading.own_model.watched import WatchedFiles
 from scrflow.storage.manifest import digest, digest_of
 from scrflow.tasks.compiled.cache import private_folder
 from scrflow.tasks.contract.diagnosis import SourceFile, described
@@ -21,6 +23,7 @@ from scrflow.tasks.contract.host import Host
 from scrflow.tasks.contract.turns import has_turn, turn
 from scrflow.tasks.errors import InputError, ModelError
 
+_LOOKING_SHARE = 0.05  # of the time, spent on looking for changed files
 _SHIP = 'If it is a file of yours, list it in the job so that it travels with the run: [files] ship = ["NAME"].'
 
 
@@ -38,6 +41,9 @@ class UsersHost(Host):
     def __init__(self, factory: Factory, placement: Placement, inputs: Mapping[str, bytes]) -> None:
         self._factory, self.placement, self.inputs = factory, placement, inputs
         self.watch = Watch()
+        self.watched: WatchedFiles | None = None
+        """None during the first trial."""
+        self._next_look = 0.0
         self._warnings = NumpyWarnings()
         self._is_thread_safe = False
         self._builds: list[Any] = []
@@ -48,15 +54,15 @@ class UsersHost(Host):
         placement, shipment = self.placement, self.placement.shipment
         sources = shipment.sources(self.inputs)
         folder = placement.locate(shipment.working_folder) if shipment.working_folder else usual_folder()
-        compiled_code = placement.copy_folder / "compiled"
+        compiled_code = placement.compiled_code
         if placement.is_in_place:
             with contextlib.suppress(OSError, RuntimeError):
                 known = [shipment.digests(), *map(digest, sources.values())]
                 compiled_code = private_folder("models") / digest_of(known)[:16]
         with turn():
             importlib.invalidate_caches()
-            self.modules = Modules(placement, sources, is_installed=self._factory.is_installed)
-        self._warnings.files = self.modules.files
+            self.modules = Modules(placement, sources, self.watch, is_installed=self._factory.is_installed)
+        self._warnings.files = self.watch.files = self.modules.files
         self._process = ProcessState(folder, compiled_code)
 
     def build(self) -> Any:
@@ -108,12 +114,23 @@ class UsersHost(Host):
 
     def current(self, implementation: Any) -> Any:
         """Once a data file is changed under it, the model goes on from the store's copy."""
-        if self.placement.is_in_place and (self._process.is_lost or self.placement.has_changed(self.watch.written)):
+        if self.watched is not None:
+            self.watched.check_opened()
+        if self._has_changed() or (self.placement.is_in_place and self._process.is_lost):
             with turn():
                 if self.placement.is_in_place:
                     self._move()
         with self._moving:
             return self._builds[-1] if implementation is self._builds[0] else implementation
+
+    def _has_changed(self) -> bool:
+        if (started := time.monotonic()) < self._next_look:
+            return False
+        if self.watched is not None:
+            self.watched.check_all()
+        has_changed = self.placement.has_changed(self.watch.written)
+        self._next_look = started + (time.monotonic() - started) / _LOOKING_SHARE
+        return has_changed
 
     def _move(self) -> None:
         with self._moving:

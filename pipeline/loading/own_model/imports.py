@@ -16,7 +16,7 @@ from typing import Any
 from scrflow.pipeline.loading.own_model.module_loaders import ExtensionLoader, SourceLoader, extensions
 from scrflow.pipeline.loading.own_model.placement import Placement
 from scrflow.pipeline.loading.own_model.sources import Source, is_library, package_folder, read_source, source_text
-from scrflow.pipeline.loading.own_model.watch import unwatched
+from scrflow.pipeline.loading.own_model.watch import Watch, unwatched
 from scrflow.tasks.contract.diagnosis import SourceFile
 from scrflow.tasks.contract.turns import has_turn
 
@@ -35,13 +35,12 @@ def _key(path: Path) -> str:
 class Modules(importlib.abc.MetaPathFinder):
     """Those of one build of a model. `sys.modules`, `sys.path` and `sys.meta_path` know them only within `active`."""
 
-    def __init__(self, placement: Placement, sources: dict[str, bytes], *, is_installed: bool) -> None:
+    def __init__(self, placement: Placement, sources: dict[str, bytes], watch: Watch, *, is_installed: bool) -> None:
         """`sources` are by their origins."""
-        self._placement, self._is_installed = placement, is_installed
+        self._placement, self._watch, self._is_installed = placement, watch, is_installed
         self.files: dict[str, SourceFile] = {}
         self.adopted: dict[str, Source] | None = None
         """While it is not None, modules that were not foreseen are read, and kept here by their paths."""
-        self.extensions: list[Path] = []
         self._archived: dict[str, Path] = {}
         self._packages: set[str] = set()
         self._origins = list(placement.shipment.import_folders)
@@ -140,7 +139,7 @@ class Modules(importlib.abc.MetaPathFinder):
                     )
             for file in (folder / f"{name}{suffix}" for suffix in EXTENSION_SUFFIXES):
                 if file.is_file():
-                    self.extensions.append(file)
+                    self._watch.note_read(file)
                     return importlib.util.spec_from_file_location(
                         fullname, file, loader=ExtensionLoader(fullname, str(file))
                     )
@@ -180,6 +179,8 @@ class Modules(importlib.abc.MetaPathFinder):
             self._placement.write(self._placement.copy_of(origin), data)
         elif self._must_be_archived(file):
             raise ModuleNotFoundError(f"{origin} is not in the store: the first trial did not import it", name=fullname)
+        else:
+            self._watch.note_read(file)
         self._archive(origin, data)
         return file
 

@@ -14,6 +14,8 @@ from scrflow.pipeline.loading.own_model.placement import Placement
 from scrflow.pipeline.loading.own_model.process import usual_folder
 from scrflow.pipeline.loading.own_model.repacking import Repacking
 from scrflow.pipeline.loading.own_model.shipment import SOURCE, Shipment
+from scrflow.pipeline.loading.own_model.watched import WatchedFiles
+from scrflow.storage.files import Files
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.turns import has_turn, turn
 from scrflow.tasks.errors import InputError, ModelError
@@ -35,10 +37,11 @@ def _tried(factory: Factory, packing: Packing, trial: Callable[[Model], Found]) 
     model = Model(host.build(), host)
     found = trial(model)
     with turn():
-        Repacking(packing, host.watch).add(host.modules.stop_adopting(), host.modules.extensions)
+        Repacking(packing, host.watch).add(host.modules.stop_adopting())
         host.modules.archive(packing.shipment.sources(packing.inputs))
     host.placement.settle(packing.shipment, packing.inputs, packing.stamps)
-    host.watch.only = set(packing.stamps)
+    host.watched = WatchedFiles(host.placement, host.watch)
+    host.watched.require_all()
     return packing, model, found
 
 
@@ -91,5 +94,17 @@ def from_store(factory: Factory, shipment: Shipment, inputs: Mapping[str, bytes]
         shipment = _as_installed_here(factory.module.partition(".")[0], shipment, inputs)
     placement = Placement(shipment, inputs)
     host = UsersHost(factory, placement, inputs)
-    host.watch.only = set(placement.stamps)
-    return Model(host.build(), host)
+    host.watched = WatchedFiles(placement, host.watch)
+    try:
+        host.watched.require_all()
+        implementation = host.build()
+        host.watched.check_opened(is_building=True)
+    except ModelError as error:
+        raise InputError(str(error)) from None
+    return Model(implementation, host)
+
+
+def keep_reads(model: Model, files: Files) -> None:
+    """From now on, the store is told of each further file that the model reads."""
+    if isinstance(model.host, UsersHost) and model.host.watched is not None:
+        model.host.watched.keep_in(files)

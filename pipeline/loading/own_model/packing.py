@@ -1,11 +1,12 @@
 """Packs what a job names of a user's model: its source, its parameters' files, and the paths of [files]."""
 
 import glob
+import itertools
 import os
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from pydantic import Field, field_validator
@@ -29,6 +30,8 @@ from scrflow.storage.manifest import digest
 from scrflow.storage.text import read_bytes
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.keys import Keys
+
+LINK = "a link that leads elsewhere"
 
 
 class FileKeys(Keys):
@@ -76,6 +79,8 @@ class Packing:
         self.stamps: dict[Path, Stamp] = {}
         """Of the data files, when they were read."""
         self.warnings: list[str] = []
+        self.passed_over: dict[Path, str] = {}
+        """What a key seems to name and that does not travel, with the reason."""
         self.needs_its_folder = False
         """Whether a parameter that the model gets as written names something in the job's folder."""
         left = [_meant(folder, text) for text in keys.leave]
@@ -135,6 +140,7 @@ class Packing:
         self.put(name, read_bytes(path, "input file", LIMIT_BYTES), role, path, key)
 
     def add_folder(self, name: str, role: Role, path: Path, contents: list[Path], key: str = "") -> None:
+        self.passed_over |= dict.fromkeys(folders.links_out(path, contents), LINK)
         if role != "spare":
             self.stamps |= {member: stamp(member) for member in contents if member.is_file()}
         self.put(name, folders.packed(path, contents), role, path, key)
@@ -144,11 +150,17 @@ class Packing:
             f"{key}: {error} If every worker sees it at that path, leave it there: [files] leave = [{text!r}]."
         )
 
+    def _has_the_job(self, path: Path) -> bool:
+        has_it = self.folder.is_relative_to(os.path.realpath(path)) or folders.is_job_file(path)
+        if has_it:
+            self.passed_over[path] = "a folder that holds the job" if path.is_dir() else "a job file"
+        return has_it
+
     def _add_parameter(self, key: str, text: str, *, is_path: bool) -> None:
         path = _meant(self.folder, text)
         is_file, is_folder = os.path.isfile(path), os.path.isdir(path)  # noqa: PTH112, PTH113
         has_extension = is_file and bool(path.suffix)
-        named = Named(key, text, path, is_path or has_extension or "/" in text or "\\" in text)
+        named = Named(key, text, path, is_path or has_extension or text.startswith(".") or "/" in text or "\\" in text)
         is_rewritten = (
             Path(text).is_absolute() or path != _absolute(self.folder, text) or (has_extension and not is_path)
         )
@@ -158,9 +170,11 @@ class Packing:
         if not is_file and not is_folder:
             self.absent.append(named)
             return
-        self.named.append(named)
         if is_rewritten:
             self.shipment.paths[text] = path.as_posix()
+        if self._has_the_job(path):
+            return
+        self.named.append(named)
         try:
             if has_extension:
                 self.add_file(self.data_name(named), "named", path, key)
@@ -172,12 +186,23 @@ class Packing:
         taken = self.shipment.parcels.get(DATA + named.key)
         return DATA + named.key if taken is None or taken.origin == named.path.as_posix() else FILE + named.text
 
+    def _matched(self, pattern: str) -> list[Path]:
+        """A wildcard names no more than the folder before it would."""
+        parts = itertools.takewhile(
+            lambda part: not glob.has_magic(part), PurePosixPath(pattern.replace("\\", "/")).parts
+        )
+        above = _absolute(self.folder, str(PurePosixPath(*parts)))
+        paths = [_absolute(self.folder, match) for match in self._matches(pattern)]
+        if not paths:
+            raise InputError(f"files.ship: nothing matches {pattern!r} in {self.folder}.")
+        others = {path for path in paths if not folders.is_member(above, path)}
+        self.passed_over |= {path: LINK for path in sorted(others) if path.is_symlink() and path.name[0] != "."}
+        return [path for path in paths if path not in others]
+
     def _add_listed(self, text: str) -> None:
         whole = _meant(self.folder, text)
-        paths = [whole] if os.path.exists(whole) else [_absolute(self.folder, m) for m in self._matches(text)]  # noqa: PTH110
-        if not paths:
-            raise InputError(f"files.ship: nothing matches {text!r} in {self.folder}.")
-        for path in [path for path in paths if not self.shipment.is_left(path)]:
+        paths = [whole] if os.path.exists(whole) else self._matched(text)  # noqa: PTH110
+        for path in [path for path in paths if not self.shipment.is_left(path) and not self._has_the_job(path)]:
             label = text if path == whole and Path(text).is_absolute() else self.label(path)
             try:
                 if path.is_dir() and not folders.is_store(path):

@@ -1,13 +1,13 @@
 """Where a model's files are in this process: where they came from, or in a private copy with the same layout."""
 
 import contextlib
+import functools
 import itertools
 import os
 import shutil
 import tempfile
-import time
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path, PurePosixPath
 
 from scrflow.pipeline.loading.own_model import folders
@@ -18,7 +18,6 @@ from scrflow.tasks.errors import InputError
 
 _LINKS = os.name != "nt"  # there, making one takes a privilege
 _MOST_LINKS = 1000  # in one folder, so that a crowded one costs little
-_LOOKING_SHARE = 0.05  # of the time, spent on looking for changed files
 
 Stamp = tuple[int, int] | None
 
@@ -56,9 +55,9 @@ class Placement:
         """`is_fresh` says that the inputs were read just now, from where they are."""
         self.shipment, self._inputs = shipment, inputs
         self.copy_folder = Path(tempfile.mkdtemp(prefix="scrflow-inputs-")).resolve()
+        self.compiled_code = self.copy_folder / "compiled"
         weakref.finalize(self, _remove, self.copy_folder, os.getpid())
         self.stamps: dict[Path, Stamp] = {}
-        self._next_look = 0.0
         self._unpacked: set[str] = set()
         self.is_in_place = is_fresh or self._is_unchanged()
         self.unpack()
@@ -74,6 +73,10 @@ class Placement:
         if path.is_relative_to(self.copy_folder):
             return "/" + path.relative_to(self.copy_folder).as_posix()
         return path.as_posix()
+
+    @functools.cached_property
+    def held(self) -> set[str]:
+        return self.shipment.held(self._inputs)
 
     def has_in_a_folder(self, file: Path) -> bool:
         parcels = self.shipment.parcels.items()
@@ -101,7 +104,7 @@ class Placement:
         if name.startswith(FOLDER):
             paths = folders.contents(path, self.shipment.is_left)
             self.stamps |= {member: stamp(member) for member in paths if member.is_file()}
-            return folders.packed(path, paths) == data
+            return not folders.changed_members(path, data, paths)
         if not path.is_file():
             return False
         if parcel.role != "source":
@@ -116,12 +119,8 @@ class Placement:
 
     def has_changed(self, written: set[Path]) -> bool:
         """Whether a data file that the model uses in place has been changed, and not by the model."""
-        started = time.monotonic()
-        if not self.is_in_place or started < self._next_look:
-            return False
-        is_changed = any(stamp(path) != found for path, found in self.stamps.items() if path not in written)
-        self._next_look = started + (time.monotonic() - started) / _LOOKING_SHARE
-        return is_changed
+        stamps = self.stamps.items() if self.is_in_place else ()
+        return any(stamp(path) != found for path, found in stamps if path not in written)
 
     def leave_the_originals(self) -> None:
         self.is_in_place = False
@@ -154,10 +153,17 @@ class Placement:
             raise InputError(
                 f"Cannot copy the model's files to {self.copy_folder}: {error}. Set TMPDIR to a folder with room."
             ) from None
-        whole = [Path(parcel.origin) for name, parcel in needed.items() if name.startswith(FOLDER)]
+        whole = {name: Path(parcel.origin) for name, parcel in needed.items() if name.startswith(FOLDER)}
         for home in homes | set(map(_parent, homes)):
-            if home and not any(Path(home).is_relative_to(folder) for folder in whole):
-                self._link_the_rest(Path(home), self.copy_of(home))
+            if home and not any(Path(home).is_relative_to(folder) for folder in whole.values()):
+                self._link_the_rest(Path(home), lambda path: not _is_code(path))
+        for name, folder in whole.items():
+            inner = [folder / member for member in folders.names(self._inputs[name]) if member.endswith("/")]
+            for original in (folder, *inner):
+                self._link_the_rest(original, functools.partial(_is_no_member, folder))
+        for origin in [] if self.is_in_place else self.shipment.watched:
+            with contextlib.suppress(OSError):  # the model then says which file it lacks
+                self._link(Path(origin), self.copy_of(origin))
 
     def _is_for_children(self, name: str) -> bool:
         """Whether a child process may look for it from a module in the copy, and no link would lead there."""
@@ -185,16 +191,23 @@ class Placement:
                 if path.is_symlink():
                     path.unlink()
 
-    def _link_the_rest(self, original: Path, copy: Path) -> None:
-        """What does not travel stays within the model's reach, if this process can see it. Modules do not."""
+    def _link(self, original: Path, copy: Path) -> None:
+        if original.exists() and not os.path.lexists(copy) and not self.copy_folder.is_relative_to(original):
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            (os.symlink if _LINKS else shutil.copyfile)(original, copy)
+
+    def _link_the_rest(self, original: Path, is_wanted: Callable[[Path], bool]) -> None:
+        """What does not travel stays within the model's reach, if this process can see it."""
         if not _LINKS or (is_library(original) and not (original / "__init__.py").exists()):
             return
         with contextlib.suppress(OSError):
-            left = [path for path in map(Path, self.shipment.left) if path.parent == original and path.exists()]
-            others = [path for path in itertools.islice(original.iterdir(), _MOST_LINKS) if not _is_code(path)]
-            for path in left + others:
-                if not os.path.lexists(copy / path.name) and not self.copy_folder.is_relative_to(path):
-                    (copy / path.name).symlink_to(path)
+            left = [path for path in map(Path, self.shipment.left) if path.parent == original]
+            for path in [*left, *itertools.islice(filter(is_wanted, original.iterdir()), _MOST_LINKS)]:
+                self._link(path, self.copy_of(path.as_posix()))
+
+
+def _is_no_member(folder: Path, path: Path) -> bool:
+    return path.name != "__pycache__" and not folders.is_member(folder, path)
 
 
 def _is_code(path: Path) -> bool:

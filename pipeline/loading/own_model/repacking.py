@@ -1,27 +1,24 @@
-"""Adds to a packing what the first trial showed: what else the model reads, and what it writes."""
+"""Settles a packing by what the first trial showed: which words are paths, and what the model reads and writes."""
 
 import os
-import sys
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from scrflow.pipeline.loading.own_model import folders, sources
+from scrflow.pipeline.loading.own_model import folders
 from scrflow.pipeline.loading.own_model.folders import LIMIT_BYTES, TooLargeError
-from scrflow.pipeline.loading.own_model.packing import Named, Packing
+from scrflow.pipeline.loading.own_model.packing import LINK, Named, Packing
 from scrflow.pipeline.loading.own_model.placement import stamp
-from scrflow.pipeline.loading.own_model.shipment import (
-    FILE,
-    FOLDER,
-)
+from scrflow.pipeline.loading.own_model.seals import sealed, version
+from scrflow.pipeline.loading.own_model.shipment import FILE, FOLDER, Role
 from scrflow.pipeline.loading.own_model.sources import Source
-from scrflow.pipeline.loading.own_model.watch import Watch
-from scrflow.storage.text import read_bytes
+from scrflow.pipeline.loading.own_model.watch import Opening, Watch
 from scrflow.tasks.errors import InputError
 
-_UNASKED_BYTES = 100 * 2**20  # of what travels though no key is sure to name it, as every store gets a copy
-_UNASKED_FILES = 2000  # each is an input of its own, and slow to write to an object store
+_SPARE_BYTES = 100 * 2**20  # of a folder that may be no input
+_MOST_OUTPUTS = 2000
+_WORD = 'a mere word, and the model was not seen to read it; if it is an input, write "./{}"'
 
 
 class _Seen:
@@ -31,7 +28,7 @@ class _Seen:
         def with_parents(paths: set[Path]) -> set[Path]:
             return paths | {parent for path in paths for parent in path.parents}
 
-        self._read = with_parents({path for path in watch.read | watch.listed if os.path.exists(path)})  # noqa: PTH110
+        self._read = with_parents({path for path in {*watch.read, *watch.listed} if os.path.exists(path)})  # noqa: PTH110
         self._written, self._started_ns = with_parents(watch.written), watch.started_ns
 
     def is_read(self, path: Path) -> bool:
@@ -50,17 +47,11 @@ def _is_empty(file: Path) -> bool:
     return (found := stamp(file)) is not None and found[1] == 0
 
 
-def _is_within(path: Path, places: Iterable[Path]) -> bool:
-    """Hidden files and folders hold settings and keys, and never travel unasked."""
-    below = [path.relative_to(place).parts for place in places if path.is_relative_to(place)]
-    return not sources.is_library(path) and any(not any(part[0] == "." for part in parts) for parts in below)
-
-
 class Repacking:
     def __init__(self, packing: Packing, watch: Watch) -> None:
         self._packing, self._shipment, self._watch, self._seen = packing, packing.shipment, watch, _Seen(watch)
 
-    def add(self, adopted: Mapping[str, Source], extensions: Iterable[Path]) -> None:
+    def add(self, adopted: Mapping[str, Source]) -> None:
         self._packing.add_sources(adopted)
         for file, source in adopted.items():
             self._packing.add_sources(self._packing.with_imports(source.folder, file))
@@ -72,10 +63,7 @@ class Repacking:
         for named in self._packing.absent:
             if os.path.exists(named.path):  # noqa: PTH110
                 self._note_output(named)
-        places = self._places()
-        written = [path for path in sorted(self._watch.written) if _is_within(path, places) and path.exists()]
-        self._shipment.outputs.extend(path.as_posix() for path in written[:_UNASKED_FILES])
-        self._add_found([path for path in sorted({*self._watch.read, *extensions}) if _is_within(path, places)])
+        self._watch_the_rest()
         for path in self._watch.written:
             self._packing.stamps.pop(path, None)
 
@@ -96,21 +84,22 @@ class Repacking:
             elif name in parcels:
                 del parcels[name], self._packing.inputs[name]
             return
-        if name not in parcels and path.is_file():
-            if named.is_sure or is_read:
-                self._packing.add_file(name, "named", path, named.key)
-            elif path.stat().st_size <= _UNASKED_BYTES:
-                self._packing.put(name, read_bytes(path, "input file", LIMIT_BYTES), "spare", path, named.key)
+        if not named.is_sure and not is_read:
+            self._packing.passed_over[path] = _WORD.format(named.text)
+        elif name not in parcels and path.is_file():
+            self._packing.add_file(name, "named", path, named.key)
         if name in parcels:
             parcels[name] = replace(parcels[name], is_read=is_read)
 
     def _settle_folder(self, named: Named) -> None:
-        """One that holds the job or the model's output changes from run to run, so only what is read there counts."""
+        """One that holds the model's output changes from run to run, so only what is read there counts."""
         path, name, is_read = named.path, FOLDER + named.text, self._seen.is_read(named.path)
-        is_changing = self._packing.folder.is_relative_to(path) or self._seen.is_written(path)
-        is_input = not is_changing and (is_read or (named.is_sure and any(path.iterdir())))
+        if not (named.is_sure or is_read or self._seen.is_written(path)):
+            self._packing.passed_over[path] = _WORD.format(named.text)
+            return
+        is_input = not self._seen.is_written(path) and (is_read or any(path.iterdir()))
         try:
-            contents = folders.contents(path, self._shipment.is_left, LIMIT_BYTES if is_input else _UNASKED_BYTES)
+            contents = folders.contents(path, self._shipment.is_left, LIMIT_BYTES if is_input else _SPARE_BYTES)
         except InputError:
             if is_input:
                 raise
@@ -121,37 +110,38 @@ class Repacking:
             self._note_output(named)
         if contents is None or (has_output and not is_read):
             kept = []
-        self._packing.add_folder(name, "named" if is_input and not has_output else "spare", path, kept, named.key)
+        role: Role = "named" if is_input and not has_output else "spare"
+        self._packing.add_folder(name, role, path, kept, named.key)
         self._shipment.parcels[name] = replace(self._shipment.parcels[name], is_read=is_read)
+        for file in sorted(self._watch.read) if role == "spare" else []:
+            is_old = file.is_file() and not self._seen.is_written(file) and not self._seen.is_new(file)
+            if (
+                is_old
+                and folders.is_member(path, file)
+                and self._shipment.is_input(file)
+                and not folders.is_job_file(file)
+            ):
+                self._packing.add_file(FILE + self._packing.label(file), "found", file, named.key)
 
-    def _places(self) -> set[Path]:
-        """Where a file that the model reads is taken to be the user's own."""
-        known = [Path(folder) for folder in (self._shipment.working_folder, *self._shipment.import_folders)]
-        places = {self._packing.folder, self._packing.folder.parent, *known, self._packing.code.root.parent}
-        places |= {named.path if named.path.is_dir() else named.path.parent for named in self._packing.named}
-        return {place for place in places if place != place.parent}
-
-    def _add_found(self, paths: list[Path]) -> None:
-        firm = [Path(parcel.origin) for parcel in self._shipment.parcels.values() if parcel.role != "spare"]
-        known = {
-            *firm,
-            *map(Path, self._shipment.outputs),
-            Path(getattr(sys.modules["__main__"], "__file__", "") or ""),
-        }
-        whole = [path for path in firm if path.is_dir()]
-        paths = [path for path in paths if path not in known and path.is_file() and not self._shipment.is_left(path)]
-        paths = [path for path in paths if not any(map(path.is_relative_to, whole)) and not folders.is_in_store(path)]
-        paths = [path for path in paths if not self._seen.is_written(path) and not self._seen.is_new(path)]
-        room, left_out = _UNASKED_BYTES, []
-        for count, path in enumerate(sorted(paths, key=lambda path: path.stat().st_size)):
-            room -= path.stat().st_size
-            if room >= 0 and count < _UNASKED_FILES:
-                self._packing.add_file(FILE + self._packing.label(path), "found", path)
-            else:
-                left_out.append(self._packing.label(path))
-        if left_out:
-            more = f" and {len(left_out) - 1:,} more files" * (len(left_out) > 1)
-            self._packing.warnings.append(
-                f"The model reads {left_out[0]}{more}, which is too much to copy into the store unasked. List it "
-                "under files.ship, or under files.leave if every worker sees it."
-            )
+    def _watch_the_rest(self) -> None:
+        """Seals what the model read and the store will not hold. So too a linked file, which compiled code may read."""
+        packing, shipment, read = self._packing, self._shipment, self._watch.take()
+        links = [path for path, reason in packing.passed_over.items() if reason == LINK]
+        held, written = shipment.held(packing.inputs), set(self._watch.written)
+        paths = [path for path in sorted({*read, *links} - written) if path.as_posix() not in held and path.is_file()]
+        paths = [path for path in paths if shipment.is_input(path) and path.as_posix() not in shipment.outputs]
+        watched = {}
+        for path in paths:
+            opening = read.get(path, Opening(0))._replace(since_ns=self._watch.started_ns)
+            if opening.was_just_written(path):
+                written.add(path)
+            elif seal := sealed(path, among=len(paths)):
+                watched[path.as_posix()] = seal
+                if opening.version not in (None, version(path)):
+                    raise InputError(
+                        f"{path} was changed while the model was tried on it. Run the job again, or if that file is "
+                        "no input, list it under files.leave."
+                    )
+        outputs = [path.as_posix() for path in sorted(written) if shipment.is_input(path) and path.exists()]
+        packing.shipment = replace(shipment, watched=watched, is_fully_watched=True)
+        shipment.outputs.extend(outputs[:_MOST_OUTPUTS])

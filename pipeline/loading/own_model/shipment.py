@@ -1,11 +1,17 @@
 """What travels with a user's model, and where each part came from."""
 
+import functools
+import os
+import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path, PurePath, PureWindowsPath
 from typing import Any, Literal
 
-from scrflow.pipeline.loading.own_model.sources import as_declared, enclosing_package, source_text
+from scrflow.pipeline.loading.own_model import folders
+from scrflow.pipeline.loading.own_model.seals import Seal, seal_of
+from scrflow.pipeline.loading.own_model.sources import as_declared, enclosing_package, is_library, source_text
+from scrflow.storage.manifest import digest
 from scrflow.tasks.stage import Document
 
 SOURCE, DATA, FILE, FOLDER = "source:", "data:", "file:", "folder:"
@@ -16,9 +22,19 @@ LISTED = "files.ship"
 Role = Literal["source", "named", "found", "spare"]
 """Why a parcel travels: it is imported, a key names it, or the model was seen to read it.
 
-A spare is a parameter's file or folder that may be no input: the model writes to it, or was not seen to use it.
-Workers get it in case, and a change to it does not make another run.
+A spare is a parameter's file or folder that may be no input, as the model writes to it or it is empty. Workers get it
+in case, and a change to it does not make another run. What the model reads in such a folder is found, and has that
+parameter's key. A found parcel with no key is from an earlier release, which copied files that no key names.
 """
+
+_SYSTEM = ("/dev", "/etc", "/lib", "/proc", "/run", "/sys", "/usr", "/bin", "/System", "/Library", "/private/etc")
+
+
+@functools.cache
+def _system_folders(cache: str) -> list[Path]:
+    """What libraries read there differs from one machine to the next."""
+    others = [sys.prefix, sys.base_prefix, os.environ.get("SYSTEMROOT"), cache, os.path.expanduser("~/.cache")]  # noqa: PTH111
+    return [Path(folder) for folder in (*_SYSTEM, *others) if folder]
 
 
 @dataclass(frozen=True)
@@ -55,6 +71,10 @@ class Shipment:
     """The files that the model was seen to write."""
     left: list[str] = field(default_factory=list)
     """The paths of `files.leave`."""
+    watched: dict[str, Seal] = field(default_factory=dict)
+    """The files that the model read in its first trial and that do not travel, by origin."""
+    is_fully_watched: bool = False
+    """Whether those are all. Earlier releases kept no trace of hidden and large files that the model read."""
 
     def document(self) -> Document:
         return asdict(self)
@@ -87,14 +107,97 @@ class Shipment:
         found = {parcel: inputs[name] for name, parcel in self.parcels.items() if parcel.role == "source"}
         return {parcel.origin: data if parcel.sha256 else as_declared(data) for parcel, data in found.items()}
 
-    def as_here(self, other: "Shipment", origin: str) -> str:
-        """An origin of another shipment of the same job, whose folder may have moved since."""
-        if self.working_folder and other.working_folder and origin.startswith(f"{other.working_folder}/"):
-            return self.working_folder + origin.removeprefix(other.working_folder)
+    def label(self, origin: str) -> str:
+        """As the job would name it."""
+        is_inside = self.working_folder and origin.startswith(f"{self.working_folder}/")
+        return origin.removeprefix(f"{self.working_folder}/") if is_inside else origin
+
+    def as_here(self, working_folder: str, origin: str) -> str:
+        """An origin of a run of the same job in that folder, which may have moved since, with or without its parent."""
+        if not (self.working_folder and working_folder and origin) or working_folder == self.working_folder:
+            return origin
+        old, new, path = Path(working_folder), Path(self.working_folder), Path(origin)
+        if path.is_relative_to(old):
+            return (new / path.relative_to(old)).as_posix()
+        known = {*self.watched, *self.import_folders, *(parcel.origin for parcel in self.parcels.values())}
+        for before, now in zip(old.parents, new.parents, strict=False):
+            if path.is_relative_to(before) and origin not in known:
+                moved = now / path.relative_to(before)
+                return moved.as_posix() if moved.as_posix() in known or not path.exists() else origin
         return origin
+
+    def in_study(self, shared: "Shipment") -> "Shipment":
+        """That of a stored case, with its files where the study last found them, and any that were shipped since."""
+        if not self.working_folder or not shared.is_fully_watched:
+            return self
+        here = functools.partial(shared.as_here, self.working_folder)
+        own = {name: replace(parcel, origin=here(parcel.origin)) for name, parcel in self.parcels.items()}
+        return replace(
+            self,
+            parcels=own | {name: parcel for name, parcel in shared.parcels.items() if parcel.role != "spare"},
+            paths={text: here(origin) for text, origin in self.paths.items()},
+            working_folder=shared.working_folder,
+            import_folders=list(map(here, self.import_folders)),
+            outputs=list(map(here, self.outputs)),
+            left=shared.left,
+            watched=shared.watched,
+        )
+
+    def only_named(self, inputs: Mapping[str, bytes]) -> tuple["Shipment", dict[str, bytes]]:
+        """With its inputs, for another store: without what an earlier release copied though no key named it."""
+        if self.is_fully_watched or not self.working_folder:
+            return self, {name: inputs[name] for name in self.parcels}
+        parcels, kept, unnamed = {}, {}, {}
+        for name, parcel in self.parcels.items():
+            data, origin = inputs[name], Path(parcel.origin)
+            if name.startswith(FOLDER):
+                is_named = parcel.role == "named" and not Path(self.working_folder).is_relative_to(origin.resolve())
+                members = [(member, found) for member, found in folders.members(data) if is_named]
+                named = [(m, found) for m, found in members if folders.is_member(origin, origin / m)]
+                data = folders.zipped((member, found) for member, found in named if not folders.is_job(found))
+                parcel = replace(parcel, sha256=digest(data), role="named" if is_named else "spare")
+            elif parcel.role == "found":
+                unnamed[parcel.origin] = digest(data)
+                continue
+            elif (parcel.role == "spare" and not parcel.is_read) or folders.is_job(data):
+                continue
+            parcels[name], kept[name] = parcel, data
+        watched = {origin: seal_of(plain, among=len(unnamed)) for origin, plain in unnamed.items()}
+        return replace(self, parcels=parcels, watched=watched), kept
 
     def is_left(self, path: Path) -> bool:
         return any(path.is_relative_to(left) for left in self.left)
+
+    def is_input(self, path: Path) -> bool:
+        """Whether a file that the model reads is the user's: it is not left alone, nor the system's or a library's."""
+        if (
+            self.is_left(path)
+            or is_library(path)
+            or path == Path(getattr(sys.modules["__main__"], "__file__", "") or "")
+        ):
+            return False
+        own = [Path(home) for home in (self.working_folder, *self.import_folders) if path.is_relative_to(home or "?")]
+        system = filter(path.is_relative_to, _system_folders(os.environ.get("XDG_CACHE_HOME", "")))
+        return all(any(home.is_relative_to(folder) for home in own) for folder in system)
+
+    def is_near(self, path: Path) -> bool:
+        """Further off, a library may read a file in one process and not in another, having read it earlier."""
+        homes = [Path(home) for home in (self.working_folder, *self.import_folders) if home]
+        beside = [path.relative_to(home.parent).parts for home in homes if path.is_relative_to(home.parent)]
+        return any(not any(part.startswith(".") for part in parts[:-1]) for parts in beside)
+
+    def held(self, inputs: Mapping[str, bytes]) -> set[str]:
+        """The origin of each file that is compared and that the store holds, with and without links in its path."""
+        found = set()
+        for name, parcel in self.parcels.items():
+            if parcel.role != "spare" and parcel.origin:
+                members = folders.names(inputs[name]) if name.startswith(FOLDER) else [""]
+                found |= {
+                    Path(origin, member).as_posix()
+                    for origin in (parcel.origin, os.path.realpath(parcel.origin))
+                    for member in members
+                }
+        return found
 
     def digests(self) -> dict[str, str]:
         """Of the parcels that a run's numbers depend on."""

@@ -19,6 +19,7 @@ from scrflow.tasks.errors import InputError
 
 _LIMIT_BYTES = 16 * 2**20
 _LIMIT_FILES = 2000
+_NEVER_ON_IMPORT = {"__name__ == '__main__'", "'__main__' == __name__", "TYPE_CHECKING", "typing.TYPE_CHECKING"}
 
 
 class Source(NamedTuple):
@@ -94,6 +95,17 @@ def _own_folder(package: str) -> Path | None:
     return None if is_compiled else folder
 
 
+def _reachable(node: ast.AST) -> Iterator[ast.AST]:
+    """The nodes below, less those that run only in a script or for a type checker."""
+    waiting = [node]
+    while waiting:
+        yield (node := waiting.pop())
+        if isinstance(node, ast.If) and ast.unparse(node.test) in _NEVER_ON_IMPORT:
+            waiting += node.orelse
+        else:
+            waiting += ast.iter_child_nodes(node)
+
+
 def imported(data: bytes, folder: Path, file: str) -> Iterator[list[str]]:
     """The dotted name, in parts, of everything that a file's import statements could load."""
     try:
@@ -101,7 +113,7 @@ def imported(data: bytes, folder: Path, file: str) -> Iterator[list[str]]:
     except (SyntaxError, ValueError) as error:
         line, code = getattr(error, "lineno", "?"), (getattr(error, "text", None) or "").strip()
         raise InputError(f"{folder / file}, line {line}: {error.args[0]}\n    {code}".rstrip()) from None
-    for node in ast.walk(tree):
+    for node in _reachable(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):

@@ -6,9 +6,8 @@ from typing import Any
 
 from scrflow.pipeline.job import Job
 from scrflow.pipeline.loading import echo
-from scrflow.pipeline.loading.own_model import folders
-from scrflow.pipeline.loading.own_model.shipment import FOLDER, LISTED, SOURCE
-from scrflow.pipeline.loading.recipe import Recipe
+from scrflow.pipeline.loading.listing import shipped_data
+from scrflow.pipeline.loading.own_model.shipment import SOURCE
 from scrflow.pipeline.methods.planning import require_room, size_text
 from scrflow.pipeline.runs.checks import values
 from scrflow.pipeline.runs.checks.costs import Costs, estimate
@@ -76,36 +75,12 @@ def _some(names: list[str]) -> str:
     return ", ".join(names[:8]) + f" and {len(names) - 8:,} more" * (len(names) > 8)
 
 
-def _travelling(recipe: Recipe) -> list[str]:
-    if recipe.shipment is None:
-        return []
-    lines: list[str] = []
-    listed: list[str] = []
-    found: list[str] = []
-    for name, parcel in recipe.shipment.parcels.items():
-        size = len(recipe.inputs[name])
-        if parcel.role == "found" or parcel.key == LISTED:
-            (found if parcel.role == "found" else listed).append(name.partition(":")[2])
-        elif parcel.role == "named" and name.startswith(FOLDER):
-            files = [data for member, data in folders.members(recipe.inputs[name]) if not member.endswith("/")]
-            lines.append(f"model.{parcel.key} names a folder of {len(files):,} files, {sum(map(len, files)):,} bytes.")
-        elif parcel.role == "named":
-            lines.append(f"model.{parcel.key} names a file of {size:,} bytes.")
-    groups = {
-        "Listed to travel": listed,
-        "Also read, and so copied": found,
-        "Written by the model": list(dict.fromkeys(recipe.shipment.outputs)),
-        "Left alone": recipe.shipment.left,
-    }
-    return lines + [f"{label}: {_some(names)}." for label, names in groups.items() if names]
-
-
 def _inputs(prepared: Prepared, readings: list[echo.Reading]) -> tuple[list[str], list[str]]:
     recipe = prepared.recipe
     lines = [f"Model {recipe.name or recipe.attribute}, method {prepared.job._method.name}."]
     if sources := list(recipe.named(SOURCE)):
         lines.append(f"Source: {_some(sources)}.")
-    lines += _travelling(recipe)
+    lines += shipped_data(recipe)
     lines += [*recipe.echo, *(line for reading in readings for line in reading.echo)]
     return lines, prepared.warnings + [
         f"{reading.path} is not copied into the store, so workers may not find it. List it under files.ship."
