@@ -176,7 +176,8 @@ class S3Files:
             raise InputError(f"The store {url} needs the package s3fs: pip install s3fs") from None
         self.location = url.rstrip("/")
         self._root = self.location.removeprefix("s3://")
-        self._system = s3fs.S3FileSystem(use_listings_cache=False, skip_instance_cache=True)
+        # With more than one stream for an object, s3fs asks for its size before each read.
+        self._system = s3fs.S3FileSystem(use_listings_cache=False, skip_instance_cache=True, max_concurrency=1)
 
     def _read(self, key: str) -> bytes | None:
         try:

@@ -44,6 +44,20 @@ def bucket(spawn, monkeypatch, tmp_path):
     return system
 
 
+def test_a_read_is_one_request(bucket, monkeypatch):
+    files, asked, call = open_files("s3://runs/few"), [], s3fs.S3FileSystem._call_s3
+    files.write("a", b"1")
+    files.write("b", b"2")
+
+    def noted(system, method, *arguments, **options):
+        asked.append(method)
+        return call(system, method, *arguments, **options)
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", noted)
+    assert files.read(["a"]) + files.read(["b", "absent"]) == [b"1", b"2", None]
+    assert asked == ["get_object"] * 3
+
+
 def test_a_whole_life_on_s3(bucket, tmp_path, start):
     file, store = own_job_file(tmp_path, pause=0.1, blocks=20), "s3://runs/q4/run.zarr"
     driver = start("run", file, "--store", store, "--workers", 1)
