@@ -4,11 +4,13 @@ No fast-math flag is set. A multiply and an add fuse only where the source says 
 vector body and its scalar remainder round alike, and a number does not depend on its place in a tile.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import types
+from numba.core import config, types
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from scrflow.tasks.compiled.cache import KernelCache
@@ -16,19 +18,39 @@ from scrflow.tasks.compiled.vectors import WideCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": WideCompiler}
+
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Kernels cannot run as plain Python, so NUMBA_DISABLE_JIT is left to apply to the user's functions alone."""
+    with global_compiler_lock:
+        asked, config.DISABLE_JIT = config.DISABLE_JIT, 0  # type: ignore[attr-defined]
+        try:
+            yield
+        finally:
+            config.DISABLE_JIT = asked  # type: ignore[attr-defined]
+
+
+class _Compiler(WideCompiler):
+    def compile_extra(self, function: Any) -> Any:
+        with _jit_enabled():  # for the parts of numba that a kernel calls, which are compiled with it
+            return super().compile_extra(function)
+
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": _Compiler}
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use, and keep the machine code on disk."""
-    compiled = numba.njit(**_OPTIONS)(function)
+    with _jit_enabled():
+        compiled = numba.njit(**_OPTIONS)(function)
     compiled._cache = KernelCache(function)
     return cast(Function, compiled)
 
 
 def inline(function: Function) -> Function:
     """Compile a function into each kernel that calls it: a call would stop vectorisation."""
-    return cast(Function, numba.njit(**_OPTIONS, forceinline=True)(function))
+    with _jit_enabled():
+        return cast(Function, numba.njit(**_OPTIONS, forceinline=True)(function))
 
 
 def _reversed_bits(_: Any, word: Any) -> Any:
