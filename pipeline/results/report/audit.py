@@ -122,7 +122,9 @@ def _versions(manifest: Manifest) -> Table:
     packages = dict.fromkeys(package for found in sets for package in found)
     rows = [[package, *(found.get(package, "") for found in sets)] for package in packages]
     headings = ["version"] if len(sets) == 1 else [f"set {n + 1}" for n in range(len(sets))]
-    note = "" if len(sets) == 1 else "The run was continued under other versions. Each set that drove it is listed."
+    note = ""
+    if len(sets) > 1:
+        note = "The run was continued under other versions, or on another kind of processor. Each set is listed."
     return Table("Versions", ["package", *headings], rows, rows, note, "pairs" if len(sets) == 1 else "")
 
 
@@ -135,7 +137,7 @@ def _workers(manifest: Manifest) -> Iterator[Table]:
         for rank, address in enumerate(group["addresses"])
     ]
     if rows := [row for _, row in sorted(ranked)]:
-        note = "Each worker that took part. Every set of versions is shown."
+        note = "Each worker that took part. Every set of versions and kind of processor is shown."
         yield Table("Workers", ["worker", *packages], rows, rows[: max(_MOST_WORKERS, len(groups))], note)
 
 
