@@ -16,7 +16,9 @@ from scrflow.deploy.cluster import ClusterSetupError
 COMMAND_SECONDS = 150.0  # sbatch itself tries a full queue for two minutes
 _SILENCE = re.compile(
     r"unable to contact|timed out|zero bytes|standby|try again|temporarily|rate limit"
-    r"|connection (refused|reset|failure)|transport endpoint|persistent connection",
+    r"|connection (refused|reset|failure)|transport endpoint|persistent connection"
+    r"|missing socket|unexpected message|protocol authentication|quiesce|insane message length"
+    r"|message (send|receive) failure|communication shutdown|broken pipe|no route to host|network is unreachable",
     re.IGNORECASE,
 )
 _SUBMIT_LIMIT = re.compile(r"(Max|Grp)Submit")
@@ -102,13 +104,19 @@ def _ask(command: list[str], cluster: str, seconds: float) -> str:
 
 def sbatch(script: str, mark: str, environment: Mapping[str, str], folder: Path, hold: Sequence[int] = ()) -> JobId:
     """The job starts in `folder`. The descriptors in `hold` stay open for as long as sbatch runs."""
-    with tempfile.TemporaryDirectory(prefix="scrflow-") as private:  # a script can hold the run's keys
+    with tempfile.TemporaryDirectory(prefix=f"{mark}-") as private:  # a script can hold the run's keys
         file = Path(private, mark)
         file.write_bytes(os.fsencode(script))
         answer = _run(["sbatch", "--parsable", str(file)], COMMAND_SECONDS, env=environment, cwd=folder, pass_fds=hold)
     if not (found := _SUBMITTED.findall(answer)):
         raise NoAnswer(f"Slurm's `sbatch` gave no job id: {answer.strip()!r}")
     return JobId(*found[-1])
+
+
+def remove_scripts(mark: str) -> None:
+    """Those that a process left when it was killed in `sbatch`."""
+    for private in Path(tempfile.gettempdir()).glob(f"{mark}-*"):
+        shutil.rmtree(private, ignore_errors=True)
 
 
 def squeue(clusters: Collection[str], seconds: float = COMMAND_SECONDS) -> dict[JobId, QueuedJob]:

@@ -80,7 +80,7 @@ class Supervisor:
             elif not is_clear:
                 self._request.say(
                     f"Slurm has not confirmed that the worker jobs ({', '.join(map(str, sorted(self._jobs)))}) are "
-                    "cancelled. A background process keeps trying for an hour."
+                    "cancelled. A background process keeps trying, for up to an hour."
                 )
 
     def _supervise(self) -> None:

@@ -2,13 +2,15 @@
 
 import os
 import subprocess
+import sys
+import tempfile
 
 import pytest
 from support import own_job_file, scrflow
 
 from scrflow.deploy.cluster import ClusterSetupError, planned_slots, worker_bytes
 from scrflow.deploy.settings import ClusterSettings, option_value, walltime_seconds
-from scrflow.deploy.slurm import commands
+from scrflow.deploy.slurm import commands, janitor
 from scrflow.deploy.slurm.logs import shows_want_of_memory
 from scrflow.deploy.slurm.scripts import coordinator_script, worker_script
 from scrflow.deploy.workers.orders import Orders
@@ -146,6 +148,11 @@ def test_a_network_that_cannot_serve_is_refused_before_any_job(tmp_path, answeri
         (f"sbatch: error: QOSMaxWallDurationPerJobLimit\nsbatch: error: {POLICY}", commands.Refusal),
         ("Batch job submission failed: Unable to contact slurm controller (connect failure)", commands.NoAnswer),
         ("Batch job submission failed: Resource temporarily unavailable", commands.NoAnswer),
+        ("Batch job submission failed: Unexpected missing socket error", commands.NoAnswer),
+        ("Batch job submission failed: Unexpected message received", commands.NoAnswer),
+        ("Batch job submission failed: Protocol authentication error", commands.NoAnswer),
+        ("Batch job submission failed: Connection forced closed by quiesce timeout", commands.NoAnswer),
+        ("Batch job submission failed: Message receive failure", commands.NoAnswer),
         ("sbatch: error: invalid partition specified: nowhere", commands.Refusal),
     ],
 )
@@ -154,6 +161,51 @@ def test_a_refusal_that_will_pass_is_told_from_one_that_will_not(answering, tmp_
     with pytest.raises(ClusterSetupError) as caught:
         commands.sbatch("", "mark", os.environ, tmp_path)
     assert (type(caught.value), words in str(caught.value)) == (kind, True)
+
+
+@pytest.fixture
+def faltering(tmp_path, monkeypatch):
+    """A queue with job 7 in it, whose commands fail with these words for their first four calls."""
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+
+    def put(words):
+        (tmp_path / "queue").write_text("7|PENDING|Priority|/scripts/mark\n")
+        fault = f"cd '{tmp_path}'; echo >> calls; [ $(wc -l < calls) -gt 4 ] || {{ echo '{words}' >&2; exit 1; }}"
+        for program, action in (("squeue", "cat queue"), ("scancel", ": > queue")):
+            (tmp_path / program).write_text(f"#!/bin/sh\n{fault}\n{action}")
+            (tmp_path / program).chmod(0o755)
+        return tmp_path / "queue"
+
+    return put
+
+
+@pytest.mark.parametrize("words", ["Protocol authentication error", "A fault that no release has had yet"])
+def test_the_clean_up_outlasts_a_fault_in_any_words(faltering, words):
+    queue = faltering(words)
+    assert janitor.clear_queue("mark", [""], [commands.JobId("7")], 600)
+    assert queue.read_text() == ""
+
+
+def test_the_clean_up_ends_if_slurm_only_ever_refuses(answering, monkeypatch):
+    answering("squeue", "No cluster 'far' known by database.", status=1)
+    monkeypatch.setattr(janitor, "_REFUSED_SECONDS", 0.1)
+    assert not janitor.clear_queue("mark", ["far"], [], 3600)
+
+
+def test_the_janitor_removes_the_script_of_a_coordinator_that_was_killed_in_sbatch(answering, tmp_path, monkeypatch):
+    answering("squeue", "")
+    answering("sbatch", "")
+    (tmp_path / "sbatch").write_text("#!/bin/sh\nkill -9 $PPID")
+    (temporary := tmp_path / "temporary").mkdir()
+    (temporary / "mark2-of-another-run").mkdir()
+    submit = "import os; from scrflow.deploy.slurm.commands import sbatch; sbatch('key', 'mark', os.environ, '.')"
+    subprocess.run([sys.executable, "-c", submit], env=os.environ | {"TMPDIR": str(temporary)})
+    (script,) = temporary.glob("*/mark")
+    assert script.parent.stat().st_mode & 0o077 == 0
+    monkeypatch.setattr(tempfile, "tempdir", str(temporary))
+    monkeypatch.setattr(sys, "argv", ["janitor", "mark", ""])
+    janitor.main()
+    assert [path.name for path in temporary.iterdir()] == ["mark2-of-another-run"]
 
 
 def test_a_sites_banner_does_not_hide_the_jobs_id(answering, tmp_path):
