@@ -6,9 +6,9 @@ import subprocess
 import sys
 from collections.abc import Iterator, Sequence
 
-from scrflow.deploy.cluster import Cluster, Request, planned_slots, scheduler_address
+from scrflow.deploy.cluster import Cluster, Request, planned_slots
 from scrflow.deploy.workers.launches import Launcher, Launches, end, launch
-from scrflow.deploy.workers.orders import LAUNCHER, Orders
+from scrflow.deploy.workers.orders import LAUNCHER
 
 _MEMORY_ADVICE = "Lower cluster.workers or, with `scrflow submit`, raise cluster.memory."
 
@@ -41,12 +41,13 @@ def local_cluster(request: Request) -> Iterator[Cluster]:
     )
     with contextlib.ExitStack() as stack:
         stack.callback(launches.close)
-        from scrflow.deploy.scheduler import Attendance, own_scheduler  # while the launcher does its own imports
+        # The launcher does its own imports meanwhile.
+        from scrflow.deploy.scheduler import Attendance, orders_to_join, own_scheduler
 
         attendance = Attendance(_MEMORY_ADVICE, request.say)
         client = stack.enter_context(own_scheduler(request, attendance))
         stack.callback(launches.close)  # first, as a scheduler waits for busy workers
-        launches.give(Orders(scheduler_address(client), planned_slots(request.settings) or 1))
+        launches.give(orders_to_join(client, planned_slots(request.settings) or 1))
 
         def tend() -> str:
             attendance.report()

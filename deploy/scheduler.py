@@ -13,14 +13,18 @@ from typing import Any
 import dask
 from distributed import Client, Scheduler, SchedulerPlugin, Security, SpecCluster
 
-from scrflow.deploy.cluster import ClusterSetupError, Request
-from scrflow.deploy.dask_settings import QUIET_AND_CLOSED
+from scrflow.deploy.cluster import ClusterSetupError, Request, scheduler_address
+from scrflow.deploy.dask_settings import QUIET_AND_CLOSED, WithoutHttp
 from scrflow.deploy.settings import dashboard_address
-from scrflow.deploy.workers.orders import DEATHS, OVERRUNS, Death
+from scrflow.deploy.workers.orders import DEATHS, OVERRUNS, Death, Orders
 
 _DASHBOARD_ROUTES = {
     "distributed.scheduler.http.routes": ["distributed.http.scheduler.info", "distributed.http.statics"]
 }
+
+
+class _Scheduler(WithoutHttp, Scheduler):
+    pass
 
 
 class Attendance(SchedulerPlugin):
@@ -83,15 +87,14 @@ def _announcement(server: Any) -> str:
     host, port = next(iter(server._sockets.values())).getsockname()[:2]
     address = ipaddress.ip_address(host)
     shown = socket.gethostname() if address.is_unspecified else f"[{host}]" if address.version == 6 else host
-    reach = f"from {socket.gethostname()} only" if address.is_loopback else "open to the network, with no password"
-    return f"Dashboard: http://{shown}:{port}/status ({reach})"
+    readers = f"every user of {socket.gethostname()}" if address.is_loopback else "the network"
+    return f"Dashboard: http://{shown}:{port}/status (open to {readers}, with no password)"
 
 
 @contextlib.contextmanager
-def own_scheduler(
-    request: Request, attendance: Attendance, host: str = "127.0.0.1", port: int = 0, security: Security | None = None
-) -> Iterator[Client]:
-    """dask opens an HTTP port even with no dashboard, so that port is kept to this machine."""
+def own_scheduler(request: Request, attendance: Attendance, host: str = "127.0.0.1", port: int = 0) -> Iterator[Client]:
+    """A scheduler runs the code of anyone whom it lets in, so it asks for a key that is made here, in memory."""
+    security = Security.temporary() if request.settings.tls else None
     if dashboard := dashboard_address(request.settings.dashboard):
         _require_bokeh()
     options: dict[str, Any] = {
@@ -109,7 +112,9 @@ def own_scheduler(
             with dask.config.set(configuration), warnings.catch_warnings():
                 warnings.filterwarnings("ignore", r"Port \d+ is already in use")
                 cluster = SpecCluster(
-                    scheduler={"cls": Scheduler, "options": options}, security=security, silence_logs=logging.CRITICAL
+                    scheduler={"cls": Scheduler if dashboard else _Scheduler, "options": options},
+                    security=security,
+                    silence_logs=logging.CRITICAL,
                 )
         except (RuntimeError, OSError) as error:
             raise _failure_to_start(error, f"{host}:{port}" if port else host, dashboard) from error
@@ -118,6 +123,12 @@ def own_scheduler(
             scheduler: Any = cluster.scheduler
             request.say(_announcement(scheduler.http_server))
         yield stack.enter_context(contextlib.closing(Client(cluster, set_as_default=False)))
+
+
+def orders_to_join(client: Client, workers: int) -> Orders:
+    """They hold the run's key, so they travel only by a pipe or in a batch script."""
+    keys = client.security.get_tls_config_for_role("worker") if client.security.require_encryption else {}
+    return Orders(scheduler_address(client), workers, certificate=keys.get("cert"), key=keys.get("key"))
 
 
 def _failure_to_start(error: BaseException, address: str, dashboard: str | None) -> ClusterSetupError:

@@ -142,6 +142,11 @@ class ClusterSettings(BaseModel):
         default=False,
         description="Local and Slurm: dask's dashboard. `true` is 127.0.0.1:8787; or give a port, or `host:port`.",
     )
+    tls: bool = Field(
+        default=True,
+        description="Local and Slurm: encrypt and authenticate, with keys made for the run. Without it, anyone who "
+        "can reach the cluster's ports can run code as you.",
+    )
 
     address: str | None = Field(default=None, description="Existing: the scheduler, as `tls://host:8786`.")
     scheduler_file: str | None = Field(default=None, description="Existing: dask's scheduler file.")
@@ -174,7 +179,6 @@ class ClusterSettings(BaseModel):
         description="Slurm: more sbatch options, such as `--qos=long`. `--mem-per-cpu` takes the place of `memory`.",
     )
     python: str | None = Field(default=None, description="Slurm: the jobs' Python. The driver's if left out.")
-    tls: bool = Field(default=True, description="Slurm: encrypt and authenticate, with keys made for the run.")
     logs: str = Field(default="scrflow-logs", description="Slurm: a shared folder for the jobs' output.")
     driver_walltime: Walltime | None = Field(
         default=None, description="`scrflow submit`: the driver's time limit. `walltime` if left out."

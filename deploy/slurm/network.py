@@ -4,13 +4,13 @@ import contextlib
 import ipaddress
 import socket
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import psutil
-from distributed import Client, Security
+from distributed import Client
 
-from scrflow.deploy.cluster import ClusterSetupError, Request, scheduler_address
-from scrflow.deploy.scheduler import Attendance, own_scheduler
+from scrflow.deploy.cluster import ClusterSetupError, Request
+from scrflow.deploy.scheduler import Attendance, orders_to_join, own_scheduler
 from scrflow.deploy.settings import ClusterSettings, port_range
 from scrflow.deploy.workers.orders import Orders
 
@@ -59,19 +59,11 @@ def _advice(host: str) -> str:
     )
 
 
-def _security() -> Security:
-    try:
-        security: Security = Security.temporary()
-    except ImportError:
-        raise ClusterSetupError("A Slurm cluster needs one more package, for TLS: pip install cryptography") from None
-    return security
-
-
 @contextlib.contextmanager
 def reachable_scheduler(request: Request, attendance: Attendance, workers: int) -> Iterator[Reachable]:
     """`workers` is the most that one launcher starts."""
     settings = request.settings
-    host, security = _host(settings), _security() if settings.tls else None
+    host = _host(settings)
     ports = port_range(settings.worker_ports) if settings.worker_ports else None
     if ports and len(ports) < workers:
         raise ClusterSetupError(
@@ -80,16 +72,12 @@ def reachable_scheduler(request: Request, attendance: Attendance, workers: int) 
         )
     if ipaddress.ip_address(host).is_loopback and not (settings.driver_interface or settings.interface):
         request.say(_advice(host))
-    with own_scheduler(request, attendance, host, settings.port or 0, security) as client:
-        keys = security.get_tls_config_for_role("worker") if security else {}
-        orders = Orders(
-            scheduler_address(client),
-            workers,
-            "job",
+    with own_scheduler(request, attendance, host, settings.port or 0) as client:
+        orders = replace(
+            orders_to_join(client, workers),
+            place="job",
             interface=settings.interface,
             ports=":".join(map(str, sorted({ports[0], ports[-1]}))) if ports else None,
-            certificate=keys.get("cert"),
-            key=keys.get("key"),
         )
         yield Reachable(client, orders, _advice(host))
 

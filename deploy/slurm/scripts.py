@@ -20,7 +20,7 @@ from scrflow.deploy.settings import (
 from scrflow.deploy.slurm.commands import JobId, sbatch
 from scrflow.deploy.slurm.janitor import JANITOR
 from scrflow.deploy.slurm.logs import log_pattern
-from scrflow.deploy.workers.orders import LAUNCHER, ONE_THREAD, Orders
+from scrflow.deploy.workers.orders import LAUNCHER, Orders
 
 TURN = "SCRFLOW_TURN"
 """The variable that tells a submitted coordinator so. It differs for each start of each job."""
@@ -158,7 +158,6 @@ def worker_script(
     orders = replace(orders, lifetime=walltime - margin, grace=margin / 3)
     body = [
         *settings.setup,
-        "export " + " ".join(f"{name}={value}" for name, value in ONE_THREAD.items()),
         f"exec {shlex.join([settings.python or sys.executable, *LAUNCHER, *preload])} <<'ORDERS'",
         f"{orders.line()}ORDERS\n",
     ]

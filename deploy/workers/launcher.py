@@ -19,6 +19,7 @@ import threading
 from collections.abc import Sequence
 from typing import BinaryIO
 
+from scrflow.deploy.workers import threads
 from scrflow.deploy.workers.orders import Orders
 
 _TEND_SECONDS = 0.1
@@ -56,6 +57,7 @@ def _run(orders: Orders, preload: Sequence[str], scratch: str, pipe: BinaryIO) -
 
 def main() -> None:
     pipe, preload = _take_standard_input(), sys.argv[1:]
+    threads.hold_to_one()
     gc.disable()  # imports make no garbage worth the search
     for module in ("scrflow.deploy.workers.pool", *preload):
         importlib.import_module(module)

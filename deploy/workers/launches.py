@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import IO, Any
 
 from scrflow.deploy.cluster import ClusterError
-from scrflow.deploy.workers.orders import ONE_THREAD, Orders
+from scrflow.deploy.workers.orders import Orders
 
 Launcher = subprocess.Popen[bytes]
 
@@ -22,7 +22,6 @@ def launch(command: Sequence[str], environment: Mapping[str, str], output: IO[by
         apart = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
     else:
         apart = {"start_new_session": True}
-    environment = {**environment, **ONE_THREAD}
     return subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=output, stderr=output, bufsize=0, env=environment, **apart
     )

@@ -4,7 +4,6 @@ import dataclasses
 import json
 from typing import Literal, NamedTuple
 
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 LAUNCHER = ("-P", "-u", "-m", "scrflow.deploy.workers.launcher")
 """Python's arguments. The modules to import first follow them."""
 DEATHS = "scrflow-deaths"
@@ -29,7 +28,7 @@ class Orders:
     ports: str | None = None
     """As dask writes a range: 9000:9100."""
     certificate: str | None = None
-    key: str | None = None
+    key: str | None = dataclasses.field(default=None, repr=False)
     lifetime: float | None = None
     """Seconds from the start of the job until its workers retire."""
     grace: float = 0.0

@@ -22,12 +22,16 @@ from distributed.comm.addressing import get_address_host
 from distributed.metrics import time as dask_time
 from distributed.utils import get_ip, get_ip_interface
 
-from scrflow.deploy.dask_settings import QUIET_AND_CLOSED
-from scrflow.deploy.workers import families
+from scrflow.deploy.dask_settings import QUIET_AND_CLOSED, WithoutHttp
+from scrflow.deploy.workers import families, threads
 from scrflow.deploy.workers.orders import DEATHS, OVERRUNS, Death, Orders
 
 FAILED_TO_START = 97  # unlike any status that a model's own exit or abort is likely to give
 CONNECT_SECONDS = 60
+
+
+class _Worker(WithoutHttp, Worker):
+    pass
 
 
 def _end(status: int) -> NoReturn:
@@ -58,6 +62,20 @@ def _name(orders: Orders) -> str | None:
     return f"{job}/{os.environ.get('SLURMD_NODENAME') or socket.gethostname()}-{os.getpid()}"
 
 
+def _security(orders: Orders) -> Security | None:
+    """A worker is a client too if its model computes with dask."""
+    if orders.key is None:
+        return None
+    return Security(
+        require_encryption=True,
+        tls_ca_file=orders.certificate,
+        tls_worker_cert=orders.certificate,
+        tls_worker_key=orders.key,
+        tls_client_cert=orders.certificate,
+        tls_client_key=orders.key,
+    )
+
+
 def _seconds_in_block(worker: Worker) -> float:
     now = dask_time()
     return max((now - task.start_time for task in worker.state.executing if task.start_time), default=0.0)
@@ -79,14 +97,13 @@ async def retire(worker: Worker, joined: float) -> None:
 
 
 async def _serve(orders: Orders, scratch: str, retirement: float, replaces: Death | None) -> NoReturn:
-    keys = {"tls_ca_file": orders.certificate, "tls_worker_cert": orders.certificate, "tls_worker_key": orders.key}
     try:
-        worker = await Worker(
+        worker = await _Worker(
             orders.address,
             name=_name(orders),
             host=_host(orders),
             port=orders.ports,
-            security=Security(require_encryption=True, **keys) if orders.key else None,
+            security=_security(orders),
             dashboard_address="127.0.0.1:0",
             nthreads=1,
             memory_limit=0,  # dask would pause at 80% of it, for good: a model's memory cannot be spilled
@@ -114,6 +131,7 @@ def work(orders: Orders, preload: Sequence[str], scratch: str, retirement: float
     threading.Thread(target=_follow_the_launcher, daemon=True).start()
     for module in preload:
         importlib.import_module(module)  # a fork has them already
+    threads.give_back()
     logging.getLogger("distributed").setLevel(logging.CRITICAL if orders.place == "local" else logging.WARNING)
     dask.config.set(QUIET_AND_CLOSED)
     asyncio.run(_serve(orders, scratch, retirement, replaces))

@@ -10,6 +10,8 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from scrflow.deploy.workers import threads
+
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 _lock = threading.Lock()
@@ -27,13 +29,21 @@ def _prepare() -> Any:
     return ThreadpoolController()
 
 
+def note_new_libraries() -> None:
+    """Call it once a model has run, since it may have loaded a BLAS or an OpenMP of its own."""
+    _prepare.cache_clear()
+
+
 @contextlib.contextmanager
 def computing() -> Iterator[None]:
-    """Holds BLAS to one thread, as its rounding depends on the count. Threads may enter it together."""
+    """Holds BLAS to one thread, as its rounding depends on the count. Threads may enter it together.
+
+    In scrflow's own workers, of which there is one for each core, it holds OpenMP to one too.
+    """
     global _users, _limiter
     with _lock:
         if _users == 0:
-            _limiter = _prepare().limit(limits=1, user_api="blas")
+            _limiter = _prepare().limit(limits=1, user_api=None if threads.is_own_worker else "blas")
         _users += 1
     try:
         yield

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from scrflow.pipeline.loading.recipe import Recipe, build
 from scrflow.pipeline.runtime.graph import Notes, Outcome, Task
 from scrflow.pipeline.runtime.operations import WorkerContext
-from scrflow.pipeline.runtime.process_settings import computing
+from scrflow.pipeline.runtime.process_settings import computing, note_new_libraries
 from scrflow.pipeline.runtime.versions import versions
 from scrflow.pipeline.version import build as scrflow_build
 from scrflow.pipeline.worker import serve
@@ -69,6 +69,7 @@ def _open_context(ticket: Ticket) -> WorkerContext:
         model = build(recipe)
         sources, seed = manifest.model.sources, manifest.job["seed"]
         parts = differences(model, sources, seed, manifest.answers, is_brief=ticket.has_costly_paths)
+    note_new_libraries()
     if parts:
         hint = ". If it lacks a file that the model looks for, list that under files.ship" * model.host.is_users
         raise InputError(f"gets other results from the model than the driver does, in {', '.join(parts)}{hint}")
