@@ -217,6 +217,12 @@ class Method(Keys):
         """For an estimate of the cost. None if the plan holds all the work."""
         return None
 
+    def smaller(self, model: Model) -> str:
+        """How to ask for a smaller run, in words that name only the keys which size this job."""
+        keys = sorted(key for key in self.size_keys if getattr(self, key) is not None)
+        ways = [f"{'raise' if key == 'tolerance' else 'lower'} method.{key}" for key in keys]
+        return " or ".join(ways) or "ask for a smaller run"
+
     def hand_offs(self, problem: Problem) -> int:
         """The fewest times that it must turn to outside software, each with requests that rest on the last answers."""
         return 1
@@ -242,16 +248,17 @@ def later_stage(problem: Problem, paths: int, inner: int, batches: int) -> Stage
     return plan_stage(problem, "later", "inner", max(paths // inner, 1), inner, batches=batches)
 
 
-def check_scenarios(outer: int, level: float) -> None:
+def check_scenarios(outer: int, level: float, key: str = "method.outer") -> None:
+    """`key` is the one that sets the number of scenarios."""
     if outer < (fewest := fewest_scenarios(level)):
         raise InputError(
-            f"method.outer: {outer:,} scenarios are too few for risk.level = {level:g}. A 95% interval for that "
-            f"quantile takes at least {fewest:,}. Raise method.outer."
+            f"{key}: {outer:,} scenarios are too few for risk.level = {level:g}. A 95% interval for that "
+            f"quantile takes at least {fewest:,}. Raise {key}."
         )
     if (size := tail_size(level, outer)) > TAIL_LIMIT:
         raise InputError(
-            f"method.outer: at risk.level = {level:g}, {outer:,} scenarios put {size:,} losses in the tail, which "
-            f"is held in memory; the limit is {TAIL_LIMIT:,}. Lower method.outer."
+            f"{key}: at risk.level = {level:g}, {outer:,} scenarios put {size:,} losses in the tail, which "
+            f"is held in memory; the limit is {TAIL_LIMIT:,}. Lower {key}."
         )
 
 

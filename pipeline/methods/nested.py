@@ -120,6 +120,10 @@ class Nested(Method):
         if self.outer is not None:
             check_scenarios(self.outer, level)
 
+    @property
+    def _outer_key(self) -> str:
+        return "method.budget" if self.budget else "method.outer"
+
     def _has_pilot(self, problem: Problem) -> bool:
         software = problem.model.software
         return self.budget is not None and not (software and software.deterministic)
@@ -131,7 +135,7 @@ class Nested(Method):
         check_policy_loss(problem, "inner")
         if (software := problem.model.software) and software.deterministic:
             today = self._today_paths(problem)
-            check_scenarios(outer := self.outer or (self.budget or 0) - today, problem.level)
+            check_scenarios(outer := self.outer or (self.budget or 0) - today, problem.level, self._outer_key)
             # Two equal batches show that there is no inner bias.
             return [_stage(problem, "nested", outer, 2, stream=MAIN_STREAM, batches=2), *today_stages(problem, today)]
         if software and self.budget and (software.min_paths > 1 or software.max_rows):
@@ -179,7 +183,7 @@ class Nested(Method):
                 f"method.budget: this store has {chosen:,} paths per scenario, so at risk.level = {problem.level:g} "
                 f"it needs at least {budget - left + chosen * fewest:,}. Raise the budget, or use a new store."
             )
-        check_scenarios(left // chosen, problem.level)
+        check_scenarios(left // chosen, problem.level, self._outer_key)
         advice = (
             f"This store keeps its {chosen:,} paths per scenario. For this budget {best:,} would give less error, "
             "in a new store."

@@ -106,8 +106,8 @@ def plan_stage(
     batch_values = len(policies) * (batch_paths if keep_paths else 1)
     if batch_values > _VALUE_LIMIT:
         raise InputError(
-            f"method.batches: one batch would hold {batch_values:,} values, and the limit is {_VALUE_LIMIT:,}. "
-            'Raise it, or set output.keep = "batches".'
+            f"output.keep: one batch of paths would hold {batch_values:,} values, and the limit is {_VALUE_LIMIT:,}. "
+            'Set it to "batches", or cut a scenario\'s paths into more batches.'
         )
 
     block_paths = problem.block_paths
@@ -159,19 +159,19 @@ def too_many_drivers(problem: Problem, count: int, most: int) -> InputError:
     return InputError(f"The model has {count:,} drivers, and this method's proxy takes at most {most}. {remedy}.")
 
 
-def require_room(stages: Iterable[tuple[Stage, int]], free_bytes: int | None, location: str) -> None:
-    """Each stage comes with the number of its blocks that are already stored."""
+def require_room(stages: Iterable[tuple[Stage, int]], free_bytes: int | None, location: str, smaller: str) -> None:
+    """Each stage comes with the number of its blocks that are already stored. `smaller` is `Method.smaller`'s."""
     needed = 0
     for stage, done in stages:
         needed += stored_bytes(stage) * (stage.block_count - done) // stage.block_count
         if free_bytes is not None and needed > free_bytes:
-            remedy = 'Set output.keep = "batches", lower' if stage.keep_paths else "Lower"
+            remedy = f'set output.keep = "batches", or {smaller}' if stage.keep_paths else smaller
             raise InputError(
                 f"The run needs {size_text(needed)} more, and the disk of {location} has {size_text(free_bytes)} "
-                f"free. {remedy} method.outer or method.inner, make room, or use a store on another disk."
+                f"free. Make room, use a store on another disk, or {remedy}."
             )
         if stage.block_count > BLOCK_LIMIT:
             raise InputError(
                 f"The stage `{stage.name}` would have {stage.block_count:,} blocks, and the limit is "
-                f"{BLOCK_LIMIT:,}. Lower method.outer or method.inner, or raise method.block_paths in a new store."
+                f"{BLOCK_LIMIT:,}. Raise method.block_paths in a new store, or {smaller}."
             )

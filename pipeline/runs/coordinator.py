@@ -18,6 +18,7 @@ from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.software import Terms, described, with_caveats
 from scrflow.pipeline.methods.true_up import with_true_up
 from scrflow.pipeline.results.result import Result
+from scrflow.pipeline.runs.doubts import TRIAL_SECONDS, answer_warnings, driver_warnings, horizon_warnings
 from scrflow.pipeline.runs.preparation import Prepared, as_bad_input, check_store, run_name
 from scrflow.pipeline.runs.same_files import continued
 from scrflow.pipeline.runtime.executors import Executor, InlineExecutor, Usage
@@ -37,6 +38,7 @@ from scrflow.pipeline.version import WORKER_MODULES
 from scrflow.storage.claim import Claim, claimed
 from scrflow.storage.files import Files
 from scrflow.storage.manifest import Manifest, StoredModel
+from scrflow.storage.requests import Ledger
 from scrflow.storage.store import RunStore
 from scrflow.tasks.errors import InputError, RunError
 
@@ -45,6 +47,7 @@ if TYPE_CHECKING:
 
 _LOW_UTILISATION, _GOOD_UTILISATION = 0.5, 0.7
 _NOTABLE_SLOT_SECONDS = 60  # a smaller run wastes too little to speak of
+_TRIAL_SHARE = 0.05
 
 
 def _correct(store: RunStore, answers: dict[str, list[float]], progress: Progress) -> None:
@@ -156,7 +159,8 @@ def session(
         executor = _executor(prepared, context, claim, client, progress)
         workers = contextlib.ExitStack()
         cutter = Cutter(prepared.problem, context.store.manifest.model.timings, call_memory(prepared.job._cluster))
-        runner = Runner(context, claim, progress, lambda: workers.enter_context(executor), compute, cutter)
+        smaller = job._method.smaller(prepared.problem.model)
+        runner = Runner(context, claim, progress, lambda: workers.enter_context(executor), compute, cutter, smaller)
         if software:
             runner.desk = Desk(context, Terms.of(job._method, software), Site.of(job), runner, progress)
         try:
@@ -183,6 +187,14 @@ def _usage_advice(job: Job, usage: Usage | None) -> list[str]:
     return [*advice, f"{idle} {remedy}"]
 
 
+def _doubts(prepared: Prepared, files: Files, seconds: float) -> list[str]:
+    """A run that took these `seconds` can spare some to try a slow model's drivers."""
+    idle = driver_warnings(prepared.problem, max(TRIAL_SECONDS, _TRIAL_SHARE * seconds)) or []
+    if prepared.problem.model.software and not idle:
+        idle = answer_warnings(Ledger(files))
+    return horizon_warnings(prepared) + idle
+
+
 def coordinate(prepared: Prepared, files: Files, client: "Client | None", progress: Progress, started: float) -> Result:
     """`started` is a reading of time.monotonic()."""
     job = prepared.job
@@ -194,6 +206,7 @@ def coordinate(prepared: Prepared, files: Files, client: "Client | None", progre
         if desk := runner.desk:
             findings = replace(findings, warnings=findings.warnings + desk.warnings())
             findings = with_caveats(findings, prepared.problem, ignores_seed=desk.answers.ignores_seed)
+        findings = replace(findings, warnings=_doubts(prepared, files, time.monotonic() - started) + findings.warnings)
         advice = findings.advice + runner.unused_scenarios() + _usage_advice(job, usage)
         findings = replace(findings, warnings=findings.warnings + runner.model_warnings(), advice=advice)
         result = Result(

@@ -47,6 +47,7 @@ class Prepared:
     fingerprint: Document
     warnings: list[str]
     """About the model and its files."""
+    is_from_store: bool
 
 
 @contextlib.contextmanager
@@ -72,7 +73,7 @@ def _loaded(job: Job, trial: Callable[[Model], Tried]) -> tuple[Recipe, Model, T
 
 
 def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
-    method = job._method
+    method, is_from_store = job._method, recipe is not None
 
     def trial(model: Model) -> Tried:
         method.check_model(model)
@@ -107,7 +108,7 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
         stages, marks = method.plan(problem), fingerprint(job, recipe)
         check_requests(method, problem, stages)
         warnings += range_warnings(problem)
-        return Prepared(job, recipe, sources, problem, stages, marks, recipe.warnings + warnings)
+        return Prepared(job, recipe, sources, problem, stages, marks, recipe.warnings + warnings, is_from_store)
 
 
 def stored_job(store: RunStore, changes: dict[str, Any]) -> tuple[Job, Recipe]:
@@ -139,7 +140,7 @@ def check_store(prepared: Prepared, files: Files) -> RunStore | None:
             require_same(store, prepared.recipe, prepared.fingerprint, prepared.problem.probe.answers)
             resolved = (store.resolve(replace(stage, name=store.stored_name(stage.name))) for stage in prepared.stages)
             stages = [(stage, len(store.blocks(stage).recorded())) for stage in resolved]
-        require_room(stages, files.free_bytes(), files.location)
+        require_room(stages, files.free_bytes(), files.location, prepared.job._method.smaller(prepared.problem.model))
         return store
 
 

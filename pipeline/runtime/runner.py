@@ -61,13 +61,15 @@ class Runner:
         connect: Callable[[], Executor],
         compute: Compute,
         cutter: Cutter,
+        smaller: str,
     ) -> None:
         """`connect` is called at most once, when the workers are first needed. `compute` gives a block's values.
+        `smaller` says how to ask for a smaller run, should a stage not fit.
 
         The manifest is saved only once there is work to do, so a job that is refused before then changes nothing.
         """
         self._store, self._claim, self._progress = context.store, claim, progress
-        self._connect, self._function, self._cutter = connect, compute, cutter
+        self._connect, self._function, self._cutter, self._smaller = connect, compute, cutter, smaller
         self._notes, self._host = Notes(), context.model.host
         self._here = Dispatcher(InlineExecutor(context), self._check, self._notes)
         self._started: Dispatcher | None = None
@@ -167,7 +169,7 @@ class Runner:
             stage = stage if before else self._cutter.cut(stage, None, slots).stage
         resolved = store.resolve(stage)
         done = len(store.blocks(resolved).recorded()) if before else 0
-        require_room([(resolved, done)], store.files.free_bytes(), store.files.location)
+        require_room([(resolved, done)], store.files.free_bytes(), store.files.location, self._smaller)
         self._claim.confirm()
         stored = store.put_stage(stage)
         sound = self._sound_blocks(stored)

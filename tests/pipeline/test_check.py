@@ -51,6 +51,15 @@ def test_a_nan_in_one_scenario_of_a_few_hundred_is_found(tmp_path):
         check(job(own_model(tmp_path, "def loss(self, state, value, value0):\n    return np.log(2.6 + state['x'])")))
 
 
+def test_no_check_passes_on_a_few_scenarios_or_paths(tmp_path):
+    slow = "def inner(self, state, z):\n    time.sleep(0.002 * z[0].size)\n    return state['x'] + z[0]"
+    verdict = check(job(own_model(tmp_path, slow)))
+    assert (statuses(verdict)["finite values"], "it takes 1,024 to pass" in str(verdict)) == ("skipped", True)
+    noise = np.random.default_rng(2).standard_normal((1, 8192))
+    found = [compare("", "", "", np.array([1.0]), 1 + 5 * noise[:, :paths], [""]).status for paths in (64, 8192)]
+    assert found == ["skipped", "passed"]
+
+
 def test_a_model_that_draws_as_it_is_built_fails(tmp_path):
     factory = own_model(tmp_path, "def __init__(self):\n    self.pause, self.noise = 0, np.random.rand()")
     assert statuses(check(job(factory)))["determinism"] == "failed"

@@ -28,7 +28,7 @@ from scrflow.pipeline.methods.method import (
     check_paths,
     power_of_two_advice,
 )
-from scrflow.pipeline.methods.planning import Problem
+from scrflow.pipeline.methods.planning import Problem, too_many_drivers
 from scrflow.pipeline.methods.today import start_today, today_paths, today_stages
 from scrflow.pipeline.schema.tables import Count
 from scrflow.storage.tables import TableFile
@@ -143,6 +143,12 @@ class Lsmc(Method):
     def hand_offs(self, problem: Problem) -> int:
         return 1 + (self.validation is not None and not problem.model.given)
 
+    def smaller(self, model: Model) -> str:
+        ways = [super().smaller(model)] if self.sources(model) else []
+        if not model.has("real_world_scenarios") and (self.forecast or not ways):
+            ways.append("lower method.forecast")
+        return " or ".join(ways) or "give fewer scenarios"
+
     def fitting_scenarios(self) -> int:
         if self.outer is None:
             raise InputError("method.outer: missing. Add it to [method]. (The number of fitting scenarios.)")
@@ -163,6 +169,8 @@ class Lsmc(Method):
 
     def _check_basis(self, problem: Problem, stage: Stage) -> None:
         drivers = fitting.drivers_of(problem, stage)
+        if self.terms is None and len(drivers) >= TERM_LIMIT:
+            raise too_many_drivers(problem, len(drivers), TERM_LIMIT - 1)
         if self.terms is not None:
             key, terms = "terms", len(fitting.optimal(problem, drivers, self.terms).degrees)
         else:
@@ -171,14 +179,14 @@ class Lsmc(Method):
         if terms > TERM_LIMIT:
             raise InputError(
                 f"method.degree: degree {degree} in {len(drivers)} drivers makes {terms:,} terms, and the limit is "
-                f'{TERM_LIMIT}. Lower it, set basis = "adaptive", or list fewer `drivers` in the model.'
+                f'{TERM_LIMIT}. Lower it, or set basis = "adaptive".'
             )
         if stage.scenarios < SCENARIOS_PER_TERM * terms:
             size_key = "model.fitting" if problem.model.given else "method.outer"
             raise InputError(
                 f"{size_key}: {stage.scenarios:,} scenarios are too few to fit {terms} terms. "
                 f"Raise it to at least {SCENARIOS_PER_TERM * terms:,}"
-                + ("." if self.basis == "adaptive" else f", or lower method.{key}.")
+                + ("." if self.basis == "adaptive" or self.degree == 1 else f", or lower method.{key}.")
             )
         for pair in self.surfaces or ():
             if len(pair) != 2 or len(set(pair).intersection(drivers)) != 2:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import psutil
 
 from scrflow.deploy.cluster import planned_slots
+from scrflow.pipeline.methods.method import Method
 from scrflow.pipeline.runs.preparation import Prepared
 from scrflow.pipeline.runtime.shapes import TASK_SECONDS, Cut, Cutter, call_memory
 from scrflow.storage.layout import chunk_bytes, stored_bytes
@@ -68,11 +69,13 @@ def _useful_cores(cutter: Cutter, stages: list[Stage]) -> int:
     return cores
 
 
-def _block_advice(cuts: list[Cut], slots: int) -> list[str]:
+def _block_advice(cuts: list[Cut], slots: int, method: Method) -> list[str]:
     slowest, largest = max(cuts, key=lambda cut: cut.task_seconds or 0.0), max(cuts, key=_work)
     is_stated = slowest.stage.effort is not None and slowest.stage.effort.is_stated
     if (seconds := slowest.task_seconds or 0.0) > _LONG_BLOCK_SECONDS:
-        remedy = "A block holds at least one batch: raise method.batches, if the method has that key."
+        remedy = "A block holds at least one batch, so it cannot be shorter."
+        if "batches" in type(method).model_fields and not getattr(method, "budget", None):
+            remedy = "A block holds at least one batch: raise method.batches."
         if is_stated and slowest.stage.block_paths > slowest.stage.batch_paths:
             remedy = "Leave method.block_paths out, and blocks are cut by their cost."
         return [f"A block would take about {seconds:,.0f} s, and only finished blocks are kept. {remedy}"]
@@ -104,7 +107,7 @@ def estimate(prepared: Prepared, trial_seconds: float) -> Costs:
     setting_up = first + on_each * min(slots, max(cut.tasks for cut in cuts))
     core_seconds, every = setting_up + sum(map(_work, cuts)), [*cuts, *([largest] if largest else [])]
 
-    advice = _block_advice(every, slots)
+    advice = _block_advice(every, slots, prepared.job._method)
     if later and later.is_rough:
         advice.append("This method sizes its stages as it goes, so time and store size can be out several times over.")
     cores = min(slots, psutil.cpu_count() or 1) if cluster.kind == "local" else slots

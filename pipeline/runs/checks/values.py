@@ -23,6 +23,9 @@ _COMPARED_SCENARIOS, _FEWEST_PATHS, _MOST_PATHS = 8, 64, 2**19
 _STANDARD_ERRORS = 4.2  # ten comparisons of normal means then raise a false alarm 0.03% of the time
 _UNSEEN = 14  # an outcome that is due this often in a sample is absent from one in a million
 _ROUNDING = 1e-6
+_ENOUGH = 1024  # scenarios or paths: they miss a fault as rare as the 99.5% tail less than once in a hundred
+_ENOUGH_FAR = 256  # the furthest come first, so these need only point in many directions
+_WIDEST_GAP = 0.1  # that a comparison may overlook and yet pass, as a share of the value or of a path's deviation
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,13 @@ def _totals(simulation: Simulation, state: State, scenarios: int, paths: range) 
     return totals
 
 
-def _try_scenarios(problem: Problem, simulation: Simulation, z: Floats) -> str:
+def _all_finite(name: str, tried: str, count: int, enough: int) -> Finding:
+    if count < enough:
+        return Finding(name, "skipped", f"tried only {tried}. None failed, but it takes {enough:,} to pass")
+    return Finding(name, "passed", tried)
+
+
+def _try_scenarios(name: str, problem: Problem, simulation: Simulation, z: Floats, enough: int) -> Finding:
     paths = range(1 if simulation.stage.source == "exact" else _PATHS)
     (value0,) = problem.probe.answers["value0"]
 
@@ -57,21 +66,22 @@ def _try_scenarios(problem: Problem, simulation: Simulation, z: Floats) -> str:
         state = simulation.outer(z[:, :count].copy(), range(count))
         problem.model.loss(state, _totals(simulation, state, count, paths).mean(axis=1), value0, range(count))
 
-    count, _ = paced(attempt, 1, z.shape[1], _SECONDS)
-    return f"{count:,} scenario{'s' * (count > 1)}, out to |z| = {np.abs(z[:, :count]).max():.1f}"
+    count = paced(attempt, z.shape[1], _SECONDS, enough)
+    tried = f"{count:,} scenario{'s' if count > 1 else ''}, out to |z| = {np.abs(z[:, :count]).max():.1f}"
+    return _all_finite(name, tried, count, enough)
 
 
 def _scenarios(prepared: Prepared, source: Source) -> list[Finding]:
     problem, dimension = prepared.problem, prepared.problem.model.dimension("outer")
     simulation, most = _simulation(problem, source, "scenarios"), max(_MOST_NUMBERS // dimension, 1)
     ordinary = simulation.sampler.outer(dimension, range(min(_SCENARIOS, most)))
-    found = [Finding("finite values", "passed", _try_scenarios(problem, simulation, ordinary))]
+    found = [_try_scenarios("finite values", problem, simulation, ordinary, _ENOUGH)]
 
     # The furthest come first, so that a slow model meets them too.
     z, weights = WIDENED.draw(simulation.sampler.outer(dimension + 1, range(min(_CANDIDATES, most))))
     furthest = np.argsort(np.where(weights > 0, weights, np.inf))[:_SCENARIOS]
     try:
-        return [*found, Finding("far scenarios", "passed", _try_scenarios(problem, simulation, z[:, furthest]))]
+        return [*found, _try_scenarios("far scenarios", problem, simulation, z[:, furthest], _ENOUGH_FAR)]
     except ModelError as error:
         if (method := prepared.job._method).visits_far_scenarios:
             remedy = (
@@ -89,7 +99,7 @@ def finite(prepared: Prepared) -> list[Finding]:
             found += _scenarios(prepared, source)
         else:
             paths = _sample(_simulation(prepared.problem, source, "paths"), {}, 1, 2**14).size
-            found.append(Finding("paths from today", "passed", f"{paths:,} paths of {source}() are finite"))
+            found.append(_all_finite("paths from today", f"{paths:,} paths of {source}()", paths, _ENOUGH))
     return found
 
 
@@ -115,7 +125,7 @@ def _sample(simulation: Simulation, state: State, scenarios: int, most: int) -> 
         done = sum(part.shape[1] for part in parts)
         parts.append(_totals(simulation, state, scenarios, range(done, paths)))
 
-    paced(attempt, 1, most // scenarios, _SECONDS)
+    paced(attempt, most // scenarios, _SECONDS, _ENOUGH // scenarios)
     return np.hstack(parts)
 
 
@@ -150,6 +160,8 @@ def compare(name: str, claim: str, source: str, stated: Floats, samples: Floats,
         f"{claim} gives {value:.6g} and {source} {value + gap[i]:.6g} (standard error {errors[i]:.2g}){place}. "
         + (f"A gap of {allowed[i]:.2g} would show" if agrees else f"Noise explains a gap of at most {allowed[i]:.2g}.")
     )
+    if agrees and allowed[i] > _WIDEST_GAP * max(float(np.abs(stated).max()), float(pooled.std())):
+        return Finding(name, "skipped", f"{samples.size:,} paths are too few to pass: {detail}")
     remedy = "\nOne of the two is wrong, or the paths' time steps are too coarse."
     return Finding(name, "passed", detail) if agrees else Finding(name, "failed", detail + remedy)
 

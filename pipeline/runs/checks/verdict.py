@@ -13,7 +13,8 @@ from scrflow.pipeline.runs.checks import values
 from scrflow.pipeline.runs.checks.costs import Costs, estimate
 from scrflow.pipeline.runs.checks.software import try_software
 from scrflow.pipeline.runs.checks.values import Finding
-from scrflow.pipeline.runs.preparation import Prepared, prepare
+from scrflow.pipeline.runs.doubts import driver_warnings, horizon_warnings
+from scrflow.pipeline.runs.preparation import Prepared, as_bad_input, prepare
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.runtime.timing import working_clock
 from scrflow.tasks.errors import InputError, ModelError
@@ -123,8 +124,11 @@ def check(job: Job, free_bytes: int | None = None) -> Verdict:
     with echo.readings() as readings:
         prepared = prepare(job)
     trial_seconds = working_clock() - started
-    require_room([(stage, 0) for stage in prepared.stages], None, "")
+    require_room([(stage, 0) for stage in prepared.stages], None, "", job._method.smaller(prepared.problem.model))
     inputs, warnings = _inputs(prepared, readings)
+    with as_bad_input(), computing():
+        idle = driver_warnings(prepared.problem)
+        warnings += horizon_warnings(prepared) + (idle or [])
     if prepared.problem.model.software and prepared.sources:
         lines, findings = try_software(prepared)
         return Verdict(inputs + lines, warnings, findings, None)
@@ -136,6 +140,8 @@ def check(job: Job, free_bytes: int | None = None) -> Verdict:
             )
     except ModelError as error:
         raise InputError(str(error)) from error.__cause__
+    if idle is None:
+        findings.append(Finding("drivers", "skipped", "it could not be told in seconds whether each moves the value"))
     if costs and free_bytes is not None and costs.store_bytes > free_bytes:
         warnings.append(f"The store's disk has only {size_text(free_bytes)} free. Run with --store on another.")
     if costs and job._cluster.kind == "slurm" and costs.worker_bytes * job._cluster.cores > job._cluster.job_bytes:

@@ -1,0 +1,129 @@
+"""Warnings about what a job declares and its model ignores: a driver, or the horizon. A run and a check give both."""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from scrflow.pipeline.loading.recipe import build
+from scrflow.pipeline.methods.planning import Problem, plan_stage
+from scrflow.pipeline.runs.preparation import Prepared
+from scrflow.storage.requests import Ledger
+from scrflow.storage.tables.problems import listed
+from scrflow.tasks.arrays import Floats, Integers, State
+from scrflow.tasks.blocks.paths import Simulation
+from scrflow.tasks.capital.units import units_of
+from scrflow.tasks.contract.probe import changed_answers, probe
+from scrflow.tasks.contract.purity import passing_over_faults
+from scrflow.tasks.drivers.idle import idle_drivers
+from scrflow.tasks.errors import InputError
+from scrflow.tasks.proxy.idle import NEGLIGIBLE, idle_in_values
+
+TRIAL_SECONDS = 3.0
+_PATHS = 2
+_GROWTH = 16
+_WITHIN_NOISE = f"any effect is within their noise, and under {NEGLIGIBLE:.0%} of the spread of the values"
+
+
+def idle_warnings(names: Sequence[str], evidence: str, remedy: str) -> list[str]:
+    if not names:
+        return []
+    shown = listed(names, 12)
+    subject = f"The driver {shown} moves" if len(names) == 1 else f"The drivers {shown} move"
+    return [f"{subject} no value: {evidence}. The SCR holds no capital for such a driver. {remedy}"]
+
+
+def _idle_in_model(problem: Problem, seconds: float) -> list[str] | None:
+    """None if that cannot be told in about so many seconds, or if the model cannot take the trial's states."""
+    model, (value0,) = problem.model, problem.probe.answers["value0"]
+    source = next(source for source in problem.probe.policies if source in ("inner", "exact"))
+    stage = plan_stage(dataclasses.replace(problem, sampler="random"), "drivers", source, 1, keep_paths=False)
+    simulation, paths = Simulation(model, stage, problem.seed), range(1 if source == "exact" else _PATHS)
+    calls: list[tuple[int, float]] = []
+    begun = time.perf_counter()
+
+    def value(state: State, numbers: Integers) -> Floats:
+        started = time.perf_counter()
+        values = simulation.means(state, numbers, paths, len(paths)).sum(axis=(1, 2))
+        found = np.array([values, model.loss(state, values, value0, numbers)])
+        calls.append((len(numbers), time.perf_counter() - started))
+        return found
+
+    def has_time(scenarios: float) -> bool:
+        """The smallest calls are mostly overhead, so a quick one lets the next be some times larger."""
+        spent = time.perf_counter() - begun
+        expected = scenarios * min((taken / size for size, taken in calls), default=0.0)
+        is_overhead = spent < seconds / 10 and scenarios <= _GROWTH * max((size for size, _ in calls), default=0)
+        return is_overhead or spent + expected < seconds
+
+    if problem.probe.has_costly_paths and seconds <= TRIAL_SECONDS:
+        return None
+    with model.host.unwarned(), passing_over_faults(), contextlib.suppress(InputError):
+        return idle_drivers(model, problem.probe.drivers, value, has_time)
+    return None
+
+
+def driver_warnings(problem: Problem, seconds: float = TRIAL_SECONDS) -> list[str] | None:
+    """All that can be told without asking outside software. None if a model of the user's own could not be tried."""
+    model = problem.model
+    if (units := units_of(model)) is not None:
+        used = {source for unit in units for source in unit.sources.values()}
+        unused = [name for name in model.names("drivers") or () if name not in used]
+        remedy = "If a unit has it under another name, say so in that unit's `drivers`. Otherwise add a unit for it."
+        return idle_warnings(unused, "no unit of the group uses it", remedy)
+    if model.given:
+        fitting = model.given.fitting
+        assert fitting.values is not None
+        idle = idle_in_values(fitting.drivers, fitting.inputs, fitting.values)
+        remedy = "Check that the software which valued them read that column."
+        return idle_warnings(idle, f"in the fitting scenarios {_WITHIN_NOISE}", remedy)
+    if not (model.host.is_users and problem.probe.state):
+        return []
+    if (found := _idle_in_model(problem, seconds)) is None:
+        return None
+    remedy = f"Check that {model.name} uses it."
+    return idle_warnings(found, "changing it alone, on the same paths, changed no value and no loss", remedy)
+
+
+def answer_warnings(ledger: Ledger) -> list[str]:
+    """From all that outside software has answered."""
+    ledger.refresh()
+    if not (requests := sorted(ledger.requests.values(), key=lambda request: (request.hand_off, request.part))):
+        return []
+    inputs = np.concatenate([request.rows.inputs for request in requests])
+    values = np.concatenate([ledger.values(request) for request in requests])
+    known = np.isfinite(values)
+    idle = idle_in_values(requests[0].drivers, inputs[known].T, values[known])
+    return idle_warnings(idle, f"in the software's answers {_WITHIN_NOISE}", "Check that it reads that column.")
+
+
+def _is_as_for_one_year(prepared: Prepared) -> bool:
+    problem = prepared.problem
+    with passing_over_faults(), contextlib.suppress(InputError):  # one that refuses a year does heed its horizon
+        yearly = build(dataclasses.replace(prepared.recipe, horizon=1.0))
+        found = probe(yearly, prepared.sources, problem.seed, thorough=False)
+        return not changed_answers(found.answers, problem.probe.answers)
+    return False
+
+
+def horizon_warnings(prepared: Prepared) -> list[str]:
+    model, years = prepared.problem.model, prepared.job._risk.horizon
+    if years == 1:
+        return []
+    if model.given or model.software or units_of(model):
+        if not (model.has("driver_space") or model.has("real_world_scenarios")):
+            return []
+        return [
+            f"risk.horizon is {years:g}, and scales nothing in this model: the drivers' distributions are taken as "
+            f"those of that horizon, and so are any scenarios and values. If they are for one year, this is the "
+            f"one-year figure, not that for {years:g} years."
+        ]
+    if model.host.is_users and prepared.problem.probe.state and _is_as_for_one_year(prepared):
+        return [
+            f"risk.horizon is {years:g}, and {model.name} gives the same results as with a horizon of 1. So the "
+            f"drivers' distributions are taken as those of that horizon. If they are for one year, this is the "
+            f"one-year figure, not that for {years:g} years."
+        ]
+    return []
