@@ -23,7 +23,6 @@ from scrflow.tasks.proxy.idle import NEGLIGIBLE, idle_in_values
 
 TRIAL_SECONDS = 3.0
 _PATHS = 2
-_GROWTH = 16
 _WITHIN_NOISE = f"any effect is within their noise, and under {NEGLIGIBLE:.0%} of the spread of the values"
 
 
@@ -52,11 +51,10 @@ def _idle_in_model(problem: Problem, seconds: float) -> list[str] | None:
         return found
 
     def has_time(scenarios: float) -> bool:
-        """The smallest calls are mostly overhead, so a quick one lets the next be some times larger."""
-        spent = time.perf_counter() - begun
+        if len(calls) < 2 and not problem.probe.has_costly_paths:  # the first call is mostly overhead
+            return True
         expected = scenarios * min((taken / size for size, taken in calls), default=0.0)
-        is_overhead = spent < seconds / 10 and scenarios <= _GROWTH * max((size for size, _ in calls), default=0)
-        return is_overhead or spent + expected < seconds
+        return time.perf_counter() - begun + expected < seconds
 
     if problem.probe.has_costly_paths and seconds <= TRIAL_SECONDS:
         return None
