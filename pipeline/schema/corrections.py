@@ -77,6 +77,13 @@ CORRECTIONS: tuple[Correction, ...] = (
         "Method guided spent more paths on its survey and its last round than they need.",
         keeps_decisions=True,
     ),
+    Correction(
+        "guided: confirmed stops",
+        _is_guided,
+        "Method guided could let one scenario decide the SCR, give it far too narrow an interval, and stop on that. "
+        "Every stored valuation stays in use.",
+        unaffected=r".*",
+    ),
 )
 
 

@@ -28,6 +28,8 @@ _ATOM_SCALE = 12  # times the noise: the largest local scale that a blurred atom
 _SLOW_BIAS = 1.5  # if the bias falls only as 1 / sqrt(paths), this many times what was removed is left
 _LEAST_STRETCH = 0.1  # of the tail's chance, over which the slope of the curve can be told
 _LEAST_CHANCE = 0.02  # of the tail's: no interval reaches further, since no sample can tell what lies there
+FEWEST_EVENTS = 4  # a variance that rests on fewer scenarios is not known at all
+_CLIFF = 0.1  # of the tail's chance: a row with so large a term can span the step over which a scale is taken
 
 _CORRECTED = 2 * ALL - HALF
 _NEXT_ORDER = (3 * HALF - 2 * ALL - QUARTER) / 3  # what the correction leaves: the bias in 1 / paths^2
@@ -228,8 +230,7 @@ def _levels(curves: Curves, x: float, width: float) -> list[tuple[float, float]]
     return [(float(guide.mean()), float(guide.var(ddof=1))), *of_rows]
 
 
-def measure(curves: Curves, widest: float) -> Measured:
-    """`widest` is the most that the tail scale can be, unless noise or a gap in the losses swells it."""
+def _measured(curves: Curves, widest: float) -> Measured:
     level, rows, noisy = curves.level, curves.rows, curves.sharp(ALL)
     x, scale = noisy.root(1 - level), noisy.tail_scale(level)
     misfit, noise = _errors_near(curves, x, scale or curves.grid.scale)
@@ -262,4 +263,43 @@ def measure(curves: Curves, widest: float) -> Measured:
         misfit=misfit,
         noise=noise,
         levels=_levels(curves, figures.var.value, width),
+    )
+
+
+def _deciding_row(curves: Curves, var: Estimate) -> int | None:
+    """The row, if there is one, whose term is a cliff that carries the variance at the VaR or beside its interval."""
+    beside, tail = curves.grid.scale / 100, min(curves.level, 1 - curves.level)  # a few cells of the grid
+    thresholds = (var.low - beside, var.value, var.high + beside)
+    squares = np.array([curves.terms(x, 0.0, _CORRECTED) for x in thresholds]) ** 2
+    squares[FEWEST_EVENTS * squares <= squares.sum(axis=1, keepdims=True)] = 0.0
+    return int(np.argmax(squares.max(axis=0))) if squares.max() > (_CLIFF * tail) ** 2 else None
+
+
+def _spanning(estimates: list[Estimate]) -> Estimate:
+    """The first, in an interval that holds those of all."""
+    return Estimate(estimates[0].value, min(own.low for own in estimates), max(own.high for own in estimates))
+
+
+def measure(curves: Curves, widest: float) -> Measured:
+    """`widest` is the most that the tail scale can be, unless noise or a gap in the losses swells it.
+
+    One survey row can stand for more than the whole tail's chance. The curve then falls off a cliff at that row's loss,
+    the VaR lands there, and the scale and the interval shrink to nothing as at an atom. A true atom is still there
+    without the row, so all is measured again without it. The row may be a true rare loss, and stays in the estimate.
+    """
+    found = [whole := _measured(curves, widest)]
+    while len(found) < FEWEST_EVENTS and (row := _deciding_row(curves, found[-1].var)) is not None:
+        curves = replace(curves, rows=replace(curves.rows, left_out=(*curves.rows.left_out, row)))
+        found.append(_measured(curves, widest))
+    if len(found) == 1:
+        return whole
+    var = _spanning([own.var for own in found])
+    widening = var.half_width / (whole.var.half_width or 1.0)
+    return replace(
+        max(found, key=lambda own: local_scale(own.curve, curves.level)),
+        var=var,
+        shortfall=_spanning([own.shortfall for own in found]),
+        errors=tuple(widening * error for error in whole.errors),
+        events=min(own.events for own in found),
+        levels=whole.levels,
     )

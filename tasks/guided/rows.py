@@ -101,6 +101,8 @@ class Rows:
     sampling: Sampling
     losses: Floats
     """(valuation, row), in the order of `GUIDE`, `ALL`, `HALF` and `QUARTER`."""
+    left_out: tuple[int, ...] = ()
+    """Rows that count for nothing, to see what rests on them."""
 
     @classmethod
     def of(cls, model: Model, steering: Steering, aimed: Valuations, survey: Valuations) -> "Rows":
@@ -110,6 +112,13 @@ class Rows:
         sampling = Sampling(steering, (len(aimed.scenarios), len(survey.scenarios)), rivals)
         return cls(rows, sampling, losses_of(model, rows, values, steering.value0))
 
+    def first(self, aimed: int, survey: int) -> "Rows":
+        """The sample that these would be, had only so many of each kind been drawn."""
+        kept = np.concatenate([np.arange(aimed), self.sampling.counts[0] + np.arange(survey)])
+        rows = self.valuations.take(kept)
+        rivals = float(rows.extras[RIVALS][:aimed].mean()), float(rows.extras[RIVALS][aimed:].mean())
+        return Rows(rows, Sampling(self.sampling.steering, (aimed, survey), rivals), self.losses[:, kept])
+
     @property
     def kinds(self) -> tuple[slice, slice]:
         return slice(self.sampling.counts[0]), slice(self.sampling.counts[0], None)
@@ -118,7 +127,9 @@ class Rows:
     def chances(self) -> Floats:
         places = Places.of(self.sampling.steering, self.valuations, self.losses)
         is_survey = np.arange(self.losses.shape[1]) >= self.sampling.counts[0]
-        return self.sampling.chances(places, self.valuations.extras[WEIGHT], is_survey)
+        chances = self.sampling.chances(places, self.valuations.extras[WEIGHT], is_survey)
+        chances[list(self.left_out)] = 0.0
+        return chances
 
     def looked_at(self, usual: float, jump: float) -> float:
         """The size of a plain sample that is as sure to meet a jump of this size, wherever it happens."""

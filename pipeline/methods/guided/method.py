@@ -13,7 +13,7 @@ from scrflow.pipeline.methods.guided.run import FEWEST_CORRECTION_PATHS, GuidedR
 from scrflow.pipeline.methods.guided.stages import fit_stage
 from scrflow.pipeline.methods.guided.typical import typical_work
 from scrflow.pipeline.methods.method import Conclusion, Engine, LaterWork
-from scrflow.pipeline.methods.planning import Problem
+from scrflow.pipeline.methods.planning import Problem, too_many_drivers
 from scrflow.pipeline.methods.rounds import InRounds
 from scrflow.pipeline.schema.tables import Count
 from scrflow.tasks.arrays import power_of_two
@@ -54,11 +54,13 @@ class Guided(InRounds):
         return 1 if problem.model.given else 2
 
     def _terms(self, problem: Problem) -> int:
+        if (count := len(problem.probe.drivers)) >= _TERM_LIMIT:
+            raise too_many_drivers(problem, count, _TERM_LIMIT - 1)
         terms = math.comb(len(problem.probe.drivers) + (self.degree or 1), self.degree or 1)
         if terms > _TERM_LIMIT:
             raise InputError(
                 f"method.degree: {len(problem.probe.drivers)} drivers make {terms:,} terms, and the limit is "
-                f"{_TERM_LIMIT}. Lower it or leave it out, or list fewer `drivers` in the model."
+                f"{_TERM_LIMIT}. Lower it or leave it out."
             )
         return terms
 

@@ -17,6 +17,7 @@ from scrflow.pipeline.methods.guided.capital import with_guide_risks
 from scrflow.pipeline.methods.guided.plans import GuidedRound
 from scrflow.pipeline.methods.guided.run import GuidedRun
 from scrflow.pipeline.methods.guided.stages import Generation, fitted
+from scrflow.pipeline.methods.guided.stopping import FRESH_SHARE, with_fresh_rows
 from scrflow.pipeline.methods.records import Correction
 from scrflow.pipeline.methods.rounds import Measurement
 from scrflow.pipeline.methods.software import Terms, base_count, base_row_paths, decided_row_paths
@@ -73,6 +74,9 @@ class OutsideRun(GuidedRun):
     def _fitted(self) -> Valued:
         assert self.valued_fit is not None
         return fitted(self.problem, self.engine, self.valued_fit)
+
+    def _stretch(self, design: GenerationDesign) -> float:
+        return stretch(design)
 
     def _valued(self, found: Any) -> list[Valued]:
         if self.valued_fit:
@@ -132,6 +136,7 @@ class OutsideRun(GuidedRun):
         while total < most:
             design = self.allowance.design(outlook, total, 0.0, **options)
             half_width, reach = predicted_errors(outlook, design, total, tail)
+            half_width /= math.sqrt(1 - FRESH_SHARE)
             if max(half_width * (1 + (self.problem.value0 is None) / 2), reach) <= allowed:
                 return total, design.survey_share * total
             total = int(total * math.sqrt(2))
@@ -175,13 +180,13 @@ class OutsideRun(GuidedRun):
         )
         return replace(found, findings=replace(findings, correction=correction))
 
-    def _wanted(self, last: GuidedRound, measurement: Measurement[Any], margin: float) -> tuple[float, float]:
+    def _wanted(self, measurement: Measurement[Any], margin: float) -> tuple[float, float]:
         """The growth of the generation and of today's value, and that of the survey, that would meet the tolerance."""
         if self.method.tolerance is None:
             return math.inf, 0.0
         allowed, found = self.method.tolerance * abs(measurement.findings.scr) or 1e-300, measurement.for_planning
-        growth = margin * min(stretch(last.design) * found.half_width / allowed, 1e6) ** 2
-        return max(growth, 1.0), max(growth, margin * min(found.reach / allowed, 1e12), 1.0)
+        growth = max(margin * min(found.verdict.half_width / allowed, 1e6) ** 2, found.verdict.least_growth)
+        return growth, max(growth, margin * min(found.reach / allowed, 1e12))
 
     def _next_outlook(self, rounds: list[GuidedRound], found: Any) -> Outlook:
         """The guide from a user's files stays: they hold far more scenarios than the rows do."""
@@ -202,7 +207,7 @@ class OutsideRun(GuidedRun):
             return replace(last, outer=4 * last.outer)  # they need no hand-off
         if hand_offs < 1 or left < max(sizes.LEAST_ROUND_SHARE * size, last.design.survey_paths + last.design.inner):
             return None
-        growth, of_survey = self._wanted(last, measurement, _MARGIN if hand_offs > 2 else _LAST_MARGIN)
+        growth, of_survey = self._wanted(measurement, _MARGIN if hand_offs > 2 else _LAST_MARGIN)
         survey = last.survey_paths * of_survey
         wanted = max((size - last.survey_paths) * growth + survey, sizes.LEAST_ENLARGEMENT * size)
         is_enlarged = min(wanted, size + left) <= _MOST_ENLARGEMENT * size
@@ -221,5 +226,7 @@ class OutsideRun(GuidedRun):
         survey = may_survey * (survey or last.survey_paths * total / last.paths)
         aimed, surveyed = row_counts(last.design, max(total, last.paths), survey, (last.aimed, last.survey))
         plan = replace(last, aimed=aimed, survey=surveyed if may_survey else last.survey, today=today)
-        spent += plan.paths - last.paths
-        return replace(plan, spent=spent) if last.spent < spent <= self.allowance.budget else None
+        plan = replace(plan, spent=spent + plan.paths - last.paths)
+        if self.method.tolerance:
+            plan = with_fresh_rows(last, plan, self.allowance.budget)
+        return plan if last.spent < plan.spent <= self.allowance.budget else None

@@ -79,6 +79,8 @@ class Needs:
     """Whether more of the same rows would do."""
     most_outer: int
     """The scenarios that the guide may value."""
+    least_growth: float
+    """Of both kinds of row."""
 
     def guide_error_left(self, last: GuidedRound) -> float:
         """Once the guide has the scenarios that the tolerance calls for, if it may have more."""
@@ -96,7 +98,8 @@ class Needs:
         """For more of the same: paths in proportion to sqrt(variance x cost), which minimises their sum."""
         held = np.array([last.aimed_paths, last.survey_paths, last.today], np.float64)
         roots = np.array(self.errors[1:]) * np.sqrt(held)
-        least = np.maximum(held, [0, min(self.survey_paths, held[1] + left * MOST_SURVEY_SHARE), 0])
+        least = held * [self.least_growth, self.least_growth, 1]
+        least[1] = max(least[1], min(self.survey_paths, held[1] + left * MOST_SURVEY_SHARE))
         shape = roots / (roots.sum() or 1.0) if roots.any() else np.array([1.0, 0, 0])
         room = self.allowed**2 / sizes.MARGIN - self.guide_error_left(last) ** 2
         low, high = 0.0, held.sum() + left

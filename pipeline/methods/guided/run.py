@@ -13,6 +13,7 @@ from scrflow.pipeline.methods.guided import sizes
 from scrflow.pipeline.methods.guided.capital import with_guide_risks
 from scrflow.pipeline.methods.guided.plans import GuidedRound, Needs, row_counts
 from scrflow.pipeline.methods.guided.stages import Generation, fitted, scout_stage, scouts_of
+from scrflow.pipeline.methods.guided.stopping import Verdict, judge, with_fresh_rows
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.records import LevelRow
@@ -30,7 +31,6 @@ from scrflow.tasks.risk.losses import LossSample
 from scrflow.tasks.stage import WEIGHT, Document, Stage
 
 FEWEST_CORRECTION_PATHS = 2 * FEWEST_ROWS * FEWEST_PATHS
-_ENOUGH_EVENTS = 10  # a variance that rests on fewer is taken, for the tolerance, as if this many had been met
 _WORRYING_SHARE = 0.2  # of the tail's chance: if so common an event could have been missed, the result warns
 
 
@@ -49,8 +49,7 @@ class _Found:
     generations: list[Generation]
     reach: float
     """How far an event that could have been missed would raise the VaR."""
-    half_width: float
-    """The VaR's, as the tolerance takes it."""
+    verdict: Verdict
 
 
 def _level_rows(last: GuidedRound, measured: Measured) -> list[LevelRow]:
@@ -97,6 +96,10 @@ class GuidedRun:
     def _fitted(self) -> Valued:
         return fitted(self.problem, self.engine, self.fit)
 
+    def _stretch(self, design: GenerationDesign) -> float:
+        """By which the intervals of a generation are widened."""
+        return 1.0
+
     def read(self, document: Document) -> GuidedRound:
         return GuidedRound.from_document(document)
 
@@ -141,7 +144,7 @@ class GuidedRun:
     def measure(self, rounds: list[GuidedRound]) -> Measurement[_Found]:
         problem, engine, last, generations = self.problem, self.engine, rounds[-1], self._simulated(rounds)
         today, generation = value_today(problem, engine, last.today), generations[-1]
-        measured = measure(generation.curves(), last.design.widest_scale)
+        measured = measure(curves := generation.curves(), last.design.widest_scale)
         sample = LossSample(self.fit, last.design.steering.guide.values, today.value, problem.probe.drivers)
         today = weigh_today(problem, engine, today, sample)
 
@@ -162,13 +165,12 @@ class GuidedRun:
         )
         findings = risk_findings(problem, today, var, shortfall, others)
         groups = tail_group_findings(problem, engine, generation.reduce, WEIGHT, today, var.value, shortfall.value)
-        own = var.half_width * math.sqrt(max(_ENOUGH_EVENTS / measured.events, 1))
-        half_width = max(math.hypot(own, today.loss_half_width), (findings.interval[1] - findings.interval[0]) / 2)
-        doubts = {
-            f"Its variance rests on about {measured.events:.0f} scenarios.": half_width,
-            f"An event that the run could have missed would raise the SCR by {reach:.3g}.": reach,
+        allowed, stretch = (self.method.tolerance or 0.0) * abs(findings.scr), self._stretch(last.design)
+        verdict = judge(rounds, curves, measured, of_today=today.loss_half_width, allowed=allowed, stretch=stretch)
+        doubts = verdict.doubts | {
+            f"An event that the run could have missed would raise the SCR by {reach:.3g}.": reach
         }
-        found = _Found(measured, generations, reach, half_width)
+        found = _Found(measured, generations, reach, verdict)
         return Measurement(groups.added_to(findings), sample, today, found, doubts)
 
     def explained(self, measurement: Measurement[_Found], findings: RiskFindings) -> RiskFindings:
@@ -194,10 +196,11 @@ class GuidedRun:
         of_guide, *of_rows = measured.errors
         of_today, whole = measurement.today.loss_half_width, math.hypot(*of_rows)
         # All that the tolerance counts beyond the measured errors is laid to the rows, as only they can lower it.
-        counted = math.sqrt(max(found.half_width**2 - of_guide**2 - of_today**2, 0.0))
+        counted = math.sqrt(max(found.verdict.half_width**2 - of_guide**2 - of_today**2, 0.0))
         aimed, survey = (counted * error / whole for error in of_rows) if whole else (counted, 0.0)
         most_outer = power_of_two(2 * self.method.most_paths, sizes.ALWAYS_GUIDE_SCENARIOS, sizes.MOST_GUIDE_SCENARIOS)
-        return Needs(allowed, (of_guide, aimed, survey, of_today), survey_paths, is_sound, most_outer)
+        errors = of_guide, aimed, survey, of_today
+        return Needs(allowed, errors, survey_paths, is_sound, most_outer, found.verdict.least_growth)
 
     def _next_design(
         self, rounds: list[GuidedRound], found: _Found, needs: Needs, total: int, survey: float
@@ -242,7 +245,8 @@ class GuidedRun:
         plan = replace(
             last, generation=last.generation + (not enlarge), design=design, aimed=aimed, survey=survey, today=today
         )
-        return replace(plan, spent=last.spent + today - last.today + plan.paths - kept)
+        plan = replace(plan, spent=last.spent + today - last.today + plan.paths - kept)
+        return with_fresh_rows(last, plan, self.method.most_paths) if enlarge and needs.allowed else plan
 
     def following(self, rounds: list[GuidedRound], measurement: Measurement[_Found]) -> GuidedRound | None:
         last, needs = rounds[-1], self._needs(rounds[-1], measurement)
