@@ -18,8 +18,10 @@ from scrflow.pipeline.methods import METHODS, default_method
 from scrflow.pipeline.methods.method import Method
 from scrflow.pipeline.schema.capital import CapitalTable
 from scrflow.pipeline.schema.job_file import read_tables, with_changes
+from scrflow.pipeline.schema.order import orders
 from scrflow.pipeline.schema.tables import Count, check, known_keys, shown, suggest
 from scrflow.pipeline.schema.values import as_given, plain, to_json
+from scrflow.storage.hidden import hide
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.keys import Keys
 from scrflow.tasks.models import BUILT_IN
@@ -49,7 +51,9 @@ class Output(Keys):
 def _named(table: str, values: Any, choices: Mapping[str, str], otherwise: str = "") -> Any:
     """The class that a table's `name` picks."""
     if not isinstance(values, dict):
-        raise InputError(f"{table}: expected a table, which starts with the line [{table}]; found {shown(values)}.")
+        raise InputError(
+            f"{table}: expected a table, which starts with the line [{table}]; found {shown(hide(table, values))}."
+        )
     name = values.get("name")
     if name is None:
         raise InputError(f"{table}.name: missing. Under [{table}], name one of {', '.join(choices)}{otherwise}.")
@@ -133,6 +137,12 @@ class Job:
     def __init__(self, /, **tables: Any) -> None:
         self._given: dict[str, Any] = _copied(tables)
         self._folder = usual_folder()
+        self._file: str | None = None
+        """The name of the job file in that folder."""
+        self._is_resumed = False
+        """Whether it comes from a store."""
+        self._lost: str | None = None
+        """If it does and its folder was not found, the message that says so."""
         given = self._given
         mistakes = [_misplaced(key) for key in given if key not in ("seed", *_TABLES)]
 
@@ -164,20 +174,20 @@ class Job:
         self._seed: int = top.seed
 
     @classmethod
-    def _at(cls, folder: Path, tables: Mapping[str, Any]) -> "Job":
+    def _at(cls, folder: Path, tables: Mapping[str, Any], file: str | None = None) -> "Job":
         job = cls(**tables)
-        job._folder = folder
+        job._folder, job._file = folder, file
         return job
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> "Job":
         """Read a job file. `changes` are as for `changed`. Paths in it are relative to the file."""
         file = usual_folder() / Path(path).expanduser()
-        return cls._at(file.parent, with_changes(read_tables(file), changes or {}))
+        return cls._at(file.parent, with_changes(read_tables(file), changes or {}), file.name)
 
     def changed(self, changes: Mapping[str, Any]) -> "Job":
         """A copy with other values, as in `job.changed({"method.outer": 1000})`. None removes a key."""
-        return self._at(self._folder, with_changes(self._given, changes))
+        return self._at(self._folder, with_changes(self._given, changes), self._file)
 
     def _with_method(self, method: Method) -> "Job":
         job = copy.copy(self)
@@ -198,7 +208,10 @@ class Job:
         }
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Job) and to_json(self.to_dict()) == to_json(other.to_dict())
+        if not isinstance(other, Job):
+            return False
+        own, others = to_json(self.to_dict()), to_json(other.to_dict())
+        return bool(own == others) and orders(own["model"]) == orders(others["model"])
 
     def __repr__(self) -> str:
-        return f"Job({', '.join(f'{key}={value!r}' for key, value in self._given.items())})"
+        return f"Job({', '.join(f'{key}={hide(key, value)!r}' for key, value in self._given.items())})"

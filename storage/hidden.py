@@ -67,6 +67,8 @@ _HIDERS: dict[str, Callable[[list[str], str], list[str]]] = {
     "cluster.address": _address,
     "output.store": _address,
 }
+SECRET_KEY = re.compile(rf"\b({'|'.join(key.partition('.')[2] for key in _HIDERS)})\b[\"'\s]*[=:\[\"']")
+"""Finds one of them in a line of a job file."""
 
 
 def hide(key: str, value: Any, label: str = HIDDEN) -> Any:

@@ -9,6 +9,7 @@ from pathlib import Path
 import typer
 
 from scrflow.pipeline.runtime import stopping
+from scrflow.pipeline.schema.job_file import shown_argument
 from scrflow.storage.files import DiskFullError, open_files
 from scrflow.storage.text import as_typed, without_controls
 from scrflow.tasks.errors import AwaitingAnswers, InputError, RunError
@@ -29,7 +30,7 @@ def outcome(store: Callable[[], str] | None = None) -> Iterator[None]:
             begun = False
             with contextlib.suppress(Exception):
                 begun = bool(store()) and "zarr.json" in open_files(store()).names()
-            again = resume_command(store()) if begun else as_typed("scrflow", *sys.argv[1:])
+            again = resume_command(store()) if begun else as_typed("scrflow", *map(shown_argument, sys.argv[1:]))
             message += f"\nTo continue: {again}"
         with contextlib.suppress(OSError):
             print(without_controls(message), file=sys.stderr)

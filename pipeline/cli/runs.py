@@ -44,7 +44,7 @@ def run(
             from scrflow.pipeline.runs.submission import turn
             from scrflow.pipeline.runtime.progress import Progress
 
-            checked, files = Job._at(job.absolute().parent, tables), open_files(location)
+            checked, files = Job._at(job.absolute().parent, tables, job.name), open_files(location)
             with turn(files):
                 result = coordinate(prepare(checked), files, None, Progress(True), started)
     show(json.dumps(result.to_dict()) if as_json else str(result))
@@ -82,7 +82,7 @@ def submit(
         from scrflow.pipeline.runtime.progress import Progress
 
         tables = with_changes(read_tables(job), parse_settings(settings or []))
-        checked = Job._at(job.absolute().parent, tables)
+        checked = Job._at(job.absolute().parent, tables, job.name)
         location, say = store_of(job, tables, store), Progress(True).say
         text = submission.submit(checked, job, location, settings or [], say, dry_run=dry_run)
     show(text)

@@ -10,6 +10,7 @@ from scrflow.pipeline.methods.records import Step
 from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.results.sections.numbers import formatter
 from scrflow.pipeline.results.summary import section_text
+from scrflow.pipeline.schema.order import ORDER, from_first_difference
 from scrflow.pipeline.schema.tables import shown
 from scrflow.storage.text import without_controls
 
@@ -98,11 +99,14 @@ def _cell(kind: Kind, value: Any) -> str:
     return str(value)[:_DIGEST_SHOWN] if kind in ("file", "source") else shown(value)
 
 
+def _cells(row: Difference) -> tuple[str, str]:
+    if row["kind"] == "key" and row["name"].startswith(ORDER):
+        return from_first_difference(row["before"], row["after"])
+    return _cell(row["kind"], row["before"]), _cell(row["kind"], row["after"])
+
+
 def differences(found: ComparisonFields) -> Iterator[Section]:
-    rows = [
-        [row["name"], row["kind"], _cell(row["kind"], row["before"]), _cell(row["kind"], row["after"])]
-        for row in found.differences
-    ]
+    rows = [[row["name"], row["kind"], *_cells(row)] for row in found.differences]
     if rows:
         yield Section("What differs", ["name", "kind", "before", "after"], rows, [str] * 4, terminal_rows=40)
 

@@ -8,8 +8,10 @@ from scrflow.pipeline.results.comparison import Comparison
 from scrflow.pipeline.results.result import Result
 from scrflow.pipeline.runs.fingerprint import with_new_defaults
 from scrflow.pipeline.runs.steps import Run, split_change
+from scrflow.pipeline.runtime.outside.site import file_versions, is_new_version
 from scrflow.pipeline.schema.corrections import outdated_notices
-from scrflow.storage.manifest import Manifest
+from scrflow.pipeline.schema.order import ORDER, dotted, is_reordered, orders
+from scrflow.storage.requests import Ledger
 from scrflow.storage.store import RunStore
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.estimate import Estimate
@@ -27,34 +29,48 @@ def _finished(store: RunStore) -> Run:
     return Run(store, result)
 
 
-def _keys(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+def _keys(value: Any, key: str = "", *, is_own: bool) -> Iterator[tuple[str, Any]]:
     """A table whose keys start with $ is one value that JSON lacks, such as a date."""
     if key in _NO_EFFECT or (value == [] and not key.startswith("model.")):  # a model's own default may be any list
         return
-    if not isinstance(value, dict) or any(name.startswith("$") for name in value):
-        yield key, value
+    is_empty = value == {} and is_own and key.startswith("model.")
+    if is_empty or not isinstance(value, dict) or any(name.startswith("$") for name in value):
+        yield key, "None" if value is None and is_own else value
         return
     for name, item in value.items():
-        yield from _keys(item, f"{key}.{name}" if key else name)
+        yield from _keys(item, dotted(key, name), is_own=is_own)
 
 
-def _marks(manifest: Manifest) -> dict[tuple[Kind, str], Any]:
-    marks: dict[tuple[Kind, str], Any] = {("key", key): value for key, value in _keys(with_new_defaults(manifest.job))}
+def _marks(store: RunStore) -> dict[tuple[Kind, str], Any]:
+    manifest, ledger = store.manifest, Ledger(store.files)
+    keys = dict(_keys(with_new_defaults(manifest.job), is_own="factory" in manifest.job["model"]))
+    marks: dict[tuple[Kind, str], Any] = {("key", k): v for k, v in (keys | orders(manifest.job["model"])).items()}
     for mark, digest in manifest.fingerprint.items():
         prefix, _, name = mark.partition(":")
         if prefix in _INPUT_KINDS:
             marks[_INPUT_KINDS[prefix], f"model.{name}" if prefix == "data" else name] = digest
+    if manifest.model.recipe["kind"] == "built-in":  # validation files may have changed since the fingerprint
+        marks = {mark: value for mark, value in marks.items() if mark[0] != "file"}
+        marks |= {("file", f"model.{key}"): file["sha256"] for key, file in manifest.model.recipe["files"].items()}
+    ledger.refresh()
+    marks |= {("file", name): versions[-1] for name, versions in file_versions(ledger.answers).items()}
     marks["version", "scrflow"] = manifest.versions[-1]["scrflow"]
     marks["version", "corrections"] = manifest.corrections or None
     return marks
 
 
-def _differences(before: Manifest, after: Manifest) -> list[Difference]:
+def _differs(kind: Kind, name: str, before: Any, after: Any) -> bool:
+    if kind == "file" and before and after:
+        return is_new_version(after, [before])
+    return is_reordered(before, after) if kind == "key" and name.startswith(ORDER) else bool(before != after)
+
+
+def _differences(before: RunStore, after: RunStore) -> list[Difference]:
     old, new = _marks(before), _marks(after)
     found = [
         Difference(kind=kind, name=name, before=old.get((kind, name)), after=new.get((kind, name)))
         for kind, name in {**old, **new}
-        if old.get((kind, name)) != new.get((kind, name))
+        if _differs(kind, name, old.get((kind, name)), new.get((kind, name)))
     ]
     return sorted(found, key=lambda row: row["kind"] == "key")  # the few others first
 
@@ -104,7 +120,7 @@ def compare_runs(earlier: RunStore, later: RunStore) -> Comparison:
         change_interval=interval,
         significant=None if interval is None else not interval[0] <= 0 <= interval[1],
         steps=split and split.steps,
-        differences=_differences(earlier.manifest, later.manifest),
+        differences=_differences(earlier, later),
         warnings=(split.warnings if split else []) + _warnings(runs),
         advice=split.advice if split else [],
     )

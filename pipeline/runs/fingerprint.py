@@ -1,6 +1,7 @@
 """What must stay the same for blocks of two runs to belong together."""
 
 import io
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scrflow.pipeline.loading.own_model.shipment import DATA, FILE, FOLDER, SOUR
 from scrflow.pipeline.loading.recipe import ARRAYS, Recipe
 from scrflow.pipeline.runs.same_files import described, file_differences
 from scrflow.pipeline.schema.corrections import corrections_for, unknown_corrections
+from scrflow.pipeline.schema.order import ORDER, dotted, from_first_difference, is_reordered, orders
 from scrflow.pipeline.schema.tables import shown
 from scrflow.pipeline.schema.values import from_json, is_text_table, readable, to_json
 from scrflow.storage.manifest import STUDY, Manifest
@@ -24,10 +26,10 @@ _INPUTS = (SOURCE, DATA, FILE, FOLDER)
 _SAME_READING = 1e-5  # relative; leaves room for what is fitted to a file, on another processor
 
 
-def _flatten(value: Any, key: str) -> Document:
+def _flatten(value: Any, key: str, join: Callable[[str, str], str] = "{}.{}".format) -> Document:
     if not is_text_table(value) or not value:
         return {key: to_json(value)}
-    return {k: v for name, item in value.items() for k, v in _flatten(item, f"{key}.{name}").items()}
+    return {k: v for name, item in value.items() for k, v in _flatten(item, join(key, name), join).items()}
 
 
 def fingerprint(job: Job, recipe: Recipe) -> Document:
@@ -40,8 +42,9 @@ def fingerprint(job: Job, recipe: Recipe) -> Document:
     marks = _FIRST_NUMERICS | {"seed": tables["seed"], "risk.horizon": tables["risk"]["horizon"]}
     marks |= _flatten(model, "model") | _flatten(method, "method") | {"output.keep": tables["output"]["keep"]}
     names = [file["name"] for file in recipe.files.values()]
-    named = {f"model.{parameter}" for parameter in recipe.named(DATA)}
-    return {key: mark for key, mark in marks.items() if key not in named and mark not in names} | recipe.digests()
+    named = {f"model.{parameter}" for parameter in (*recipe.named(DATA), *recipe.files)}
+    named |= {key for key, mark in marks.items() if key.endswith(".file") and mark in names}
+    return {key: mark for key, mark in marks.items() if key not in named} | orders(to_json(model)) | recipe.digests()
 
 
 def study_fingerprint(recipe: Recipe) -> Document:
@@ -68,16 +71,19 @@ def _merged(defaults: Document, given: Document) -> Document:
 
 
 def _stored_marks(manifest: Manifest, marks: Document) -> Document:
-    """A key that the store lacks has its default."""
+    """A key that the store lacks has its default, and an order that it lacks is that of its job."""
     if manifest.is_study or marks.keys() <= manifest.fingerprint.keys():
         return manifest.fingerprint
     defaults = _flatten(from_json(with_new_defaults(manifest.job)), "")
-    return {key: defaults[f".{key}"] for key in marks if f".{key}" in defaults} | manifest.fingerprint
+    lacking = {key: defaults[f".{key}"] for key in marks if f".{key}" in defaults}
+    return lacking | orders(manifest.job["model"]) | manifest.fingerprint
 
 
 def _difference(key: str, stored: Any, given: Any) -> str:
     if key.startswith(_INPUTS):
         return f"{described(key)} {'is new' if stored is None else 'is gone' if given is None else 'has changed'}"
+    if key.startswith(ORDER):
+        return "the {} is {} in the store, and {} in the job".format(key, *from_first_difference(stored, given))
     before, now = ("not set" if value is None else shown(from_json(value)) for value in (stored, given))
     if before == now:
         return f"{key} differs from the store's"
@@ -92,10 +98,19 @@ def _own_models_marks(manifest: Manifest, recipe: Recipe, stored: Document, mark
     files = {f"model.{name}" for name in recipe.named(DATA) if DATA + name in manifest.inputs}
     both = []
     for found, parameters in ((stored, old), (marks, new)):
-        given = {} if manifest.is_study or not parameters else _flatten(parameters, "model")
-        kept = {k: v for k, v in found.items() if k == "model.factory" or not k.startswith(("model.", *_INPUTS))}
-        both.append(kept | {key: value for key, value in given.items() if key not in files})
+        given = {} if manifest.is_study or not parameters else _flatten(parameters, "model", dotted)
+        kept = {k: v for k, v in found.items() if k == "model.factory" or not k.startswith(("model.", ORDER, *_INPUTS))}
+        kept |= orders({"factory": ""} | to_json(parameters)) if given else {}
+        both.append(kept | {key: value for key, value in given.items() if key.replace('"', "") not in files})
     return both
+
+
+def _differs(key: str, stored: Document, marks: Document, *, is_own: bool) -> bool:
+    """A user's model that is not given a parameter has its own default, which need not be None."""
+    if key.startswith(ORDER):
+        return is_reordered(stored.get(key), marks.get(key))
+    is_one_sided = is_own and key.startswith("model.") and (key in stored) != (key in marks)
+    return is_one_sided or stored.get(key) != marks.get(key)
 
 
 def _same_numbers(one: bytes, other: bytes) -> bool:
@@ -104,6 +119,8 @@ def _same_numbers(one: bytes, other: bytes) -> bool:
         {name: array for name, array in np.load(io.BytesIO(data)).items() if array.dtype.kind != "U"}
         for data in (one, other)
     )
+    if ("probabilities" in old) != ("probabilities" in new):  # a sample in one reading, and quantiles in the other
+        return False
     return all(
         old[name].shape == new[name].shape and np.allclose(old[name], new[name], rtol=_SAME_READING, atol=1e-9)
         for name in old.keys() & new.keys()
@@ -139,12 +156,18 @@ def require_same(store: RunStore, recipe: Recipe, marks: Document, answers: dict
     is_own = recipe.shipment is not None and manifest.model.recipe["kind"] != "built-in"
     if is_own:
         stored, marks = _own_models_marks(manifest, recipe, stored, marks)
-    keys = [k for k in {**stored, **marks} if stored.get(k) != marks.get(k) and not may_change(recipe.name, k)]
+    keys = [
+        k for k in {**stored, **marks} if _differs(k, stored, marks, is_own=is_own) and not may_change(recipe.name, k)
+    ]
     if STUDY in keys:
         raise InputError(f"A study and a single run cannot share the store {store.files.location}. Name another.")
     for table in ("model", "method"):  # another name makes the table's other keys beside the point
         if f"{table}.name" in keys:
-            keys = [k for k in keys if k in (f"{table}.name", "model.factory") or not k.startswith(f"{table}.")]
+            keys = [
+                k
+                for k in keys
+                if k in (f"{table}.name", "model.factory") or not k.startswith((f"{table}.", f"{ORDER}{table}."))
+            ]
     differences = [_difference(key, stored.get(key), marks.get(key)) for key in keys]
     files = file_differences(store, recipe) if is_own else {}
     if not differences:

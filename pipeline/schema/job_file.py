@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from scrflow.storage.hidden import HIDDEN, SECRET_KEY, hide
 from scrflow.storage.text import UNDECODED, decode, read_bytes
 from scrflow.tasks.errors import InputError
 
@@ -24,12 +25,26 @@ _HINTS = {
 }
 
 
+def _may_be_secret(lines: list[str]) -> bool:
+    """Whether the last of these lines belongs to a key whose value is never shown."""
+    starts = [number for number, line in enumerate(lines) if SECRET_KEY.search(line)]
+    if not starts or starts[-1] == len(lines) - 1:
+        return bool(starts)
+    try:
+        tomllib.loads("\n".join([*lines[starts[-1] : -1], ""]))
+    except (ValueError, RecursionError):  # its value has not ended
+        return True
+    return not re.match(r"\s*(\[|[\w.]+\s+=)", lines[-1])  # or it has ended too soon
+
+
 def _syntax_error(path: Path, text: str, error: Exception) -> InputError:
     lines = text.split("\n")
     place = re.search(r"line (\d+)", str(error))
-    line = lines[int(place[1]) - 1] if place else lines[-1]
+    lines = lines[: int(place[1])] if place else lines
+    line = lines[-1]
     hint = next((hint for pattern, hint in _HINTS.items() if re.search(pattern, line[:500])), "")
-    quoted = f"\n    {line.strip()[:200]}" if line.strip() and line.strip().isprintable() else ""
+    is_shown = line.strip() and line.strip().isprintable() and not _may_be_secret(lines)
+    quoted = f"\n    {line.strip()[:200]}" if is_shown else ""
     return InputError(f"{path} is not valid TOML: {error}.{quoted}\n{hint}".rstrip())
 
 
@@ -66,6 +81,14 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
             raise InputError(f"--set {setting}: expected KEY=VALUE, such as method.outer=1000.")
         changes[key.strip()] = parse_value(text)
     return changes
+
+
+def shown_argument(argument: str) -> str:
+    """An argument of scrflow's own command line, without any secret that it sets."""
+    if found := re.fullmatch(r"(--set=)?([\w.]+)\s*=(.*)", argument, re.DOTALL):
+        value = parse_value(found[3])
+        return argument if hide(found[2], value) == value else f"{found[1] or ''}{found[2]}={HIDDEN}"
+    return argument
 
 
 def _is_built_in(tables: Mapping[str, Any], key: str) -> bool:

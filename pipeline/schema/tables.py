@@ -7,6 +7,7 @@ from typing import Annotated, Any, TypeVar, get_args, get_origin
 from pydantic import BaseModel, BeforeValidator, ValidationError
 from pydantic_core import ErrorDetails
 
+from scrflow.storage.hidden import hide
 from scrflow.tasks.errors import InputError
 
 Schema = TypeVar("Schema", bound=BaseModel)
@@ -53,7 +54,7 @@ def _keys_at(kind: Any, path: tuple[int | str, ...]) -> list[str]:
 
 def _explain(schema: type[BaseModel], table: str, mistake: ErrorDetails, also_known: Collection[str]) -> str:
     key = ".".join(map(str, (table, *mistake["loc"]))).lstrip(".")
-    kind, found = mistake["type"], mistake["input"]
+    kind, found = mistake["type"], hide(key, mistake["input"])
     field = schema.model_fields.get(str(mistake["loc"][0])) if mistake["loc"] else None
     meaning = f" ({field.description.rstrip('.')}.)" if field and field.description else ""
     if kind == "extra_forbidden":
@@ -80,7 +81,9 @@ def _explain(schema: type[BaseModel], table: str, mistake: ErrorDetails, also_kn
 def check(schema: type[Schema], table: str, values: object, also_known: Collection[str] = ()) -> Schema:
     """All of a table's mistakes are reported together."""
     if not isinstance(values, dict):
-        raise InputError(f"{table}: expected a table, which starts with the line [{table}]; found {shown(values)}.")
+        raise InputError(
+            f"{table}: expected a table, which starts with the line [{table}]; found {shown(hide(table, values))}."
+        )
     try:
         return schema.model_validate(values)
     except ValidationError as error:
