@@ -36,7 +36,10 @@ def read_real_world(file: ScenarioFile, load: Load, drivers: Sequence[str]) -> t
 
 
 class ExternalFiles(ModelFiles):
-    may_change = frozenset({"validation", "exchange", "max_rows", "licences", "timeout", "retries", "vouched"})
+    may_change = frozenset(
+        {"validation", "exchange", "max_rows", "licences", "timeout", "retries"}
+        | {"vouched", "corrections", "harmless_changes"}
+    )
 
     fitting: SampleFiles | None = Field(
         default=None, description="The valued fitting scenarios. Without `command` or `exchange`, a run needs them."
