@@ -224,8 +224,16 @@ class S3Files:
         return None
 
 
+_WITH_SECRET = re.compile(r"\w+://([^/]*@|[^/]*:.*@|.*\?[\w-]+=)")  # a password may have a slash in it
+
+
 def open_files(location: str | os.PathLike[str]) -> Files:
     text = os.fspath(location)
+    if not text.startswith("file://") and _WITH_SECRET.match(text):
+        raise InputError(
+            "A store's address takes no login or signature, since it is stored and shown. Give credentials in the "
+            "environment, as AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
+        )
     if text.startswith("s3://"):
         return S3Files(text)
     if "://" in text.removeprefix("file://") or not text:

@@ -24,7 +24,7 @@ def log_folder(settings: ClusterSettings, folder: Path) -> Path:
 def make_log_folder(logs: Path) -> None:
     """Slurm fails a job without a word if its output has no folder."""
     try:
-        logs.mkdir(parents=True, exist_ok=True)
+        logs.mkdir(mode=0o700, parents=True, exist_ok=True)  # a shell repeats a faulty set-up line in the log
     except OSError as error:
         raise ClusterSetupError(f"cluster.logs: cannot make {logs}: {error.strerror}.") from None
 

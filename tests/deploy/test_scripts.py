@@ -11,7 +11,7 @@ from support import own_job_file, scrflow
 from scrflow.deploy.cluster import ClusterSetupError, planned_slots, worker_bytes
 from scrflow.deploy.settings import ClusterSettings, option_value, walltime_seconds
 from scrflow.deploy.slurm import commands, janitor
-from scrflow.deploy.slurm.logs import shows_want_of_memory
+from scrflow.deploy.slurm.logs import make_log_folder, shows_want_of_memory
 from scrflow.deploy.slurm.scripts import coordinator_script, worker_script
 from scrflow.deploy.workers.orders import Orders
 from scrflow.pipeline import InputError, Job, open_run, run
@@ -206,6 +206,11 @@ def test_the_janitor_removes_the_script_of_a_coordinator_that_was_killed_in_sbat
     monkeypatch.setattr(sys, "argv", ["janitor", "mark", ""])
     janitor.main()
     assert [path.name for path in temporary.iterdir()] == ["mark2-of-another-run"]
+
+
+def test_a_new_folder_of_logs_is_private(tmp_path):
+    make_log_folder(tmp_path / "logs")
+    assert (tmp_path / "logs").stat().st_mode & 0o077 == 0
 
 
 def test_a_sites_banner_does_not_hide_the_jobs_id(answering, tmp_path):
