@@ -153,7 +153,7 @@ def load(
     kind, root, module, _ = packing.code
     passed_over: dict[str, list[str]] = {}
     for path, reason in packing.passed_over.items():
-        passed_over.setdefault(reason, []).append(packing.label(path))
+        passed_over.setdefault(reason, []).append(packing.shipment.label(path.as_posix()))
     recipe = Recipe(
         kind,
         module,

@@ -221,7 +221,8 @@ def test_a_store_with_files_that_travelled_unasked_goes_on_and_keeps_them(tmp_pa
 
 
 def test_a_group_does_not_pass_them_on_and_each_command_says_whose_source_it_runs(tmp_path, released, capsys):
-    (_, unit), group = released, tmp_path / "group.zarr"
+    unit, group = released[1], tmp_path / "group.zarr"
+    run(*released)
     drivers = {"x": {"distribution": "normal", "mean": 0, "deviation": 1}}
     job = Job(
         model={"name": "group", "units": {"life": {"store": str(unit)}}, "risk_drivers": drivers},

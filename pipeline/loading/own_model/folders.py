@@ -106,6 +106,13 @@ def packed(folder: Path, paths: list[Path]) -> bytes:
     return zipped(map(member, paths))
 
 
+def only_members(folder: Path, data: bytes) -> bytes:
+    """A packed folder, less what only an earlier release would have packed."""
+    return zipped(
+        (name, found) for name, found in members(data) if is_member(folder, folder / name) and not is_job(found)
+    )
+
+
 def links_out(folder: Path, paths: list[Path]) -> list[Path]:
     """The links that were left out of these contents because they lead elsewhere."""
     inside = [path for parent in (folder, *paths) if parent.is_dir() for path in sorted(parent.iterdir())]

@@ -145,25 +145,22 @@ class Shipment:
 
     def only_named(self, inputs: Mapping[str, bytes]) -> tuple["Shipment", dict[str, bytes]]:
         """With its inputs, for another store: without what an earlier release copied though no key named it."""
-        if self.is_fully_watched or not self.working_folder:
-            return self, {name: inputs[name] for name in self.parcels}
+        if not self.working_folder:  # the first release copied nothing unasked
+            return self, dict(inputs)
         parcels, kept, unnamed = {}, {}, {}
         for name, parcel in self.parcels.items():
             data, origin = inputs[name], Path(parcel.origin)
-            if name.startswith(FOLDER):
-                is_named = parcel.role == "named" and not Path(self.working_folder).is_relative_to(origin.resolve())
-                members = [(member, found) for member, found in folders.members(data) if is_named]
-                named = [(m, found) for m, found in members if folders.is_member(origin, origin / m)]
-                data = folders.zipped((member, found) for member, found in named if not folders.is_job(found))
-                parcel = replace(parcel, sha256=digest(data), role="named" if is_named else "spare")
-            elif parcel.role == "found":
+            is_idle = parcel.role == "spare" and not parcel.is_read
+            if parcel.role == "found" and not parcel.key:
                 unnamed[parcel.origin] = digest(data)
-                continue
-            elif (parcel.role == "spare" and not parcel.is_read) or folders.is_job(data):
-                continue
-            parcels[name], kept[name] = parcel, data
+            elif name.startswith(FOLDER):
+                is_emptied = is_idle or Path(self.working_folder).is_relative_to(origin.resolve())
+                kept[name] = folders.zipped([]) if is_emptied else folders.only_members(origin, data)
+                parcels[name] = replace(parcel, sha256=digest(kept[name]), role="spare" if is_emptied else parcel.role)
+            elif not is_idle and not folders.is_job(data):
+                parcels[name], kept[name] = parcel, data
         watched = {origin: seal_of(plain, among=len(unnamed)) for origin, plain in unnamed.items()}
-        return replace(self, parcels=parcels, watched=watched), kept
+        return replace(self, parcels=parcels, watched=self.watched | watched), kept
 
     def is_left(self, path: Path) -> bool:
         return any(path.is_relative_to(left) for left in self.left)

@@ -29,8 +29,10 @@ _thread = threading.local()
 class Opening(NamedTuple):
     since_ns: int
     """When the call began."""
+    is_plain: bool = False
+    """Whether Python opened it, for reading alone."""
     version: tuple[int, ...] | None = None
-    """Of the file just then, if it was opened for reading alone."""
+    """If so, that of the file just then."""
     place: str = ""
     """The user's line."""
 
@@ -76,7 +78,7 @@ class Watch:
     def note_read(self, path: Path, *, is_plain: bool = False, place: str = "") -> None:
         with self._lock:
             if path not in self.written and path not in self.read:
-                self.read[path] = Opening(self._call_ns, version(path) if is_plain else None, place)
+                self.read[path] = Opening(self._call_ns, is_plain, version(path) if is_plain else None, place)
 
     def _hear_read(self, name: Any, *, is_plain: bool = False) -> None:
         """What a library reads as it is imported is its own affair."""
@@ -109,7 +111,10 @@ class Watch:
 def _path(name: Any) -> Path | None:
     if not isinstance(name, str | bytes | os.PathLike):
         return None
-    return Path(os.path.abspath(os.fsdecode(name)))  # noqa: PTH100
+    text = os.fsdecode(name)
+    path = os.path.abspath(text)  # noqa: PTH100
+    is_past_a_link = ".." in text and os.path.realpath(text) != os.path.realpath(path)
+    return Path(os.path.realpath(text) if is_past_a_link else path)
 
 
 def _hear(event: str, arguments: tuple[Any, ...]) -> None:

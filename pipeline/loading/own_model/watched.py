@@ -46,6 +46,7 @@ class WatchedFiles:
         self._seals = dict(placement.shipment.watched)
         self._versions: dict[Path, tuple[int, ...] | None] = {}
         """Of the files that were found sound, at that moment."""
+        self._missing: set[str] = set()
         self._unrecorded: list[str] = []
         self._files: Files | None = None
         self._fault = ""
@@ -110,31 +111,40 @@ class WatchedFiles:
             )
             raise ModelError(self._fault)
 
-    def _note(self, path: Path, opening: Opening, *, is_building: bool) -> None:
-        placement, shipment = self._placement, self._placement.shipment
-        origin = placement.origin_of(path)
-        if path in self._watch.written or origin in shipment.outputs or not shipment.is_input(Path(origin)):
+    def _seal(self, path: Path, origin: str, opening: Opening, *, is_building: bool) -> None:
+        """Of a file that this process has not read before. Another may have, and it may be missing only here."""
+        shipment, is_missing = self._placement.shipment, opening.is_plain and opening.version is None
+        if not (path.is_file() or (is_missing and origin not in self._missing)):
             return
-        if path.is_relative_to(placement.compiled_code):
+        if origin in shipment.outputs or not shipment.is_input(Path(origin)):
+            return
+        if recorded := self._recorded(origin):
+            self._seals[origin] = recorded[0]
+        elif opening.was_just_written(path):
+            self._watch.written.add(path)
+        elif (seal := sealed(path, among=len(self._seals) + 1)) is None:
+            self._missing.add(origin)
+        elif is_building and shipment.is_fully_watched and shipment.is_near(Path(origin)):
+            self._refuse(origin, "it did not read when this run began", opening.place)
+        else:
+            self._seals[origin] = seal
+            self._unrecorded.append(origin)
+
+    def _note(self, path: Path, opening: Opening, *, is_building: bool) -> None:
+        placement, origin = self._placement, self._placement.origin_of(path)
+        if path in self._watch.written or path.is_relative_to(placement.compiled_code):
             return
         if origin in placement.held:
             if not placement.is_in_place and path == Path(origin):
                 self._require_as_shipped(path, opening.place)
             return
-        if origin not in self._seals and (recorded := self._recorded(origin)):
-            self._seals[origin] = recorded[0]
-        if origin not in self._seals and opening.was_just_written(path):
-            self._watch.written.add(path)
-        elif origin in self._seals:
+        if origin not in self._seals:
+            self._seal(path, origin, opening, is_building=is_building)
+        if origin in self._seals:
             if self._versions.get(path, ()) != version(path):
                 self._verify(path, origin, self._seals[origin], opening.place)
-        elif path.is_file() and (seal := sealed(path, among=len(self._seals) + 1)):
-            if is_building and shipment.is_fully_watched and shipment.is_near(Path(origin)):
-                self._refuse(origin, "it did not read when this run began", opening.place)
-            self._seals[origin], self._versions[path] = seal, version(path)
-            self._unrecorded.append(origin)
-        if origin in self._seals and opening.version and opening.version != version(path):
-            self._refuse(origin, "was changed while the model read it", opening.place)
+            if opening.version not in (None, self._versions[path]):
+                self._refuse(origin, "was changed while the model read it", opening.place)
 
     def check_opened(self, *, is_building: bool = False) -> None:
         """After each call, and before its result is used."""
