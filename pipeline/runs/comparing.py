@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, Literal
 
+from scrflow.pipeline.loading.listing import unshipped
 from scrflow.pipeline.results.compared import Compared, Difference, Kind
 from scrflow.pipeline.results.comparison import Comparison
 from scrflow.pipeline.results.result import Result
@@ -54,6 +55,7 @@ def _marks(store: RunStore) -> dict[tuple[Kind, str], Any]:
         marks |= {("file", f"model.{key}"): file["sha256"] for key, file in manifest.model.recipe["files"].items()}
     ledger.refresh()
     marks |= {("file", name): versions[-1] for name, versions in file_versions(ledger.answers).items()}
+    marks |= {("version", name): f"saved {seal['modified']}" for name, seal in unshipped(store).items()}
     marks["version", "scrflow"] = manifest.versions[-1]["scrflow"]
     marks["version", "corrections"] = manifest.corrections or None
     return marks

@@ -13,6 +13,7 @@ from scrflow.pipeline.loading.own_model import folders
 from scrflow.pipeline.loading.own_model.loader import keep_reads
 from scrflow.pipeline.loading.own_model.shipment import Parcel
 from scrflow.pipeline.loading.recipe import Recipe, build
+from scrflow.pipeline.results.report.audit import audit_tables
 from scrflow.storage.files import open_files
 from scrflow.storage.manifest import digest
 from scrflow.storage.store import RunStore
@@ -64,7 +65,6 @@ def test_what_no_key_names_is_not_copied_and_may_not_change(tmp_path, where, cap
     link(folder, links)
     write(folder, {file: PRIVATE})
     result = run(job, out / "run.zarr")
-    result.report(out / "report.html", csv=out / "tables")
     assert levels(result) == {7}
     assert not holds(out) and not holds(out, digest(PRIVATE.encode()))
     assert "fees" in capsys.readouterr().err.partition("Read by the model and not copied")[2]
@@ -134,8 +134,10 @@ def test_the_folders_may_move_together(tmp_path, is_study):
 
 def test_a_file_that_only_rare_scenarios_read_may_not_change_either(tmp_path):
     job = project(tmp_path / "mine", {"model.py": model(RARELY), "rare.txt": PRIVATE})
-    run(job, tmp_path / "run.zarr")
+    result = run(job, tmp_path / "run.zarr")
     assert not holds(tmp_path / "run.zarr")
+    (files,) = (t for t in audit_tables(result, RunStore.open(open_files(result.store))) if t.title == "Files")
+    assert ["read by the model, not copied", "rare.txt", ""] in files.rows
     assert levels(resume(tmp_path / "run.zarr", changes=MORE)) == {7}
     write(tmp_path / "mine", {"rare.txt": "8"})
     for changes in ({}, {"files.ship": "rare.txt"}):
@@ -240,4 +242,14 @@ def test_a_group_does_not_pass_them_on_and_each_command_says_whose_source_it_run
     assert holds(unit) and not holds(group)
     assert said(lambda: resume(group)) == [line.format(group, " of unit life")]
     assert said(lambda: compare(unit, unit)) == [line.format(unit, "")] * 2
-    assert said(lambda: open_run(unit).report(tmp_path / "report.html")) == []
+    assert said(lambda: open_run(unit).dataset()) == []
+
+
+def test_a_comparison_shows_a_file_that_neither_store_holds(tmp_path):
+    job, results = project(tmp_path, {"model.py": model("np.loadtxt('fees.txt')")}), []
+    for day in (1, 2):
+        write(tmp_path, {"fees.txt": str(day)})
+        os.utime(tmp_path / "fees.txt", (0, day * 86400))
+        results.append(run(job))
+    (row,) = compare(*results).differences
+    assert row["name"] == "fees.txt" and "1970-01-03" in row["after"]

@@ -6,6 +6,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+from scrflow.pipeline.loading.listing import unshipped
 from scrflow.pipeline.loading.own_model import folders
 from scrflow.pipeline.loading.own_model.shipment import FOLDER, LISTED, Shipment, texts
 from scrflow.pipeline.results.fields import ResultFields
@@ -52,12 +53,15 @@ def _shipped(store: RunStore, shipment: Shipment) -> Iterator[list[str]]:
     for name, parcel in shipment.parcels.items():
         role = _ROLES.get(parcel.role) or (LISTED if parcel.key == LISTED else f"model.{parcel.key}")
         role += ", not compared" * (parcel.role == "spare")
-        file = given.get(parcel.key) or name.partition(":")[2]
+        file = given[parcel.key] if parcel.key in given and parcel.role != "found" else name.partition(":")[2]
         if name.startswith(FOLDER) and name in inputs:
             members = [(member, data) for member, data in folders.members(inputs[name]) if not member.endswith("/")]
             yield from ([role, f"{file.rstrip('/')}/{member}", digest(data)] for member, data in members)
         else:
             yield [role, file, parcel.sha256]
+    former = [name for name in store.manifest.inputs if name not in shipment.parcels]
+    yield from (["copied by an earlier run, and still held", name.partition(":")[2], ""] for name in former)
+    yield from (["read by the model, not copied", name, ""] for name in unshipped(store))
     yield from (["written by the model", path, ""] for path in dict.fromkeys(shipment.outputs))
     yield from (["left alone", path, ""] for path in shipment.left)
 
