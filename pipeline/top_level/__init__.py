@@ -16,8 +16,9 @@ import scrflow.pipeline as _pipeline
 from scrflow.pipeline.version import VERSION
 
 if TYPE_CHECKING:
-    from scrflow import actuarial as actuarial
     from scrflow.pipeline import *  # noqa: F403
+
+    from . import actuarial as actuarial
 else:
     __all__ = [*_pipeline.__all__, "actuarial"]
 

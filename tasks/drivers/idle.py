@@ -48,7 +48,7 @@ def _unmoving(value: Valuer, state: State, others: State) -> Iterator[str]:
         changed = joined_states([state, *({**state, name: others[name]} for name in some)], state)
         found = value(changed, np.tile(numbers, 1 + len(some))).reshape(-1, 1 + len(some), count)
         is_same = np.abs(found[:, 1:] - found[:, :1]) <= _ROUNDING * np.abs(found[:, :1])
-        yield from (name for name, same in zip(some, is_same.all(axis=(0, 2)), strict=True) if same)
+        yield from (name for place, name in enumerate(some) if is_same[:, place].all())
 
 
 def _summaries(model: Model, state: State, unused: Sequence[str], drivers: Sequence[str]) -> set[str]:

@@ -44,7 +44,7 @@ def idle_in_values(names: Sequence[str], inputs: Floats, values: Floats) -> list
         return []
     if not np.ptp(values):
         return [names[i] for i in varying]
-    x, y = inputs[np.ix_(varying, rows)], values[rows] - values[rows].mean()
+    x, y = inputs[:, rows][varying], values[rows] - values[rows].mean()
     x = (x - x.mean(axis=1, keepdims=True)) / x.std(axis=1, keepdims=True)
     design = np.array([x[list(term)].prod(axis=0) for term in terms])
     design -= design.mean(axis=1, keepdims=True)

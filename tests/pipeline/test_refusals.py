@@ -44,6 +44,6 @@ def test_fitting_files_have_no_paths_to_lower(monkeypatch, tmp_path):
     assert advised(external_job(tmp_path / "fit.csv", linear_value()), "Make room") == {"forecast"}
 
 
-@pytest.mark.parametrize(("method", "settings"), [("lsmc", {"basis": "adaptive", "outer": 10**4})])
+@pytest.mark.parametrize(("method", "settings"), [("guided", {}), ("lsmc", {"basis": "adaptive", "outer": 10**4})])
 def test_no_degree_would_help_too_many_drivers(tmp_path, method, settings):
     assert advised(job(own_model(tmp_path, MANY), method, **settings), "640 drivers") == set()
