@@ -1,13 +1,16 @@
-"""Reads a risk-free curve from EIOPA's monthly workbook, or from a table with a column for each curve."""
+"""Reads a risk-free curve from EIOPA's monthly workbook, or from a table with a column or a row for each curve."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from scrflow.storage.curves.across import maturity_row, turned
 from scrflow.storage.curves.choosing import MATURITY_HEADINGS, curve_column, maturities, maturity_column, of_currency
 from scrflow.storage.curves.conversion import annual_spot_rates
 from scrflow.storage.curves.eiopa import check_adjustment, curve_grid, eiopa_table
 from scrflow.storage.curves.options import CurveFile
 from scrflow.storage.curves.quotes import read_quotes
-from scrflow.storage.tables import Table, find_table
+from scrflow.storage.tables import Grid, Table, find_table
 from scrflow.storage.tables.numbers import looks_numeric
 from scrflow.storage.tables.problems import quoted
 from scrflow.storage.tables.records import rows_where, without_footers
@@ -17,16 +20,31 @@ from scrflow.tasks.models.curve import Curve
 __all__ = ["CurveFile", "read_curve"]
 
 
-def _table(name: str, data: bytes, options: CurveFile) -> tuple[Table, list[str] | None]:
-    """And EIOPA's row of volatility adjustments."""
-    grid = curve_grid(name, data, options)
+class _Columns(NamedTuple):
+    table: Table
+    maturity: int
+    rates: int
+    adjustments: list[str] | None
+    """EIOPA's row of volatility adjustments."""
+
+
+def _columns(grid: Grid, options: CurveFile) -> _Columns:
     if options.header_row is None and (eiopa := eiopa_table(grid)):
         if not len(eiopa[0]):
             raise InputError(f"{grid.name}: there are no rates below the row of volatility adjustments.")
         table = without_footers(eiopa[0], end_is_stated=options.last_row is not None)
-        return rows_where(table, options.where), eiopa[1]
-    expected = [*MATURITY_HEADINGS, "Euro", options.maturity_column or ""]
-    return find_table(grid, options, expected, tiered=True), None
+        table, adjustments = rows_where(table, options.where), eiopa[1]
+    elif (header := maturity_row(grid, options)) is not None:
+        return _Columns(turned(grid, header, options), 0, 1, None)
+    else:
+        expected = [*MATURITY_HEADINGS, "Euro", options.maturity_column or ""]
+        table, adjustments = find_table(grid, options, expected, tiered=True), None
+    table, options = of_currency(table, options)
+    maturity = maturity_column(table, options.maturity_column)
+    column = curve_column(table, maturity, options)
+    if column == maturity or (looks_numeric(table.headings[column]) and looks_numeric(table.headings[maturity])):
+        raise InputError(f"{table.name}: expected a row of column names, over maturities and rates. {table.choices()}")
+    return _Columns(table, maturity, column, adjustments)
 
 
 def read_curve(
@@ -41,12 +59,7 @@ def read_curve(
     Lines that say what was read are added to `echo`, and any doubt about it to `warnings`.
     """
     options = options or CurveFile(file=name)
-    table, adjustments = _table(name, data, options)
-    table, options = of_currency(table, options)
-    maturity = maturity_column(table, options.maturity_column)
-    column = curve_column(table, maturity, options)
-    if column == maturity or (looks_numeric(table.headings[column]) and looks_numeric(table.headings[maturity])):
-        raise InputError(f"{table.name}: expected a row of column names, over maturities and rates. {table.choices()}")
+    table, maturity, column, adjustments = _columns(curve_grid(name, data, options), options)
     check_adjustment(table, column, adjustments, options.volatility_adjustment)
     years = maturities(table, maturity, options.maturity_unit, column)
     quotes = read_quotes(table, column, options)

@@ -17,7 +17,7 @@ from scrflow.storage.tables.columns import (
     only,
     row_indexes,
 )
-from scrflow.storage.tables.numbers import looks_numeric
+from scrflow.storage.tables.numbers import looks_numeric, parse_number
 from scrflow.storage.tables.problems import listed, quoted
 from scrflow.storage.tables.records import require_each_once, rows_with
 from scrflow.storage.tables.wording import MONTHS, YEARS, alike, folded, vocabulary, words
@@ -40,7 +40,29 @@ _MATURITY = re.compile(rf"(({_UNIT_WORDS}) )*({_MATURITY_WORDS.replace(', ', '|'
 _NOT_YEARS = re.compile(
     r"\b(days?|dates?|weeks?|quarters?|tagen?|datum|wochen|quartale?|jours?|trimestres?|giorni|dias)\b"
 )
-_TENOR = re.compile(r"([\d.,]+) ?([^\W\d]+)\.?")
+_TENOR = re.compile(r"([\d.,]+)[ _-]?([^\W\d]+)\.?")
+_UNITS_A_YEAR = {
+    re.compile(rf"{YEARS.pattern}|y|j|an|anno|jaar"): 1.0,
+    re.compile(rf"{MONTHS.pattern}|m|mos?|mese|maand"): 12.0,
+    re.compile(r"w|wks?|weeks?|wochen?"): 365 / 7,
+    re.compile(r"d|days?|tage?"): 365.0,
+}
+
+
+def _tenor(cell: str) -> tuple[str, float] | None:
+    """Of 6M or "10 years": the number as it is written, and how many of its unit make a year."""
+    if not (found := _TENOR.fullmatch(cell)):
+        return None
+    return next(((found[1], count) for unit, count in _UNITS_A_YEAR.items() if unit.fullmatch(words(found[2]))), None)
+
+
+def tenor_in_years(cell: str) -> float | None:
+    tenor = _tenor(cell)
+    return None if tenor is None else parse_number(tenor[0].replace(",", "."), ".") / tenor[1]
+
+
+def is_maturity_heading(heading: str) -> bool:
+    return bool(_MATURITY.fullmatch(words(heading))) or folded(heading) in _TIME_HEADINGS
 
 
 def _runs_like_maturities(table: Table, column: int) -> bool:
@@ -56,10 +78,9 @@ def _runs_like_maturities(table: Table, column: int) -> bool:
 def _without_units(table: Table, column: int) -> tuple[Table, Floats]:
     """Takes the units off tenors such as 6M and 10 years, and gives each row's units to a year, or else NaN."""
     cells, per_year = table.text(column).tolist(), np.full(len(table), np.nan)
-    for row, found in enumerate(map(_TENOR.fullmatch, cells)):
-        unit = words(found[2]) if found else ""
-        if found and (MONTHS.fullmatch(unit) or YEARS.fullmatch(unit) or unit in ("m", "mo", "y", "j", "an")):
-            cells[row], per_year[row] = found[1], 12 if unit.startswith("m") else 1
+    for row, tenor in enumerate(map(_tenor, cells)):
+        if tenor:
+            cells[row], per_year[row] = tenor
     return table if np.isnan(per_year).all() else table.with_text(column, cells), per_year
 
 
@@ -107,7 +128,7 @@ def maturities(table: Table, column: int, unit: str | None, rates: int) -> Float
     if unit is None and _NOT_YEARS.search(heading):
         raise InputError(
             f"{table.name}: expected maturities in years or months, found column {quoted(table.names[column])}. "
-            "Add a column of them, or name it in `maturity_column`."
+            'Add a column of them, or name it in `maturity_column`. Maturities in a row need headings such as "10Y".'
         )
     table, per_year = _without_units(table, column)
     in_months = unit == "months" or (unit is None and MONTHS.search(heading))

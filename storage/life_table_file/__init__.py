@@ -4,6 +4,7 @@ from scrflow.storage.life_table_file.ages import AGE_HEADINGS, age_columns, ages
 from scrflow.storage.life_table_file.choosing import YEAR_HEADINGS, of_sex, of_year, rate_column
 from scrflow.storage.life_table_file.options import MortalityFile, Sex
 from scrflow.storage.life_table_file.rates import read_rates
+from scrflow.storage.life_table_file.sections import with_ages_named, with_sections_as_columns
 from scrflow.storage.life_table_file.soa import is_soa_csv, read_soa_csv
 from scrflow.storage.life_table_file.xtbml import is_xtbml, read_xtbml
 from scrflow.storage.tables import Table, find_table, read_grid
@@ -24,7 +25,7 @@ def _table(name: str, data: bytes, options: MortalityFile) -> tuple[Table, str]:
         table, title = read_soa_csv(grid, options)
         return rows_where(table, options.where), title
     expected = [*AGE_HEADINGS, *YEAR_HEADINGS, "qx", "lx", options.age_column or ""]
-    table = find_table(grid, options, expected, tiered=True)
+    table = find_table(with_ages_named(with_sections_as_columns(grid)), options, expected, tiered=True)
     return table, next(iter(table.titles), "")
 
 

@@ -49,6 +49,10 @@ def _plain(age: str) -> str:
     return "0" if _FIRST_YEAR.fullmatch(age) else age
 
 
+def is_age(cell: str) -> bool:
+    return bool(re.fullmatch(r"\d{1,3}", _plain(cell)))
+
+
 def _runs_like_ages(table: Table, column: int) -> bool:
     ages = parse_numbers([_plain(cell) for cell in table.text(column).tolist()], ".")
     return bool(len(ages) > 2 and np.mean((np.diff(ages) == 1) & (ages[1:] <= _OLDEST)) > 0.7)

@@ -35,14 +35,21 @@ _SAME_TABLE = 0.005  # the gap in log qx that rounding leaves between a table's 
 _PREFERRED = ("qx", "lx", "px", "mx", "mux", "death rate")
 
 
+def _span(period: str) -> str:
+    """2022/24 is 2022-2024."""
+    found = re.fullmatch(r"(\d{4}) ?[-/\u2013] ?(?:\d\d)?(\d\d)", period)
+    return f"{found[1]}/{found[2]}" if found else period
+
+
 def of_year(table: Table, ages: int, year: int | str | None) -> Table:
     """A generation's table has another year in each row, and no age twice."""
     column = table.find(*YEAR_HEADINGS)
     if column is None:
         return table
-    if year is not None:
-        return rows_with(table, column, "year", year)
     years = table.distinct(column)[0]
+    if year is not None:
+        spans = {_span(own): own for own in years if not own.isdecimal()}
+        return rows_with(table, column, "year", spans.get(_span(str(year)), year))
     if len(years) > 1 and len(table.distinct(ages)[0]) < len(table):
         raise InputError(
             f"{table.name}, column {quoted(table.headings[column])} holds several tables. "

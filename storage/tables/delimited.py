@@ -24,6 +24,7 @@ _LONG_PADDING = 64  # empty cells at the end of a row
 _DECLARED_SEPARATOR = re.compile(r'"?sep=([^\n"])[^\n\w]*\n', re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _MARKED_HEADER = re.compile(r'"?(?:!\d*|Row\\Column)"?([,;\t|])')  # Prophet's and the SOA's, amid much other text
+_ODDS = re.compile(r"\b1 (in|op|sur|su|en|zu) \d", re.IGNORECASE)  # one cell, though it has spaces and two numbers
 _GUARD = re.compile(r"'[-=+@\s]")
 _INVISIBLE = ("\u200b", "\ufeff", "\u200e", "\u200f")
 
@@ -65,6 +66,7 @@ def _merit(lines: list[str], separator: str) -> tuple[int, int]:
     if separator == " ":
         # Spaces also occur inside cells, so they separate only where nothing else is left in the words.
         usual = [row for row in usual if all(looks_numeric(c) or not re.search("[,;|]", c) for c in row)]
+        usual = [row for row in usual if not _ODDS.search(" ".join(row))]
     return sum(looks_numeric(cell) for row in usual for cell in row), len(usual)
 
 

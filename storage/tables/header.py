@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from scrflow.storage.tables.columns import holds_numbers
+from scrflow.storage.tables.columns import filled_columns, holds_numbers
 from scrflow.storage.tables.grid import Grid, column_letters
 from scrflow.storage.tables.numbers import looks_numeric
 from scrflow.storage.tables.options import TableFile
-from scrflow.storage.tables.problems import Problems, quoted
+from scrflow.storage.tables.problems import Problems, listed, quoted
 from scrflow.storage.tables.reading import read_grid
-from scrflow.storage.tables.records import rows_where, without_footers, without_rows
+from scrflow.storage.tables.records import rows_where, shape, without_footers, without_rows
 from scrflow.storage.tables.table import Table
 from scrflow.storage.tables.wording import folded
 from scrflow.tasks.errors import InputError
@@ -21,6 +21,8 @@ _SEARCHED_ROWS = 200
 _MOST_LOWER_ROWS = 4
 _YEAR = re.compile(r"(18|19|20|21)\d\d")
 _PROPHET_HEADER = re.compile(r"!\d*")
+
+NO_HEADER_ADVICE = "If the file has no row of names, add one, or set `header_row` to 0, which names columns A, B, ..."
 
 
 def _is_comment(cells: list[str]) -> bool:
@@ -54,7 +56,36 @@ def _header(grid: Grid, expected: Collection[str]) -> int:
         return max(above_numbers, key=lambda i: len(filled[i]))
     if wide and numeric[wide[0]] < len(filled[wide[0]]):
         return wide[0]
-    raise InputError(f"{grid.name}: found no row of column names. Add one, or give its number as `header_row`.")
+    raise InputError(f"{grid.name}: found no row of column names. {NO_HEADER_ADVICE}")
+
+
+def _is_like_cells(table: Table, column: int) -> bool:
+    heading = table.headings[column]
+    if holds_numbers(table, column):
+        return looks_numeric(heading)
+    cells = table.text(column)[:_SEARCHED_ROWS].tolist()
+    return heading[:1].isdigit() or shape(heading) in map(shape, cells)
+
+
+def _refuse_record_as_header(table: Table, row: int) -> None:
+    """Its values would be lost. Years, ages and maturities can head columns, beside a name or an empty corner."""
+    columns = filled_columns(table)
+    numbers = [table.headings[i] for i in columns if looks_numeric(table.headings[i])]
+    if not numbers or not all(_is_like_cells(table, i) for i in columns):
+        return
+    count_columns = numbers in ([str(first + i) for i in range(len(numbers))] for first in (0, 1))
+    if all(map(_YEAR.fullmatch, numbers)) or (count_columns and len(numbers) != 2):
+        return
+    raise InputError(
+        f"{table.name}: expected a row of column names, and row {row} is like the data below it: "
+        f"{listed(filter(None, table.headings), 4)}. {NO_HEADER_ADVICE}"
+    )
+
+
+def _without_header(grid: Grid) -> Table:
+    """Each column is named by its letter."""
+    filled = np.asarray((grid.cells != "").any(axis=0)).tolist()
+    return Table(tuple(column_letters(i) if used else "" for i, used in enumerate(filled)), grid, grid.take(slice(0)))
 
 
 def _model_points(table: Table) -> Table:
@@ -163,6 +194,12 @@ def find_table(
 
     `tiered` is for tables of numbers alone, in which a row of words beside the header can only be more headings.
     """
+    if options.header_row == 0:
+        table = _without_notes(_without_header(grid))
+        table = without_footers(table, end_is_stated=options.last_row is not None, keep_summaries=keep_summaries)
+        if grid.separator == " ":
+            _check_widths(table, grid.separator, grid.rows[0])
+        return rows_where(table, options.where)
     if options.header_row is None:
         header = _header(grid, [*expected, *options.where])
     elif options.header_row in grid.rows:
@@ -179,6 +216,7 @@ def find_table(
         raise InputError(f"{grid.name}: there is no data below the column names in row {grid.rows[header]}.")
     if not is_prophet:
         table = without_footers(table, end_is_stated=options.last_row is not None, keep_summaries=keep_summaries)
+    _refuse_record_as_header(table, grid.rows[header])
     if grid.separator is not None:
         _check_widths(table, grid.separator, grid.rows[header])
     return rows_where(table, options.where)

@@ -1,5 +1,6 @@
 """What a job can say about how a file is laid out."""
 
+import datetime
 from typing import Literal, TypeAlias
 
 from pydantic import Field, field_validator, model_validator
@@ -20,7 +21,9 @@ class TableFile(Keys):
     encoding: str | None = Field(default=None, description='The code page of a text file, such as "cp1252".')
     separator: str | None = Field(default=None, description='One character between cells, or "tab" or "space".')
     decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
-    header_row: int | None = Field(default=None, ge=1, description="The row of column names, counted from 1.")
+    header_row: int | None = Field(
+        default=None, ge=0, description="The row of column names, counted from 1; 0 if none."
+    )
     last_row: int | None = Field(default=None, ge=1, description="The last row to read, if totals or notes follow.")
     where: dict[str, Wanted] = Field(default={}, description="Keeps the rows with these values, by column.")
 
@@ -34,6 +37,8 @@ class TableFile(Keys):
     @field_validator("where", mode="before")
     @classmethod
     def _values_by_column(cls, where: object) -> object:
+        if isinstance(where, dict):  # TOML reads 2025-06-30 without quotation marks as a date
+            where = {key: str(item) if isinstance(item, datetime.date) else item for key, item in where.items()}
         for wanted in where.values() if isinstance(where, dict) else [None]:
             values = wanted if isinstance(wanted, list) else [wanted]
             if not values or not all(isinstance(value, str | int | float) for value in values):

@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from scrflow.storage.tables.columns import filled_columns, named
+from scrflow.storage.tables.dates import same_day
 from scrflow.storage.tables.numbers import decimal_mark, looks_numeric, parse_number
 from scrflow.storage.tables.options import Wanted
 from scrflow.storage.tables.problems import Problems, listed, quoted
@@ -144,12 +145,17 @@ def without_footers(table: Table, *, end_is_stated: bool, keep_summaries: bool =
     return without_rows(table, [*range(first), *range(end, len(table))], "summaries or notes")
 
 
+def _is_loosely(cell: str, text: str) -> bool:
+    """1/12/2025 is not 11/2/2025."""
+    return folded(cell) == folded(text) != "" and re.findall(r"\d+", cell) == re.findall(r"\d+", text)
+
+
 def _matching(cells: list[str], wanted: str | float, decimal: str) -> list[int]:
     """Numbers match by value, so that 1 is 1.0 and is not 10. Text matches loosely only where nothing does exactly."""
     text = str(wanted).strip().casefold()
     exact = [i for i, cell in enumerate(cells) if cell.casefold() == text]
     if math.isnan(value := parse_number(text, ".")):
-        return exact or [i for i, cell in enumerate(cells) if folded(cell) == folded(text) != ""]
+        return exact or same_day(cells, text) or [i for i, cell in enumerate(cells) if _is_loosely(cell, text)]
     if exact and isinstance(wanted, str):
         return exact
     return [i for i, cell in enumerate(cells) if parse_number(cell, decimal) == value]

@@ -5,25 +5,44 @@ from typing import Any
 from scrflow.pipeline.loading.model_files import Arrays, Load, Read
 from scrflow.pipeline.schema.tables import check
 from scrflow.storage.marginal_file import MarginalFile, read_marginal
+from scrflow.tasks.errors import InputError
 
 _GROUP = "marginal "
 _MOST_UNSEEN = 0.001 + 1e-12  # a fifth of the tail beyond 99.5%
 
 
+def _files(drivers: dict[str, Any]) -> dict[str, MarginalFile]:
+    files = {}
+    for name, driver in drivers.items():
+        if (given := driver.get("table")) is not None:
+            keys = given if isinstance(given, dict) else {"file": given}
+            files[name] = check(MarginalFile, f"model.risk_drivers.{name}.table", keys)
+    return files
+
+
 def read_marginals(parameters: dict[str, Any], load: Load) -> Read:
-    read = Read({})
-    for name, driver in parameters.get("risk_drivers", {}).items():
-        if (given := driver.get("table")) is None:
-            continue
-        key = f"risk_drivers.{name}.table"
-        file = check(MarginalFile, f"model.{key}", given if isinstance(given, dict) else {"file": given})
-        found = read_marginal(file, load(key, file.file), name, read.echo)
+    read, drivers = Read({}), parameters.get("risk_drivers", {})
+    files = _files(drivers)
+    is_alone = sum(driver.get("distribution") != "fixed" for driver in drivers.values()) == 1
+    for name, file in files.items():
+        others = [own.column or other for other, own in files.items() if other != name and own.file == file.file]
+        data = load(f"risk_drivers.{name}.table", file.file)
+        reading = read_marginal(file, data, name, read.echo, read.warnings, others)
+        found = reading.distribution
         chances = {} if found.probabilities is None else {"probabilities": found.probabilities}
         read.arrays[_GROUP + name] = {"values": found.values, **chances}
-        if found.unseen > _MOST_UNSEEN:
+        gap = (
+            f'{file.file} says nothing of the outermost {reading.unseen:.2%} of driver "{name}", which never goes '
+            f"beyond {found.values[0]:g} to {found.values[-1]:g}."
+        )
+        if reading.unseen > 0.5 and not is_alone:
+            raise InputError(
+                f"{gap} Its ordinary years count too, since other drivers can make them bad ones. Extend the table at "
+                "least to the median, which is a return period of 2 years."
+            )
+        if reading.unseen > _MOST_UNSEEN:
             read.warnings.append(
-                f'{file.file} says nothing of the outermost {found.unseen:.2%} of driver "{name}", which never goes '
-                f"beyond {found.values[0]:g} to {found.values[-1]:g}. The SCR may be too low: extend the table."
+                f"{gap} The SCR may be too low if losses lie there, or else too high: extend the table."
             )
     return read
 

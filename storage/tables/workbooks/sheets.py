@@ -150,9 +150,13 @@ def read_workbook(name: str, data: bytes, options: TableFile) -> Grid:
     if not blocks:
         raise InputError(f"{name} is empty.")
 
-    def percent_rows(column: int) -> list[int]:
+    @functools.cache
+    def percent_rows() -> dict[int, list[int]]:
+        by_column: dict[int, list[int]] = {}
         with _blaming(name):
-            return [row for row, place in survey.percent_cells(chosen) if place == column]
+            for row, column in survey.percent_cells(chosen):
+                by_column.setdefault(column, []).append(row)
+        return by_column
 
     grid = Grid(
         name,
@@ -161,7 +165,7 @@ def read_workbook(name: str, data: bytes, options: TableFile) -> Grid:
         np.concatenate(kinds),
         decimal=options.decimal,
         sheet=chosen,
-        percent_rows=percent_rows,
+        percent_rows=lambda column: percent_rows().get(column, []),
     )
     filled = (grid.cells != "").any(axis=1)
     return grid if filled.all() else grid.take(filled)

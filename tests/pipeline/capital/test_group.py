@@ -202,8 +202,8 @@ def test_an_empirical_marginal_is_a_sample_or_a_table_of_quantiles(tmp_path):
         assert holds(result.interval, 100) and result.warnings == []
     assert "outermost 1.00%" in claims_scr(tmp_path, "probability,claims\n0,0\n0.9,10\n0.99,50\n").warnings[0]
     for table, message in [
-        ("probability,claims\n0.1,0\n0.2,10\n0.7,50\n", "sum to 1, as the chances of single values do"),
-        ("probability,claims\n1,0\n0.1,10\n0.01,50\n", "so the two rise together"),
+        ("probability,claims\n0.1,0\n0.2,10\n0.7,50\n", "also sum to 1"),
+        ("probability,claims\n1,0\n0.1,10\n0.01,50\n", "is not cumulative"),
         ("F,claims\n0,0\n0.9,10\n1,50\n", 'column "F" may hold the probabilities'),
         ("a,b\n1.5,7\n0.5,3\n2.5,4\n", "several columns that could be the values"),
         ("1.5\n0.5\n2.5\n", "no row of column names"),
