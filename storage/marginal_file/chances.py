@@ -36,6 +36,7 @@ _IN_WORDS = r"(?:1|one)[ _-]?(?:in|op|sur|su|en|zu)[ _-]?"
 _ODDS_IN_WORDS = re.compile(rf"{_IN_WORDS}{_NUMBER}{_IN_YEARS}", re.IGNORECASE)
 ODDS = re.compile(rf"(?:{_IN_WORDS}|1 ?[:/] ?){_NUMBER}{_IN_YEARS}", re.IGNORECASE)
 _PERIOD = re.compile(rf"(?:{_IN_WORDS}|1 ?[:/] ?|(?:rp|t)[ _=]?)?{_NUMBER}{_IN_YEARS}", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[.,](?=\d00(?!\d))")  # "1 in 2,500" is never 1 in 2.5
 _PERCENTILE = re.compile(rf"(?:p ?)?{_NUMBER} ?(?:th|st|nd|rd)?", re.IGNORECASE)
 _PERCENTILE_HEADING = re.compile(r"centil|zentil|centiel|pctl|pctile")
 
@@ -56,7 +57,7 @@ def kind_of(table: Table, column: int) -> Likelihood | None:
 
 def _bare(table: Table, column: int, pattern: re.Pattern[str]) -> tuple[Table, NDArray[np.bool_]]:
     """With the number alone in each cell that fits the pattern, and which cells those are."""
-    cells = table.text(column).tolist()
+    cells = [_THOUSANDS.sub("", cell) if ODDS.fullmatch(cell) else cell for cell in table.text(column).tolist()]
     found = [pattern.fullmatch(cell) for cell in cells]
     texts = [match["number"] if match else cell for match, cell in zip(found, cells, strict=True)]
     return table.with_text(column, texts), np.array([match is not None for match in found])

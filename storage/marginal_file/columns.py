@@ -38,11 +38,7 @@ _YEAR = re.compile(r"(sim(ulation)?|loss|accident|calendar)?(year|yr|jahr|annee|
 _DATE = re.compile(r"date|datum|month|monat|mois")
 _RATE = re.compile(r"(annual|mean)?(rate|lambda|λ|intensity|taux|tasso)(pa|peryear)?")
 _HINT = re.compile(r"prob|wahrsch|weight|gewicht|freq|haufig|exceed|return ?per|likel|^(w|f|f x|q|t|gew)$")
-_LEVEL_LABEL = re.compile(
-    r"(p|q|rp|t?var)[ _]?(?P<after>[\d.,]+) ?%?|1 ?[:/] ?(?P<odds>[\d.,]+)|(?P<before>[\d.,]+)[ -]?(th|st|nd|rd|y)\b.*|"
-    r"(?P<years>[\d.,]+)[ -]?(year|yr|jahr|j[aä]e?hrl|an|jaar).*",
-    re.IGNORECASE,
-)
+_LABEL = re.compile(r"(?:1 ?[:/])?\D*(\d+(?:[.,]\d+)?)\D*")
 
 
 def _name(table: Table, column: int) -> str:
@@ -143,14 +139,20 @@ def check_heading(table: Table, values: int, options: MarginalFile) -> None:
         )
 
 
+def _are_levels(table: Table, column: int, values: Floats) -> bool:
+    """Whether the numbers in labels such as "VaR 99.5%" or "200-year" go with the values, and do not just count."""
+    labels = [_LABEL.fullmatch(re.sub(r"[., ']000", "000", cell)) for cell in table.text(column).tolist()]
+    levels = np.array([float(found[1].replace(",", ".")) for found in labels if found])
+    if 2 * len(levels) <= len(table) or _is_numbering(np.unique(levels)):
+        return False
+    return _move_together(levels, values[[found is not None for found in labels]])
+
+
 def _doubt(table: Table, column: int, values: Floats) -> str | None:
     """Why a column with an unknown heading may say how likely the values are."""
     heading = table.headings[column]
     if not holds_numbers(table, column):
-        labels = [found for found in map(_LEVEL_LABEL.fullmatch, table.text(column).tolist()) if found]
-        levels = np.array([int(re.sub(r"\D", "", "".join(filter(None, found.groups()))) or 0) for found in labels])
-        is_levels = 2 * len(labels) > len(table) and not _is_numbering(np.unique(levels))
-        return "its cells look like percentiles or return periods" if is_levels else None
+        return "its cells look like percentiles or return periods" if _are_levels(table, column, values) else None
     numbers = numbers_in(table, column)
     values, numbers = values[~np.isnan(numbers)], numbers[~np.isnan(numbers)]
     if not len(numbers) or numbers.min() < 0 or not np.ptp(numbers) or _DATE.fullmatch(folded(heading)):

@@ -1,0 +1,48 @@
+"""Tables of likelihoods in whole runs, and stores that were made from another reading of them."""
+
+import numpy as np
+import pytest
+
+from scrflow.pipeline import InputError, Job, resume, run
+from scrflow.pipeline.loading.model_files import marginals
+from scrflow.storage.marginal_file import Reading
+from scrflow.tasks.drivers.empirical import Empirical
+
+CURVE = "RP,storm\n10,30\n100,250\n200,400\n5000,900\n"
+
+
+def group(folder, text, **drivers):
+    (folder / "storm.csv").write_text(text)
+    storm = {"base": 0.0, "distribution": "empirical", "table": str(folder / "storm.csv")}
+    drivers = {"storm": storm} | {name: keys or storm for name, keys in drivers.items()}
+    model = {"name": "group", "units": {name: {"loss": name} for name in drivers}, "risk_drivers": drivers}
+    return Job(model=model, method={"forecast": 8192}, cluster={"kind": "inline"})
+
+
+@pytest.mark.parametrize(
+    ("text", "misread", "scr"),
+    [
+        (CURVE, Empirical(np.array([30.0, 250, 400, 900]), None), 400),
+        ("storm,weight\n30,1\n250,1\n400,1\n", Empirical(np.array([30.0, 250, 400]), np.ones(3)), 400),
+    ],
+)
+def test_a_store_of_a_misread_table_opens_and_is_not_mixed(tmp_path, monkeypatch, text, misread, scr):
+    job, old = group(tmp_path, text), tmp_path / "old.zarr"
+    with monkeypatch.context() as earlier:
+        earlier.setattr(marginals, "read_marginal", lambda *_: Reading(misread, 0.0, "", ""))
+        wrong = run(job, old).scr
+    with pytest.raises(InputError, match=r"another reading.*marginal storm"):
+        run(job, old)
+    assert resume(old).scr == wrong != pytest.approx(scr, rel=0.1)
+    assert run(job, tmp_path / "new.zarr").scr == pytest.approx(scr, rel=0.02)
+
+
+def test_a_tail_alone_cannot_be_added_to_other_drivers(tmp_path):
+    with pytest.raises(InputError, match="at least to the median"):
+        run(group(tmp_path, CURVE, other={"base": 0.0, "distribution": "normal", "deviation": 50.0}))
+
+
+def test_drivers_can_share_a_file_of_samples(tmp_path):
+    rows = "".join(f"{7 * i % 1000},{i % 2}\n" for i in range(1000))
+    result = run(group(tmp_path, "storm,hail\n" + rows, hail=None))
+    assert result.scr == pytest.approx(995, abs=2) and result.warnings == []
