@@ -15,7 +15,8 @@ from scrflow.pipeline.results.result import Result, store_holding
 from scrflow.pipeline.results.study import Study
 from scrflow.pipeline.runs.comparing import compare_runs
 from scrflow.pipeline.runs.coordinator import coordinate
-from scrflow.pipeline.runs.preparation import prepare, stored_job
+from scrflow.pipeline.runs.preparation import prepare
+from scrflow.pipeline.runs.resuming import stored_job
 from scrflow.pipeline.runs.studies import run_study
 from scrflow.pipeline.runtime.progress import Progress, in_notebook
 from scrflow.pipeline.schema.job_file import store_location
@@ -105,7 +106,7 @@ def resume(
     changes: Mapping[str, Any] | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Continue a run from its store alone. `changes` may ask for more, or name another cluster.
+    """Continue a run from its store. `changes` may ask for more, or name another cluster.
 
     This runs the model source that the store holds, so resume only stores that you trust.
     """

@@ -19,7 +19,7 @@ _TAG_DIGITS = 6
 _SHORTEST, _SHORTEST_WITHIN_A_WORD = 4, 8  # of a secret that is looked for in a text
 _SECRET_PARTS = re.compile(
     r"""(?=
-        =\s*"([^"]+)" | =\s*'([^']+)' | =([^\s"',;&]+)  # a value that is given a name
+        ^[\w-]+=(.+) | =\s*"([^"]+)" | =\s*'([^']+)' | =([^\s"',;&]+)  # a value that is given a name
         | (?:^|\s)--?\w[\w-]*\s+["']?([^\s"'-][^\s"']*)  # the word after an option
         | (?:^|\s)-\w([^\s"'=]{6,})  # or joined to it
         | :\s*([^\s"'/\\:@]+)(?:[@"']|$)  # a password after a user's name
@@ -78,7 +78,9 @@ def hide(key: str, value: Any, label: str = HIDDEN) -> Any:
             is_own = "factory" in value  # its parameters are not ours to interpret
             return value if is_own else {name: hide(f"{key}.{name}", item, label) for name, item in value.items()}
         return [hide(key, item, label) for item in value] if isinstance(value, list) else value
-    if (hider := _HIDERS.get(re.sub(r"\.\d+$", "", key))) is None or value is None or is_hidden(value):
+    if re.sub(r"\.\d+$", "", key) in _HIDERS.keys() - {key}:  # an item of one
+        return label
+    if (hider := _HIDERS.get(key)) is None or value is None or is_hidden(value):
         return value
     if isinstance(value, list | tuple):
         return hider([str(part) for part in value], label)
@@ -130,7 +132,7 @@ def with_stand_ins(tables: Mapping[str, Any]) -> dict[str, Any]:
 
 def recipe_with_stand_ins(recipe: Mapping[str, Any]) -> dict[str, Any]:
     """Of the document from which a store builds its model."""
-    if recipe["kind"] != "built-in":
+    if recipe.get("kind") != "built-in":
         return dict(recipe)
     return {**recipe, "parameters": with_stand_ins({"model": recipe["parameters"]})["model"]}
 
@@ -167,6 +169,6 @@ def secret_words(tables: Mapping[str, Any]) -> set[str]:
 
 def scrubbed(text: str, words: Iterable[str]) -> str:
     for word in sorted(words, key=lambda word: (-len(word), word)):
-        alone = rf"(?<![A-Za-z0-9]){re.escape(word)}(?![A-Za-z0-9])"
+        alone = rf"(?<![A-Za-z0-9])(?<!\d[.-]){re.escape(word)}(?![A-Za-z0-9]|\.\d)"  # nor part of a number or an id
         text = text.replace(word, HIDDEN) if len(word) >= _SHORTEST_WITHIN_A_WORD else re.sub(alone, HIDDEN, text)
     return text

@@ -2,13 +2,18 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, field
-from typing import TypedDict
+from dataclasses import dataclass, field, replace
+from typing import Any, TypedDict
 
+from scrflow.storage import hidden
 from scrflow.tasks.stage import Document, Source, Stage
 
-NEWEST_FORMAT = 2
-"""A store is written in the lowest format that holds it. Format 2 adds the corrections, and what they superseded."""
+NEWEST_FORMAT = 3
+"""A store is written in the lowest format that holds it. Format 2 adds the corrections, and what they superseded.
+Format 3 adds hidden values, and answers that can be corrected."""
+
+CORRECTIONS_IN_USE = "corrections in use"
+"""The decision that marks a store whose answers can be corrected."""
 
 STUDY = "study"
 """The key of the fingerprint that marks a study."""
@@ -17,7 +22,7 @@ _SOFTWARE = "scrflow"
 _HEADER = ("software", "format_version", "checksum")
 _CONTENT = (
     *("job", "fingerprint", "model", "answers", "inputs", "versions", "stages", "wanted", "decisions", "files"),
-    *("result", "corrections", "superseded"),
+    *("result", "corrections", "superseded", "marks", "run_id"),
 )
 
 
@@ -92,6 +97,18 @@ def with_workers(known: list[Workers], versions: dict[str, dict[str, str]]) -> l
     return [Workers(addresses=sorted(addresses), versions=found) for found, addresses in groups.values()]
 
 
+class Place(TypedDict):
+    """Where the job was when it was last run."""
+
+    file: str | None
+    """The job file's name. None for a job from Python."""
+    folder: str
+    """With every link resolved."""
+    from_store: str | None
+    """The same, relative to the store. None if that is on S3 or on another drive."""
+    inode: str | None
+
+
 @dataclass(frozen=True)
 class StoredModel:
     recipe: Document
@@ -104,15 +121,16 @@ class StoredModel:
     """That its own code gave."""
     workers: list[Workers] = field(default_factory=list)
     """Those that have run it."""
+    place: Place | None = None
 
     def document(self) -> Document:
         document: Document = {"recipe": self.recipe, "sources": self.sources, "job_folder": self.job_folder}
-        additions = {"timings": self.timings, "warnings": self.warnings, "workers": self.workers}
+        additions = {"timings": self.timings, "warnings": self.warnings, "workers": self.workers, "place": self.place}
         return document | {key: value for key, value in additions.items() if value}
 
     @classmethod
     def from_document(cls, found: Document) -> "StoredModel":
-        additions = {key: found[key] for key in ("timings", "warnings", "workers") if key in found}
+        additions = {key: found[key] for key in ("timings", "warnings", "workers", "place") if key in found}
         return cls(found["recipe"], found["sources"], found["job_folder"], **additions)
 
 
@@ -142,10 +160,12 @@ class Superseded:
 
 @dataclass
 class Manifest:
+    """The keys that may hold credentials are hidden in it whenever it is made, read or written."""
+
     job: Document
     """As last run, with every default filled in."""
     fingerprint: Document
-    """As it was when the store was made. Every block's record depends on it, so it never changes."""
+    """As it was when the store was made. Every block's record depends on it, or else on `run_id`."""
     model: StoredModel
     answers: dict[str, list[float]]
     """The model's results on a few scenarios."""
@@ -163,13 +183,38 @@ class Manifest:
     corrections: list[str] = field(default_factory=list)
     """Those to the numerics that its live stages were computed with."""
     superseded: list[Superseded] = field(default_factory=list)
+    marks: dict[str, str] = field(default_factory=dict)
+    """A salted digest of each hidden value, by its dotted key."""
+    run_id: str | None = None
+    """The digest that the fingerprint had before its command was hidden, in a store that began in format 1 or 2."""
+    in_clear: dict[str, Any] = field(init=False, repr=False, compare=False)
+    """The hidden values that it held in clear when it was read. They are never written."""
+
+    def __post_init__(self) -> None:
+        self.in_clear = hidden.in_clear(self.job)
+        self._hide()
+
+    def _hide(self) -> None:
+        self.marks, self.job = hidden.marks_of(self.job, self.marks), hidden.with_stand_ins(self.job)
+        self.model = replace(self.model, recipe=hidden.recipe_with_stand_ins(self.model.recipe))
+        self.superseded = [replace(part, job=hidden.with_stand_ins(part.job)) for part in self.superseded]
+        command = self.fingerprint.get(hidden.COMMAND)
+        if hidden.COMMAND in self.marks and (shown := hidden.stand_in(hidden.COMMAND, command)) != command:
+            self.run_id, self.fingerprint = digest_of(self.fingerprint), self.fingerprint | {hidden.COMMAND: shown}
 
     @property
     def is_study(self) -> bool:
         """A study's stages are whole jobs, each named after its own keys and answers. It has no result."""
         return STUDY in self.fingerprint
 
+    @property
+    def format_version(self) -> int:
+        if self.marks or self.run_id or CORRECTIONS_IN_USE in self.decisions:
+            return 3
+        return 2 if self.corrections or self.superseded else 1
+
     def attributes(self) -> Document:
+        self._hide()
         content: Document = {
             "job": self.job,
             "fingerprint": self.fingerprint,
@@ -183,10 +228,14 @@ class Manifest:
             "files": self.files,
             "result": self.result,
         }
-        additions = {"corrections": self.corrections, "superseded": [part.document() for part in self.superseded]}
-        additions = {key: value for key, value in additions.items() if value}
-        content |= additions
-        header = _SOFTWARE, NEWEST_FORMAT if additions else 1, digest_of(content)
+        additions = {
+            "corrections": self.corrections,
+            "superseded": [part.document() for part in self.superseded],
+            "marks": self.marks,
+            "run_id": self.run_id,
+        }
+        content |= {key: value for key, value in additions.items() if value}
+        header = _SOFTWARE, self.format_version, digest_of(content)
         return dict(zip(_HEADER, header, strict=True)) | content
 
     @classmethod
@@ -205,6 +254,8 @@ class Manifest:
             result=found["result"],
             corrections=found.get("corrections", []),
             superseded=[Superseded.from_document(part) for part in found.get("superseded", [])],
+            marks=found.get("marks", {}),
+            run_id=found.get("run_id"),
         )
 
 

@@ -24,7 +24,7 @@ class RunStore:
         self.manifest = manifest
         self._members = members or {}
         self._saved: str | None = None
-        self._run_id = digest_of(manifest.fingerprint)
+        self._run_id = manifest.run_id or digest_of(manifest.fingerprint)
 
     @classmethod
     def find(cls, files: Files) -> "RunStore | None":

@@ -62,7 +62,8 @@ def resume(
         changes |= cluster_changes(with_changes(found.manifest.job, changes), cluster, workers)
         with starting(with_changes(found.manifest.job, changes)):
             from scrflow.pipeline.runs.coordinator import coordinate
-            from scrflow.pipeline.runs.preparation import prepare, stored_job
+            from scrflow.pipeline.runs.preparation import prepare
+            from scrflow.pipeline.runs.resuming import stored_job
             from scrflow.pipeline.runtime.progress import Progress
 
             result = coordinate(prepare(*stored_job(found, changes)), found.files, None, Progress(True), started)

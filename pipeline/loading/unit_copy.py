@@ -1,5 +1,6 @@
 """What a group's store keeps of a unit's finished run: its proxy, and the model that turns a value into a loss."""
 
+import io
 import json
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -8,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scrflow.pipeline.loading.listing import recipe_to_run
-from scrflow.pipeline.loading.recipe import Recipe, build
+from scrflow.pipeline.loading.recipe import ARRAYS, Recipe, build
 from scrflow.pipeline.schema.corrections import outdated_notices
+from scrflow.storage.hidden import is_hidden, recipe_with_stand_ins
 from scrflow.storage.manifest import digest_of
 from scrflow.storage.store import RunStore
 from scrflow.tasks.capital.loss import ProxyLoss
@@ -116,3 +118,24 @@ class UnitCopy:
             today_error=self.today_error,
             seed=self.seed,
         )
+
+
+def is_same_external(one: bytes, other: bytes) -> bool:
+    """Of two stored copies. A unit of model `external` gives a group nothing but its proxy and today's value."""
+    old, new = (UnitCopy.from_arrays(np.load(io.BytesIO(data))) for data in (one, other))
+    are_external = all(copy.recipe is None or copy.recipe["name"] == "external" for copy in (old, new))
+    return are_external and replace(old, recipe=None, inputs={}) == replace(new, recipe=None, inputs={})
+
+
+def copies_with_commands(inputs: dict[str, bytes]) -> dict[str, bytes]:
+    """Those of a group's inputs, with each command hidden. Format 2 has them in clear."""
+    found = {}
+    for name in (name for name in inputs if name.startswith(f"{ARRAYS}unit ")):
+        arrays = dict(np.load(io.BytesIO(inputs[name])))
+        copy = json.loads(arrays["document"].item())
+        recipe = copy["recipe"] and recipe_with_stand_ins(copy["recipe"])
+        if recipe and is_hidden(recipe["parameters"].get("command")):
+            arrays["document"] = np.array(json.dumps(copy | {"recipe": recipe}))
+            np.savez(buffer := io.BytesIO(), allow_pickle=False, **arrays)
+            found[name] = buffer.getvalue()
+    return found

@@ -1,6 +1,8 @@
 """What must stay the same for blocks of two runs to belong together."""
 
+import contextlib
 import io
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,11 +12,13 @@ from scrflow.pipeline.job import Job
 from scrflow.pipeline.loading.model_files import may_change
 from scrflow.pipeline.loading.own_model.shipment import DATA, FILE, FOLDER, SOURCE
 from scrflow.pipeline.loading.recipe import ARRAYS, Recipe
+from scrflow.pipeline.loading.unit_copy import is_same_external
 from scrflow.pipeline.runs.same_files import described, file_differences
 from scrflow.pipeline.schema.corrections import corrections_for, unknown_corrections
 from scrflow.pipeline.schema.order import ORDER, dotted, from_first_difference, is_reordered, orders
 from scrflow.pipeline.schema.tables import shown
 from scrflow.pipeline.schema.values import from_json, is_text_table, readable, to_json
+from scrflow.storage.hidden import COMMAND, has_mark, is_hidden, with_stand_ins
 from scrflow.storage.manifest import STUDY, Manifest
 from scrflow.storage.store import RunStore
 from scrflow.tasks.contract.probe import changed_answers
@@ -34,7 +38,7 @@ def _flatten(value: Any, key: str, join: Callable[[str, str], str] = "{}.{}".for
 
 def fingerprint(job: Job, recipe: Recipe) -> Document:
     """Files count by their content, so a job's folder can move."""
-    tables = job.to_dict()
+    tables = with_stand_ins(job.to_dict())
     model = tables["model"]
     if "factory" in model:
         model["factory"] = f"{recipe.module}:{recipe.attribute}"
@@ -85,7 +89,7 @@ def _difference(key: str, stored: Any, given: Any) -> str:
     if key.startswith(ORDER):
         return "the {} is {} in the store, and {} in the job".format(key, *from_first_difference(stored, given))
     before, now = ("not set" if value is None else shown(from_json(value)) for value in (stored, given))
-    if before == now:
+    if before == now or (key == COMMAND and is_hidden(stored) and is_hidden(given)):
         return f"{key} differs from the store's"
     return f"{key} is {before} in the store, and {now} in the job"
 
@@ -145,6 +149,21 @@ def _require_same_reading(store: RunStore, recipe: Recipe) -> None:
         )
 
 
+def _is_same_unit(store: RunStore, recipe: Recipe, key: str) -> bool:
+    """A unit's digest rests on its fingerprint, which changed when its command was hidden."""
+    if found := re.fullmatch(rf"{DATA}units\.(.+)\.store", key):
+        name = f"{ARRAYS}unit {found[1]}"
+        with contextlib.suppress(InputError, KeyError):  # the store's copy is damaged, or one of them lacks the unit
+            return is_same_external(store.inputs()[name], recipe.inputs[name])
+    return False
+
+
+def _has_another_command(manifest: Manifest, recipe: Recipe) -> bool:
+    """The fingerprint has only a few digits of it."""
+    command, mark = recipe.parameters.get("command"), manifest.marks.get(COMMAND)
+    return mark is not None and not is_hidden(command) and not has_mark(command, mark)
+
+
 def require_same(store: RunStore, recipe: Recipe, marks: Document, answers: dict[str, list[float]]) -> None:
     manifest = store.manifest
     if later := unknown_corrections(manifest.corrections):
@@ -159,6 +178,9 @@ def require_same(store: RunStore, recipe: Recipe, marks: Document, answers: dict
     keys = [
         k for k in {**stored, **marks} if _differs(k, stored, marks, is_own=is_own) and not may_change(recipe.name, k)
     ]
+    keys = [key for key in keys if not _is_same_unit(store, recipe, key)]
+    if not keys and _has_another_command(manifest, recipe):
+        keys = [COMMAND]
     if STUDY in keys:
         raise InputError(f"A study and a single run cannot share the store {store.files.location}. Name another.")
     for table in ("model", "method"):  # another name makes the table's other keys beside the point

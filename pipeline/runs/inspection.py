@@ -1,15 +1,25 @@
 """What `status` and `verify` report. Both only read, so they are safe during a run."""
 
 import textwrap
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from scrflow.pipeline.results.result import Result
+from scrflow.pipeline.runs.job_folder import find_home, not_found
 from scrflow.pipeline.runtime.outside.exchange import WAITING, instructions
 from scrflow.pipeline.schema.corrections import outdated_notices
 from scrflow.storage.claim import live_coordinator
 from scrflow.storage.requests import Ledger, latest_hand_off
 from scrflow.storage.store import RunStore
+
+
+def _awaited(store: RunStore) -> dict[str, Any]:
+    """Its paths are where the job's folder is now, or relative to that folder if it is not found."""
+    awaited, home = dict(store.manifest.decisions[WAITING]), find_home(store)
+    if not Path(store.manifest.job["model"]["exchange"]).expanduser().is_absolute():
+        folder = Path(home.folder if home else "", store.manifest.job["model"]["exchange"])
+        awaited |= {key: str(folder / PureWindowsPath(awaited[key]).name) for key in ("request", "results")}
+    return awaited
 
 
 def status(store: RunStore) -> dict[str, Any]:
@@ -23,7 +33,7 @@ def status(store: RunStore) -> dict[str, Any]:
     finished = (result is not None or store.manifest.is_study) and all(
         stage["blocks_done"] == stage["blocks"] for stage in stages
     )
-    awaited = None if coordinator or finished else store.manifest.decisions.get(WAITING)
+    awaited = _awaited(store) if WAITING in store.manifest.decisions and not (coordinator or finished) else None
     return {
         "store": store.files.location,
         "state": "running" if coordinator else "finished" if finished else "waiting" if awaited else "stopped",
@@ -49,6 +59,8 @@ def status_text(store: RunStore, found: dict[str, Any], resume_command: str) -> 
         lines += ["", str(Result._stored(store))]
         for notice in outdated_notices(store.manifest.job, store.manifest.corrections):
             lines += ["", textwrap.fill(f"Warning: {notice}", 100)]
+    elif found["state"] == "waiting" and find_home(store) is None:
+        lines += [instructions(found["waiting_for"]), not_found(store.manifest.model)]
     elif found["state"] == "waiting":
         has_come = Path(found["waiting_for"]["results"]).exists()
         lines += [instructions(found["waiting_for"]), *["That file is there now."] * has_come]

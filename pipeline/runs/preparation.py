@@ -3,22 +3,19 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from scrflow.pipeline.job import Job
-from scrflow.pipeline.loading.listing import recipe_to_run
-from scrflow.pipeline.loading.model_files import free_keys
 from scrflow.pipeline.loading.recipe import Recipe, build, load
 from scrflow.pipeline.methods.planning import Problem, require_room
 from scrflow.pipeline.methods.software import check_requests, range_warnings
 from scrflow.pipeline.runs.fingerprint import fingerprint, require_same
+from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.runtime.timing import working_clock
-from scrflow.pipeline.schema.job_file import with_changes
-from scrflow.pipeline.schema.values import from_json
 from scrflow.storage.files import DiskFullError, Files, StoreError
 from scrflow.storage.manifest import digest
+from scrflow.storage.requests import Ledger
 from scrflow.storage.store import RunStore
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import Probe, probe, require_unmoved_by_first_calls
@@ -26,6 +23,7 @@ from scrflow.tasks.contract.purity import passing_over_faults
 from scrflow.tasks.drivers.of_model import copula_warnings
 from scrflow.tasks.errors import InputError, ModelError
 from scrflow.tasks.models.reach import check_reach
+from scrflow.tasks.outside.stages import is_requested
 from scrflow.tasks.sampling.samplers import SAMPLERS, Random
 from scrflow.tasks.stage import MAIN_STREAM, Document, Source, Stage
 
@@ -111,24 +109,20 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
         return Prepared(job, recipe, sources, problem, stages, marks, recipe.warnings + warnings, is_from_store)
 
 
-def stored_job(store: RunStore, changes: dict[str, Any]) -> tuple[Job, Recipe]:
-    """The job and the model's files come from the store alone."""
-    manifest = store.manifest
-    if manifest.is_study:
-        raise InputError(f"{store.files.location} holds a study. Repeat its `scrflow study` command to continue it.")
-    recipe = recipe_to_run(store)
-    free = {key: name for key in changes if (name := key.removeprefix("model.")) in free_keys(recipe.name)}
-    of_model = [key for key in changes if key.partition(".")[0] in ("model", "files") or key == "risk.horizon"]
-    if fixed := [key for key in of_model if key not in free]:
-        raise InputError(f"{fixed[0]}: a store's model cannot be changed. Run the changed job into a new store.")
-    folder = Path(manifest.model.job_folder)
-    job = Job._at(folder if folder.is_dir() else Path.cwd(), with_changes(from_json(manifest.job), changes))
-    return job, replace(recipe, parameters=recipe.parameters | {name: job._model[name] for name in free.values()})
-
-
 def find_store(files: Files) -> RunStore | None:
     with as_bad_input():
         return RunStore.find(files)
+
+
+def _require_software(prepared: Prepared, store: RunStore) -> None:
+    """A finished run is resumed without its software, unless it is plain that there is more to ask."""
+    if (software := prepared.problem.model.software) is None or not prepared.sources:
+        return
+    sizes = {name: stage.scenarios for name, stage in store.live_stages().items() if is_requested(stage)}
+    is_larger = any(stage.scenarios > sizes[stage.name] for stage in prepared.stages if stage.name in sizes)
+    if is_larger or store.manifest.result is None or not prepared.job._is_resumed:
+        (ledger := Ledger(store.files)).refresh()
+        Site.of(prepared.job).cleared(software, ledger)
 
 
 def check_store(prepared: Prepared, files: Files) -> RunStore | None:
@@ -138,6 +132,7 @@ def check_store(prepared: Prepared, files: Files) -> RunStore | None:
         stages = [(stage, 0) for stage in prepared.stages]
         if store is not None:
             require_same(store, prepared.recipe, prepared.fingerprint, prepared.problem.probe.answers)
+            _require_software(prepared, store)
             resolved = (store.resolve(replace(stage, name=store.stored_name(stage.name))) for stage in prepared.stages)
             stages = [(stage, len(store.blocks(stage).recorded())) for stage in resolved]
         require_room(stages, files.free_bytes(), files.location, prepared.job._method.smaller(prepared.problem.model))

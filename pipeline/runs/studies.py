@@ -19,9 +19,11 @@ from scrflow.pipeline.runs.preparation import Prepared, find_store, prepare
 from scrflow.pipeline.runs.repeats import COLUMNS, RepeatsDesign, compute_repeats, require_memory
 from scrflow.pipeline.runtime.progress import Progress
 from scrflow.pipeline.schema.corrections import corrections_for
+from scrflow.pipeline.schema.order import orders
 from scrflow.pipeline.schema.tables import shown
 from scrflow.pipeline.schema.values import from_json, readable, to_json
 from scrflow.storage.files import Files
+from scrflow.storage.hidden import hide
 from scrflow.storage.manifest import digest_of
 from scrflow.storage.store import RunStore
 from scrflow.tasks.arrays import Floats
@@ -48,10 +50,11 @@ class _Case:
         return {f"method.{key}" for key in self.prepared.job._method.size_keys}
 
 
-def _stage_name(tables: Document, prepared: Prepared) -> str:
-    """After all that the case's numbers depend on."""
+def _stage_name(tables: Document, prepared: Prepared, *, with_orders: bool = True) -> str:
+    """After all that the case's numbers depend on. The names of formats 1 and 2 lack the orders."""
+    ordered = list(orders(tables["model"]).items()) if with_orders else []
     corrections = [correction.name for correction in corrections_for(tables, in_study=True)]
-    return "case_" + digest_of([tables, prepared.problem.probe.answers, *corrections])[:12]
+    return "case_" + digest_of([tables, prepared.problem.probe.answers, *corrections, *sorted(ordered)])[:12]
 
 
 def _case(job: Job, changes: dict[str, Any], repeats: int, reference: float | None) -> _Case:
@@ -59,7 +62,7 @@ def _case(job: Job, changes: dict[str, Any], repeats: int, reference: float | No
         prepared = prepare(job.changed(changes))
         require_memory(prepared.stages)
     except InputError as error:
-        where = ", ".join(f"{key} = {shown(value)}" for key, value in changes.items())
+        where = ", ".join(f"{key} = {shown(hide(key, value))}" for key, value in changes.items())
         raise InputError(f"With {where}: {error}" if where else str(error)) from error
     measure = prepared.job._method.measure(prepared.problem)
     tables = to_json(prepared.job.to_dict() | {"cluster": {}, "output": {"keep": prepared.job._output.keep}})
@@ -80,7 +83,9 @@ def _as_stored(case: _Case, store: RunStore | None) -> _Case:
         old = RepeatsDesign.of(stage).job
         is_first_release = "shipment" not in RepeatsDesign.of(stage).recipe  # whose parameters were TOML's alone
         wanted = to_json(readable(from_json(tables))) if is_first_release else tables
-        if stage.name == _stage_name(old, case.prepared) and with_new_defaults(old) | {"cluster": {}} == wanted:
+        names = _stage_name(old, case.prepared), _stage_name(old, case.prepared, with_orders=False)
+        is_same = with_new_defaults(old) | {"cluster": {}} == wanted and orders(old["model"]) == orders(wanted["model"])
+        if stage.name in names and is_same:
             return dataclasses.replace(case, stage=dataclasses.replace(stage, scenarios=case.stage.scenarios))
     return case
 

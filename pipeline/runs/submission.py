@@ -2,11 +2,14 @@
 
 import contextlib
 import os
+import shlex
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from scrflow.deploy.cluster import ClusterSetupError
+from scrflow.deploy.settings import ClusterSettings
 from scrflow.deploy.slurm.commands import JobId, NoAnswer, squeue
 from scrflow.deploy.slurm.logs import log_file, log_folder, make_log_folder
 from scrflow.deploy.slurm.scripts import TURN, Script, clusters_named, coordinator_script
@@ -14,11 +17,18 @@ from scrflow.pipeline.job import Job
 from scrflow.pipeline.loading.listing import to_be_copied
 from scrflow.pipeline.runs.preparation import check_store, find_store, prepare, run_name
 from scrflow.pipeline.runtime import stopping
+from scrflow.pipeline.schema.job_file import parse_settings, shown_argument, with_changes
 from scrflow.storage.claim import live_coordinator
 from scrflow.storage.files import Files, open_files
+from scrflow.storage.hidden import hide, in_clear, scrubbed, secret_words
 from scrflow.tasks.errors import InputError
 
 _RETRY_SECONDS = 5.0
+_SETUP_READER = (
+    "import pathlib, sys; from scrflow.pipeline.schema.job_file import read_tables; "
+    'lines = read_tables(pathlib.Path(sys.argv[1]))["cluster"]["setup"]; '
+    'print(lines if isinstance(lines, str) else "\\n".join(lines))'
+)
 
 
 def _queue_once(script: Script, files: Files, logs: Path, say: Callable[[str], None]) -> JobId:
@@ -42,6 +52,18 @@ def _queue_once(script: Script, files: Files, logs: Path, say: Callable[[str], N
             time.sleep(_RETRY_SECONDS)
 
 
+def _shown_cluster(job: Job, job_file: Path, settings: Sequence[str]) -> ClusterSettings:
+    """For a script that is printed. It reads its set-up lines from the job file, and stops if it lacks a secret."""
+    secret = in_clear(job.to_dict()).keys()
+    lacking = {*in_clear(with_changes({}, parse_settings(settings))), *(key for key in secret if "directives" in key)}
+    setup = [f"echo {shlex.quote(f'{key} is hidden here. Use scrflow submit.')} >&2; exit 1" for key in sorted(lacking)]
+    if "cluster.setup" in secret - lacking:
+        reader = shlex.join([sys.executable, "-P", "-c", _SETUP_READER, str(job_file.absolute())])
+        setup.append(f'setup=$({reader}) || exit; eval "$setup"  # a submitted script has the lines themselves')
+    shown = hide("cluster", job._cluster.model_dump(include={"directives", "driver_directives"}))
+    return job._cluster.model_copy(update=shown | {"setup": setup})
+
+
 def submit(
     job: Job, job_file: Path, store: str, settings: Sequence[str], say: Callable[[str], None], *, dry_run: bool
 ) -> str:
@@ -60,12 +82,13 @@ def submit(
     arguments += [f"--workers={workers}"] if cluster.kind == "local" else []
     try:
         logs = log_folder(cluster, job._folder)
-        script = coordinator_script(cluster, run_name(files), logs, arguments, workers)
         if dry_run:
-            return str(script).rstrip()
+            shown, words = _shown_cluster(job, job_file, settings), [*map(shown_argument, arguments)]
+            return str(coordinator_script(shown, run_name(files), logs, words, workers)).rstrip()
+        script = coordinator_script(cluster, run_name(files), logs, arguments, workers)
         queued = _queue_once(script, files, logs, say)
     except ClusterSetupError as error:
-        raise InputError(str(error)) from error
+        raise InputError(scrubbed(str(error), secret_words(job.to_dict()))) from None
     return f"Submitted batch job {queued}\nLog:   {log_file(logs, 'driver', queued.number)}\nStore: {files.location}"
 
 

@@ -98,7 +98,7 @@ class Site:
     @classmethod
     def of(cls, job: Job) -> "Site":
         harmless = tuple(job._model.get("harmless_changes", ()))
-        return cls(job._folder, None, frozenset(secret_words(job.to_dict())), harmless)
+        return cls(job._folder, job._lost, frozenset(secret_words(job.to_dict())), harmless)
 
     def _changed(self, marks: Mapping[str, str]) -> dict[str, str]:
         return {
