@@ -34,5 +34,5 @@ def give_back() -> None:
     os.environ.update(json.loads(os.environ.pop(_USERS_COUNTS, "{}")))
     # numba would read its variables again when it next compiles, and raise if its threads had started by then.
     config.reload_config()
-    config.NUMBA_NUM_THREADS = 1  # type: ignore[attr-defined]
+    config.NUMBA_NUM_THREADS = 1
     is_own_worker = True

@@ -23,11 +23,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def _jit_enabled() -> Iterator[None]:
     """Kernels cannot run as plain Python, so NUMBA_DISABLE_JIT is left to apply to the user's functions alone."""
     with global_compiler_lock:
-        asked, config.DISABLE_JIT = config.DISABLE_JIT, 0  # type: ignore[attr-defined]
+        asked, config.DISABLE_JIT = config.DISABLE_JIT, 0
         try:
             yield
         finally:
-            config.DISABLE_JIT = asked  # type: ignore[attr-defined]
+            config.DISABLE_JIT = asked
 
 
 class _Compiler(WideCompiler):
