@@ -42,7 +42,6 @@ class _Comparison:
         self._old = Shipment.from_document(stored) if stored else Shipment(named)
         self._here = functools.partial(shipment.as_here, self._old.working_folder)
         self._old_outputs = set(map(self._here, self._old.outputs))
-        self._old_origins = {Path(self._here(p.origin)) for p in self._old.parcels.values() if p.role != "spare"}
 
     @functools.cached_property
     def _stored(self) -> dict[str, bytes]:
@@ -65,10 +64,15 @@ class _Comparison:
     def _was_left(self, origin: str) -> bool:
         return any(Path(origin).is_relative_to(self._here(left)) for left in self._old.left)
 
+    @functools.cached_property
+    def _held(self) -> set[Path]:
+        """The files that the store holds. If its copy is damaged, their folders stand for them."""
+        parcels = self._old.parcels.values()
+        origins = self._old.held(self._stored) if self._stored else {p.origin for p in parcels if p.role != "spare"}
+        return {Path(self._here(origin)) for origin in origins}
+
     def _was_held(self, path: Path) -> bool:
-        above = self._old_origins.intersection(path.parents)
-        had_all = not self._old.is_fully_watched  # an earlier release packed hidden files and links too
-        return path in self._old_origins or any(had_all or folders.is_member(folder, path) for folder in above)
+        return path in self._held or (not self._stored and not self._held.isdisjoint(path.parents))
 
     def _is_no_input(self, origin: str) -> bool:
         return self._new.is_left(Path(origin)) or origin in self._new.outputs

@@ -81,7 +81,12 @@ def test_what_no_key_names_is_not_copied_and_may_not_change(tmp_path, where, cap
 
 def test_only_what_is_named_is_copied_and_the_run_lists_it(tmp_path, capsys):
     top = "if __name__ == '__main__':\n    import passwords"
-    files = {"model.py": model("7", top, "**given"), "basis/qx.txt": "", "basis/.named": "", "rates.toml": "a = 1"}
+    files = {
+        "model.py": model("7", top, "**given", "list(os.walk(HERE))"),
+        "basis/qx.txt": "",
+        "basis/.named": "",
+        "rates.toml": "a = 1",
+    }
     files |= dict.fromkeys(["passwords.py", "term/staff.txt", "annuity", "basis/.netrc"], PRIVATE)
     files |= dict.fromkeys(["q3.toml", "basis/q2.toml"], "[cluster]\nsetup = ['export KEY=confidential']")
     given = {"products": ["term", "annuity"], "basis": "./basis", "last": "q3.toml"}
@@ -204,7 +209,9 @@ def as_released(store, folder):
 
 @pytest.fixture
 def released(tmp_path):
-    source = model("np.loadtxt('fees.txt') + np.loadtxt(self.basis + '/zero.txt')", "", "basis")
+    source = model(
+        "np.loadtxt('fees.txt') + np.loadtxt(self.basis + '/zero.txt')", "", "basis", "open('basis/.netrc').close()"
+    )
     files = {"model.py": source, "fees.txt": PRIVATE, "basis/zero.txt": "0", "basis/.netrc": PRIVATE}
     job = project(tmp_path / "mine", files, {"basis": "basis"}, **PROXY)
     run(job, tmp_path / "unit.zarr")
@@ -214,7 +221,7 @@ def released(tmp_path):
 
 def test_a_store_with_files_that_travelled_unasked_goes_on_and_keeps_them(tmp_path, released):
     job, store = released
-    assert run(job, store).blocks_computed == 0
+    assert run(job, store).blocks_computed == run(job, store).blocks_computed == 0
     write(tmp_path / "mine", {"fees.txt": "7.0"})
     with pytest.raises(InputError, match=r"fees\.txt has changed"):
         run(job, store)

@@ -28,7 +28,8 @@ class _Seen:
         def with_parents(paths: set[Path]) -> set[Path]:
             return paths | {parent for path in paths for parent in path.parents}
 
-        self._read = with_parents({path for path in {*watch.read, *watch.listed} if os.path.exists(path)})  # noqa: PTH110
+        listed = {path for path in watch.listed if path.parent not in watch.listed}  # and not passed by in a search
+        self._read = with_parents({path for path in {*watch.read, *listed} if os.path.exists(path)})  # noqa: PTH110
         self._written, self._started_ns = with_parents(watch.written), watch.started_ns
 
     def is_read(self, path: Path) -> bool:

@@ -160,7 +160,8 @@ class Shipment:
             elif not is_idle and not folders.is_job(data):
                 parcels[name], kept[name] = parcel, data
         watched = {origin: seal_of(plain, among=len(unnamed)) for origin, plain in unnamed.items()}
-        return replace(self, parcels=parcels, watched=self.watched | watched), kept
+        is_whole = self.is_fully_watched and all(data == inputs[name] for name, data in kept.items())
+        return replace(self, parcels=parcels, watched=self.watched | watched, is_fully_watched=is_whole), kept
 
     def is_left(self, path: Path) -> bool:
         return any(path.is_relative_to(left) for left in self.left)

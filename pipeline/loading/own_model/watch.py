@@ -82,7 +82,7 @@ class Watch:
 
     def _hear_read(self, name: Any, *, is_plain: bool = False) -> None:
         """What a library reads as it is imported is its own affair."""
-        if (path := _path(name)) is None:
+        if (path := _path(name)) is None or (is_plain and path.is_dir()):  # rmtree opens folders by their bare names
             return
         if path.parent.name == "__pycache__":  # of a module that the model loads by its path
             path = Path(importlib.util.source_from_cache(str(path)))
