@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from scrflow.pipeline.loading.listing import recipe_to_run
 from scrflow.pipeline.loading.recipe import ARRAYS, Recipe, build
+from scrflow.pipeline.loading.stored_files import checked_again
 from scrflow.pipeline.schema.corrections import outdated_notices
 from scrflow.storage.hidden import is_hidden, recipe_with_stand_ins
 from scrflow.storage.manifest import digest_of
@@ -71,7 +72,9 @@ class UnitCopy:
     def of(cls, store: RunStore) -> "UnitCopy":
         """This builds the unit's model, and so runs the source that its store holds."""
         result, manifest, recipe = finished_result(store), store.manifest, recipe_to_run(store)
-        model, fit = build(recipe), result["proxy"]["fit"]
+        if vouched := manifest.job["model"].get("vouched"):  # `resume` may have added some
+            recipe = replace(recipe, parameters=recipe.parameters | {"vouched": vouched})
+        model, fit = build(checked_again(recipe)), result["proxy"]["fit"]
         if recipe.shipment is not None:
             shipment, inputs = recipe.shipment.only_named(recipe.inputs)
             recipe = replace(recipe, shipment=shipment, inputs=inputs)

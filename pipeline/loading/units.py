@@ -118,7 +118,7 @@ class GroupFiles(ModelFiles):
         if self.scenarios is None:
             return read
         varying = [name for name in dict.fromkeys(needed) if tables.get(name, {}).get("distribution") != "fixed"]
-        sample, lines = read_real_world(self.scenarios, load, varying)
+        sample, lines = read_real_world(self.scenarios, load, varying, tables)
         return read + Read({"scenarios": sample.to_arrays()}, lines)
 
     @classmethod

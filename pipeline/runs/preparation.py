@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 from scrflow.pipeline.job import Job
 from scrflow.pipeline.loading.recipe import Recipe, build, load
+from scrflow.pipeline.loading.stored_files import checked_again
 from scrflow.pipeline.methods.planning import Problem, require_room
 from scrflow.pipeline.methods.software import check_requests, range_warnings
 from scrflow.pipeline.runs.fingerprint import fingerprint, require_same
@@ -84,6 +85,7 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
         if recipe is None:
             recipe, model, tried = _loaded(job, trial)
         else:
+            recipe = checked_again(recipe)
             tried = trial(model := build(recipe))
         sources, warnings, found = tried
         problem = Problem(

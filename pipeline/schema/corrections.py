@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from scrflow.pipeline.schema import corrected_models
+from scrflow.pipeline.schema.wrong_tail import wrong_tail
 from scrflow.tasks.stage import Document
 
 
@@ -100,8 +101,11 @@ def unknown_corrections(applied: Collection[str]) -> list[str]:
 
 def outdated_notices(job: Document, applied: Collection[str]) -> list[str]:
     """For the reader of a stored result."""
-    return [
+    notices = [
         f"This result and its interval predate a correction to scrflow. {correction.reason} "
         "`scrflow resume` computes them again, and deletes nothing."
         for correction in corrections_for(job, applied)
     ]
+    if job["model"].get("name") == "external" and (tail := wrong_tail(job["model"])):
+        notices.insert(0, tail)
+    return notices

@@ -4,24 +4,29 @@ Each reader adds to `echo`, if it is given, lines that say which rows were left 
 """
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
 
+from scrflow.storage.samples.doubts import Column, Origin, is_cut
 from scrflow.storage.samples.ids import Keyed, find_ids, fractions_in, is_id_heading, is_numbering, join
+from scrflow.storage.samples.items import item_columns, refuse_liability
 from scrflow.storage.samples.options import SampleFiles, ScenarioFile
 from scrflow.storage.samples.strays import check_odd_ids, check_panel, check_steps
+from scrflow.storage.samples.weights import unequal_weights, weights_error
 from scrflow.storage.tables import Problems, Table, TableFile, find_table, folded, read_grid
 from scrflow.storage.tables.columns import choices, filled_columns, holds_numbers, named, row_indexes
 from scrflow.storage.tables.grid import column_letters
 from scrflow.storage.tables.numbers import looks_numeric
 from scrflow.storage.tables.problems import quoted
-from scrflow.tasks.arrays import Floats
+from scrflow.storage.tables.wording import alike, words
+from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.errors import InputError
 
-__all__ = ["Load", "SampleFiles", "ScenarioFile", "read_fitting", "read_scenarios", "read_valued"]
+__all__ = ["Load", "SampleFiles", "ScenarioFile", "Valued", "read_fitting", "read_scenarios", "read_valued"]
 
 Load: TypeAlias = Callable[[str], bytes]
 """The content of the file that a job names."""
@@ -29,6 +34,12 @@ Load: TypeAlias = Callable[[str], bytes]
 _VALUE = ("value", "result", "own_funds", "pvfp")
 _STANDARD_ERROR = ("standard_error", "stderr", "stderror")
 _ID = ("id", "scenario", "scenario_id", "stress")
+
+
+@dataclass(frozen=True, eq=False)
+class Valued(Sample):
+    origin: Origin = field(kw_only=True)
+    has_items: bool = field(kw_only=True)
 
 
 class _File:
@@ -44,7 +55,8 @@ class _File:
         keep_summaries: bool = False,
     ) -> None:
         self.id_column = (options.id_column if isinstance(options, ScenarioFile) else None) or id_column
-        grid = read_grid(options.file, load(options.file), options)
+        data = load(options.file)
+        grid, self._end = read_grid(options.file, data, options), data[-400:]
         self.table = find_table(grid, options, [*_ID, *expected, self.id_column or ""], keep_summaries=keep_summaries)
         self.filters = {named(self.table, "where", heading) for heading in options.where}
         self.used: set[int] = set()
@@ -63,6 +75,35 @@ class _File:
             raise InputError(f"{table.name}: column {quoted(table.headings[found[0]])} would be read for two purposes.")
         self.used.update(found)
         return found[0] if found else None
+
+    def claim_values(self, stated: str | None, items: Mapping[str, float]) -> dict[int, float]:
+        """Each column of values, with its weight in own funds. None yet, if no key and no usual heading tells."""
+        table = self.table
+        if stated and items:
+            column = named(table, "value_column", stated)
+            if not _is_item(table, column, items):
+                self.used.update(i for i in filled_columns(table) if _is_item(table, i, items))
+                items = {}
+            elif len(items) > 1:
+                raise InputError(
+                    f"{table.name}: value_column names {quoted(table.names[column])}, which is only one of "
+                    "model.items. Remove value_column, and the value is their weighted sum."
+                )
+        if not items:
+            value = self.claim("value_column", stated, _VALUE)
+            return {} if value is None else {value: 1.0}
+        weights = item_columns(table, items)
+        if twice := sorted(self.used.intersection(weights)):
+            raise InputError(f"{table.name}: column {quoted(table.headings[twice[0]])} would be read for two purposes.")
+        self.used.update(weights)
+        return weights
+
+    def column(self, column: int, problems: Problems, order: Integers, low: float = -np.inf) -> Column:
+        """Its numbers in the rows of `order`."""
+        table, needed = self.table, np.isin(np.arange(len(self.table)), order)
+        numbers = table.numbers(column, problems, low=low, needed=needed)[order]
+        cut = bool(needed[-1]) and is_cut(table, column, self._end)
+        return Column(table.name, f"column {quoted(table.names[column])}", numbers, table.body.rows[order], cut)
 
     def claim_drivers(self, drivers: Sequence[str]) -> list[int]:
         columns = [self.table.require(name) for name in drivers]
@@ -112,6 +153,10 @@ class _File:
         return rest[0]
 
 
+def _is_item(table: Table, column: int, items: Collection[str]) -> bool:
+    return any(alike(item, name) for item in items for name in (table.names[column], table.headings[column]))
+
+
 def _is_rival(table: Table, column: int, known: int, used: Collection[int]) -> bool:
     """As "value_2023" and pandas' "value.1" are to "value"."""
     heading = folded(table.headings[column])
@@ -159,14 +204,24 @@ def read_scenarios(
     drivers: Sequence[str] | None = None,
     *,
     ids_optional: bool = False,
+    other_drivers: Collection[str] = (),
     echo: list[str] | None = None,
 ) -> Sample:
     """Scenarios with no values, in the file's order. `drivers` are the columns to read: by default all but the id.
 
     With `ids_optional`, each row stands for itself: ids may repeat, and without them the rows are numbered from 1.
+    Otherwise the rows are equally likely. `other_drivers` are not read, and are known to be no weights.
     """
     file, problems = _File(options, load, drivers or (), keep_summaries=ids_optional), Problems()
     columns = file.claim_drivers(drivers or ())
+    table = file.table
+    used = [*columns, *(i for i in filled_columns(table) if _is_item(table, i, other_drivers))]
+    ids = [named(table, "id_column", file.id_column)] if file.id_column else filled_columns(table)[:2]
+    weights = unequal_weights(table, used, ids, is_filtered=bool(options.where)) if drivers else None
+    if weights is not None and not ids_optional:
+        raise weights_error(table, weights)
+    if weights is not None and echo is not None:
+        echo.append(f"{table.name}: column {quoted(weights)} is not used. Each row gets its own value, with no weight.")
     if ids_optional and drivers:
         keyed = find_ids(file.table, file.id_column, file.used, optional=True)
     else:
@@ -175,60 +230,106 @@ def read_scenarios(
     columns = columns or _drivers(file, keyed)
     inputs = _numbers(file.table, columns, problems)
     problems.raise_any()
-    ids = keyed.ids() if keyed.candidates else np.arange(1, len(file.table) + 1).astype(str)
+    labels = keyed.ids() if keyed.candidates else np.arange(1, len(file.table) + 1).astype(str)
     if echo is not None:
         echo += file.table.notes
-    return Sample(ids, tuple(drivers or (file.table.headings[column] for column in columns)), inputs)
+    return Sample(labels, tuple(drivers or (file.table.headings[column] for column in columns)), inputs)
+
+
+def _error_scale(errors: Column, table: Table, weights: Mapping[int, float], *, is_stated: bool) -> float:
+    """The items' errors are correlated, since they share their paths, so only that of their sum will do."""
+    if len(weights) == 1:
+        return abs(next(iter(weights.values())))
+    if not is_stated or any(f" {words(table.headings[i])} " in f" {words(errors.heading)} " for i in weights):
+        raise InputError(
+            f"{errors.file}: {errors.heading} may hold the standard error of a single item, which does not give that "
+            "of own funds. If it is that of the weighted sum of model.items, give it a heading without an item's name. "
+            "Set `error_column` to confirm it."
+        )
+    return 1.0
 
 
 def read_valued(
-    files: SampleFiles, load: Load, drivers: Sequence[str] | None = None, echo: list[str] | None = None
-) -> Sample:
-    """Scenarios with their values, in the order of `inputs`."""
-    inputs = _File(files.inputs, load, drivers or (), files.id_column)
+    files: SampleFiles,
+    load: Load,
+    drivers: Sequence[str] | None = None,
+    echo: list[str] | None = None,
+    items: Mapping[str, float] | None = None,
+    *,
+    uses_errors: bool = True,
+) -> Valued:
+    """Scenarios with their own funds, in the order of `inputs`. `items` are the columns of values, with weights."""
+    items = items or {}
+    inputs = _File(files.inputs, load, [*(drivers or ()), *items], files.id_column)
     columns = inputs.claim_drivers(drivers or ())
-    results = _File(files.results, load, _VALUE, files.id_column) if files.results else inputs
+    results = _File(files.results, load, [*_VALUE, *items], files.id_column) if files.results else inputs
     error = None if files.standard_errors else results.claim("error_column", files.error_column, _STANDARD_ERROR)
-    value = results.claim("value_column", files.value_column, _VALUE)
+    weights = results.claim_values(files.value_column, items)
+    inputs.used.update(i for i in filled_columns(inputs.table) if _is_item(inputs.table, i, items))
     keyed, notes = inputs.keyed(), [*inputs.table.notes]
     if files.results:
         valued = results.keyed()
         order = join(keyed, valued, spare=False)
-        value = results.only(valued, "value_column") if value is None else value
+        weights = weights or {results.only(valued, "value_column"): 1.0}
         notes += results.table.notes
         if keyed.is_index or valued.is_index:
             notes.append(f"{inputs.table.name} and {results.table.name} are joined on a row index, for want of ids.")
     else:
         order = np.arange(len(keyed.rows()))
-    if value is None:
+    if not weights:
         advice = choices(inputs.table, "value_column", inputs.spare(keyed))
         raise InputError(
             f"{inputs.table.name} has no column of values. If they are elsewhere, give `results`. {advice}"
         )
+    table = results.table
+    if has_items := _is_item(table, first := next(iter(weights)), items):
+        terms = " ".join(f"{weight:+g} x {quoted(table.names[column])}" for column, weight in weights.items())
+        notes.append(f"{table.name}: own funds are {terms.removeprefix('+')}.")
+    else:
+        refuse_liability(table, first)
+        if items:
+            notes.append(f"{table.name}: own funds are column {quoted(table.names[first])}, in place of model.items.")
 
     columns, problems = columns or _drivers(inputs, keyed), Problems()
-    state = _numbers(inputs.table, columns, problems)
-    values = results.table.numbers(value, problems)[order]
-    errors = None if error is None else results.table.numbers(error, problems, low=0)[order]
+    state = [inputs.column(column, problems, np.arange(len(order))) for column in columns]
+    parts = [results.column(column, problems, order) for column in weights]
+    errors = None if error is None else results.column(error, problems, order, low=0)
     if files.standard_errors:
         other = _File(files.standard_errors, load, _STANDARD_ERROR, files.id_column)
         error = other.claim("error_column", files.error_column, _STANDARD_ERROR)
         with_errors = other.keyed()
         error = other.only(with_errors, "error_column") if error is None else error
-        errors = other.table.take(join(keyed, with_errors, spare=True)).numbers(error, problems, low=0)
+        errors = other.column(error, problems, join(keyed, with_errors, spare=True), low=0)
         notes += other.table.notes
     problems.raise_any()
     if echo is not None:
         echo += notes
-    names = tuple(drivers or (inputs.table.headings[column] for column in columns))
-    return Sample(keyed.ids(), names, state, values, errors)
+    scale = _error_scale(errors, table, weights, is_stated=bool(files.error_column)) if errors and uses_errors else 1.0
+    return Valued(
+        keyed.ids(),
+        tuple(drivers or (inputs.table.headings[column] for column in columns)),
+        np.array([column.numbers for column in state]),
+        np.sum([weight * part.numbers for part, weight in zip(parts, weights.values(), strict=True)], axis=0),
+        None if errors is None else scale * errors.numbers,
+        has_items=has_items,
+        origin=Origin(
+            tuple(file.file for file in (files.inputs, files.results) if file),
+            state,
+            parts,
+            [errors] if errors and uses_errors else [],
+        ),
+    )
 
 
 def read_fitting(
-    files: SampleFiles, load: Load, drivers: Sequence[str] | None = None, echo: list[str] | None = None
-) -> Sample:
+    files: SampleFiles,
+    load: Load,
+    drivers: Sequence[str] | None = None,
+    echo: list[str] | None = None,
+    items: Mapping[str, float] | None = None,
+) -> Valued:
     """As `read_valued`, and every driver must vary: a proxy would silently ignore one that does not."""
-    sample, problems = read_valued(files, load, drivers, echo), Problems()
+    sample, problems = read_valued(files, load, drivers, echo, items, uses_errors=False), Problems()
     for name, column in sample.state.items():
         if np.ptp(column) <= 1e-13 * np.abs(column).max():
             problems.add(

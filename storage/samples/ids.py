@@ -30,7 +30,7 @@ def is_id_heading(heading: str) -> bool:
     return bool(_ID_HEADING.fullmatch(folded(heading)))
 
 
-def _key(cell: str) -> str:
+def id_key(cell: str) -> str:
     """7, 007 and 7.0 are one id, and so are 100000, 100,000 and R's 1e+05: programs turn each into the other."""
     if cell.isdecimal():
         return cell.lstrip("0") or "0"
@@ -43,7 +43,7 @@ def _key(cell: str) -> str:
 
 def fractions_in(table: Table, column: int) -> list[str]:
     cells = table.text(column)[:100].tolist()
-    return [cell for cell in cells if "%" not in cell and looks_numeric(cell) and re.search(r"[.,]\d", _key(cell))]
+    return [cell for cell in cells if "%" not in cell and looks_numeric(cell) and re.search(r"[.,]\d", id_key(cell))]
 
 
 def _is_distinct(table: Table, column: int) -> bool:
@@ -76,7 +76,7 @@ class Keyed:
         cells = table.text(column).tolist()
         table.reject(table.text(column) == "", column, problems, "a scenario id")
         rows: dict[str, int] = {}
-        earliest = np.array([rows.setdefault(_key(cell), row) if cell else row for row, cell in enumerate(cells)])
+        earliest = np.array([rows.setdefault(id_key(cell), row) if cell else row for row, cell in enumerate(cells)])
         repeated = earliest != np.arange(len(cells))
         problems.add_rows(
             repeated,

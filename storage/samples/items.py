@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from scrflow.storage.tables import Table, folded
 from scrflow.storage.tables.columns import same_cells
@@ -40,8 +40,23 @@ def names_a_liability(heading: str) -> bool:
     return any(map(_LIABILITY_WORD.search, (text, folded(heading)))) or bool(_LIABILITY_STEM.search(folded(heading)))
 
 
-def _key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
+def items_line(liability: str) -> str:
+    key = liability if re.fullmatch(r"[A-Za-z0-9_-]+", liability) else json.dumps(liability, ensure_ascii=False)
+    return f"items = {{ {key} = -1 }}"
+
+
+def check_items(items: Mapping[str, float], drivers: Collection[str]) -> None:
+    for item, weight in items.items():
+        if weight == 0 or not item.strip():
+            raise InputError(
+                f"model.items: {quoted(item)} has a weight of {weight:g}. Give each column's heading a weight other "
+                "than 0: 1 for an asset, and -1 for a liability."
+            )
+        if any(alike(item, name) for name in (*drivers, "id", "paths", "seed")):
+            raise InputError(
+                f"model.items: {quoted(item)} is the name of a driver, or of a column that says which scenario a row "
+                "is. An item is a result of the valuation. Rename one of them."
+            )
 
 
 def refuse_liability(table: Table, column: int) -> None:
@@ -50,7 +65,7 @@ def refuse_liability(table: Table, column: int) -> None:
         raise InputError(
             f"{table.name}: column {quoted(name)} seems to hold a liability or a loss. Values are read as own funds, "
             "so the SCR would come from the scenarios in which it falls. Give its sign in [model], with no "
-            f"value_column:\n  items = {{ {_key(name)} = -1 }}\n"
+            f"value_column:\n  {items_line(name)}\n"
             f"Any model.value0 then has that sign too. If more of {quoted(name)} is better, write 1 for -1."
         )
 

@@ -26,7 +26,7 @@ def read(reader=read_fitting, drivers=None, options=None, **texts):
     "files",
     [
         {"inputs": INPUTS, "results": RESULTS, "standard_errors": "id,Output\n9,\n2,2\n1,1\n1.000,3\n"},
-        {"inputs": INPUTS, "results": "id,stderr,BEL\n2,2,20\n1,1,10\n1000,3,30\n"},
+        {"inputs": INPUTS, "results": "id,stderr,NAV\n2,2,20\n1,1,10\n1000,3,30\n"},
         {"inputs": "n,rate,value,lapse,Standard error\n1,0.01,10,1.5,1\n2,0.02,20,0.5,2\n1000,0.03,30,1,3\n"},
     ],
 )

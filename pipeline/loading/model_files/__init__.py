@@ -70,6 +70,11 @@ class ModelFiles(Keys):
         raise NotImplementedError
 
     @classmethod
+    def check_stored(cls, parameters: dict[str, Any], arrays: Callable[[], Arrays]) -> list[str]:
+        """Warnings about what an earlier release read, or an InputError. `parameters` are all of the model's keys."""
+        return []
+
+    @classmethod
     def inner_models(cls, arrays: Callable[[], Arrays]) -> dict[str, tuple[Document, dict[str, bytes]]]:
         """The recipe and the inputs of each model that `arguments` builds, by a name for it."""
         return {}

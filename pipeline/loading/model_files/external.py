@@ -1,15 +1,22 @@
 """The files of model `external`: valued scenarios to fit and to validate on, and real-world scenarios."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
+import numpy as np
 from pydantic import Field, field_validator
 
 from scrflow.pipeline.loading.model_files import Arrays, Load, ModelFiles, Read
+from scrflow.pipeline.schema.wrong_tail import wrong_tail
 from scrflow.storage import samples
-from scrflow.storage.samples import SampleFiles, ScenarioFile, read_fitting, read_scenarios, read_valued
+from scrflow.storage.samples import SampleFiles, ScenarioFile, Valued, read_fitting, read_scenarios, read_valued
+from scrflow.storage.samples.doubts import Origin, review
+from scrflow.storage.samples.ids import id_key
+from scrflow.storage.samples.items import check_items
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.errors import InputError
+
+_CHECKED = "is_checked"  # beside the fitting arrays of a store; earlier releases took every value on trust
 
 
 class ValidationFiles(SampleFiles):
@@ -25,10 +32,12 @@ def _loader(key: str, files: SampleFiles, load: Load) -> samples.Load:
     return lambda name: load(f"{key}.{keys[name]}", name)
 
 
-def read_real_world(file: ScenarioFile, load: Load, drivers: Sequence[str]) -> tuple[Sample, list[str]]:
-    """The scenarios of the key `scenarios`, and lines that say what was read."""
+def read_real_world(
+    file: ScenarioFile, load: Load, drivers: Sequence[str], declared: Collection[str] = ()
+) -> tuple[Sample, list[str]]:
+    """The scenarios of the key `scenarios`, and lines that say what was read. `declared` are all the job's drivers."""
     notes: list[str] = []
-    sample = read_scenarios(file, lambda name: load("scenarios", name), drivers, echo=notes)
+    sample = read_scenarios(file, lambda name: load("scenarios", name), drivers, other_drivers=declared, echo=notes)
     return sample, [
         f"{file.file}: {len(sample):,} equally likely real-world scenarios of {', '.join(drivers)}.",
         *notes,
@@ -55,8 +64,10 @@ class ExternalFiles(ModelFiles):
         return [value] if isinstance(value, str | dict) else value
 
     def read(self, parameters: dict[str, Any], load: Load) -> Read:
-        takes_requests = parameters.get("command") or parameters.get("exchange")
-        if self.fitting is None and not takes_requests:
+        check_items(
+            parameters.get("items") or {}, [*parameters.get("risk_drivers", {}), *(parameters.get("drivers") or ())]
+        )
+        if self.fitting is None and not _takes_requests(parameters):
             raise InputError(
                 'model.fitting: missing. Name the valued scenarios, as in fitting = { inputs = "design.csv", '
                 'results = "results.csv" }. `scrflow design JOB --out design.csv` writes scenarios to value. Or let '
@@ -75,20 +86,22 @@ class ExternalFiles(ModelFiles):
         if self.fitting is None:
             read, drivers = Read({}), list(tables)
         else:
-            read = self._valued(self.fitting, parameters.get("drivers"), load)
+            read = self._valued(self.fitting, parameters, load)
             drivers = read.arrays["fitting"]["drivers"].tolist()
         if self.scenarios is None:
             return read
-        sample, lines = read_real_world(self.scenarios, load, [name for name in drivers if name not in fixed])
+        sample, lines = read_real_world(self.scenarios, load, [name for name in drivers if name not in fixed], tables)
         return Read(read.arrays | {"scenarios": sample.to_arrays()}, read.echo + lines, read.warnings)
 
-    def _valued(self, of_fit: SampleFiles, drivers: Sequence[str] | None, load: Load) -> Read:
+    def _valued(self, of_fit: SampleFiles, parameters: dict[str, Any], load: Load) -> Read:
         notes: list[str] = []
-        fitting = read_fitting(of_fit, _loader("fitting", of_fit, load), drivers, notes)
-        arrays, warnings = {"fitting": fitting.to_arrays()}, []
+        items = parameters.get("items")
+        fitting = read_fitting(of_fit, _loader("fitting", of_fit, load), parameters.get("drivers"), notes, items)
+        arrays, sets, warnings = {"fitting": fitting.to_arrays() | {_CHECKED: np.array(True)}}, [fitting], []
         echo = [f"{of_fit.inputs.file}: {len(fitting):,} fitting scenarios of {', '.join(fitting.drivers)}."]
         for i, files in enumerate(self.validation):
-            sample = read_valued(files, _loader(f"validation.{i}", files, load), fitting.drivers, notes)
+            sample = read_valued(files, _loader(f"validation.{i}", files, load), fitting.drivers, notes, items)
+            sets.append(sample)
             arrays[f"validation {i}"] = sample.to_arrays()
             noise = "taken as exact" if sample.standard_errors is None else "with standard errors"
             echo.append(f"{files.inputs.file}: {len(sample):,} validation points, {noise}.")
@@ -97,7 +110,25 @@ class ExternalFiles(ModelFiles):
                     f'Validation set "{files.label}" is not out of sample: {repeated:,} of its points are fitting '
                     "scenarios, with the same values. Value other points."
                 )
-        return Read(arrays, echo + notes, warnings)
+        if not _takes_requests(parameters):
+            _require_use(sets, parameters)
+        vouched = _review([(sample, sample.origin) for sample in sets], parameters)
+        return Read(arrays, echo + notes + vouched, warnings)
+
+    @classmethod
+    def check_stored(cls, parameters: dict[str, Any], arrays: Callable[[], Arrays]) -> list[str]:
+        """Where software corrects the proxy, its answers are dear and decide the SCR, so the store goes on."""
+        tail = wrong_tail(parameters)
+        if _takes_requests(parameters):
+            return [tail] if tail else []
+        if tail:
+            raise InputError(tail)
+        if _CHECKED not in (found := arrays())["fitting"]:
+            files = cls.model_validate({key: parameters[key] for key in ("fitting", "validation") if key in parameters})
+            groups = {"fitting": files.fitting} | {f"validation {i}": of for i, of in enumerate(files.validation)}
+            named = [(Sample.from_arrays(found[g]), (of.results or of.inputs).file) for g, of in groups.items() if of]
+            _review([(sample, Origin.in_a_store(name, sample)) for sample, name in named], parameters)
+        return []
 
     def arguments(self, arrays: Arrays) -> dict[str, Any]:
         found = {group: Sample.from_arrays(parts) for group, parts in arrays.items()}
@@ -109,6 +140,30 @@ class ExternalFiles(ModelFiles):
             "validation": {files.label: found[f"validation {i}"] for i, files in enumerate(self.validation)},
             "scenarios": found.get("scenarios"),
         }
+
+
+def _takes_requests(parameters: dict[str, Any]) -> bool:
+    return bool(parameters.get("command") or parameters.get("exchange"))
+
+
+def _require_use(sets: Sequence[Valued], parameters: dict[str, Any]) -> None:
+    """Without requests, `items` and `vouched` can mean only these files."""
+    if parameters.get("items") and not any(sample.has_items for sample in sets):
+        raise InputError(
+            "model.items would have no effect, since value_column names another column, which is read as own funds. "
+            "Name that column in model.items, and remove value_column."
+        )
+    if vouched := [str(name) for name in parameters.get("vouched", ())]:
+        known = {id_key(name) for sample in sets for name in (*sample.ids.tolist(), *sample.origin.names, "value0")}
+        if unknown := [name for name in vouched if id_key(name) not in known]:
+            raise InputError(f'model.vouched: no fitting or validation file has the id or the name "{unknown[0]}".')
+
+
+def _review(sets: Sequence[tuple[Sample, Origin]], parameters: dict[str, Any]) -> list[str]:
+    """Beside software, the files may be last quarter's, so their value at the base need not be today's."""
+    tables = {} if _takes_requests(parameters) else parameters.get("risk_drivers", {})
+    base = {name: table["base"] for name, table in tables.items() if table.get("base") is not None}
+    return review(sets, parameters.get("value0"), base, parameters.get("vouched", ()))
 
 
 def _rows(sample: Sample) -> set[tuple[float, float]]:

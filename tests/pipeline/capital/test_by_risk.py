@@ -145,7 +145,11 @@ def test_any_method_gives_the_ratio():
 
 
 def test_an_scr_of_zero_has_no_ratio(tmp_path):
-    result = run(external_job(tmp_path / "fit.csv", linear_value(), model=market() | {"value0": 0}, capital={}))
+    result = run(
+        external_job(
+            tmp_path / "fit.csv", linear_value(), model=market() | {"value0": 0, "vouched": ["value0"]}, capital={}
+        )
+    )
     assert result.scr < 0 and result.solvency_ratio is None and "no solvency ratio" in result.warnings[0]
 
 
