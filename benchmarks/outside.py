@@ -11,13 +11,16 @@ from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
-from scrflow.pipeline import Job
+from scrflow.pipeline import InputError, Job
 from scrflow.pipeline.runs.preparation import prepare
 from scrflow.pipeline.runs.repeats import MemoryEngine
+from scrflow.pipeline.runtime.outside.review import Review
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.schema.job_file import parse_settings
+from scrflow.storage.files import open_files
+from scrflow.storage.requests import Answer, Ledger, Request
 from scrflow.tasks.outside.answers import Answers, Waiting
 from scrflow.tasks.outside.stages import is_requested
 
@@ -98,36 +101,89 @@ class DeterministicJump(JointJump):
         return self.exact(x)
 
 
+class LargeJump(Jump):
+    """The default costs 30 SCRs, in 0.1% of the scenarios."""
+
+    def exact(self, x):
+        return super().exact(x) + 250 * self._is_hit(x) - 3000 * (x[14] > 3.09)
+
+
+class DeterministicLargeJump(Deterministic):
+    """A loss of about 30 SCRs when two drivers are far out at once, in 0.1% of the scenarios."""
+
+    def exact(self, x):
+        return super().exact(x) - 3500 * ((x[4] > 1.9) & (x[2] < -1.9))
+
+
+class RarePath(Guarantee):
+    """One inner path in 4,000 costs 30 SCRs, whatever the scenario."""
+
+    def exact(self, x):
+        return super().exact(x) - 5000 * ndtr(-3.48)
+
+    def paths(self, x, z):
+        return super().paths(x, z) - 5000 * (z > 3.48)
+
+
 ENGINES = {
     "guarantee": Guarantee(),
     "jump": Jump(),
     "deterministic": Deterministic(),
     "joint-jump": JointJump(),
     "deterministic-jump": DeterministicJump(),
+    "large-jump": LargeJump(),
+    "deterministic-large-jump": DeterministicLargeJump(),
+    "rare-path": RarePath(),
 }
 
 
-def answer(engine, inputs, paths, seed):
+def normals(seeds, paths):
+    """Each row's, from its seed alone: a 64-bit mix of the seed and the path's number."""
+    numbers = np.arange(paths.sum()) - np.repeat(np.cumsum(paths) - paths, paths)
+    bits = (np.repeat(seeds, paths) << 32 | numbers).astype(np.uint64)
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)) * 2:
+        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(multiplier)
+    return ndtri(((bits >> np.uint64(12)) + 0.5) / 2**52)
+
+
+def answer(engine, inputs, paths, seeds):
     """The mean of each row's paths."""
     rows = np.repeat(np.arange(len(paths)), paths)
-    values = engine.paths(inputs[rows].T, np.random.default_rng(seed).standard_normal(len(rows)))
-    return np.bincount(rows, values) / paths
+    return np.bincount(rows, engine.paths(inputs[rows].T, normals(seeds, paths))) / paths
 
 
 class Answered(MemoryEngine):
-    """As the runner with its desk: the stages that wait for answers are asked for together."""
+    """As the runner with its desk: the stages that wait for answers are asked for together, and answers are checked."""
 
-    def __init__(self, problem, engine):
+    def __init__(self, problem, engine, folder, obeys_seed):
         super().__init__(problem.model, problem.seed)
-        self._engine, self._answers, self.hand_offs, self.paths = engine, Answers(), 0, 0
+        self._engine, self._answers, self._software = engine, Answers(), problem.model.software
         self._waiting = Waiting(problem.model, problem.seed, self._answers, self._keep)
+        self._ledger, self._obeys_seed = Ledger(open_files(folder)), obeys_seed
+        levels = {} if problem.value0 is None else {"value0": problem.value0}
+        self._review = Review(self._ledger, self._software, lambda: levels)
+        self.hand_offs = self.checks = self.paths = 0
 
     def _keep(self, stage, block, values):
         self._blocks[stage.name][block] = values
 
+    def _answer(self, request, why=None):
+        rows = request.rows
+        seeds = (
+            rows.seeds if self._obeys_seed else np.random.default_rng(rows.seeds[-64:]).integers(2**31, size=len(rows))
+        )
+        self.paths, self.checks = self.paths + int(rows.paths.sum()), self.checks + bool(why)
+        self._ledger.put_request(request)
+        self._ledger.put_answer(Answer(request, answer(self._engine, rows.inputs, rows.paths, seeds)[:, None], "", b""))
+
     def _ask(self, rows):
-        self.hand_offs, self.paths = self.hand_offs + 1, self.paths + int(rows.paths.sum())
-        self._answers.add(rows, answer(self._engine, rows.inputs, rows.paths, rows.seeds[:8]))
+        self.hand_offs += 1
+        (request,) = self._review.with_repeats([Request("run", self.hand_offs, 0, self._software.drivers, rows)])
+        self._answer(request)
+        self._review.catch_up(self._answer)
+        assert not any(found.replaces for found in self._ledger.answers), "A true value was replaced."
+        values = self._ledger.values(request)[: request.own]
+        self._answers.add(rows, values, values)
 
     def simulate(self, stage):
         if not is_requested(stage):
@@ -153,11 +209,12 @@ def write_fitting(engine, ranges, path, seed):
     """As an insurer has them: 25,000 scenarios spread over the ranges, with two paths each."""
     count = 1000 if engine.keys.get("deterministic") else 25_000
     inputs = np.random.default_rng(seed).uniform(*np.array(list(ranges.values())).T, (count, len(ranges)))
-    table = np.column_stack([np.arange(count), inputs, answer(engine, inputs, np.full(count, 2), seed + 10**6)])
+    values = answer(engine, inputs, np.full(count, 2), seed * count + np.arange(count))
+    table = np.column_stack([np.arange(count), inputs, values])
     np.savetxt(path, table, "%.8g", ",", header=",".join(["id", *ranges, "value"]), comments="")
 
 
-def measure(name, seeds, changes, from_files):
+def measure(name, seeds, changes, from_files, obeys_seed):
     engine = ENGINES[name]
     value0 = float(engine.exact(np.array([driver["base"] for driver in engine.drivers.values()])))
     model = {"name": "external", "exchange": "unused", "value0": value0, "risk_drivers": engine.drivers} | engine.keys
@@ -170,16 +227,22 @@ def measure(name, seeds, changes, from_files):
                 write_fitting(engine, prepared.problem.model.software.ranges, path := Path(folder, "fit.csv"), seed)
                 prepared = prepare(job.changed({"model.fitting": str(path)}))
         problem = dataclasses.replace(prepared.problem, seed=seed)
-        with computing():
-            result = job._method.estimate(problem, asked := Answered(problem, engine)).findings
-        assert result.inner_paths == asked.paths <= (job._method.budget or 10**6)
-        found.append([result.scr, *result.interval, asked.hand_offs, asked.paths, bool(result.tolerance_met)])
-    scr, low, high, hand_offs, paths, met = np.array(found).T
+        try:
+            with computing(), tempfile.TemporaryDirectory() as folder:
+                result = job._method.estimate(problem, asked := Answered(problem, engine, folder, obeys_seed)).findings
+        except InputError as error:
+            print(f"{name}, seed {seed}: {error}", file=sys.stderr)
+            continue
+        assert result.inner_paths <= min(asked.paths, job._method.budget or 10**6)
+        counts = asked.hand_offs, asked.checks, asked.paths, bool(result.tolerance_met)
+        found.append([result.scr, *result.interval, *counts])
+    scr, low, high, hand_offs, checks, paths, met = np.array(found).T
     print(
         f"{name}: SCR {truth:.2f}; {np.count_nonzero((low <= truth) & (truth <= high))} of {len(scr)} intervals hold it"
         f" ({np.count_nonzero(high < truth)} too low); bias {np.mean(scr) / truth - 1:+.2%}, RMSE "
         f"{np.sqrt(np.mean((scr / truth - 1) ** 2)):.2%}, half-width {np.median(high - low) / 2 / truth:.2%}; "
-        f"{np.mean(paths):,.0f} paths in at most {hand_offs.max():.0f} hand-offs"
+        f"at most {paths.max():,.0f} paths in {hand_offs.max():.0f} hand-offs; {len(scr)} of {len(seeds)} runs finish "
+        f"unaided, {np.count_nonzero(checks)} after at most {checks.max():.0f} request(s) to check"
         + f"; tolerance met in {met.sum():.0f}"
         * bool(job._method.tolerance)
     )
@@ -193,7 +256,8 @@ if __name__ == "__main__":
     parser.add_argument("--set", action="append", default=[])
     parser.add_argument("--no-value0", action="store_true", help="Request today's value too.")
     parser.add_argument("--fitting", action="store_true", help="Start from fitting files.")
+    parser.add_argument("--other-paths", action="store_true", help="A seed gives other paths each time.")
     options = parser.parse_args()
     for name in options.engines:
         changes = parse_settings(options.set) | ({"model.value0": None} if options.no_value0 else {})
-        measure(name, range(*options.seeds), changes, options.fitting)
+        measure(name, range(*options.seeds), changes, options.fitting, not options.other_paths)

@@ -65,9 +65,8 @@ def check_requests(method: Method, problem: Problem, planned: list[Stage]) -> No
         raise InputError(f"method.exchanges: this job needs {needed} hand-offs, as each rests on the last. Raise it.")
     rows = sum(rows_of(stage, software) for stage in planned)
     if limit := passed_row_limit(software, rows):
-        raise InputError(
-            f"The job asks the software for {rows:,} rows, and {limit}. Lower method.outer or method.batches."
-        )
+        remedy = method.smaller(problem.model)
+        raise InputError(f"The job asks the software for {rows:,} rows, and {limit}. To ask for fewer, {remedy}.")
 
 
 def base_row_paths(software: Software, paths: int, fewest: int = 1) -> int:

@@ -165,6 +165,8 @@ def session(
             runner.desk = Desk(context, Terms.of(job._method, software), Site.of(job), runner, progress)
         try:
             with workers, computing():
+                if runner.desk:
+                    runner.desk.open()
                 yield runner
         except ClusterSetupError as error:
             raise InputError(str(error)) from error
@@ -204,7 +206,8 @@ def coordinate(prepared: Prepared, files: Files, client: "Client | None", progre
         findings = findings_of(prepared, runner)
         usage = runner.complete()
         if desk := runner.desk:
-            findings = replace(findings, warnings=findings.warnings + desk.warnings())
+            paths = findings.inner_paths and findings.inner_paths + desk.checking_paths
+            findings = replace(findings, inner_paths=paths, warnings=findings.warnings + desk.warnings())
             findings = with_caveats(findings, prepared.problem, ignores_seed=desk.answers.ignores_seed)
         findings = replace(findings, warnings=_doubts(prepared, files, time.monotonic() - started) + findings.warnings)
         advice = findings.advice + runner.unused_scenarios() + _usage_advice(job, usage)

@@ -24,6 +24,9 @@ class Software:
     licences: int | None
     timeout: float | None
     retries: int
+    items: Mapping[str, float] | None
+    vouched: frozenset[str]
+    corrections: tuple[str, ...]
 
     def inputs(self, state: State) -> Floats:
         """(scenario, driver), as a request gives them: each within its range."""

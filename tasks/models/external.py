@@ -71,6 +71,9 @@ class External(Parameters):
     vouched: list[str] = Field(
         default=[], description="The ids of rows whose values look wrong, and which you have found to be right."
     )
+    corrections: list[str] = Field(
+        default=[], description="Files with the right values of rows that the software has answered wrongly."
+    )
     drivers: list[str] | None = Field(
         default=None, min_length=1, description="The columns to fit on. All but the id and the value if left out."
     )
@@ -92,7 +95,7 @@ class External(Parameters):
         if not self.command and (keys := self._stated(_OF_COMMAND)):
             raise InputError(f"model.{keys[0]} applies to the program of model.command, and there is none.")
         if not (self.command or self.exchange):
-            if keys := self._stated(_OF_SOFTWARE):
+            if keys := self._stated((*_OF_SOFTWARE, "corrections")):
                 raise InputError(f"model.{keys[0]} applies to requests. Give model.command or model.exchange too.")
             return self
         for place, what in (("{request}", "the request"), ("{results}", "the file that it writes")):
@@ -158,6 +161,9 @@ class External(Parameters):
             base=self._space.base,
             command=tuple(self.command) if self.command else None,
             exchange=self.exchange,
+            items=self.items,
+            vouched=frozenset(map(str, self.vouched)),
+            corrections=tuple(self.corrections),
             **{key: getattr(self, key) for key in (*_OF_COMMAND, *_OF_SOFTWARE)},
         )
 

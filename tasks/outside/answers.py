@@ -18,24 +18,28 @@ from scrflow.tasks.outside.rows import Rows, seeds_at
 from scrflow.tasks.outside.stages import SPLIT_SCENARIOS, can_split
 from scrflow.tasks.stage import Block, BlockValues, Stage
 
+_CHOOSING = "/screen"  # ends the stream of rows that only choose which scenarios are valued next
 _FEWEST_REPEATS = 32  # fewer could all be equal by chance, where most paths pay nothing
 
 
 class Answers:
-    """All that a run has, whatever request each came in."""
+    """All that a run believes, whatever request each came in."""
 
     def __init__(self) -> None:
         self._values: dict[bytes, float] = {}
+        self._as_used: dict[bytes, float] = {}
         self._repeats = self._equal_repeats = 0
 
     def __len__(self) -> int:
         return len(self._values)
 
-    def add(self, rows: Rows, values: Floats) -> None:
-        """NaN is no answer. A row keeps its first."""
-        for identity, value in zip(rows.identities(), values.tolist(), strict=True):
+    def add(self, rows: Rows, values: Floats, as_used: Floats) -> None:
+        """NaN is no answer. `as_used` are the values before the corrections that came after a later hand-off."""
+        for identity, value, used in zip(rows.identities(), values.tolist(), as_used.tolist(), strict=True):
             if not math.isnan(value):
                 self._values.setdefault(identity, value)
+            if not math.isnan(used) and used != value:
+                self._as_used.setdefault(identity, used)
         gaps = np.diff(values, prepend=np.nan)[rows.is_repeat()]
         self._repeats += int(np.isfinite(gaps).sum())
         self._equal_repeats += int((gaps == 0).sum())
@@ -43,6 +47,10 @@ class Answers:
     def of(self, rows: Rows) -> Floats:
         """NaN where there is none."""
         return np.array([self._values.get(identity, np.nan) for identity in rows.identities()])
+
+    def for_choosing(self, rows: Rows) -> Floats:
+        """Any values choose without bias. Corrected ones would choose other scenarios than those that are paid for."""
+        return np.array([self._as_used.get(own, self._values.get(own, np.nan)) for own in rows.identities()])
 
     @property
     def ignores_seed(self) -> bool | None:
@@ -67,7 +75,7 @@ class _Valuer:
         places = scenarios[:, None] * max(stage.batches, 2) + np.arange(len(sizes))
         seeds = seeds_at(self.seed, stage.stream, places.ravel())
         rows = Rows(inputs.repeat(len(sizes), axis=0), np.tile(sizes, len(scenarios)), seeds)
-        values = self.answers.of(rows)
+        values = self.answers.for_choosing(rows) if stage.stream.endswith(_CHOOSING) else self.answers.of(rows)
         if (unknown := np.isnan(values)).any():
             self.lacking.setdefault(stage.stream, []).append(rows.take(unknown))
         return np.where(unknown, 0.0, values).reshape(places.shape)

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,10 @@ ROW_LIMIT = 2_000_000
 """Of a run. The coordinator holds them all."""
 
 OWN_COLUMNS = ("id", "paths", "seed", "value")
+
+CheckKind = Literal["repeat", "sample", "again", "near"]
+"""Why a row checks an earlier one. It repeats an ordinary row, a row of a file that is out of line, or a suspect; or it
+is a scenario near a suspect's."""
 
 _MASK = 2**31 - 1
 _SEEDS = _MASK - 1  # from 1 to 2^31 - 2: some generators stall on 0 or on their modulus

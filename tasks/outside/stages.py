@@ -43,7 +43,7 @@ def as_requested(stage: Stage, software: Software, batches: int | None) -> Stage
     elif stage.paths < software.min_paths:
         raise InputError(
             f"model.min_paths is {software.min_paths:,}, and the job gives a scenario {stage.paths:,} paths. "
-            "Raise method.inner, or method.validation.inner."
+            f"Raise method.{'validation.inner' if stage.kind == 'validation' else 'inner'}."
         )
     else:
         stage = replace(stage, batch_paths=_batch_paths(stage, software.min_paths))

@@ -7,18 +7,29 @@ from scrflow.pipeline.methods.guided import sizes
 from scrflow.pipeline.methods.guided.allowance import Allowance
 from scrflow.pipeline.methods.guided.outside_run import OutsideRun
 from scrflow.pipeline.methods.guided.stages import fit_stage
+from scrflow.pipeline.methods.guided.stopping import FRESH_SHARE
 from scrflow.pipeline.methods.lsmc.stages import plan_rows
 from scrflow.pipeline.methods.method import Conclusion, Engine, LaterWork, later_stage
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.rounds import InRounds
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.guided.designer import Designer
+from scrflow.tasks.guided.outlay import FEWEST_PATHS
+from scrflow.tasks.outside.repeats import repeat_count
 from scrflow.tasks.proxy.adaptive import SCENARIOS_PER_TERM
 from scrflow.tasks.stage import Stage
 
 _USUAL_PATHS, _USUAL_VALUATIONS = 10**5, 2000  # a quarter's budget, by which a run to a tolerance sizes its fit
 _CAP = 10  # times that, if the job states no budget
 _PICTURED_SCENARIOS = 2**14
+_SUSPECT_ROWS, _CHECK_SHARE = 24, 0.04
+
+
+def _for_checks(whole: Allowance) -> int:
+    """Room in the budget for the repeats in two later hand-offs, and for asking about a rare loss."""
+    rows = 2 * repeat_count(whole.software) + _SUSPECT_ROWS
+    paths = 1 if whole.software.deterministic else max(whole.least, FEWEST_PATHS // 2)  # of a row of the fit
+    return min(rows * paths, int(_CHECK_SHARE * whole.budget))
 
 
 def _with_paths_needed(findings: Findings, tolerance: float | None, allowance: Allowance) -> Findings:
@@ -27,7 +38,8 @@ def _with_paths_needed(findings: Findings, tolerance: float | None, allowance: A
     if findings.tolerance_met is not False or not (scr and interval and tolerance and findings.inner_paths):
         return findings
     allowed, reach = tolerance * abs(scr), (findings.missed_event_scr or scr) - scr
-    growth = sizes.MARGIN * max(((interval[1] - interval[0]) / 2 / allowed) ** 2, reach / allowed, 1.0)
+    of_rows = max(((interval[1] - interval[0]) / 2 / allowed) ** 2, 1.0) / (1 - FRESH_SHARE)
+    growth = sizes.MARGIN * max(of_rows, reach / allowed)
     needed = int(float(f"{findings.inner_paths * growth:.2g}"))
     unit = "valuations" if allowance.software.deterministic else "paths"
     remedies = [f"raise method.budget to {needed:,}"] * (needed > allowance.budget)
@@ -53,14 +65,15 @@ class OnSoftware:
         assert software is not None
         usual = _USUAL_VALUATIONS if software.deterministic else _USUAL_PATHS
         cap = min(_CAP * usual, software.max_rows or _CAP * usual) if software.deterministic else _CAP * usual
-        allowance = Allowance(software, method.budget or cap)
+        budget = method.budget or cap
+        allowance = Allowance(software, budget - _for_checks(Allowance(software, budget)))
         fit_size = allowance.fit(min(allowance.budget, usual) if method.tolerance else allowance.budget, terms)
         if (given := problem.model.given) and len(given.fitting) < SCENARIOS_PER_TERM * terms:
             raise InputError(
                 f"model.fitting: {len(given.fitting):,} scenarios are too few for a guide of {terms} terms. Remove the "
                 "key, and a fit is requested."
             )
-        return cls(method.model_copy(update={"budget": allowance.budget}), problem, allowance, fit_size)
+        return cls(method.model_copy(update={"budget": budget}), problem, allowance, fit_size)
 
     def _pictured(self) -> Stage:
         return plan_rows(self.problem, "picture", "forecast", _PICTURED_SCENARIOS, drawn=True)

@@ -8,16 +8,53 @@ import numpy as np
 
 from scrflow.pipeline.results.report.tables import Table
 from scrflow.storage.manifest import digest
-from scrflow.storage.requests import Ledger
+from scrflow.storage.requests import CORRECTED, Ledger, Request
 from scrflow.storage.store import RunStore
 
 _MOST_SHOWN = 300
 
 
+def _number(value: float) -> float | None:
+    return None if math.isnan(value) else value
+
+
+def _corrections(ledger: Ledger, request: Request) -> Iterator[list[Any]]:
+    values = np.full(len(request.rows), np.nan)
+    for answer in ledger.of(request):
+        if answer.replaces:
+            for row in np.flatnonzero(answer.replaces.rows).tolist():
+                was, now = _number(float(values[row])), _number(float(answer.values[row]))
+                yield [request.id_of(row), was, now, answer.replaces.by, answer.file, _time(answer.received)]
+            values[answer.replaces.rows] = np.nan
+        values = np.where(np.isnan(values), answer.values, values)
+
+
+def _time(received: str) -> str:
+    return received[:19].replace("T", " ")
+
+
+def _cells(rows: list[list[Any]]) -> list[list[str]]:
+    def cell(own: object) -> str:
+        return "" if own is None else f"{own:.9g}" if isinstance(own, float) else str(own)
+
+    return [[cell(own) for own in row] for row in rows[:_MOST_SHOWN]]
+
+
+def _correction_tables(store: RunStore, ledger: Ledger, requests: list[Request]) -> Iterator[Table]:
+    if rows := [row for request in requests for row in _corrections(ledger, request)]:
+        headings = ["id", "was", "is", "by", "file", "received (UTC)"]
+        note = "By the user, or by a check that asked for the row again. One with no new value was requested anew."
+        yield Table("Corrected answers", headings, rows, _cells(rows), note)
+    results = [part.result for part in store.manifest.superseded if part.result and part.corrections == [CORRECTED]]
+    if rows := [[number, found["scr"], *found["interval"]] for number, found in enumerate(results, start=1)]:
+        note = "They rested on answers that have since been corrected."
+        yield Table("Withdrawn results", ["result", "SCR", "from", "to"], rows, _cells(rows), note)
+
+
 def request_tables(store: RunStore) -> Iterator[Table]:
     ledger = Ledger(store.files)
     ledger.refresh()
-    requests = sorted(ledger.requests.values(), key=lambda request: (request.hand_off, request.part))
+    requests = ledger.in_order()
     if not (requests := [request for request in requests if ledger.of(request)]):
         return
     asked: list[list[Any]] = [
@@ -33,15 +70,18 @@ def request_tables(store: RunStore) -> Iterator[Table]:
         [
             answer.file,
             int(np.isfinite(answer.values).sum()),
-            answer.received[:19].replace("T", " "),
+            _time(answer.received),
             digest(answer.data),
         ]
         for request in requests
         for answer in ledger.of(request)
+        if answer.file
     ]
-    cells = [[str(cell) for cell in row] for row in answers[:_MOST_SHOWN]]
     note = "The store holds each file to the byte. Rows that one left without a number were asked for again."
-    yield Table("Answers", ["file", "rows used", "received (UTC)", "SHA-256"], answers, cells, note, "digests")
+    yield Table(
+        "Answers", ["file", "rows used", "received (UTC)", "SHA-256"], answers, _cells(answers), note, "digests"
+    )
+    yield from _correction_tables(store, ledger, requests)
 
     versions = [list(mark) for mark in dict.fromkeys(m for answer in ledger.answers for m in answer.program.items())]
     if versions:
@@ -49,8 +89,13 @@ def request_tables(store: RunStore) -> Iterator[Table]:
         yield Table("Program", ["file", "SHA-256"], versions, versions, note, "digests")
 
     rows = (
-        [*row, None if math.isnan(value) else value]
+        [*row, *map(_number, values[1:]), _number(values[0])]
         for request in requests
-        for row, value in zip(request.cells(), ledger.values(request).tolist(), strict=True)
+        for row, values in zip(request.cells(), ledger.columns(request).tolist(), strict=True)
     )
-    yield Table.download("Every row and its value", [*requests[0].headings, "value"], rows)
+    checks = [[r.id_of(row), *check] for r in requests for row, check in enumerate(r.checks, start=r.own)]
+    if checks:
+        yield Table.download("Rows that check others", ["id", "checks", "kind"], checks)
+    first = requests[0]
+    items = list(first.items) if first.items and len(first.items) > 1 else []
+    yield Table.download("Every row and its value", [*first.headings, *items, "value"], rows)

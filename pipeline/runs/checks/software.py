@@ -71,7 +71,7 @@ def try_software(prepared: Prepared) -> tuple[list[str], list[Finding]]:
     if software.command is None:
         return lines, [Finding("request", "skipped", f"a person answers the requests, in {software.exchange}")]
     require_program(software, folder)
-    request = Request(run_letters(), 0, 0, software.drivers, rows := _rows(prepared, software))
+    request = Request(run_letters(), 0, 0, software.drivers, rows := _rows(prepared, software), software.items)
     with tempfile.TemporaryDirectory(prefix="scrflow-") as scratch:
         ledger, started = Ledger(open_files(scratch)), time.monotonic()
         if failure := Program(software, Site.of(prepared.job), request, ledger).answer(retries=0):

@@ -11,18 +11,25 @@ from scrflow.pipeline.methods.software import IGNORES_SEED, Terms, passed_row_li
 from scrflow.pipeline.runtime.dispatch import Dispatcher
 from scrflow.pipeline.runtime.operations import WorkerContext
 from scrflow.pipeline.runtime.outside import command
+from scrflow.pipeline.runtime.outside.corrections import take_corrections
 from scrflow.pipeline.runtime.outside.exchange import WAITING, Exchange, instructions
 from scrflow.pipeline.runtime.outside.program import Program
+from scrflow.pipeline.runtime.outside.review import Review
 from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.progress import Progress
 from scrflow.storage.files import StoreError
-from scrflow.storage.requests import Ledger, Request
+from scrflow.storage.manifest import Superseded
+from scrflow.storage.requests import CORRECTED, Ledger, Request
+from scrflow.storage.tables.problems import listed
 from scrflow.tasks.errors import AwaitingAnswers, InputError
 from scrflow.tasks.outside.answers import Answers, Waiting
 from scrflow.tasks.outside.rows import Rows
+from scrflow.tasks.outside.stages import is_requested
+from scrflow.tasks.outside.trend import Trend
 from scrflow.tasks.stage import Block, BlockValues, Stage
 
 _RUN = "name of the run in requests"
+_IN_USE = "corrections in use"  # how many of the ledger's the blocks were made with
 _LETTERS, _NAME_LENGTH = "bcdfghjkmnpqrstvwxz", 6  # no spreadsheet takes these for a number or a date
 
 
@@ -43,23 +50,18 @@ class Services(Protocol):
 
 class Desk:
     def __init__(self, context: WorkerContext, terms: Terms, site: Site, runner: Services, progress: Progress) -> None:
-        store, self._software = context.store, terms.software
+        store, self._software, self._model = context.store, terms.software, context.model
         self._store, self._terms, self._runner, self._progress = store, terms, runner, progress
         self._site, self._ledger = site, Ledger(store.files)
         folder = self._software.exchange
         self._exchange = Exchange(site.folder / Path(folder).expanduser(), self._ledger) if folder else None
-        self.answers, self._added = Answers(), 0
+        self.answers, self._learnt = Answers(), 0
         self._waiting = Waiting(context.model, store.manifest.job["seed"], self.answers, self._write)
-        self._warnings: list[str] = []
         self._take_stock()
+        self._review = Review(self._ledger, self._software, self._levels)
 
     def _write(self, stage: Stage, block: Block, computed: BlockValues) -> None:
         self._store.blocks(stage).write(block, computed)
-
-    def _learn(self) -> None:
-        for answer in self._ledger.answers[self._added :]:
-            self.answers.add(answer.request.rows, answer.values)
-        self._added = len(self._ledger.answers)
 
     def _take_stock(self) -> None:
         """Of the store, and of the answers that have come since it was last open."""
@@ -70,11 +72,59 @@ class Desk:
         site = self._site.with_versions(self._ledger)
         for request in [] if site.lost else list(self._ledger.requests.values()):
             if self._exchange:
-                self._warnings += self._exchange.collect(request)
+                self._exchange.collect(request)
             else:
                 Program(self._software, site, request, self._ledger).take_leftovers()
-        self._learn()
+        for name in self._software.corrections:
+            if site.lost and not Path(name).expanduser().is_absolute():
+                if all(answer.file != name for answer in self._ledger.answers):
+                    raise InputError(site.lost)
+            else:
+                take_corrections(self._ledger, site.folder, name)
         self._store.manifest.decisions.pop(WAITING, None)
+
+    def _levels(self) -> dict[str, float]:
+        value0, given, software = self._model.value0(), self._model.given, self._software
+        if value0 is not None or given is None or given.fitting.values is None:
+            return {} if value0 is None else {"value0": value0}
+        inputs, values = np.column_stack([given.fitting.state[name] for name in software.drivers]), given.fitting.values
+        base = np.array([software.base[name] for name in software.drivers])
+        return {"fitting": Trend.fit(inputs, values, np.ones(len(values), np.int64)).at(base, inputs, values)[0]}
+
+    def open(self) -> None:
+        """Before any stage is started, since a correction makes stored blocks obsolete."""
+        self._use_corrections()
+        try:
+            self._review.catch_up(self._check)
+        finally:
+            self._use_corrections()
+        self._learn()
+
+    def _corrections(self) -> int:
+        return sum(answer.replaces is not None for answer in self._ledger.answers)
+
+    def _use_corrections(self) -> None:
+        """The method's decisions stay, so the same rows are wanted, and no other answer is paid for again."""
+        store, manifest = self._store, self._store.manifest
+        if manifest.decisions.get(_IN_USE, 0) == self._corrections():
+            return
+        if manifest.result:
+            self._progress.say("Some answers have been corrected, so the result is computed again from them all.")
+            manifest.superseded.append(Superseded([CORRECTED], [], {}, manifest.job, manifest.result))
+            manifest.result = None
+        self._runner.save()
+        for stage in filter(is_requested, store.live_stages().values()):
+            for block in store.blocks(stage).recorded():
+                store.blocks(stage).forget(block)
+        manifest.decisions[_IN_USE] = self._corrections()
+        self._runner.save()
+
+    def _learn(self) -> None:
+        for request in self._ledger.in_order():
+            if request.own and self._learnt < request.hand_off <= self._review.believed:
+                values, used = (self._ledger.columns(request, as_used=way)[: request.own, 0] for way in (False, True))
+                self.answers.add(request.rows.take(np.arange(request.own)), values, used)
+        self._learnt = self._review.believed
 
     def add(self, stage: Stage, blocks: list[Block]) -> None:
         self._waiting.add(stage, blocks)
@@ -88,51 +138,98 @@ class Desk:
         if limit := passed_row_limit(self._software, needed):
             raise InputError(f"The run needs {needed:,} rows of the software, and {limit}. Ask for fewer.")
 
-    def _new_requests(self, parts: list[Rows], *, is_shared: bool) -> list[Request]:
+    def _put(self, requests: list[Request]) -> None:
         """They are stored before anything is asked, and after the decisions that they rest on."""
-        run = self._runner.decide(_RUN, run_letters)
-        hand_off = max((request.hand_off for request in self._ledger.requests.values()), default=0) + 1
+        self._store.manifest.decisions.setdefault(_IN_USE, 0)
+        self._runner.save()
+        for request in requests:
+            self._ledger.put_request(request)
+
+    def _new_requests(self, parts: list[Rows], *, is_shared: bool) -> list[Request]:
+        run, hand_off = self._runner.decide(_RUN, run_letters), self._ledger.last_hand_off + 1
         if self._exchange and hand_off > self._terms.exchanges:
             raise InputError(
                 f"method.exchanges: this store has had {hand_off - 1} hand-off(s), and the job needs another. "
                 f"Raise the key to at least {hand_off}."
             )
-        self._runner.save()
-        drivers = self._software.drivers
-        requests = [Request(run, hand_off, n * is_shared, drivers, rows) for n, rows in enumerate(parts, start=1)]
-        for request in requests:
-            self._ledger.put_request(request)
+        drivers, items = self._software.drivers, self._software.items
+        requests = [Request(run, hand_off, n * is_shared, drivers, own, items) for n, own in enumerate(parts, start=1)]
+        self._put(requests := self._review.with_repeats(requests))
         return requests
+
+    def _run(self, requests: list[Request], site: Site) -> None:
+        stored = command.run_all(requests, self._software, site, self._runner.workers(), self._progress)
+        self._ledger.refresh(also=stored)
+        if any(self._ledger.lacking(request).any() for request in requests):  # to go on would be to ask without end
+            raise StoreError(f"Answers that workers stored do not read back from {self._store.files.location}.")
+
+    def _unanswered(self, rows: Rows) -> Rows:
+        """A hand-off that a failure cut short has answers that are not yet believed."""
+        held = Answers()
+        for request in self._ledger.requests.values():
+            if request.hand_off > self._review.believed and request.own:
+                values = self._ledger.values(request)[: request.own]
+                held.add(request.rows.take(np.arange(request.own)), values, values)
+        return rows.take(np.isnan(held.of(rows)))
 
     def _ask(self, rows: Rows) -> None:
         self._require_rows(rows)
         site = self._site.cleared(self._software, self._ledger)
-        if self._exchange:
-            raise self._handed_over(self._exchange, rows)
-        workers = self._runner.workers()
-        slots = command.at_once(self._software, workers.executor.slots)
-        requests = self._new_requests(command.shared_out(rows, slots, self._terms.block_paths), is_shared=True)
-        work = f"{len(rows):,} rows" + f" with {rows.paths.sum():,} paths" * (not self._software.deterministic)
-        self._progress.tell(f"Asking the program for {work}, in {len(requests):,} requests.")
-        self._ledger.refresh(also=command.run_all(requests, self._software, site, workers, self._progress))
+        if self._exchange and (request := self._open_request(rows)):
+            self._store.manifest.result = None
+            purpose = f"This is hand-off {request.hand_off} of at most {self._terms.exchanges}."
+            raise self._handed_over(self._exchange, request, purpose)
+        if len(rows := self._unanswered(rows)):
+            slots = command.at_once(self._software, self._runner.workers().executor.slots)
+            requests = self._new_requests(command.shared_out(rows, slots, self._terms.block_paths), is_shared=True)
+            count, paths = sum(len(own.rows) for own in requests), sum(own.rows.paths.sum() for own in requests)
+            work = f"{count:,} rows" if self._software.deterministic else f"{count:,} rows with {paths:,} paths"
+            self._progress.tell(f"Asking the program for {work}, in {len(requests):,} requests.")
+            self._run(requests, site)
+        self._review.catch_up(self._check, is_all_in=True)
+        self._store.manifest.decisions[_IN_USE] = self._corrections()  # no block has had the values that were replaced
         self._learn()
-        if np.isnan(self.answers.of(rows)).any():  # to go on would be to ask again, without end
-            raise StoreError(f"Answers that workers stored do not read back from {self._store.files.location}.")
 
-    def _handed_over(self, exchange: Exchange, rows: Rows) -> AwaitingAnswers:
+    def _open_request(self, rows: Rows) -> Request | None:
+        """The one that a person is to answer next. None if all of these rows have their answers."""
         wanted = set(rows.identities())
+        for request in self._ledger.in_order():
+            lacking = self._ledger.lacking(request)
+            due = lacking[: request.own] | (request.hand_off > self._review.believed and lacking.any())
+            if not wanted.isdisjoint(request.rows.take(np.flatnonzero(due)).identities()):
+                return request
+        return self._new_requests([rest], is_shared=False)[0] if len(rest := self._unanswered(rows)) else None
 
-        def is_open(request: Request) -> bool:
-            return not wanted.isdisjoint(request.rows.take(np.isnan(self._ledger.values(request))).identities())
+    def _check(self, request: Request, why: str) -> None:
+        site = self._site.cleared(self._software, self._ledger)
+        if request.name not in self._ledger.requests:
+            self._put([request])
+        if self._exchange:
+            purpose = f"{why}. This small request tells which, and does not count as a hand-off."
+            raise self._handed_over(self._exchange, request, purpose)
+        self._progress.tell(f"{why}. Asking the program for {len(request.rows):,} rows to check.")
+        self._run([request], site)
 
-        request = next(filter(is_open, self._ledger.requests.values()), None)
-        request = request or self._new_requests([rows], is_shared=False)[0]
+    def _handed_over(self, exchange: Exchange, request: Request, purpose: str) -> AwaitingAnswers:
         awaited, why = exchange.hand_over(request)
-        self._store.manifest.decisions[WAITING], self._store.manifest.result = awaited, None
+        self._store.manifest.decisions[WAITING] = awaited
         self._runner.save()
-        count = f"This is hand-off {request.hand_off} of at most {self._terms.exchanges}."
-        notes = [f"Warning: {warning}" for warning in self._warnings + [IGNORES_SEED] * bool(self.answers.ignores_seed)]
-        return AwaitingAnswers("\n".join([*notes, why or count, instructions(awaited)]))
+        notes = [f"Warning: {IGNORES_SEED}"] if self.answers.ignores_seed else []
+        return AwaitingAnswers("\n".join([*notes, why or purpose, instructions(awaited)]))
+
+    @property
+    def checking_paths(self) -> int:
+        """Of the answered rows that only check others."""
+        requests = self._ledger.requests.values()
+        return sum(int((r.rows.paths * ~self._ledger.lacking(r))[r.own :].sum()) for r in requests if r.checks)
 
     def warnings(self) -> list[str]:
-        return self._warnings + self._site.warnings(self._software, self._ledger)
+        causes = {"user": "were corrected by hand", "check": "proved wrong when asked for again, and were replaced"}
+        ledger, warnings = self._ledger, []
+        for by, cause in causes.items():
+            rows = (
+                (own, row) for own in ledger.in_order() for row in np.flatnonzero(ledger.replaced(own, by)).tolist()
+            )
+            if ids := [request.id_of(row) for request, row in rows]:
+                warnings.append(f"The answers of {len(ids):,} row(s) {cause}: {listed(ids, 8)}. The report has both.")
+        return warnings + self._site.warnings(self._software, ledger)

@@ -19,7 +19,6 @@ from scrflow.pipeline.runtime.outside.site import CannotAsk, Site, named_files, 
 from scrflow.storage.hidden import COMMAND, HIDDEN, hide, is_hidden, is_plain_argument, scrubbed
 from scrflow.storage.requests import Answer, Ledger, Request
 from scrflow.storage.tables import FILE_BYTES_LIMIT
-from scrflow.storage.tables.problems import listed
 from scrflow.storage.text import as_typed, read_bytes
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.errors import InputError, RunError
@@ -125,7 +124,9 @@ class Program:
     def _without_secrets(self, text: str) -> str:
         """The names of the files that the command names, and of a request's columns, are no secret."""
         named = named_files(self.software.command or (), self.job_folder)
-        return scrubbed(text, self.site.secrets - {*named, *self.request.headings, "value"})
+        return scrubbed(
+            text, self.site.secrets - {*named, *self.request.headings, "value", *(self.request.items or ())}
+        )
 
     def _shown_command(self) -> list[str]:
         assert self.software.command is not None
@@ -165,11 +166,15 @@ class Program:
                 with contextlib.suppress(OSError):
                     folder.rmdir()
 
+    def _write_request(self) -> None:
+        last = self._path("results.csv").read_bytes() if self._path("results.csv").is_file() else b""
+        self._path("request.csv").write_bytes(self.request.csv(self.ledger.lacking(self.request), after=last))
+
     def _run(self, held: int) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
+        self._write_request()
         for part in ("status", "results.csv"):
             self._path(part).unlink(missing_ok=True)
-        self._path("request.csv").write_bytes(self.request.csv(np.isnan(self.ledger.values(self.request))))
         self._path("files.json").write_text(json.dumps(self._file_times()))
         self._path("output.txt").touch(0o600)  # a program may repeat its arguments there
         own = [supervisor.__file__, str(self._path("status")), str(self.software.timeout or 0)]
@@ -197,7 +202,7 @@ class Program:
     def _take(self) -> str | None:
         """Store the results of the last run, if it ended well. Returns what is still wrong."""
         self.ledger.refresh(self.request)
-        if not (lacking := np.isnan(self.ledger.values(self.request))).any():
+        if not (lacking := self.ledger.lacking(self.request)).any():
             return None
         status = self._path("status").read_text("utf-8") if self._path("status").exists() else ""
         if status != "0":
@@ -207,16 +212,16 @@ class Program:
             return f"wrote no file {results}"
         try:
             data = read_bytes(results, "file of results", FILE_BYTES_LIMIT)
-            values = self.request.read(results.name, data, lacking)
+            reading = self.request.read(results.name, data)
         except InputError as error:
             return f"wrote results that cannot be used. {str(error).removesuffix('.')}"
-        if not np.isnan(values).all():
+        if not np.isnan(columns := np.where(lacking[:, None], reading.columns, np.nan)).all():
             if refusal := self.site.refusal(marks := self._inputs()):
                 raise CannotAsk(refusal)
             kept = self._without_secrets(data.decode(errors="surrogateescape")).encode(errors="surrogateescape")
-            self.ledger.put_answer(Answer(self.request, values, results.name, kept, marks))
-        ids = np.array(self.request.ids)[lacking & np.isnan(values)].tolist()
-        return f"gave no number for {len(ids):,} of {len(values):,} rows: {listed(ids, 8)}" if ids else None
+            self.ledger.put_answer(Answer(self.request, columns, results.name, kept, marks))
+        ids = np.array(self.request.ids)[self.ledger.lacking(self.request)].tolist()
+        return f"gave no number for {len(ids):,} of {len(lacking):,} rows: {reading.named(ids)}" if ids else None
 
     def _ending(self, status: str) -> str:
         if status == supervisor.TIMEOUT:
@@ -231,7 +236,7 @@ class Program:
         return f"ended with exit status {status}" if status.isdecimal() else status
 
     def _failure(self, problem: str, runs: int) -> str:
-        self._path("request.csv").write_bytes(self.request.csv(np.isnan(self.ledger.values(self.request))))
+        self._write_request()
         with self._path("output.txt").open("rb") as output:
             longest = 4 * max(map(len, self.site.secrets), default=0)  # so that none is cut before it is found
             output.seek(max(output.seek(0, os.SEEK_END) - _OUTPUT_BYTES - longest, 0))
@@ -270,10 +275,10 @@ class Program:
                     if failures > retries:
                         return self._failure(problem, runs)
                     _wait(min(_PAUSE_SECONDS * (2**failures // 2), _LONGEST_PAUSE_SECONDS))
-                    before = np.isnan(self.ledger.values(self.request)).sum()
+                    before = self.ledger.lacking(self.request).sum()
                     self._run(held)
                     problem, runs = self._take(), runs + 1
-                    failures += not retries or 2 * np.isnan(self.ledger.values(self.request)).sum() > before
+                    failures += not retries or 2 * self.ledger.lacking(self.request).sum() > before
                 self._clear_up()
         except CannotAsk as error:
             self._clear_up()

@@ -137,7 +137,7 @@ def test_damage_costs_a_request_only_if_both_the_chunk_and_the_answer_are_lost(t
 def test_more_scenarios_ask_only_for_the_new_ones(tmp_path):
     run(job := software_job(tmp_path), tmp_path / "store")
     run(job.changed({"method.outer": 1500}), tmp_path / "store")
-    assert len(finished_rows(tmp_path)) == 3000
+    assert len(finished_rows(tmp_path)) == 3000 + 16  # with the repeats
 
 
 def test_check_tries_one_small_request(tmp_path):

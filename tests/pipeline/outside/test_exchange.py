@@ -41,17 +41,14 @@ def test_missing_rows_are_named_and_asked_for_again_and_stale_answers_are_refuse
     with pytest.raises(InputError, match="is not of this request"):
         run(job, store)
     save(request, rows[1:], lambda row: "#DIV/0!" if row is rows[7] else noisy(row))
-    again = next_request(job, store, f'2 of 2,048 rows have no number: "{rows[0]["id"]}", "{rows[7]["id"]}"')
+    named = f'2 of 2,048 rows have no number: "{rows[0]["id"]}", "{rows[7]["id"]}" .found "#DIV/0!"'
+    again = next_request(job, store, named)
     assert read_request(again) == [rows[0], rows[7]]
     assert next_request(job, store) == again
     results_of(request).unlink()
     request.unlink()
     save(again, read_request(again))
     assert figures(run(job, store)) == figures(whole)
-    save(request, rows, exact)
-    later = run(job, store)
-    assert figures(later) == figures(whole)
-    assert any("keeps its first answer" in warning for warning in later.warnings)
 
 
 @pytest.mark.parametrize(
@@ -137,9 +134,8 @@ def test_seeds_are_distinct_positive_and_fit_32_bits():
 
 
 def answers(text):
-    return read_answers(
-        "a.csv", text.encode(), ["r-1-1", "r-1-2", "r-1-3"], "r-", ["id", "x", "paths", "seed"]
-    ).tolist()
+    reading = read_answers("a.csv", text.encode(), ["r-1-1", "r-1-2", "r-1-3"], "r-", ["id", "x", "paths", "seed"])
+    return reading.columns[:, 0].tolist()
 
 
 @pytest.mark.parametrize(
@@ -147,7 +143,17 @@ def answers(text):
     [
         ("id,value\nr-1-3,3.5\nr-1-1,1.5\nr-1-2,2.5", [1.5, 2.5, 3.5]),
         ("id,value\nr-1-1,1.5\nr-1-2,2", [1.5, None, None]),
-        ("id,value\nr-1-1,1.5\nr-1-3,3.5", [1.5, None, 3.5]),
+        ("id,value\nr-1-1,1.5\nr-1-3,3.5\n", [1.5, None, 3.5]),
+        ("id,value\nr-1-1,417.25\nr-1-2,98.75\nr-1-3,41", [417.25, 98.75, None]),
+        ("id,value\nr-1-1,417.25\nr-1-2,98.75\nr-1-3,1417.2", [417.25, 98.75, None]),
+        ("id,value\nr-1-1,417.25\nr-1-2,98.75\nr-1-3,7.25", [417.25, 98.75, 7.25]),
+        ("id,value\nr-1-1,4170\nr-1-2,987\nr-1-3,417", [4170, 987, None]),
+        ("id,value\nr-1-1,4.1D+02\nr-1-2,9.8D+01\nr-1-3,4.1D+0", [410, 98, None]),
+        ("id,value\nr-1-1,4.1E+02\nr-1-2,9.8E+01\nr-1-3,4.1", [410, 98, None]),
+        ("id,value\nr-1-1,4.1E+02\nr-1-2,9.8E+01\nr-1-3,4.1E+01", [410, 98, 41]),
+        ("id,value\nr-1-1,1.5\nr-1-2,2.25\nr-1-3,3.333333333333333", [1.5, 2.25, 3.333333333333333]),
+        ("id,value,x\nr-1-1,417.25,1\nr-1-2,98.75,1\nr-1-3,41,1", [417.25, 98.75, 41]),
+        ("id,value\nr-1-2,41", [None] * 3),
         ("id,value\nr-1-1,1.5\nr-", [1.5, None, None]),
         ("id,value\n", [None] * 3),
         ("id,value\nr-1-1,1\nr-1-2,2\nr-1-3,3\nTotal,6\n", [1, 2, 3]),
@@ -169,6 +175,7 @@ def test_an_answer_is_a_number_or_is_lacking(text, values):
         ("id,value\nr-1-1,1\nold-1-2,2\n", "not of this request"),
         ("id,value\n1,1\n2,2\n3,3\n", "not of this request"),
         ("id,x,paths,seed\nr-1-1,1,2,3\n", 'no column "value"'),
+        ("id,Best estimate\nr-1-1,1\n", "items = "),
         ("id,bel,assets\nr-1-1,1,2\n", 'no column "value"'),
         ("id,value\nr-1-1,1,5\nr-1-2,2,5\n", "cells beyond"),
     ],

@@ -1,0 +1,88 @@
+"""Takes users' files of answers into the store. A value that differs from the stored one is a correction."""
+
+import contextlib
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scrflow.storage.requests import Answer, Ledger, Replacement, Request
+from scrflow.storage.samples.answers import Reading, read_answers
+from scrflow.storage.tables import FILE_BYTES_LIMIT
+from scrflow.storage.text import read_bytes
+from scrflow.tasks.arrays import Floats
+from scrflow.tasks.errors import InputError
+
+_SAVED_AGAIN = 1e-6  # relative; a spreadsheet writes fewer digits than it read
+
+
+def differ(values: Floats, others: Floats) -> NDArray[np.bool_]:
+    """False where either is NaN."""
+    return np.asarray(np.abs(values - others) > _SAVED_AGAIN * np.abs(others))
+
+
+def last_version(ledger: Ledger, request: Request, file: str) -> bytes | None:
+    return next((answer.data for answer in reversed(ledger.of(request)) if answer.file == file), None)
+
+
+def _refuse_cut(path: Path, reading: Reading) -> None:
+    raise InputError(
+        f"{path} ends with no line end, in the value of {reading.named([reading.cut or ''])}. "
+        "If that value is whole, add a line end after it."
+    )
+
+
+def _put(
+    ledger: Ledger, request: Request, columns: Floats, withdrawn: NDArray[np.bool_], file: str, data: bytes
+) -> None:
+    """A row that is as it was in this file's last version corrects nothing, since it may have been corrected since."""
+    lacking, replaced = ledger.lacking(request), differ(columns[:, 0], ledger.values(request)) | withdrawn
+    if (before := last_version(ledger, request, file)) is not None:
+        with contextlib.suppress(InputError):  # an earlier release may have read what this one refuses
+            earlier = request.read(file, before)
+            replaced &= (columns[:, 0] != earlier.columns[:, 0]) & ~(
+                withdrawn & np.isin(request.ids, [*earlier.unread])
+            )
+    replaced &= ~lacking
+    is_late = ledger.last_hand_off > request.hand_off
+    replaces = Replacement(replaced, "user", is_late) if replaced.any() else None
+    used = np.where((lacking | replaced)[:, None], columns, np.nan)
+    ledger.put_answer(Answer(request, used, file, data, replaces=replaces))
+
+
+def take_results(ledger: Ledger, request: Request, paths: list[Path]) -> None:
+    """Those of the files that are new, or have changed."""
+    read: list[tuple[Path, bytes, Reading]] = []
+    for path in paths:
+        if (data := read_bytes(path, "file of results", FILE_BYTES_LIMIT)) == last_version(ledger, request, path.name):
+            continue
+        reading = request.read(str(path), data)
+        if reading.cut and not ledger.lacking(request)[request.ids.index(reading.cut)]:
+            _refuse_cut(path, reading)
+        for other, _, earlier in read:
+            if (rows := np.flatnonzero(differ(reading.columns[:, 0], earlier.columns[:, 0]))).size:
+                raise InputError(f'{other} and {path} give "{request.ids[rows[0]]}" two values. Keep one of them.')
+        read.append((path, data, reading))
+    for path, data, reading in read:
+        _put(ledger, request, reading.columns, np.zeros(len(request.rows), bool), path.name, data)
+
+
+def take_corrections(ledger: Ledger, folder: Path, name: str) -> None:
+    """A file of model.corrections, with rows of any requests. One with no number is asked for again."""
+    path, requests = folder / Path(name).expanduser(), ledger.in_order()
+    if not path.exists() and any(answer.file == name for answer in ledger.answers):
+        return  # the store has it
+    if not requests:
+        raise InputError(f"model.corrections: this store has asked for nothing that {name} could correct. Remove it.")
+    data, first = read_bytes(path, "file of corrections", FILE_BYTES_LIMIT), requests[0]
+    ids = [own for request in requests for own in request.ids]
+    reading = read_answers(str(path), data, ids, f"{first.run}-", first.headings, first.items, only_these=True)
+    if reading.cut:
+        _refuse_cut(path, reading)
+    ends = np.cumsum([len(request.rows) for request in requests])[:-1]
+    is_blank = np.isin(ids, [*reading.unread])
+    for request, columns, withdrawn in zip(
+        requests, np.split(reading.columns, ends), np.split(is_blank, ends), strict=True
+    ):
+        if (withdrawn.any() or not np.isnan(columns).all()) and data != last_version(ledger, request, name):
+            _put(ledger, request, columns, withdrawn, name, data)

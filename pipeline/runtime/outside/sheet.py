@@ -1,0 +1,101 @@
+"""A ledger's answers laid out as arrays, to be judged."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scrflow.storage.requests import Check, Ledger, Request
+from scrflow.tasks.arrays import Floats, Integers
+from scrflow.tasks.contract.software import Software
+from scrflow.tasks.outside.rows import CheckKind, Rows
+from scrflow.tasks.outside.verdict import Checks, Evidence
+
+Questions = Sequence[tuple[int, CheckKind]]
+Place = tuple[Request, int]
+
+
+class Sheet:
+    """The answered rows of the `hand_offs` under review, and of those before them."""
+
+    def __init__(self, ledger: Ledger, software: Software, hand_offs: range) -> None:
+        self._ledger, self._software, self.hand_offs = ledger, software, hand_offs
+        self.requests = [request for request in ledger.in_order() if request.hand_off < hand_offs.stop]
+        self._answered = {request: np.flatnonzero(~ledger.lacking(request)[: request.own]) for request in self.requests}
+        self.places: list[Place] = [(own, row) for own, rows in self._answered.items() for row in rows.tolist()]
+        self.ids = [request.id_of(row) for request, row in self.places]
+        by_batch = itertools.groupby(self.requests, lambda request: request.hand_off if request.own else request.order)
+        self.batches = [list(requests) for _, requests in by_batch]
+        """Requests whose check rows are judged together: a hand-off's own, or one that only checks."""
+        self.check_places: list[Place] = []
+        self._left_out: set[int] = set()
+
+    def is_vouched(self, request: Request) -> bool:
+        return not self._software.vouched.isdisjoint({request.name, request.hand_off_name})
+
+    def leave_out(self, batch: int) -> None:
+        self._left_out.add(batch)
+        del self.evidence
+
+    def _gathered(self, of_request: Callable[[Request], NDArray[Any]]) -> NDArray[Any]:
+        return np.concatenate([of_request(request)[rows] for request, rows in self._answered.items()])
+
+    def _checks(self, width: int) -> tuple[Checks, Floats]:
+        """And their columns. A request that only checks counts once it is answered whole."""
+        rows_by_id, found, self.check_places = {own: row for row, own in enumerate(self.ids)}, [], []
+        for batch, requests in enumerate(self.batches):
+            for request in requests:
+                columns = self._ledger.columns(request)
+                if batch in self._left_out or (not request.own and np.isnan(columns).any()):
+                    continue
+                for row, check in enumerate(request.checks, start=request.own):
+                    if check.of in rows_by_id and not np.isnan(columns[row, 0]):
+                        found.append((rows_by_id[check.of], batch, check.kind, columns[row]))
+                        self.check_places.append((request, row))
+        origins, batches = np.array([own[:2] for own in found], np.int64).reshape(-1, 2).T
+        columns = np.array([own[3] for own in found]).reshape(-1, width)
+        return Checks(origins, [own[2] for own in found], columns[:, 0], batches), columns
+
+    def _files(self) -> Integers:
+        counts = (len(self._ledger.of(request)) for request in self.requests)
+        firsts = dict(zip(self.requests, itertools.accumulate(counts, initial=0), strict=False))
+        return self._gathered(lambda own: np.where(self.is_vouched(own), -1, firsts[own] + self._ledger.sources(own)))
+
+    @cached_property
+    def evidence(self) -> list[Evidence]:
+        """Of the value, and of each item if there are several: a code in one item is hidden in their sum."""
+        ledger, columns = self._ledger, self._gathered(self._ledger.columns)
+        checks, of_checks = self._checks(columns.shape[1])
+        hand_offs = np.array([request.hand_off for request, _ in self.places])
+        is_new = hand_offs >= self.hand_offs.start
+        first = Evidence(
+            software=self._software,
+            rows=Rows.joined([request.rows.take(rows) for request, rows in self._answered.items()]),
+            values=columns[:, 0],
+            hand_offs=hand_offs,
+            files=self._files(),
+            is_new=is_new,
+            is_vouched=np.array([own in self._software.vouched for own in self.ids]),
+            is_corrected=self._gathered(lambda request: ledger.replaced(request, "user")),
+            has_had_faults=bool(self._gathered(lambda request: ledger.replaced(request, "check"))[is_new].any()),
+            checks=checks,
+        )
+        return [
+            dataclasses.replace(first, values=values, checks=dataclasses.replace(checks, values=checked))
+            for values, checked in zip(columns.T, of_checks.T, strict=True)
+        ]
+
+    def repeats(self) -> Questions:
+        return [(row, "repeat") for row in self.evidence[0].repeatable()]
+
+    def rows_for(self, questions: Questions, stream: str) -> tuple[Rows, tuple[Check, ...]]:
+        """`stream` names any new seeds."""
+        parts, checks = [], list[Check]()
+        for row, kind in questions:
+            parts.append(self.evidence[0].check_rows(row, kind, stream))
+            checks += [Check(self.ids[row], kind)] * len(parts[-1])
+        return Rows.joined(parts), tuple(checks)
