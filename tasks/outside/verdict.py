@@ -18,6 +18,8 @@ from scrflow.tasks.outside.suspects import Mask, Suspects, stray_files, suspects
 from scrflow.tasks.outside.trend import Trend, evenly
 
 _FIRST_ASKED, _FIRST_PROBED = 8, 2  # suspects that are asked for again, and of one cluster those with neighbours too
+_MOST_ASKED = 4  # times, of a row that gives another wild value each time
+_LIKENESS, _ODD_LIKENESS = 0.5, 0.1  # shares of a suspect's error
 _STEPS = (0.02, -0.02, 0.25, -0.25)  # in deviations: short ones stay on a jump, and long ones outdo rounding
 _STEPPED_VALUES = 16  # software or a driver with no more distinct values than this moves only in steps
 _PLAIN_JUMP = 300  # in spreads, or about 100 SCRs; a larger one is not believed on its scenario's other rows alone
@@ -83,8 +85,8 @@ class Evidence:
     is_vouched: Mask
     is_corrected: Mask
     """By the user, whose value no check may replace."""
-    has_had_faults: bool
-    """Whether a new row has proved wrong. Each suspect must then come back itself."""
+    is_replaced: Mask
+    """By the value of a check."""
     checks: Checks
 
     @cached_property
@@ -152,35 +154,39 @@ class Evidence:
         return Verdict()
 
     def _is_alike(self, row: int, others: Floats) -> Mask:
-        """Nearer to the suspect than to what was expected."""
-        return np.asarray(np.abs(others - self.values[row]) < abs(self.suspects.errors[row]) / 2)
+        """Nearer to the suspect than to what was expected. An odd value must not pass for a jump that lies near it."""
+        share = _ODD_LIKENESS if self.suspects.is_odd[row] else _LIKENESS
+        return np.asarray(np.abs(others - self.values[row]) < share * abs(self.suspects.errors[row]))
 
     def _finding(self, row: int) -> _Finding:
         """What the row's own checks show."""
         found, value = self.suspects, self.values[row]
-        if not (asked := self._checks_by_row.get((row, "again"))):
-            return "unasked"
-        again = self.checks.values[asked[-1]]
-        if again != value and (found.is_code[row] or not self._is_alike(row, again)):
-            # With other random numbers each time, a rare path cannot come back, and must not be replaced.
-            is_certain = self.is_reproducible or found.is_absurd[row] or (found.is_code[row] and found.is_wild[row])
-            if is_certain:
-                return "doubt" if self.is_corrected[row] else "wrong"
-            return "doubt" if found.is_odd[row] or abs(found.errors[row]) > _RARE_PATH * found.reaches[row] else "true"
+        again, near = (self.checks.values[self._checks_by_row.get((row, kind), [])] for kind in ("again", "near"))
+        moves = bool((self._is_alike(row, near) & (near != value)).any())
+        is_own_witness = self.is_replaced[row] and np.count_nonzero(again == value) == 1 and again[-1] == value
+        if not len(again) or is_own_witness:
+            return "unasked" if len(again) < _MOST_ASKED else "doubt"
+        if again[-1] != value and (found.is_code[row] or not self._is_alike(row, again[-1])):
+            return "unasked" if moves and len(again) == 1 and self.is_reproducible else self._of_one_that_has_gone(row)
         if found.is_absurd[row]:
             return "doubt"
-        if again != value:
+        if again[-1] != value:
             return "true"
-        near = self.checks.values[self._checks_by_row.get((row, "near"), [])]
         if not len(near):
             return "unprobed"
         if len(np.unique(self.values)) <= _STEPPED_VALUES and not found.is_code[row]:
             return "true"
-        moves = self._is_alike(row, near) & (near != value)
-        if moves.any() and not (found.is_odd[row] and value in near):
+        if moves and not (found.is_odd[row] and value in near):
             return "true"
-        may_be_bad_luck = self.software.deterministic and value not in near and len(asked) == 1
+        may_be_bad_luck = self.software.deterministic and value not in near and len(again) == 1
         return "unasked" if may_be_bad_luck else "doubt"
+
+    def _of_one_that_has_gone(self, row: int) -> _Finding:
+        """With other random numbers each time, a rare path cannot come back, and must not be replaced."""
+        found = self.suspects
+        if self.is_reproducible or found.is_absurd[row] or (found.is_code[row] and found.is_wild[row]):
+            return "doubt" if self.is_corrected[row] else "wrong"
+        return "doubt" if found.is_odd[row] or abs(found.errors[row]) > _RARE_PATH * found.reaches[row] else "true"
 
     def _is_borne_out(self, cluster: Integers) -> bool:
         """By a scenario with two rows that have other seeds, and so other values, and are both wild."""
@@ -216,6 +222,7 @@ class Evidence:
         return bool(earlier or self.is_vouched[kind].any())
 
     def _of_rows(self) -> Verdict:
+        has_had_faults = (self.is_replaced & self.is_new).any()  # each suspect must then come back itself
         replaced: dict[int, int] = {}
         doubted: list[int] = []
         questions: list[tuple[int, CheckKind]] = []
@@ -225,13 +232,13 @@ class Evidence:
             replaced |= {row: self._checks_by_row[row, "again"][-1] for row in rows.get("wrong", [])}
             unasked, unprobed = rows.get("unasked", []), rows.get("unprobed", [])
             is_believed = self._is_known(kind) or "true" in rows
-            is_believed = is_believed or (not self.has_had_faults and self._is_borne_out(kind))
-            if is_believed and not self.has_had_faults:
+            is_believed = is_believed or (not has_had_faults and self._is_borne_out(kind))
+            if is_believed and not has_had_faults:
                 continue
             if "doubt" in rows and not is_believed:
                 doubted += [row for row in findings if row not in replaced]
                 continue
-            again = unasked if self.has_had_faults else evenly(np.array(unasked), _FIRST_ASKED).tolist()
+            again = unasked if has_had_faults else evenly(np.array(unasked), _FIRST_ASKED).tolist()
             bare = [row for row in unprobed or again if (row, "near") not in self._checks_by_row]
             probed = [] if is_believed else evenly(np.array(bare), _FIRST_PROBED).tolist()
             questions += [(row, "again") for row in again] + [(row, "near") for row in probed]

@@ -18,7 +18,7 @@ from scrflow.pipeline.runtime.outside.review import Review
 from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.progress import Progress
 from scrflow.storage.files import StoreError
-from scrflow.storage.manifest import Superseded
+from scrflow.storage.manifest import CORRECTIONS_IN_USE, Superseded
 from scrflow.storage.requests import CORRECTED, Ledger, Request
 from scrflow.storage.tables.problems import listed
 from scrflow.tasks.errors import AwaitingAnswers, InputError
@@ -29,7 +29,6 @@ from scrflow.tasks.outside.trend import Trend
 from scrflow.tasks.stage import Block, BlockValues, Stage
 
 _RUN = "name of the run in requests"
-_IN_USE = "corrections in use"  # how many of the ledger's the blocks were made with
 _LETTERS, _NAME_LENGTH = "bcdfghjkmnpqrstvwxz", 6  # no spreadsheet takes these for a number or a date
 
 
@@ -106,7 +105,7 @@ class Desk:
     def _use_corrections(self) -> None:
         """The method's decisions stay, so the same rows are wanted, and no other answer is paid for again."""
         store, manifest = self._store, self._store.manifest
-        if manifest.decisions.get(_IN_USE, 0) == self._corrections():
+        if manifest.decisions.get(CORRECTIONS_IN_USE, 0) == self._corrections():
             return
         if manifest.result:
             self._progress.say("Some answers have been corrected, so the result is computed again from them all.")
@@ -116,7 +115,7 @@ class Desk:
         for stage in filter(is_requested, store.live_stages().values()):
             for block in store.blocks(stage).recorded():
                 store.blocks(stage).forget(block)
-        manifest.decisions[_IN_USE] = self._corrections()
+        manifest.decisions[CORRECTIONS_IN_USE] = self._corrections()
         self._runner.save()
 
     def _learn(self) -> None:
@@ -140,7 +139,7 @@ class Desk:
 
     def _put(self, requests: list[Request]) -> None:
         """They are stored before anything is asked, and after the decisions that they rest on."""
-        self._store.manifest.decisions.setdefault(_IN_USE, 0)
+        self._store.manifest.decisions.setdefault(CORRECTIONS_IN_USE, 0)
         self._runner.save()
         for request in requests:
             self._ledger.put_request(request)
@@ -187,7 +186,9 @@ class Desk:
             self._progress.tell(f"Asking the program for {work}, in {len(requests):,} requests.")
             self._run(requests, site)
         self._review.catch_up(self._check, is_all_in=True)
-        self._store.manifest.decisions[_IN_USE] = self._corrections()  # no block has had the values that were replaced
+        self._store.manifest.decisions[CORRECTIONS_IN_USE] = (
+            self._corrections()
+        )  # no block has had the values that were replaced
         self._learn()
 
     def _open_request(self, rows: Rows) -> Request | None:

@@ -71,17 +71,16 @@ class Sheet:
         ledger, columns = self._ledger, self._gathered(self._ledger.columns)
         checks, of_checks = self._checks(columns.shape[1])
         hand_offs = np.array([request.hand_off for request, _ in self.places])
-        is_new = hand_offs >= self.hand_offs.start
         first = Evidence(
             software=self._software,
             rows=Rows.joined([request.rows.take(rows) for request, rows in self._answered.items()]),
             values=columns[:, 0],
             hand_offs=hand_offs,
             files=self._files(),
-            is_new=is_new,
+            is_new=hand_offs >= self.hand_offs.start,
             is_vouched=np.array([own in self._software.vouched for own in self.ids]),
             is_corrected=self._gathered(lambda request: ledger.replaced(request, "user")),
-            has_had_faults=bool(self._gathered(lambda request: ledger.replaced(request, "check"))[is_new].any()),
+            is_replaced=self._gathered(lambda request: ledger.replaced(request, "check")),
             checks=checks,
         )
         return [

@@ -131,6 +131,16 @@ def test_a_true_jump_is_believed_unaided(tmp_path, is_deterministic, digits):
     assert not any("row(s)" in warning for warning in result.warnings)
 
 
+def test_a_fault_in_a_check_does_not_cost_a_true_loss(tmp_path):
+    def value(row):
+        return exact(row) - 900 * (float(row["y"]) < -2.9)
+
+    person = Person(tmp_path, {"name": "nested", "budget": 2048}, deterministic=True)
+    person.finish(faulty("-1p1-1$", lambda value: 0, value))
+    stored = {row[0]: row[-1] for row in person.table("Every row and its value")}
+    assert all(stored[row["id"]] == value(row) for row in next(iter(person.asked.values())))
+
+
 def test_a_rare_path_is_never_replaced_by_an_ordinary_one(tmp_path):
     def with_rare_path(row):
         return noisy(row) - 3000 * (int(row["seed"]) % 400 == 0)
