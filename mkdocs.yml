@@ -17,6 +17,7 @@ nav:
   - Start:
       - tutorial.md
       - own-software.md
+      - answers.md
       - choosing.md
       - own-model.md
       - building-blocks.md

@@ -69,7 +69,7 @@ class External(Parameters):
         "One column of own funds if left out.",
     )
     vouched: list[str] = Field(
-        default=[], description="The ids of rows whose values look wrong, and which you have found to be right."
+        default=[], description="Rows whose values look wrong, and are right: as the refusal spells them."
     )
     corrections: list[str] = Field(
         default=[], description="Files with the right values of rows that the software has answered wrongly."
