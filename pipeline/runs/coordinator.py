@@ -11,6 +11,7 @@ from scrflow.deploy.connection import connect
 from scrflow.pipeline.job import Job
 from scrflow.pipeline.loading.listing import to_be_copied
 from scrflow.pipeline.loading.model_files import may_change
+from scrflow.pipeline.loading.unit_copy import copies_with_commands
 from scrflow.pipeline.methods.capital.solvency import with_any_solvency
 from scrflow.pipeline.methods.findings import Findings
 from scrflow.pipeline.methods.loss_sample import describe_losses
@@ -19,13 +20,15 @@ from scrflow.pipeline.methods.software import Terms, described, with_caveats
 from scrflow.pipeline.methods.true_up import with_true_up
 from scrflow.pipeline.results.result import Result
 from scrflow.pipeline.runs.doubts import TRIAL_SECONDS, answer_warnings, driver_warnings, horizon_warnings
+from scrflow.pipeline.runs.job_folder import place_of
 from scrflow.pipeline.runs.preparation import Prepared, as_bad_input, check_store, run_name
+from scrflow.pipeline.runs.resuming import put_back_result, require_cluster_keys
 from scrflow.pipeline.runs.same_files import continued
 from scrflow.pipeline.runtime.executors import Executor, InlineExecutor, Usage
 from scrflow.pipeline.runtime.operations import Compute, WorkerContext, simulate
 from scrflow.pipeline.runtime.outside.desk import Desk
 from scrflow.pipeline.runtime.outside.program import require_program
-from scrflow.pipeline.runtime.outside.site import Site
+from scrflow.pipeline.runtime.outside.site import CannotAsk, Site
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.runtime.progress import Progress
 from scrflow.pipeline.runtime.runner import Runner
@@ -37,6 +40,7 @@ from scrflow.pipeline.schema.values import to_json
 from scrflow.pipeline.version import WORKER_MODULES
 from scrflow.storage.claim import Claim, claimed
 from scrflow.storage.files import Files
+from scrflow.storage.hidden import scrubbed, secret_words
 from scrflow.storage.manifest import Manifest, StoredModel
 from scrflow.storage.requests import Ledger
 from scrflow.storage.store import RunStore
@@ -70,6 +74,7 @@ def _begin(prepared: Prepared, files: Files, progress: Progress) -> RunStore:
     job, answers = prepared.job, prepared.problem.probe.answers
     found = check_store(prepared, files)  # again, as another coordinator may have come and gone
     recipe = continued(found, prepared.recipe) if found else prepared.recipe
+    recipe = replace(recipe, inputs=recipe.inputs | (copies := copies_with_commands(recipe.inputs)))
     for line in to_be_copied(prepared.recipe, found.manifest.inputs if found else ()):
         progress.say(line)
     tables, model = to_json(job.to_dict()), StoredModel(recipe.document(), prepared.sources, str(job._folder))
@@ -77,10 +82,12 @@ def _begin(prepared: Prepared, files: Files, progress: Progress) -> RunStore:
     manifest = store.manifest
     if not found and not manifest.is_study:
         manifest.corrections = [correction.name for correction in corrections_for(tables)]
-    manifest.model = replace(manifest.model, recipe=model.recipe, sources=model.sources, job_folder=model.job_folder)
+    manifest.model = replace(manifest.model, recipe=model.recipe, sources=model.sources)
+    if not job._lost:
+        manifest.model = replace(manifest.model, job_folder=model.job_folder, place=place_of(job, files.location))
     replaced = store.differing_inputs(recipe.inputs) if recipe.shipment else set()
     replaced |= store.differing_inputs({n: data for n, data in recipe.inputs.items() if may_change(recipe.name, n)})
-    store.put_inputs(recipe.inputs, replaced)
+    store.put_inputs(recipe.inputs, replaced | store.differing_inputs(copies))
     if manifest.is_study:
         manifest.answers = answers  # workers check the first case's model
     else:
@@ -93,6 +100,11 @@ def _begin(prepared: Prepared, files: Files, progress: Progress) -> RunStore:
     if manifest.is_study or not found:
         store.save()
     return store
+
+
+def _shown(job: Job, text: object) -> str:
+    """What a cluster says may quote its log, and so a set-up line."""
+    return scrubbed(str(text), secret_words({"cluster": job.to_dict()["cluster"]}))
 
 
 @contextlib.contextmanager
@@ -108,7 +120,10 @@ def _executor(
 
     with contextlib.ExitStack() as stack:
         if client is None:
-            request = Request(job._cluster, job._folder, run_name(files), WORKER_MODULES, progress.say)
+            require_cluster_keys(job)
+            request = Request(
+                job._cluster, job._folder, run_name(files), WORKER_MODULES, lambda text: progress.say(_shown(job, text))
+            )
             cluster = stack.enter_context(connect(request))
         else:
             from scrflow.deploy.existing import borrowed
@@ -150,7 +165,7 @@ def session(
     """Claims the store, and gives a runner on it. Workers start when it first needs them."""
     job, software = prepared.job, prepared.problem.model.software if prepared.sources else None
     is_here = client is None and job._cluster.kind in ("inline", "local")  # elsewhere only workers need the program
-    if check_store(prepared, files) is None and software and software.command and is_here:
+    if (before := check_store(prepared, files)) is None and software and software.command and is_here:
         require_program(software, job._folder)
     with contextlib.ExitStack() as stack:
         with as_bad_input():
@@ -169,9 +184,13 @@ def session(
                     runner.desk.open()
                 yield runner
         except ClusterSetupError as error:
-            raise InputError(str(error)) from error
+            raise InputError(_shown(job, error)) from None
         except ClusterError as error:
-            raise RunError(str(error)) from error
+            raise RunError(_shown(job, error)) from None
+        except CannotAsk:
+            if before is not None:
+                put_back_result(context.store, before.manifest)
+            raise
         except KeyboardInterrupt:
             with contextlib.suppress(RunError):
                 runner.save()  # so that `resume` continues this job, and not the one before it
