@@ -5,7 +5,6 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from scrflow.pipeline.results.result import Result
-from scrflow.pipeline.runs.job_folder import find_home, not_found
 from scrflow.pipeline.runtime.outside.exchange import WAITING, instructions
 from scrflow.pipeline.schema.corrections import outdated_notices
 from scrflow.storage.claim import live_coordinator
@@ -15,6 +14,8 @@ from scrflow.storage.store import RunStore
 
 def _awaited(store: RunStore) -> dict[str, Any]:
     """Its paths are where the job's folder is now, or relative to that folder if it is not found."""
+    from scrflow.pipeline.runs.job_folder import find_home  # slow to import
+
     awaited, home = dict(store.manifest.decisions[WAITING]), find_home(store)
     if not Path(store.manifest.job["model"]["exchange"]).expanduser().is_absolute():
         folder = Path(home.folder if home else "", store.manifest.job["model"]["exchange"])
@@ -59,8 +60,9 @@ def status_text(store: RunStore, found: dict[str, Any], resume_command: str) -> 
         lines += ["", str(Result._stored(store))]
         for notice in outdated_notices(store.manifest.job, store.manifest.corrections):
             lines += ["", textwrap.fill(f"Warning: {notice}", 100)]
-    elif found["state"] == "waiting" and find_home(store) is None:
-        lines += [instructions(found["waiting_for"]), not_found(store.manifest.model)]
+    elif found["state"] == "waiting" and not Path(found["waiting_for"]["request"]).is_absolute():
+        lines.append(instructions(found["waiting_for"]))
+        lines.append("Both are in the job's folder, which was not found. To continue: scrflow run JOB --store STORE")
     elif found["state"] == "waiting":
         has_come = Path(found["waiting_for"]["results"]).exists()
         lines += [instructions(found["waiting_for"]), *["That file is there now."] * has_come]

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from support import NORMAL_VAR, contents
 
-from scrflow.pipeline import InputError, Job, compare, resume, run
+from scrflow.pipeline import InputError, Job, compare, resume, run, study
 from scrflow.pipeline.runs.preparation import prepare
 
 INLINE = {"kind": "inline"}
@@ -97,3 +97,9 @@ def test_a_value_that_is_also_a_files_name_is_in_the_fingerprint(tmp_path):
     marks = prepare(Job._at(tmp_path, {"model": model})).fingerprint
     assert marks["model.units.cat.loss"] == "storm"
     assert "model.risk_drivers.storm.table" not in marks
+
+
+def test_a_study_keeps_reordered_cases_apart(tmp_path):
+    first = study(group(), 2, store=tmp_path / "store")
+    assert study(group(), 2, store=tmp_path / "store").blocks_computed == 0
+    assert study(group(("credit", "lapse", "storm")), 2, store=tmp_path / "store").estimates != first.estimates
