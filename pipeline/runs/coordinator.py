@@ -54,9 +54,20 @@ _NOTABLE_SLOT_SECONDS = 60  # a smaller run wastes too little to speak of
 _TRIAL_SHARE = 0.05
 
 
-def _correct(store: RunStore, answers: dict[str, list[float]], progress: Progress) -> None:
+def _correct(store: RunStore, prepared: Prepared, progress: Progress) -> None:
     """Set aside what was computed before a correction that touches the store's job."""
-    if not (due := corrections_for(store.manifest.job, store.manifest.corrections)):
+    manifest = store.manifest
+    lacking = corrections_for(manifest.job, manifest.corrections)
+    # One that touches only what the job now adds, such as a what-if, has nothing to set aside.
+    added = corrections_for(to_json(prepared.job.to_dict()), manifest.corrections)
+    manifest.corrections = manifest.corrections + [c.name for c in added if c not in lacking]
+    due = []
+    for correction in lacking:
+        if correction.needs_job_file and prepared.is_from_store:
+            progress.say(f"Warning: {correction.notice}")
+        else:
+            due.append(correction)
+    if not due:
         return
     for correction in due:
         progress.say(
@@ -65,7 +76,7 @@ def _correct(store: RunStore, answers: dict[str, list[float]], progress: Progres
         )
     store.supersede([correction.name for correction in due], lambda name: any(c.affects(name) for c in due))
     if any(correction.changes_model for correction in due):
-        store.manifest.answers = answers
+        manifest.answers = prepared.problem.probe.answers
         store.save()  # workers check their model against these
 
 
@@ -91,7 +102,7 @@ def _begin(prepared: Prepared, files: Files, progress: Progress) -> RunStore:
     if manifest.is_study:
         manifest.answers = answers  # workers check the first case's model
     else:
-        _correct(store, answers, progress)
+        _correct(store, prepared, progress)
     if any(manifest.job.get(table) != tables.get(table) for table in ("method", "risk", "capital")):
         manifest.result = None
     manifest.job = tables

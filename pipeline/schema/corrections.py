@@ -27,6 +27,17 @@ class Correction:
     """Whether the model itself now gives other answers."""
     keeps_decisions: bool = False
     """Whether a run's store simply goes on. It then touches only studies, whose repeats store no decisions."""
+    needs_job_file: bool = False
+    """Whether the stored job may not say what the user's did. `resume` cannot then mend the store, and `run` does."""
+
+    @property
+    def notice(self) -> str:
+        """For the reader of a result that lacks it."""
+        remedy = "`scrflow run` on the job's file" if self.needs_job_file else "`scrflow resume`"
+        return (
+            f"This result and its interval predate a correction to scrflow. {self.reason} "
+            f"{remedy} computes them again, and deletes nothing."
+        )
 
     def affects(self, name: str) -> bool:
         return self.unaffected is None or re.fullmatch(self.unaffected, name) is None
@@ -39,6 +50,25 @@ def _is_guided(job: Document) -> bool:
 def _chooses_its_inner_paths(job: Document) -> bool:
     method = job["method"]
     return bool(method["name"] == "mlmc" or (method["name"] == "nested" and method.get("budget")))
+
+
+def _copula_what_ifs(job: Document) -> list[Document]:
+    return list((job["method"].get("what_if") or {}).get("copulas", []))
+
+
+def _may_have_lost_its_t_copula(job: Document) -> bool:
+    """The copula of a user's model is not in the job."""
+    may_be_t = "factory" in job["model"] or (job["model"].get("copula") or {}).get("kind") == "t"
+    return may_be_t and any(change.get("kind") == "gaussian" for change in _copula_what_ifs(job))
+
+
+def _may_have_lost_order_or_nearest(job: Document) -> bool:
+    changes = _copula_what_ifs(job)
+    is_unordered = any(change.get("matrix") and not change.get("order") for change in changes)
+    if "factory" in job["model"]:
+        return is_unordered
+    own = job["model"].get("copula") or {}
+    return bool((is_unordered and own.get("order")) or (changes and own.get("nearest")))
 
 
 CORRECTIONS: tuple[Correction, ...] = (
@@ -85,6 +115,20 @@ CORRECTIONS: tuple[Correction, ...] = (
         "Every stored valuation stays in use.",
         unaffected=r".*",
     ),
+    Correction(
+        "what-if: keeps the kind of copula",
+        _may_have_lost_its_t_copula,
+        "A what-if that named no `kind` was given a Gaussian copula, even if the model's is t, and the store cannot "
+        "tell which did name it. Only rows of what_if that say Gaussian can be wrong.",
+        unaffected=r".*",
+        needs_job_file=True,
+    ),
+    Correction(
+        "what-if: keeps order and nearest",
+        _may_have_lost_order_or_nearest,
+        "A what-if on the copula did not keep the model's `order` and `nearest`. Only its row can be wrong.",
+        unaffected=r".*",
+    ),
 )
 
 
@@ -101,11 +145,7 @@ def unknown_corrections(applied: Collection[str]) -> list[str]:
 
 def outdated_notices(job: Document, applied: Collection[str]) -> list[str]:
     """For the reader of a stored result."""
-    notices = [
-        f"This result and its interval predate a correction to scrflow. {correction.reason} "
-        "`scrflow resume` computes them again, and deletes nothing."
-        for correction in corrections_for(job, applied)
-    ]
+    notices = [correction.notice for correction in corrections_for(job, applied)]
     if job["model"].get("name") == "external" and (tail := wrong_tail(job["model"])):
         notices.insert(0, tail)
     return notices

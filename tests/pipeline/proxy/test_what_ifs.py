@@ -6,6 +6,9 @@ from capital_cases import CORRELATION, NAMES, covariance, external_job, linear_v
 from scipy import stats
 
 from scrflow.pipeline import InputError, Job, resume, run
+from scrflow.pipeline.runs.inspection import status, status_text
+from scrflow.storage.files import open_files
+from scrflow.storage.store import RunStore
 
 T6 = {"kind": "t", "degrees_of_freedom": 6}
 PAIRS = [["rate", "equity", 0.3], ["equity", "lapse", -0.4]]
@@ -18,6 +21,11 @@ CLASHING = [["rate", "equity", 0.9], ["equity", "lapse", 0.9], ["rate", "lapse",
 def insurer(folder, copula, change=None):
     method = {"forecast": 4096} | ({} if change is None else {"what_if": {"copulas": [change]}})
     return external_job(folder / "fit.csv", linear_value(), model=market() | {"copula": copula}, method=method)
+
+
+def shown_status(store):
+    opened = RunStore.open(open_files(store))
+    return " ".join(status_text(opened, status(opened), "").split())
 
 
 @pytest.mark.parametrize(
@@ -61,3 +69,21 @@ def test_a_group_keeps_its_t_copula():
     correlation = np.where(CORRELATION == 0.3, 0.6, CORRELATION)
     exact = stats.t.ppf(0.995, 6) * np.sqrt(covariance(deviations, correlation).sum() * 4 / 6)
     assert found.what_if[0]["scr"] == pytest.approx(exact, rel=0.015)
+
+
+def test_a_store_that_filled_in_the_kind_says_so_until_its_job_is_run_again(tmp_path, capsys):
+    """An earlier release stored a what-if with no kind just as one that names "gaussian", with no correction."""
+    own, store = T6 | {"pairs": PAIRS}, tmp_path / "run.zarr"
+    run(insurer(tmp_path, own), store)
+    old = run(insurer(tmp_path, own, {"kind": "gaussian", "pairs": [MORE]}), store)
+    assert "predate" not in shown_status(store)
+    opened = RunStore.open(open_files(store))
+    opened.manifest.corrections = []
+    opened.save()
+
+    assert resume(store).what_if == old.what_if
+    assert "`scrflow run` on the job's file" in capsys.readouterr().err
+    assert "named no `kind`" in shown_status(store)
+    (row,) = run(insurer(tmp_path, own, {"pairs": [MORE]}), store).what_if
+    assert row["change"].startswith("t copula") and row["scr"] > old.what_if[0]["scr"]
+    assert "predate" not in shown_status(store)
