@@ -120,7 +120,9 @@ def _built_in_recipe(name: str, parameters: dict[str, Any], horizon: float, fold
     (keys, others), load = _split(name, parameters), Load(folder)
     files, inputs = load.files, {}
     try:
-        read = read_marginals(others, load) + (keys.read(others | {"horizon": horizon}, load) if keys else Read({}))
+        read = read_marginals(name, others, load) + (
+            keys.read(others | {"horizon": horizon}, load) if keys else Read({})
+        )
     except InputError as error:
         hint = option_hint(str(error), {key: file["name"] for key, file in files.items()})
         raise InputError(f"{error}{hint}") from None

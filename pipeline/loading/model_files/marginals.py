@@ -20,10 +20,11 @@ def _files(drivers: dict[str, Any]) -> dict[str, MarginalFile]:
     return files
 
 
-def read_marginals(parameters: dict[str, Any], load: Load) -> Read:
+def read_marginals(model: str, parameters: dict[str, Any], load: Load) -> Read:
     read, drivers = Read({}), parameters.get("risk_drivers", {})
     files = _files(drivers)
     is_alone = sum(driver.get("distribution") != "fixed" for driver in drivers.values()) == 1
+    is_alone = is_alone and model != "life-insurer"  # which has drivers that the job does not list
     for name, file in files.items():
         others = [own.column or other for other, own in files.items() if other != name and own.file == file.file]
         data = load(f"risk_drivers.{name}.table", file.file)
