@@ -5,9 +5,7 @@ import sys
 from collections.abc import Collection
 
 from scrflow.pipeline.loading.own_model import folders
-from scrflow.pipeline.loading.own_model.seals import Seal
 from scrflow.pipeline.loading.own_model.shipment import FOLDER, LISTED, Shipment
-from scrflow.pipeline.loading.own_model.watched import late_reads
 from scrflow.pipeline.loading.recipe import Recipe
 from scrflow.storage.store import RunStore
 from scrflow.storage.text import without_controls
@@ -66,16 +64,6 @@ def to_be_copied(recipe: Recipe, stored: Collection[str]) -> list[str]:
     for unit, inner in recipe.inner_recipes().items():
         groups |= {f"{unit}, {key}": files for key, files in _by_key(inner).items()}
     return _copied(groups) + shipped_data(recipe)
-
-
-def unshipped(store: RunStore) -> dict[str, Seal]:
-    """The files that a store's model has read and that do not travel, as the job would name them."""
-    if "shipment" not in store.manifest.model.recipe:
-        return {}
-    shipment = Shipment.from_document(store.manifest.model.recipe["shipment"])
-    late = {shipment.as_here(read["working_folder"], read["origin"]): read["seal"] for read in late_reads(store.files)}
-    shipped = {parcel.origin for parcel in shipment.parcels.values()}
-    return {shipment.label(origin): seal for origin, seal in (late | shipment.watched).items() if origin not in shipped}
 
 
 def _source_files(recipe: Recipe) -> list[str]:

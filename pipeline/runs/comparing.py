@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, Literal
 
-from scrflow.pipeline.loading.listing import unshipped
+from scrflow.pipeline.loading.own_model.watched import unshipped
 from scrflow.pipeline.results.compared import Compared, Difference, Kind
 from scrflow.pipeline.results.comparison import Comparison
 from scrflow.pipeline.results.result import Result

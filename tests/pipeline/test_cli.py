@@ -77,7 +77,8 @@ def test_python_runs_on_local_workers_from_a_script_with_no_main_guard(tmp_path)
     printed = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True)
     assert float(printed.stdout) == run(Job.from_file(file, {"cluster.kind": "inline"})).scr
     # On a busy machine the workers take long enough to start for the run to say so.
-    assert set(printed.stderr.splitlines()) <= {"No workers. Waiting for local workers to start."}
+    said = set(printed.stderr.splitlines()) - {"No workers. Waiting for local workers to start."}
+    assert said == {"Copied into the store (source): mine.py."}
 
 
 def test_help_imports_nothing_heavy():

@@ -13,9 +13,11 @@ from typing import TypedDict
 
 from scrflow.pipeline.loading.own_model.placement import Placement
 from scrflow.pipeline.loading.own_model.seals import Seal, change, sealed, sha256, version
+from scrflow.pipeline.loading.own_model.shipment import Shipment
 from scrflow.pipeline.loading.own_model.watch import Opening, Watch
 from scrflow.storage.files import Files
 from scrflow.storage.manifest import digest
+from scrflow.storage.store import RunStore
 from scrflow.tasks.errors import ModelError
 
 _RECORDS = "reads"
@@ -38,6 +40,16 @@ def late_reads(files: Files, prefix: str = "") -> Iterator[LateRead]:
                 yield json.loads(data)
         except ValueError:
             raise ModelError(f"{key} in the store {files.location} is damaged. Run the job into a new store.") from None
+
+
+def unshipped(store: RunStore) -> dict[str, Seal]:
+    """The files that a store's model has read and that do not travel, as the job would name them."""
+    if "shipment" not in store.manifest.model.recipe:
+        return {}
+    shipment = Shipment.from_document(store.manifest.model.recipe["shipment"])
+    late = {shipment.as_here(read["working_folder"], read["origin"]): read["seal"] for read in late_reads(store.files)}
+    shipped = {parcel.origin for parcel in shipment.parcels.values()}
+    return {shipment.label(origin): seal for origin, seal in (late | shipment.watched).items() if origin not in shipped}
 
 
 class WatchedFiles:

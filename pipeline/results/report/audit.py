@@ -6,9 +6,9 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from scrflow.pipeline.loading.listing import unshipped
 from scrflow.pipeline.loading.own_model import folders
 from scrflow.pipeline.loading.own_model.shipment import FOLDER, LISTED, Shipment, texts
+from scrflow.pipeline.loading.own_model.watched import unshipped
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.requests import request_tables
 from scrflow.pipeline.results.report.tables import Table
