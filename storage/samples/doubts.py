@@ -81,7 +81,7 @@ class _Review:
     def _open_rows(self, sample: Sample, origin: Origin, rows: Integers) -> Integers:
         if self._vouched.intersection(origin.names):
             return rows[:0]
-        return rows[np.array([id_key(name) not in self._vouched for name in sample.ids[rows].tolist()], dtype=bool)]
+        return np.compress([id_key(name) not in self._vouched for name in sample.ids[rows].tolist()], rows)
 
     def _add(
         self, sample: Sample, origin: Origin, column: Column, doubts: Sequence[Doubt], expected: Floats | None = None

@@ -62,15 +62,16 @@ class FittingCheck:
             for rows in beyond_gaps(side * self.residuals, self.floor):
                 sizes = np.abs(self.residuals[rows]) / self.spread
                 matters = sizes.max() > 0.5 or sizes.sum() > 0.002 * len(wrong)
-                wrong[rows] |= matters and not self._is_jump(rows)
+                is_clear = np.median(side * self.residuals[rows]) > 4 * self.noise
+                wrong[rows] |= is_clear and matters and not self._is_jump(rows)
         return doubts_of(wrong, "far from what the other rows imply, and the drivers do not explain it")
 
     def _second_hump(self) -> list[Doubt]:
-        """More residuals lie beyond four times a size than between it and that, which no tail of noise does."""
-        sizes = np.abs(self.residuals)
+        """More residuals lie beyond four times a size than between it and that, and far beyond the usual values."""
+        sizes, usual = np.abs(self.residuals), np.quantile(np.unique(np.abs(self.values)), 0.6)
         for low in (3 * self.noise + self.floor) * 2.0 ** np.arange(12):
             far, between = np.flatnonzero(sizes > 4 * low), np.count_nonzero((sizes > low) & (sizes <= 4 * low))
-            if _outnumbers(len(far), between) and not self._is_jump(far):
+            if _outnumbers(len(far), between) and np.median(sizes[far]) > 20 * usual and not self._is_jump(far):
                 return [Doubt(far, "far from what the other rows imply, and the drivers do not explain it")]
         return []
 
@@ -179,7 +180,7 @@ class FittingCheck:
         return found + runs[:1] + self._near_zero() + self._multiples()
 
 
-def _outnumbers(count: int, rivals: int, share: float = 0.5) -> bool:
+def _outnumbers(count: int, rivals: int | np.intp, share: float = 0.5) -> bool:
     """Whether `count` is more than its `share` of both together, beyond chance."""
     return count > 0 and bool(bdtrc(count - 1, count + rivals, share) < _BY_CHANCE)
 

@@ -12,7 +12,7 @@ from scrflow.tasks.doubts.signs import Mask
 def normal_scores(values: Floats, among: Floats | None = None) -> Floats:
     """Of the values' ranks among themselves, or `among` others."""
     levels, counts = np.unique(values if among is None else among, return_counts=True)
-    return np.interp(values, levels, ndtri((np.cumsum(counts) - counts / 2) / counts.sum()))
+    return np.asarray(np.interp(values, levels, ndtri((np.cumsum(counts) - counts / 2) / counts.sum())))
 
 
 class Places:

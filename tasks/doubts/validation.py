@@ -58,9 +58,9 @@ def _odd_part(values: Floats, expected: Floats, floor: float) -> Mask:
     It is regular if its errors are alike, or its values themselves, as they are in the SCR region.
     """
     for factor in (factor for factor in FACTORS if abs(factor) not in (10, 0.1)):
-        centres = [(expected, 4), (np.median(expected), 8)]
+        centres: list[tuple[Floats | float, int]] = [(expected, 4), (float(np.median(expected)), 8)]
         if factor == -1:
-            centres.append((np.quantile(values, 0.5, method="lower"), 12))
+            centres.append((float(np.quantile(values, 0.5, method="lower")), 12))
         for centre, gain in centres:
             is_odd = np.abs(values / factor - centre) < np.abs(values - centre)
             if abs(factor) < 1:  # a small value is odd whatever is expected, since the fit may be poor

@@ -68,7 +68,7 @@ class External(Parameters):
         description="The columns of values, each with its weight in own funds, as in `{ ASSETS = 1, BEL = -1 }`. "
         "One column of own funds if left out.",
     )
-    vouched: list[str] = Field(
+    vouched: list[str | int] = Field(
         default=[], description="Rows whose values look wrong, and are right: as the refusal spells them."
     )
     corrections: list[str] = Field(

@@ -217,3 +217,15 @@ def test_what_an_earlier_release_took_on_trust_does_not_go_on_silently():
         ExternalFiles.check_stored(model, lambda: stored)
     assert "wrong tail" in ExternalFiles.check_stored(model | {"exchange": "desk"}, lambda: stored)[0]
     assert "items = { Reserves = -1 }" in outdated_notices({"model": model, "method": {"name": "lsmc"}}, [])[0]
+
+
+def test_small_noisy_files_pass():
+    starts = range(0, COUNT, 20)
+    assert sum(bool(doubted(NOISY[i : i + 20], X[:, i : i + 20])) for i in starts) <= 1
+
+
+def test_ids_may_be_vouched_for_as_numbers(tmp_path):
+    path = tmp_path / "fit.csv"
+    write(path, value=spoilt(NOISY, [70], code=-4321.5))
+    path.write_text(path.read_text().replace("\ns", "\n0"))
+    assert run(job(str(path), vouched=[70]), store=str(tmp_path / "s.zarr")).scr > 0
