@@ -132,13 +132,13 @@ def stray_files(values: Floats, errors: Floats, files: Integers, spread: float) 
     """Those whose values differ from the rest in level or slope. A hand-off's files are alike but for chance."""
     rows = distinct(values)
     values, errors, files = values[rows], errors[rows], files[rows]
-    numbers, counts = np.unique(files, return_counts=True)
+    numbers, which, counts = np.unique(files, return_inverse=True, return_counts=True)
     if np.count_nonzero(is_large := counts >= _FEWEST_IN_FILE) < 2:
         return []
     level = np.sign(errors) * (np.abs(errors) > _LEAST_ERROR * spread)
     slope = level * np.sign(values - errors - np.median(values - errors))
     stray = np.zeros(len(numbers), bool)
     for measure in (level, slope):
-        means = np.array([measure[files == number].mean() for number in numbers])
+        means = np.bincount(which, measure) / counts
         stray |= np.abs(means - np.median(means[is_large])) > np.minimum(_STRAY_ERRORS / np.sqrt(counts), _STRAY_MEAN)
     return [int(number) for number in numbers[stray & is_large]]
