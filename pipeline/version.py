@@ -5,7 +5,7 @@ import hashlib
 import importlib.util
 from pathlib import Path
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"
 
 WORKER_MODULES = ("scrflow.pipeline.runtime.warm_up",)
 """What a local cluster imports once, ahead of its workers."""
