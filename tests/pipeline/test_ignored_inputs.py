@@ -88,6 +88,10 @@ def test_noise_is_not_taken_for_idleness(part, noise, drivers, share):
 
 def test_software_that_ignores_a_driver_is_found_out(tmp_path):
     drivers = {"x": DRIVERS["x"], "y": DRIVERS["y"], "spread": DRIVERS["x"]}
+    asked = software_job(tmp_path, risk_drivers=drivers)
+    program = tmp_path / "engine.pl"
+    program.write_text(program.read_text().replace("$y, $paths", "$y, undef, $paths"))
+    assert idle(finding.detail for finding in check(asked).checks) == ["spread"]
     by_hand = software_job(tmp_path, risk_drivers=drivers, exchange="requests", deterministic=True)
     assert idle(go_round(by_hand, tmp_path / "run.zarr", exact)[0].warnings) == ["spread"]
 

@@ -1,11 +1,13 @@
-"""Tries a job's outside software on one small request."""
+"""Tries a job's outside software on a few small requests."""
 
+import functools
 import tempfile
 import time
 
 import numpy as np
 
 from scrflow.pipeline.methods.software import described
+from scrflow.pipeline.runs.checks.drivers import try_drivers
 from scrflow.pipeline.runs.checks.values import Finding
 from scrflow.pipeline.runs.preparation import Prepared
 from scrflow.pipeline.runtime.outside.desk import run_letters
@@ -21,6 +23,7 @@ from scrflow.tasks.outside.rows import Rows, seeds_at
 _BASE_ROWS, _PATHS = 8, 8  # about a minute of a program that takes a second a path
 _STANDARD_ERRORS = 3  # times the 95% half-width, since the mean of so few paths is far from normal
 _ROUNDING = 1e-4  # of a value that was typed into the job
+_WIDEST_NOISE = 0.1  # of that value
 
 
 def _rows(prepared: Prepared, software: Software) -> Rows:
@@ -50,7 +53,10 @@ def _today(base: Floats, value0: float | None) -> Finding:
         return Finding("value today", "skipped", "the base scenario will be requested")
     mean, noise = float(base.mean()), t95(len(base) - 1) * float(base.std(ddof=1)) / len(base) ** 0.5
     if abs(mean - value0) <= _STANDARD_ERRORS * noise + _ROUNDING * abs(value0):
-        return Finding("value today", "passed", f"the base scenario gave {mean:.6g}, to within {noise:.2g}")
+        detail = f"the base scenario gave {mean:.6g}, to within {noise:.2g}"
+        if noise > _WIDEST_NOISE * abs(value0):
+            return Finding("value today", "skipped", f"{detail}, which is too noisy to confirm model.value0")
+        return Finding("value today", "passed", detail)
     detail = f"the base scenario gave {mean:.6g}, and model.value0 is {value0:.6g}. Are they of one date, in one unit?"
     return Finding("value today", "warning", detail)
 
@@ -63,6 +69,14 @@ def _asked(prepared: Prepared, software: Software) -> str:
     return f"Validation apart, the software will be asked for {'at most ' * bool(later)}{paths:,} {unit}."
 
 
+def _ask(prepared: Prepared, software: Software, rows: Rows) -> Floats | str:
+    """The values, or why there are none."""
+    request = Request(run_letters(), 0, 0, software.drivers, rows, software.items)
+    with tempfile.TemporaryDirectory(prefix="scrflow-") as scratch:
+        ledger = Ledger(open_files(scratch))
+        return Program(software, Site.of(prepared.job), request, ledger).answer(retries=0) or ledger.values(request)
+
+
 def try_software(prepared: Prepared) -> tuple[list[str], list[Finding]]:
     """Lines for the echo, and what the trial found."""
     software, folder = prepared.problem.model.software, prepared.job._folder
@@ -71,11 +85,10 @@ def try_software(prepared: Prepared) -> tuple[list[str], list[Finding]]:
     if software.command is None:
         return lines, [Finding("request", "skipped", f"a person answers the requests, in {software.exchange}")]
     require_program(software, folder)
-    request = Request(run_letters(), 0, 0, software.drivers, rows := _rows(prepared, software), software.items)
-    with tempfile.TemporaryDirectory(prefix="scrflow-") as scratch:
-        ledger, started = Ledger(open_files(scratch)), time.monotonic()
-        if failure := Program(software, Site.of(prepared.job), request, ledger).answer(retries=0):
-            return lines, [Finding("request", "failed", failure)]
-    seconds, base, paths = time.monotonic() - started, ledger.values(request)[:-2], int(rows.paths.sum())
+    rows, started = _rows(prepared, software), time.monotonic()
+    if isinstance(values := _ask(prepared, software, rows), str):
+        return lines, [Finding("request", "failed", values)]
+    seconds, base, paths = time.monotonic() - started, values[:-2], int(rows.paths.sum())
     answered = Finding("request", "passed", f"{len(rows)} rows with {paths:,} paths were answered in {seconds:.2g} s")
-    return lines, [answered, _seed(base, software), _today(base, prepared.problem.value0)]
+    drivers = try_drivers(prepared.problem, software, functools.partial(_ask, prepared, software))
+    return lines, [answered, _seed(base, software), _today(base, prepared.problem.value0), drivers]
