@@ -140,10 +140,10 @@ def test_more_scenarios_ask_only_for_the_new_ones(tmp_path):
     assert len(finished_rows(tmp_path)) == 3000 + 16  # with the repeats
 
 
-def test_check_tries_one_small_request(tmp_path):
+def test_check_tries_small_requests(tmp_path):
     verdict = check(software_job(tmp_path))
-    assert [finding.status for finding in verdict.checks] == ["passed"] * 3
-    assert [len(seeds) - 1 for seeds in log(tmp_path, "start")] == [10]
+    assert [finding.status for finding in verdict.checks] == ["passed"] * 4
+    assert [len(seeds) - 1 for seeds in log(tmp_path, "start")] == [10, 5]
     assert "model.value0 is 90" in str(check(software_job(tmp_path, value0=90.0)))
     failed = check(software_job(tmp_path, command=["perl", "-e", "print 'no licence'", "{request}", "{results}"]))
     assert not failed.passed
