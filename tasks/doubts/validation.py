@@ -102,7 +102,9 @@ def _lone_points(check: FittingCheck, values: Floats, expected: Floats, leeway: 
         wrong[rows] |= is_new[rows] & (off[rows] > check.spread / 2)
 
     # A value that looks like a fault needs less: to be far from the fit, or from a set whose values are alike.
-    is_code = is_round(values) & ~np.isin(values, check.values) & (is_round(values).mean() < 0.5)
+    levels, counts = np.unique(check.values, return_counts=True)
+    payoffs = [levels[0], levels[-1], *levels[counts > 2 + 0.01 * len(check.values)]]
+    is_code = is_round(values) & ~np.isin(values, payoffs) & (is_round(values).mean() < 0.5)
     is_tiny = (values != 0) & (np.abs(values) < np.minimum(np.abs(expected), np.median(np.abs(values))) / 50)
     left = np.min([np.abs(values / factor - expected) for factor in FACTORS], axis=0)
     is_copy = left < np.minimum(usual, np.abs(expected) / 2)
@@ -111,6 +113,8 @@ def _lone_points(check: FittingCheck, values: Floats, expected: Floats, leeway: 
     if len(others := values[~(is_code | is_tiny)]) > 4:
         is_apart = np.abs(values - np.median(others)) > 2 * np.abs(others - np.median(others)).max() + check.floor
         wrong |= is_apart & (np.abs(residuals) > 2 * check.floor)
+        is_nought = (is_tiny | (is_code & (values == 0))) & (np.abs(others).min() > 4 * check.floor)
+        wrong |= is_nought & (np.abs(expected) > np.minimum(2 * leeway, check.spread / 2))
     return np.asarray(wrong)
 
 
