@@ -111,8 +111,7 @@ CORRECTIONS: tuple[Correction, ...] = (
     Correction(
         "guided: confirmed stops",
         _is_guided,
-        "Method guided could let one scenario decide the SCR, give it far too narrow an interval, and stop on that. "
-        "Every stored valuation stays in use.",
+        "Method guided could let one scenario decide the SCR, give it far too narrow an interval, and stop on that.",
         unaffected=r".*",
     ),
     Correction(
