@@ -155,7 +155,7 @@ def read_curve(path: str | os.PathLike[str], **options: Any) -> Curve:
     layout = check(curves.CurveFile, "read_curve", options | {"file": file.name})
     data = read_bytes(file, "curve", _TABLE_LIMIT_BYTES)
     lines: list[str] = []
-    curve = curves.read_curve(file.name, data, layout, lines, warnings=lines)
+    curve = curves.read_curve(file.name, data, layout, lines)
     echo.note(echo.Reading(str(file), data, lines))
     return curve
 

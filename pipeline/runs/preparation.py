@@ -22,6 +22,7 @@ from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import Probe, probe, require_unmoved_by_first_calls
 from scrflow.tasks.contract.purity import passing_over_faults
 from scrflow.tasks.drivers.of_model import copula_warnings
+from scrflow.tasks.drivers.reach import require_tables_to_reach
 from scrflow.tasks.errors import InputError, ModelError
 from scrflow.tasks.models.reach import check_reach
 from scrflow.tasks.outside.stages import is_requested
@@ -71,6 +72,10 @@ def _loaded(job: Job, trial: Callable[[Model], Tried]) -> tuple[Recipe, Model, T
     return recipe, model, (sources, warnings, found)
 
 
+def _highest_level(tables: Document) -> float:
+    return float(max([tables["risk"]["level"], *(tables["method"].get("what_if") or {}).get("levels", [])]))
+
+
 def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
     method, is_from_store = job._method, recipe is not None
 
@@ -88,6 +93,8 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
             recipe = checked_again(recipe)
             tried = trial(model := build(recipe))
         sources, warnings, found = tried
+        if found.state and not is_from_store:
+            require_tables_to_reach(model, _highest_level(job.to_dict()))
         problem = Problem(
             model=model,
             probe=found,
@@ -135,6 +142,9 @@ def check_store(prepared: Prepared, files: Files) -> RunStore | None:
         if store is not None:
             require_same(store, prepared.recipe, prepared.fingerprint, prepared.problem.probe.answers)
             _require_software(prepared, store)
+            level = _highest_level(prepared.job.to_dict())
+            if prepared.is_from_store and level > _highest_level(store.manifest.job):
+                require_tables_to_reach(prepared.problem.model, level)
             resolved = (store.resolve(replace(stage, name=store.stored_name(stage.name))) for stage in prepared.stages)
             stages = [(stage, len(store.blocks(stage).recorded())) for stage in resolved]
         require_room(stages, files.free_bytes(), files.location, prepared.job._method.smaller(prepared.problem.model))

@@ -52,17 +52,16 @@ def read_curve(
     data: bytes,
     options: CurveFile | None = None,
     echo: list[str] | None = None,
-    warnings: list[str] | None = None,
 ) -> Curve:
     """Spot rates with annual compounding, by maturity in years. `name` is what errors call the file.
 
-    Lines that say what was read are added to `echo`, and any doubt about it to `warnings`.
+    Lines that say what was read are added to `echo`.
     """
     options = options or CurveFile(file=name)
     table, maturity, column, adjustments = _columns(curve_grid(name, data, options), options)
     check_adjustment(table, column, adjustments, options.volatility_adjustment)
     years = maturities(table, maturity, options.maturity_unit, column)
-    quotes = read_quotes(table, column, options)
+    quotes = read_quotes(table, column, options, is_eiopa=adjustments is not None)
     if quotes.kind == "forward" and quotes.values[years == 0].any():
         raise InputError(
             f"{table.name} has a forward rate at maturity 0, so each may be for the period that starts there. "
@@ -80,6 +79,4 @@ def read_curve(
         elif (quotes.kind, quotes.compounding) != ("spot", "annual"):
             source = f", converted from {quotes.kind} rates with {quotes.compounding} compounding"
         echo += [f"{curve.name}: spot rates from {' to '.join(ends)}{source}.", *table.notes]
-    if warnings is not None and adjustments is None:  # EIOPA writes fractions
-        warnings += quotes.doubts
     return curve

@@ -14,7 +14,7 @@ from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
 
 _LOWEST_RATE, _HIGHEST_RATE = -0.1, 0.6  # beyond them, another unit is likelier
-_DOUBTFUL_RATE = 0.15  # above it, rates in per cent are as likely as fractions
+_LOW_RATE, _HIGH_RATE, _WIDE_RANGE = -0.03, 0.15, 0.08  # beyond them, per cents are as likely as fractions
 _HIGHEST_FACTOR = 2.0
 _NEAR_PAR = 0.2  # the first discount factor is within this of 1
 
@@ -54,8 +54,6 @@ class Quotes:
     """As fractions."""
     kind: Kind
     compounding: Compounding
-    doubts: list[str]
-    """For a warning, and no refusal: such a file may be right."""
 
 
 def _surroundings(table: Table) -> list[str]:
@@ -99,13 +97,13 @@ def _scale(table: Table, column: int, place: str, plain: Floats, highest: float)
     in_heading = next(filter(None, map(stated_scale, reversed(table.tiers[column]))), None)
     if in_heading in _SCALES.values() and largest > highest:
         return in_heading or 1
-    in_title = _DOUBTFUL_RATE < largest <= highest < 1 and 100 in map(stated_scale, table.titles)
-    if len(plain) and (in_title or (in_heading == 100 and largest <= highest)):
+    if len(plain) and in_heading == 100 and largest <= highest:
         raise InputError(f'{place} may be in per cent. Set `unit` to "percent" or "fraction".')
     return 1
 
 
-def read_quotes(table: Table, column: int, options: CurveFile) -> Quotes:
+def read_quotes(table: Table, column: int, options: CurveFile, *, is_eiopa: bool) -> Quotes:
+    """EIOPA writes fractions, however high the rates."""
     place, problems = f"{table.name}, column {quoted(table.names[column])}", Problems()
     heading, around = words(table.names[column]), " ".join(map(words, _surroundings(table)))
     kind = options.holds or _kind(place, heading, around)
@@ -125,13 +123,19 @@ def read_quotes(table: Table, column: int, options: CurveFile) -> Quotes:
         table.reject(wrong & is_scaled, column, problems, expected, "The cell is itself in per cent: correct it.")
         table.reject(wrong & ~is_scaled, column, problems, expected, _unit_advice(values * scale, options))
     problems.raise_any()
-    largest, doubts = float(values[~is_scaled].max(initial=0)), []
-    if not (is_factor or options.unit) and scale == 1 and largest > _DOUBTFUL_RATE:
-        doubts.append(
-            f"{place} states no unit, so its {largest:g} is read as {100 * largest:g}%. If that means {largest:g}%, "
-            'set `unit` to "percent"; otherwise to "fraction", which ends this warning.'
+    plain = values[~is_scaled]
+    if len(plain) and not (is_factor or options.unit or is_eiopa) and scale == 1 and _may_be_per_cent(plain):
+        rate = plain[np.abs(plain).argmax()]
+        raise InputError(
+            f'{place} may be in per cent. Set `unit` to "percent" if its {rate:g} means {rate:g}%, or to "fraction" '
+            f"if it means {100 * rate:g}%."
         )
-    return Quotes(values, kind, compounding, doubts)
+    return Quotes(values, kind, compounding)
+
+
+def _may_be_per_cent(rates: Floats) -> bool:
+    """As those of the yen and the franc, which have stayed within a few tenths of a per cent for years."""
+    return bool(rates.min() < _LOW_RATE or rates.max() > _HIGH_RATE or np.ptp(rates) > _WIDE_RANGE)
 
 
 def _unit_advice(written: Floats, options: CurveFile) -> str:

@@ -6,6 +6,7 @@ from scrflow.storage.marginal_file.chances import Reading, read_chances
 from scrflow.storage.marginal_file.columns import (
     check_heading,
     check_layout,
+    check_occurrence,
     check_sample,
     choose_columns,
     spare_columns,
@@ -16,16 +17,20 @@ from scrflow.storage.samples.ids import find_ids
 from scrflow.storage.samples.strays import check_odd_ids
 from scrflow.storage.tables import Problems, read_table
 from scrflow.storage.tables.problems import quoted
-from scrflow.storage.tables.wording import words
 from scrflow.tasks.drivers.empirical import Empirical
 
 __all__ = ["MarginalFile", "Reading", "read_marginal"]
 
 
 def read_marginal(
-    options: MarginalFile, data: bytes, driver: str, echo: list[str], warnings: list[str], others: Collection[str] = ()
+    options: MarginalFile,
+    data: bytes,
+    driver: str,
+    echo: list[str],
+    others: Collection[str] = (),
+    drivers: Collection[str] = (),
 ) -> Reading:
-    """Adds what was read to `echo`, and doubts to `warnings`. `others` head the columns that other drivers read."""
+    """Adds what was read to `echo`. `others` head the columns that other drivers read. `drivers` are all the job's."""
     expected = [driver, options.column or "value", options.probability_column or ""]
     table, problems = read_table(options.file, data, options, expected), Problems()
     check_layout(table)
@@ -38,13 +43,15 @@ def read_marginal(
         keyed = find_ids(table, options.id_column, {column}, optional=True)
         ids = [] if options.id_column else keyed.candidates
         if options.likelihood is None:
-            check_sample(table, column, spare, ids, warnings)
+            check_sample(table, column, spare, ids, drivers)
         for labels in ids:  # a row of means or totals is no value
             check_odd_ids(keyed, labels, all_count=True)
         sample = Empirical.of(values.tolist(), None, table.name)
         found = Reading(sample, sample.unseen, "equally likely values", "")
     else:
         found = read_chances(table, chances, values, options)
+    if not options.occurrence:
+        check_occurrence(table, [column] if chances is None else [column, chances])
     low, high = found.distribution.values[[0, -1]]
     echo += [
         f"{table.name}: {len(values):,} {found.form} of {driver}, from {low:g} to {high:g}, in column "
@@ -53,9 +60,4 @@ def read_marginal(
     ]
     if names := unread(table, spare):
         echo.append(f"{table.name}: columns of numbers that were not read: {names}.")
-    if "oep" in words(f"{heading} {'' if chances is None else table.headings[chances]}").split():
-        warnings.append(
-            f'{table.name} is an occurrence curve (OEP), so driver "{driver}" is the largest event of a year. '
-            "The year's total is higher: for that, give the aggregate curve (AEP)."
-        )
     return found

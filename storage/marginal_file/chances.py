@@ -215,7 +215,7 @@ def _weighted(column: _Column) -> Reading:
     weights = column.numbers()[0]
     if not (total := float(weights.sum())):
         raise column.error("has no weight above 0.")
-    found = Empirical.of_weights(column.values, weights, column.table.name)
+    found = Empirical.of_weights(column.values, weights, column.table.name).bounded()
     is_complete = abs(total - 1) < NEAR_WHOLE and found.probabilities is not None  # a law, and no sample of one
     unseen = 0.0 if is_complete else float(weights[weights > 0].min() / total)
     return Reading(found, unseen, "values", f", with weights in {quoted(column.heading)} that sum to {total:g}")

@@ -34,10 +34,17 @@ _SAME_CHANCE = 0.05  # relative; 1 in 300 is published as 0.33%
 _OF_QUANTILES = ("return_period", "exceedance", "cumulative", "probability")
 _CURVE_NAME = re.compile(r"\b[ao]ep\b")  # over a column of chances, or over the losses that go with them
 _EVENT = re.compile(r"(event|ereignis|evenement|evento|gebeurtenis)(id|no|nr|num|number)?")
-_YEAR = re.compile(r"(sim(ulation)?|loss|accident|calendar)?(year|yr|jahr|annee|anno|ano|jaar)(id|no)?")
-_DATE = re.compile(r"date|datum|month|monat|mois")
+_YEAR = re.compile(r"(sim(ulation)?|loss|accident|calendar|underwriting|uw)?(year|yr|jahr|annee|anno|ano|jaar)(id|no)?")
+_DATE = re.compile(r"(valuation|reporting|asof)?(date|datum|day|week|month|monat|mois|quarter|quartal)|stichtag")
 _RATE = re.compile(r"(annual|mean)?(rate|lambda|λ|intensity|taux|tasso)(pa|peryear)?")
 _HINT = re.compile(r"prob|wahrsch|weight|gewicht|freq|haufig|exceed|return ?per|likel|^(w|f|f x|q|t|gew)$")
+_QUANTITY = re.compile(
+    r"\b(equity|equities|stocks?|property|interest|yields?|spreads?|credit|inflation|cpi|fx|currency|volatility|vol|"
+    r"index|returns?|lapses?|mortality|longevity|morbidity|expenses?|costs?|premiums?|claims|loss(es)?|amount|gross|"
+    r"net|ceded|assets|reserves?|aktien|zins|storno|pramien?|schaden|primes?|sinistres|premi|sinistri)\b"
+)
+_OCCURRENCE = re.compile(r"\boep\b|\boccurrence (ep|exceed|loss|basis|curve)")
+_AGGREGATE = re.compile(r"\b(aep|aggregate)\b")
 _LABEL = re.compile(r"(?:1 ?[:/])?\D*(\d+(?:[.,]\d+)?)\D*")
 
 
@@ -148,7 +155,13 @@ def _are_levels(table: Table, column: int, values: Floats) -> bool:
     return _move_together(levels, values[[found is not None for found in labels]])
 
 
-def _doubt(table: Table, column: int, values: Floats) -> str | None:
+def _is_quantity(heading: str) -> bool:
+    """As "Gross premium (EUR m)" and "lapse_rate" are. Any other word may change that, as in "loss percentile"."""
+    rest, found = _QUANTITY.subn("", words(heading))
+    return bool(found) and re.fullmatch(r"( |\b(rates?|ratio|total|eur|usd|gbp|chf|k|m|\d+y?)\b)*", rest) is not None
+
+
+def _doubt(table: Table, column: int, values: Floats, drivers: Collection[str]) -> str | None:
     """Why a column with an unknown heading may say how likely the values are."""
     heading = table.headings[column]
     if not holds_numbers(table, column):
@@ -163,21 +176,16 @@ def _doubt(table: Table, column: int, values: Floats) -> str | None:
         is_too_short = len(numbers) < _SHORTEST_NUMBERING and numbers.max() <= 100
         could_be_percentiles = numbers.max() <= 100 and _move_together(numbers, values)
         return "it may hold counts or percentiles" if is_too_short or could_be_percentiles else None
+    is_hinted = _RATE.fullmatch(folded(heading)) or _HINT.search(words(heading))
+    if not is_hinted and (folded(heading) in map(folded, drivers) or _is_quantity(heading)):
+        return None
     if _move_together(numbers, values):
         return "it rises or falls with the values"
     if min(abs(numbers.sum() / whole - 1) for whole in (1, 100, len(numbers))) < NEAR_WHOLE:
         return f"it sums to {numbers.sum():g}"
     if (numbers % 1 == 0).all():
         return "it holds whole numbers, as counts are"
-    if not heading or _RATE.fullmatch(folded(heading)) or _HINT.search(words(heading)):
-        return "its heading leaves that open"
-    return None
-
-
-def _could_be_weights(table: Table, column: int) -> bool:
-    numbers, heading = numbers_in(table, column), folded(table.headings[column])
-    is_label = _is_numbering(numbers) or _DATE.fullmatch(heading) or _YEAR.fullmatch(heading)
-    return not (is_label or (numbers < 0).any() or (numbers == numbers[0]).all())
+    return "its heading leaves that open, and none of its numbers is negative"
 
 
 def _refuse_events(table: Table) -> None:
@@ -199,21 +207,29 @@ def _may_be_levels(table: Table, ids: int, values: Floats) -> bool:
     return not holds_numbers(table, ids) or (not _is_numbering(numbers) and _move_together(numbers, values))
 
 
-def check_sample(table: Table, values: int, spare: list[int], ids: list[int], warnings: list[str]) -> None:
+def check_sample(table: Table, values: int, spare: list[int], ids: list[int], drivers: Collection[str]) -> None:
     """A table of quantiles or of weights that is read as a sample has the wrong tails."""
     _refuse_events(table)
     for column in spare + [i for i in ids if _may_be_levels(table, i, numbers_in(table, values))]:
-        if doubt := _doubt(table, column, numbers_in(table, values)):
+        if doubt := _doubt(table, column, numbers_in(table, values), drivers):
             raise InputError(
                 f"{table.name}: column {_name(table, column)} may hold the probabilities of the values, since {doubt}. "
                 f"{MEANINGS}\nUnless they are equally likely, name that column too. "
                 f"{choices(table, 'probability_column', [column])}"
             )
-    if names := unread(table, [i for i in spare if _could_be_weights(table, i)]):
-        warnings.append(
-            f"{table.name} is read as equally likely values, and nothing is known of {names}. If that holds weights, "
-            'set `probability_column` to it and `likelihood` to "weight". If not, `likelihood` = "equal" ends this.'
-        )
+
+
+def check_occurrence(table: Table, columns: list[int]) -> None:
+    """By the headings of the columns that are read, or else by the titles and by what a column says of every row."""
+    labels = [table.text(i)[0] for i in filled_columns(table) if len(table.distinct(i)[0]) == 1]
+    for texts in ([table.names[i] for i in columns], labels, [*table.titles, table.body.sheet]):
+        if _AGGREGATE.search(text := " ".join(map(words, texts))):
+            return
+        if _OCCURRENCE.search(text):
+            raise InputError(
+                f"{table.name} is an occurrence curve (OEP), of a year's largest event. The year's total is higher, "
+                "so give the aggregate curve (AEP). If the largest event is meant, set `occurrence` to true."
+            )
 
 
 def unread(table: Table, spare: list[int]) -> str:

@@ -25,3 +25,9 @@ class MarginalFile(ScenarioFile):
     tail: Literal["upper", "lower"] = Field(
         default="upper", description="`lower` if the rare values are the low ones, as for gains or an index."
     )
+    bounded: bool = Field(
+        default=False, description="Accepts quantiles that stop short of the level: nothing worse lies beyond them."
+    )
+    occurrence: bool = Field(
+        default=False, description="Accepts an occurrence curve (OEP): the driver is a year's largest event."
+    )

@@ -65,6 +65,12 @@ class Empirical:
             return np.interp(chance, self.probabilities, self.values)
         return self.values[np.minimum((chance * len(self.values)).astype(np.int64), len(self.values) - 1)]
 
+    def bounded(self) -> "Empirical":
+        """The same distribution, with its ends stated as the least and the most that can happen."""
+        if self.probabilities is None:
+            return self
+        return Empirical(np.pad(self.values, 1, "edge"), np.pad(self.probabilities, 1, constant_values=(0, 1)))
+
     @property
     def unseen(self) -> float:
         """The larger of the chances, at either end, about which it says nothing."""

@@ -73,3 +73,13 @@ def test_reads_the_chosen_curve(data, options, rates):
 def test_mistakes_are_named(data, options, message):
     with pytest.raises(InputError, match=message):
         read(data, **options)
+
+
+@pytest.mark.parametrize("rates", [(0.125, 0.25, 0.5), (-0.09, -0.06, -0.04), (0.005, 0.06, 0.11)])
+def test_rates_that_may_be_low_per_cents_need_their_unit(rates):
+    text = "maturity,rate\n" + "".join(f"{year},{rate}\n" for year, rate in zip((1, 4, 9), rates, strict=True))
+    with pytest.raises(InputError, match=r'may be in per cent\. Set `unit` to "percent" if its'):
+        read_curve("c", text.encode())
+    for unit, scale in (("percent", 100), ("fraction", 1)):
+        found = read_curve("c", text.encode(), CurveFile(file="c", unit=unit))
+        assert found.spot_rates * scale == pytest.approx(rates)

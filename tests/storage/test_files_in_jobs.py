@@ -59,20 +59,3 @@ def test_predict_takes_the_keys_that_its_errors_name(job, tmp_path):
     done = subprocess.run([*command, "--set", "decimal=,"], capture_output=True, text=True, check=True)
     name, *_, value = done.stdout.splitlines()[1].split(",")
     assert (name, float(value)) == (r"\x1b[2J", pytest.approx(125))
-
-
-def test_low_rates_in_per_cent_with_no_unit_draw_a_warning_whose_advice_works(tmp_path):
-    def result(rates, **options):
-        (file := tmp_path / "curve.csv").write_bytes(
-            saved([["maturity", "rate"], *zip((1, 10, 40), rates, strict=True)])
-        )
-        model = {"name": "life-insurer", "curve": {"file": str(file), **options}}
-        found = run(Job(model=model, method={"name": "nested", "outer": 2000, "inner": 4}, cluster={"kind": "inline"}))
-        return found.scr, [text for text in found.warnings if "curve.csv" in text]
-
-    per_cent = [0.125, 0.25, 0.5]
-    misread, (warning,) = result(per_cent)
-    assert "0.5 is read as 50%" in warning and 'set `unit` to "percent"' in warning
-    assert result(per_cent, unit="percent") == (result([0.00125, 0.0025, 0.005])[0], [])
-    assert result(per_cent, unit="fraction") == (misread, [])
-    assert result([0.02, 0.03, 0.12])[1] == []

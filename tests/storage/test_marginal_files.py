@@ -22,10 +22,10 @@ def beside(heading, cells, values=LOSSES):
     return table(**{heading: cells, "flood": values})
 
 
-def read(rows, form="csv", echo=None, warnings=None, others=(), **keys):
+def read(rows, form="csv", echo=None, others=(), drivers=(), **keys):
     data = rows.encode() if isinstance(rows, str) else saved(rows, form)
-    lists = ([] if found is None else found for found in (echo, warnings))
-    return read_marginal(MarginalFile(file="t", **keys), data, "flood", *lists, others).distribution
+    echo = [] if echo is None else echo
+    return read_marginal(MarginalFile(file="t", **keys), data, "flood", echo, others, drivers).distribution
 
 
 def percent(fractions):
@@ -138,6 +138,8 @@ RATES = [0.01, 0.2, 0.003, 0.04, 0.001, 0.3, 0.0005, 0.02, 0.004, 0.006, 0.05, 0
         (table(Year=[i * i for i in range(12)], flood=SAMPLE), "skips many years"),
         (beside("Annual frequency", RATES, SAMPLE), "yearly rates of events"),
         (beside("Frequency", RATES, SAMPLE), "yearly rates of events"),
+        (beside("LR", RATES, SAMPLE), 'column "LR" may hold'),
+        (beside("loss share", RATES, SAMPLE), 'column "loss share" may hold'),
         (beside("lambda", RATES, SAMPLE), 'column "lambda" may hold'),
         (beside("Probability", RATES, SAMPLE), "sums to 0.7045"),
         (beside("share", [rate / sum(RATES) for rate in RATES], SAMPLE), "sums to 1"),
@@ -156,10 +158,11 @@ def test_a_column_that_may_hold_likelihoods_is_never_passed_over(rows, message):
 
 
 def test_a_sample_may_stand_beside_years_counters_and_other_drivers():
-    rows = table(n=range(1, 13), year=range(2001, 2013), rate=RATES, premium=[9.5, 8.25] * 6, flood=SAMPLE)
-    warnings = []
-    assert read(rows, warnings=warnings, others=["rate"]).values.tolist() == sorted(SAMPLE)
-    assert len(warnings) == 1 and 'nothing is known of "premium".' in warnings[0]
+    rows = table(n=range(1, 13), year=range(2001, 2013), rate=RATES, premium=[95, 82] * 6, hail=RATES, flood=SAMPLE)
+    assert read(rows, others=["rate"], drivers=["hail"]).values.tolist() == sorted(SAMPLE)
+    assert read(beside("Gross loss (EUR m)", [2 * x for x in SAMPLE], SAMPLE)).values.tolist() == sorted(SAMPLE)
+    with pytest.raises(InputError, match='column "rate" may hold'):  # a driver of that name does not read this file
+        read(rows, drivers=["rate", "hail"])
 
 
 def test_what_is_no_single_curve_is_refused():
@@ -178,9 +181,19 @@ def test_weights_that_were_never_calculated_are_not_equal_weights():
         read(beside("weight", [""] * 12, SAMPLE), "xlsx")
 
 
-def test_an_occurrence_curve_is_said_to_be_one():
-    read(beside("OEP", CHANCES), warnings=(warnings := []))
-    assert "largest event of a year" in warnings[0]
+@pytest.mark.parametrize(
+    "rows",
+    [
+        beside("OEP", CHANCES),
+        beside("Occurrence exceedance probability", CHANCES),
+        table(basis=["OEP"] * 7, RP=PERIODS, flood=LOSSES),
+        [["River flood, OEP", ""], *beside("RP", PERIODS)],
+    ],
+)
+def test_an_occurrence_curve_is_not_taken_for_the_year(rows):
+    with pytest.raises(InputError, match=r"largest event.*`occurrence`"):
+        read(rows)
+    assert read(rows, occurrence=True).values.tolist() == LOSSES
 
 
 @pytest.mark.parametrize(

@@ -25,9 +25,8 @@ class LifeInsurerFiles(ModelFiles):
     def read(self, parameters: dict[str, Any], load: Load) -> Read:
         arrays: Arrays = {}
         echo: list[str] = []
-        warnings: list[str] = []
         if self.curve is not None:
-            curve = read_curve(self.curve.file, load("curve", self.curve.file), self.curve, echo, warnings)
+            curve = read_curve(self.curve.file, load("curve", self.curve.file), self.curve, echo)
             arrays["curve"] = curve.to_arrays()
         if (file := self.life_table) is not None:
             table, lines = read_life_table(file.file, load("life_table", file.file), file)
@@ -40,7 +39,7 @@ class LifeInsurerFiles(ModelFiles):
             )
             arrays["scenarios"] = sample.to_arrays()
             echo += lines
-        return Read(arrays, echo, warnings)
+        return Read(arrays, echo)
 
     def arguments(self, arrays: Arrays) -> dict[str, Any]:
         curve, table, scenarios = map(arrays.get, ("curve", "life_table", "scenarios"))

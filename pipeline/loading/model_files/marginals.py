@@ -28,8 +28,8 @@ def read_marginals(model: str, parameters: dict[str, Any], load: Load) -> Read:
     for name, file in files.items():
         others = [own.column or other for other, own in files.items() if other != name and own.file == file.file]
         data = load(f"risk_drivers.{name}.table", file.file)
-        reading = read_marginal(file, data, name, read.echo, read.warnings, others)
-        found = reading.distribution
+        reading = read_marginal(file, data, name, read.echo, others, drivers)
+        found = reading.distribution.bounded() if file.bounded else reading.distribution
         chances = {} if found.probabilities is None else {"probabilities": found.probabilities}
         read.arrays[_GROUP + name] = {"values": found.values, **chances}
         gap = (

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -30,6 +31,7 @@ _LOOK_SECONDS = 0.1
 _PAUSE_SECONDS = 0.5  # before the first retry, and doubled for each, since a licence server may need a moment
 _LONGEST_PAUSE_SECONDS = 60
 _OUTPUT_BYTES, _OUTPUT_LINES = 4000, 20
+_CODE = re.compile(r"\.(pyw?|pl|r|jl|m|rb|js|lua|awk|sas|sh|bash|bat|cmd|ps1|vbs|exe|dll|so|jar)$", re.IGNORECASE)
 _CHANGE_FOLDER = ("cd", "/d") if sys.platform == "win32" else ("cd",)
 
 
@@ -138,12 +140,13 @@ class Program:
         ]
 
     def _inputs(self) -> dict[str, str]:
-        """The marks of the program's files, less those written since its last run began, such as a log."""
+        """The marks of the program's code, and of its other files but those written since its last run began: logs."""
         assert self.software.command is not None
         record, now = self._path("files.json"), self._file_times()
         before = json.loads(record.read_bytes()) if record.exists() else now  # earlier releases left none
         marks = program_files(self.software.command, self.job_folder)
-        return {name: mark for name, mark in marks.items() if before.get(name) == now.get(name)}
+        code = {self.software.command[0], *filter(_CODE.search, marks)}
+        return {name: mark for name, mark in marks.items() if name in code or before.get(name) == now.get(name)}
 
     def _file_times(self) -> dict[str, int]:
         named = named_files(self.software.command or (), self.job_folder)

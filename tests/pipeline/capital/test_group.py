@@ -200,8 +200,11 @@ def test_an_empirical_marginal_is_a_sample_or_a_table_of_quantiles(tmp_path):
     ):
         result = claims_scr(tmp_path, table)
         assert holds(result.interval, 100) and result.warnings == []
-    assert "outermost 1.00%" in claims_scr(tmp_path, "probability,claims\n0,0\n0.9,10\n0.99,50\n").warnings[0]
+    short = "probability,claims\n0,0\n0.9,10\n0.99,50\n"
+    result = claims_scr(tmp_path, short, bounded=True)
+    assert result.scr == 50 and "outermost 1.00%" in result.warnings[0]
     for table, message in [
+        (short, r"highest 1\.00%, beyond 50.*`bounded = true`"),
         ("probability,claims\n0.1,0\n0.2,10\n0.7,50\n", "also sum to 1"),
         ("probability,claims\n1,0\n0.1,10\n0.01,50\n", "is not cumulative"),
         ("F,claims\n0,0\n0.9,10\n1,50\n", 'column "F" may hold the probabilities'),

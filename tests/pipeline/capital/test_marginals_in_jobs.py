@@ -6,7 +6,10 @@ import pytest
 from scrflow.pipeline import InputError, Job, resume, run
 from scrflow.pipeline.loading.model_files import marginals
 from scrflow.storage.marginal_file import Reading
+from scrflow.tasks.contract.model import Model
 from scrflow.tasks.drivers.empirical import Empirical
+from scrflow.tasks.drivers.reach import require_tables_to_reach
+from scrflow.tasks.models.external import External
 
 CURVE = "RP,storm\n10,30\n100,250\n200,400\n5000,900\n"
 
@@ -46,3 +49,26 @@ def test_drivers_can_share_a_file_of_samples(tmp_path):
     rows = "".join(f"{7 * i % 1000},{i % 2}\n" for i in range(1000))
     result = run(group(tmp_path, "storm,hail\n" + rows, hail=None))
     assert result.scr == pytest.approx(995, abs=2) and result.warnings == []
+
+
+def test_a_curve_must_reach_every_level_that_is_asked_for(tmp_path):
+    job, store = group(tmp_path, "RP,storm\n10,30\n100,250\n200,400\n"), tmp_path / "run.zarr"
+    assert run(job, store).scr == pytest.approx(400, rel=0.02)
+    for change in ({"risk.level": 0.998}, {"method.what_if.levels": [0.99, 0.998]}):
+        with pytest.raises(InputError, match=r'"storm".*highest 0\.50%, beyond 400.*1 in 500'):
+            resume(store, changes=change)
+
+
+@pytest.mark.parametrize(
+    ("ends", "short"),
+    [((0.01, 0.999), "lowest"), ((0.001, 0.95), "highest"), ((0.02, 0.6), "lowest"), ((0.005, 0.6), None)],
+)
+def test_each_tail_that_an_index_describes_must_reach_the_level(ends, short):
+    index = {"distribution": "empirical", "values": [0.6, 1.0, 1.3], "probabilities": [ends[0], 0.45, ends[1]]}
+    model = Model(External(risk_drivers={"index": index | {"base": 1.0}}, exchange="requests"))
+    require_tables_to_reach(model, 0.9)
+    if short:
+        with pytest.raises(InputError, match=f"its {short}"):
+            require_tables_to_reach(model, 0.995)
+    else:
+        require_tables_to_reach(model, 0.995)

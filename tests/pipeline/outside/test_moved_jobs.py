@@ -129,3 +129,10 @@ def test_a_file_that_changes_within_a_hand_off_stops_it_and_a_log_does_not(tmp_p
         run(job, tmp_path / "job.zarr")
     (tmp_path / "rates.txt").write_text("0.02")
     assert not any("changed" in warning for warning in run(job, tmp_path / "job.zarr").warnings)
+
+
+def test_a_script_that_is_edited_while_its_only_request_runs_is_no_log(tmp_path):
+    job, script = written(tmp_path), tmp_path / "engine.pl"
+    script.write_text(script.read_text() + 'open(my $own, ">>", "engine.pl"); print $own "# edited\\n";')
+    with pytest.raises(RunError, match=r"^engine\.pl, which model\.command names, has changed"):
+        run(job, tmp_path / "job.zarr")
