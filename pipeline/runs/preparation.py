@@ -93,7 +93,7 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
             recipe = checked_again(recipe)
             tried = trial(model := build(recipe))
         sources, warnings, found = tried
-        if found.state and not is_from_store:
+        if method.name not in ("mean", "dimension") and not is_from_store:
             require_tables_to_reach(model, _highest_level(job.to_dict()))
         problem = Problem(
             model=model,

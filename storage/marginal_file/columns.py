@@ -41,8 +41,11 @@ _HINT = re.compile(r"prob|wahrsch|weight|gewicht|freq|haufig|exceed|return ?per|
 _QUANTITY = re.compile(
     r"\b(equity|equities|stocks?|property|interest|yields?|spreads?|credit|inflation|cpi|fx|currency|volatility|vol|"
     r"index|returns?|lapses?|mortality|longevity|morbidity|expenses?|costs?|premiums?|claims|loss(es)?|amount|gross|"
-    r"net|ceded|assets|reserves?|aktien|zins|storno|pramien?|schaden|primes?|sinistres|premi|sinistri)\b"
+    r"net|ceded|assets|reserves?|aktien|zins|storno|pramien?|schaden|primes?|sinistres|premi|sinistri|short|long|"
+    r"time|period|seed)\b"
 )
+_COUNTABLE = re.compile(r"claims|losses|lapses|schaden|sinistres|sinistri")
+_TAIL_MEAN = re.compile(r"\b(x?t ?va ?r|c ?va ?r|tce|cte|expected shortfall|tail value)\b")
 _OCCURRENCE = re.compile(r"\boep\b|\boccurrence (ep|exceed|loss|basis|curve)")
 _AGGREGATE = re.compile(r"\b(aep|aggregate)\b")
 _LABEL = re.compile(r"(?:1 ?[:/])?\D*(\d+(?:[.,]\d+)?)\D*")
@@ -132,12 +135,17 @@ def check_layout(table: Table) -> None:
 
 
 def check_heading(table: Table, values: int, options: MarginalFile) -> None:
-    """A value that is taken for a heading, or for a title, is lost."""
+    """A value that is taken for a heading, or for a title, is lost. Nor is a mean of the tail a value."""
     heading = table.headings[values]
     is_of_pandas = table.headings == ("", "0")
     if looks_numeric(heading) and not (is_of_pandas or (options.column == heading and heading.isdecimal())):
         confirm = f' If it is a name, set `column` to "{heading}".' if heading.isdecimal() else ""
         raise InputError(f"{table.name}: the heading of the values is a number, {heading}. {NO_HEADER_ADVICE}{confirm}")
+    if options.column is None and _TAIL_MEAN.search(words(heading)):
+        raise InputError(
+            f"{table.name}: {quoted(heading)} seems to hold means of the tail, which are above the quantiles. Give the "
+            f"quantiles (VaR). If it does hold the driver's values, set `column` to {quoted(heading)}."
+        )
     above = table.preamble.cells[-1:, values].tolist()
     if options.header_row is None and above and looks_numeric(above[0]) and len(filled_columns(table)) == 1:
         raise InputError(
@@ -177,10 +185,13 @@ def _doubt(table: Table, column: int, values: Floats, drivers: Collection[str]) 
         could_be_percentiles = numbers.max() <= 100 and _move_together(numbers, values)
         return "it may hold counts or percentiles" if is_too_short or could_be_percentiles else None
     is_hinted = _RATE.fullmatch(folded(heading)) or _HINT.search(words(heading))
-    if not is_hinted and (folded(heading) in map(folded, drivers) or _is_quantity(heading)):
+    if not is_hinted and folded(heading) in map(folded, drivers):
         return None
     if _move_together(numbers, values):
         return "it rises or falls with the values"
+    may_count = _COUNTABLE.fullmatch(folded(heading)) and (numbers % 1 == 0).all()
+    if _is_quantity(heading) and not (is_hinted or may_count):
+        return None
     if min(abs(numbers.sum() / whole - 1) for whole in (1, 100, len(numbers))) < NEAR_WHOLE:
         return f"it sums to {numbers.sum():g}"
     if (numbers % 1 == 0).all():

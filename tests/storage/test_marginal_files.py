@@ -77,6 +77,8 @@ def test_every_form_of_a_curve_gives_the_same_quantiles(name):
         (beside("Z", LEVELS), 'column "Z" may hold', {"probability_column": "A"}),
         (beside("Case", [f"{n}-year" for n in PERIODS]), "look like", {"likelihood": "return-period"}),
         (beside("Case", [f"T={n:,}".replace(",", " ") for n in PERIODS]), "look like", {"likelihood": "return-period"}),
+        (beside("Return", PERIODS), 'column "Return" may hold', {"likelihood": "return-period"}),
+        (table(RP=PERIODS, TVaR=LOSSES), "means of the tail", {"column": "TVaR"}),
         (beside("Frequency", PERIODS), "or return periods", {"likelihood": "return-period"}),
         (beside("weight", LEVELS), "or else cumulative", {"likelihood": "cumulative"}),
         (beside("EP", percent(CHANCES)), "a chance from 0 to 1", {"probability_unit": "percent"}),
@@ -140,6 +142,7 @@ RATES = [0.01, 0.2, 0.003, 0.04, 0.001, 0.3, 0.0005, 0.02, 0.004, 0.006, 0.05, 0
         (beside("Frequency", RATES, SAMPLE), "yearly rates of events"),
         (beside("LR", RATES, SAMPLE), 'column "LR" may hold'),
         (beside("loss share", RATES, SAMPLE), 'column "loss share" may hold'),
+        (beside("Losses", [3, 1, 1, 2, 9, 1, 1, 4, 2, 2, 1, 5], SAMPLE), "whole numbers"),
         (beside("lambda", RATES, SAMPLE), 'column "lambda" may hold'),
         (beside("Probability", RATES, SAMPLE), "sums to 0.7045"),
         (beside("share", [rate / sum(RATES) for rate in RATES], SAMPLE), "sums to 1"),
@@ -160,7 +163,8 @@ def test_a_column_that_may_hold_likelihoods_is_never_passed_over(rows, message):
 def test_a_sample_may_stand_beside_years_counters_and_other_drivers():
     rows = table(n=range(1, 13), year=range(2001, 2013), rate=RATES, premium=[95, 82] * 6, hail=RATES, flood=SAMPLE)
     assert read(rows, others=["rate"], drivers=["hail"]).values.tolist() == sorted(SAMPLE)
-    assert read(beside("Gross loss (EUR m)", [2 * x for x in SAMPLE], SAMPLE)).values.tolist() == sorted(SAMPLE)
+    for heading, cells in (("Gross loss (EUR m)", SAMPLE[::-1]), ("Period", range(199103, 200303, 100))):
+        assert read(beside(heading, cells, SAMPLE)).values.tolist() == sorted(SAMPLE)
     with pytest.raises(InputError, match='column "rate" may hold'):  # a driver of that name does not read this file
         read(rows, drivers=["rate", "hail"])
 
