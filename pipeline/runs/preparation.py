@@ -18,11 +18,11 @@ from scrflow.storage.files import DiskFullError, Files, StoreError
 from scrflow.storage.manifest import digest
 from scrflow.storage.requests import Ledger
 from scrflow.storage.store import RunStore
+from scrflow.tasks.capital.table_ends import require_tables_to_reach
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import Probe, probe, require_unmoved_by_first_calls
 from scrflow.tasks.contract.purity import passing_over_faults
 from scrflow.tasks.drivers.of_model import copula_warnings
-from scrflow.tasks.drivers.reach import require_tables_to_reach
 from scrflow.tasks.errors import InputError, ModelError
 from scrflow.tasks.models.reach import check_reach
 from scrflow.tasks.outside.stages import is_requested

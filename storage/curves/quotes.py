@@ -97,7 +97,8 @@ def _scale(table: Table, column: int, place: str, plain: Floats, highest: float)
     in_heading = next(filter(None, map(stated_scale, reversed(table.tiers[column]))), None)
     if in_heading in _SCALES.values() and largest > highest:
         return in_heading or 1
-    if len(plain) and in_heading == 100 and largest <= highest:
+    in_title = highest < 1 and 100 in map(stated_scale, table.titles)
+    if len(plain) and (in_title or in_heading == 100) and largest <= highest:
         raise InputError(f'{place} may be in per cent. Set `unit` to "percent" or "fraction".')
     return 1
 

@@ -6,9 +6,9 @@ import pytest
 from scrflow.pipeline import InputError, Job, resume, run
 from scrflow.pipeline.loading.model_files import marginals
 from scrflow.storage.marginal_file import Reading
+from scrflow.tasks.capital.table_ends import require_tables_to_reach
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.drivers.empirical import Empirical
-from scrflow.tasks.drivers.reach import require_tables_to_reach
 from scrflow.tasks.models.external import External
 
 CURVE = "RP,storm\n10,30\n100,250\n200,400\n5000,900\n"
