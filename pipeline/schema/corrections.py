@@ -71,6 +71,11 @@ def _may_have_lost_order_or_nearest(job: Document) -> bool:
     return bool((is_unordered and own.get("order")) or (changes and own.get("nearest")))
 
 
+def _reads_a_table_of_values(job: Document) -> bool:
+    drivers = {} if "factory" in job["model"] else job["model"].get("risk_drivers") or {}
+    return any(driver.get("table") for driver in drivers.values())
+
+
 CORRECTIONS: tuple[Correction, ...] = (
     Correction(
         "budgets: split by the tail's noise",
@@ -127,6 +132,14 @@ CORRECTIONS: tuple[Correction, ...] = (
         _may_have_lost_order_or_nearest,
         "A what-if on the copula did not keep the model's `order` and `nearest`. Only its row can be wrong.",
         unaffected=r".*",
+    ),
+    Correction(
+        "tables: likelihoods",
+        _reads_a_table_of_values,
+        "Return periods, exceedance chances, weights or counts in a driver's `table` were ignored or misread, and the "
+        "store cannot tell whether its file had any. If it had, the SCR is wrong and needs a new store.",
+        unaffected=r".*",
+        needs_job_file=True,
     ),
 )
 

@@ -5,7 +5,9 @@ import pytest
 
 from scrflow.pipeline import InputError, Job, resume, run
 from scrflow.pipeline.loading.model_files import marginals
+from scrflow.storage.files import open_files
 from scrflow.storage.marginal_file import Reading
+from scrflow.storage.store import RunStore
 from scrflow.tasks.capital.table_ends import require_tables_to_reach
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.drivers.empirical import Empirical
@@ -72,3 +74,14 @@ def test_each_tail_that_an_index_describes_must_reach_the_level(ends, short):
             require_tables_to_reach(model, 0.995)
     else:
         require_tables_to_reach(model, 0.995)
+
+
+def test_a_store_from_before_likelihoods_were_read_says_so_until_its_file_is_read_again(tmp_path, capsys):
+    job, store = group(tmp_path, CURVE), tmp_path / "run.zarr"
+    run(job, store)
+    opened = RunStore.open(open_files(store))
+    opened.manifest.corrections = []
+    opened.save()
+    assert "ignored or misread" in resume(store).report(tmp_path / "old.html").read_text("utf-8")
+    assert "ignored or misread" in " ".join(capsys.readouterr().err.split())
+    assert "ignored or misread" not in run(job, store).report(tmp_path / "new.html").read_text("utf-8")
