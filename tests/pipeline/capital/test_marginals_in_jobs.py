@@ -85,3 +85,10 @@ def test_a_store_from_before_likelihoods_were_read_says_so_until_its_file_is_rea
     assert "ignored or misread" in resume(store).report(tmp_path / "old.html").read_text("utf-8")
     assert "ignored or misread" in " ".join(capsys.readouterr().err.split())
     assert "ignored or misread" not in run(job, store).report(tmp_path / "new.html").read_text("utf-8")
+
+
+def test_curves_that_each_just_reach_the_level_do_not_reach_it_together(tmp_path):
+    text = "RP,storm,hail\n2,1,2\n50,90,70\n250,400,300\n"
+    with pytest.raises(InputError, match=r'"storm".*0\.40%.*"hail".*0\.40%.*all drivers together'):
+        run(group(tmp_path, text, hail=None))
+    assert run(group(tmp_path, text + "500,650,480\n", hail=None)).scr > 400
