@@ -14,6 +14,7 @@ from scipy.special import bdtrc
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.doubts.fit import RobustFit
 from scrflow.tasks.doubts.places import Places, normal_scores
+from scrflow.tasks.doubts.runs import PARTS, RUN_SCORE, SHORTEST_RUN, best_run, sharpest_run
 from scrflow.tasks.doubts.signs import (
     Doubt,
     Mask,
@@ -30,9 +31,6 @@ _LARGEST_JUMP = 200.0  # in spreads; the drivers excuse nothing larger
 _BEYOND_DOUBT = 1e-8  # the chance at which the drivers excuse rows that look like a known fault
 _MULTIPLES = ((-1, 0, -2), (10, 3.5, 30), (100, 30, 300), (0.1, 0.3, -0.1))  # each with a nearer and a further one
 _BY_CHANCE = 1e-5  # of a count of rows
-_PARTS = 256  # of a file, between which a run of rows may start and end
-_SHORTEST_RUN = 10
-_RUN_SCORE = 6.0  # standard errors
 
 
 class FittingCheck:
@@ -157,16 +155,16 @@ class FittingCheck:
         slopes = np.vstack([np.ones(count), normal_scores(self.expected), self.places.scores[:12]])[:, order]
         scores = slopes * left
         scores -= scores.mean(axis=1, keepdims=True)
-        cuts = np.unique(np.linspace(0, count, _PARTS + 1).astype(np.int64))
-        start, stop, row, score = _best_run(scores, cuts)
-        if score < _RUN_SCORE:
+        cuts = np.unique(np.linspace(0, count, PARTS + 1).astype(np.int64))
+        start, stop, row, score = best_run(scores, cuts)
+        if score < RUN_SCORE:
             return []
-        near = np.arange(-count // _PARTS - 1, count // _PARTS + 2, 1 + count // _PARTS**2)
-        start, stop = _sharpest_run(scores[row], np.unique(np.clip([start + near, stop + near], 0, count)))
+        near = np.arange(-count // PARTS - 1, count // PARTS + 2, 1 + count // PARTS**2)
+        start, stop = sharpest_run(scores[row], np.unique(np.clip([start + near, stop + near], 0, count)))
         inside = (np.arange(count) >= start) & (np.arange(count) < stop)
         shift = abs(scores[row, inside].mean() - scores[row, ~inside].mean())
         rows = np.sort(order[min(inside, ~inside, key=np.count_nonzero)])
-        if len(rows) < _SHORTEST_RUN or shift < 2 * self.floor or self.places.explain(rows, chance=_BEYOND_DOUBT):
+        if len(rows) < SHORTEST_RUN or shift < 2 * self.floor or self.places.explain(rows, chance=_BEYOND_DOUBT):
             return []
         return [Doubt(rows, "in a part of the file that is off as a whole, as if in other units or of the other sign")]
 
@@ -183,33 +181,3 @@ class FittingCheck:
 def _outnumbers(count: int, rivals: int | np.intp, share: float = 0.5) -> bool:
     """Whether `count` is more than its `share` of both together, beyond chance."""
     return count > 0 and bool(bdtrc(count - 1, count + rivals, share) < _BY_CHANCE)
-
-
-def _run_sums(values: Floats, cuts: Integers) -> Floats:
-    """(..., start, stop)"""
-    sums = np.concatenate([np.zeros((*values.shape[:-1], 1)), np.cumsum(values, axis=-1)], axis=-1)[..., cuts]
-    return np.asarray(sums[..., None, :] - sums[..., :, None])
-
-
-def _best_run(scores: Floats, cuts: Integers) -> tuple[int, int, int, float]:
-    """The run in which a row of the centred `scores` has the largest sum, in standard errors.
-
-    The run and the rest each have their own variance, since parts of a file may differ in their number of paths.
-    """
-    share = np.maximum(cuts - cuts[:, None], 0) / scores.shape[1]
-    count, sums, squares = scores.shape[1], _run_sums(scores, cuts), _run_sums(scores**2, cuts)
-    total = (scores**2).sum(axis=1)[:, None, None]
-    inside = np.maximum(squares - sums**2 / np.maximum(share * count, 1), share * total)
-    variance = (1 - share) ** 2 * inside + share**2 * np.maximum(total - squares, 0)
-    is_run = (share * count >= _SHORTEST_RUN) & ((1 - share) * count >= _SHORTEST_RUN)
-    found = np.where(is_run, np.abs(sums) / np.sqrt(np.abs(variance) + 1e-300), 0)
-    row, start, stop = np.unravel_index(found.argmax(), found.shape)
-    return int(cuts[start]), int(cuts[stop]), int(row), float(found.max())
-
-
-def _sharpest_run(scores: Floats, cuts: Integers) -> tuple[int, int]:
-    """The run whose own mean fits the centred `scores` best."""
-    share = (cuts - cuts[:, None]) / len(scores)
-    found = _run_sums(scores, cuts) ** 2 / np.where((share > 0) & (share < 1), share * (1 - share), np.inf)
-    start, stop = np.unravel_index(found.argmax(), found.shape)
-    return int(cuts[start]), int(cuts[stop])
