@@ -160,8 +160,9 @@ class Answered(MemoryEngine):
         self._engine, self._answers, self._software = engine, Answers(), problem.model.software
         self._waiting = Waiting(problem.model, problem.seed, self._answers, self._keep)
         self._ledger, self._obeys_seed = Ledger(open_files(folder)), obeys_seed
-        levels = {} if problem.value0 is None else {"value0": problem.value0}
-        self._review = Review(self._ledger, self._software, lambda: levels)
+        self._review = Review(
+            self._ledger, self._software, problem.value0, problem.model.given and problem.model.given.fitting
+        )
         self.hand_offs = self.checks = self.paths = 0
 
     def _keep(self, stage, block, values):
@@ -178,12 +179,12 @@ class Answered(MemoryEngine):
 
     def _ask(self, rows):
         self.hand_offs += 1
-        (request,) = self._review.with_repeats([Request("run", self.hand_offs, 0, self._software.drivers, rows)])
+        (request,) = self._review.checkable([Request("run", self.hand_offs, 0, self._software.drivers, rows)])
         self._answer(request)
         self._review.catch_up(self._answer)
         assert not any(found.replaces for found in self._ledger.answers), "A true value was replaced."
         values = self._ledger.values(request)[: request.own]
-        self._answers.add(rows, values, values)
+        self._answers.add(request.rows.take(np.arange(request.own)), values, values)
 
     def simulate(self, stage):
         if not is_requested(stage):

@@ -52,6 +52,8 @@ class Request:
     """The columns of its answer, with their weights in the value."""
     checks: tuple[Check, ...] = ()
     """Its last rows, which no stage uses."""
+    is_mixed: bool = False
+    """Whether its scenarios are in a random order."""
 
     @property
     def own(self) -> int:
@@ -135,7 +137,7 @@ class Answer:
 
 def _packed(request: Request, facts: Mapping[str, object], **arrays: NDArray[Any]) -> bytes:
     own = {"run": request.run, "hand_off": request.hand_off, "part": request.part, "drivers": request.drivers}
-    own |= {"items": request.items, "checks": request.checks}
+    own |= {"items": request.items, "checks": request.checks, "is_mixed": request.is_mixed}
     entries: dict[str, Any] = {"facts": np.array(json.dumps(own | dict(facts))), **vars(request.rows), **arrays}
     np.savez(buffer := io.BytesIO(), allow_pickle=False, **entries)
     return layout.seal(buffer.getvalue())
@@ -145,7 +147,8 @@ def _unpacked(data: bytes) -> Request | Answer:
     found = np.load(io.BytesIO(layout.unseal(data)))
     facts, rows = json.loads(found["facts"].item()), Rows(found["inputs"], found["paths"], found["seeds"])
     items, checks = facts.get("items"), tuple(Check(*check) for check in facts.get("checks", ()))
-    request = Request(facts["run"], facts["hand_off"], facts["part"], tuple(facts["drivers"]), rows, items, checks)
+    names = facts["run"], facts["hand_off"], facts["part"], tuple(facts["drivers"])
+    request = Request(*names, rows, items, checks, facts.get("is_mixed", False))
     if "values" not in found:
         return request
     columns = np.column_stack([found[name] for name in ("values", "items") if name in found])

@@ -16,8 +16,8 @@ ROW_LIMIT = 2_000_000
 OWN_COLUMNS = ("id", "paths", "seed", "value")
 
 CheckKind = Literal["repeat", "sample", "again", "near"]
-"""Why a row checks an earlier one. It repeats an ordinary row, a row of a file that is out of line, or a suspect; or it
-is a scenario near a suspect's."""
+"""Why a row checks an earlier one. It repeats an ordinary row, a row of a group that is out of line, or a suspect; or
+it is a scenario near a suspect's."""
 
 _MASK = 2**31 - 1
 _SEEDS = _MASK - 1  # from 1 to 2^31 - 2: some generators stall on 0 or on their modulus
@@ -67,6 +67,12 @@ class Rows:
         """Whether each row has the scenario and the paths of the row before it."""
         same = (self.inputs[1:] == self.inputs[:-1]).all(axis=1) & (self.paths[1:] == self.paths[:-1])
         return np.concatenate([[False], same])
+
+    def mixed(self) -> "Rows":
+        """With the scenarios in a random order, so that one part of an answer is like any other."""
+        scenarios = np.cumsum(~self.is_repeat()) - 1
+        places = np.random.default_rng(self.seeds[0]).permutation(int(scenarios[-1]) + 1)
+        return self.take(np.argsort(places[scenarios], kind="stable"))
 
     def dealt(self, count: int) -> list["Rows"]:
         """At most `count` parts, dealt like cards so that they cost alike. A scenario's rows stay together."""

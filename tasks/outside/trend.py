@@ -49,11 +49,17 @@ class Trend:
     centre: Floats
     deviations: Floats
     coefficients: Floats
+    rows: int
+    """That it was fitted on."""
     spread: float
     """How much the expected value differs between scenarios."""
 
     def _standardised(self, inputs: Floats) -> Floats:
         return np.asarray((inputs - self.centre) / np.where(self.deviations > 0, self.deviations, np.inf))
+
+    def outlying(self, inputs: Floats) -> Floats:
+        """How far out each row's furthest driver lies."""
+        return np.asarray(np.abs(self._standardised(inputs)).max(axis=1))
 
     def _terms(self, inputs: Floats, count: int) -> Floats:
         z = self._standardised(inputs)
@@ -70,7 +76,7 @@ class Trend:
         samples = [evenly(rows[hand_offs[rows] == number], _FITTED_ROWS) for number in np.unique(hand_offs[rows])]
         rows = np.concatenate(samples)
         count = next((n for n in (1 + 2 * drivers, 1 + drivers) if _ROWS_PER_TERM * n <= len(rows)), 1)
-        frame = cls(inputs[rows].mean(axis=0), inputs[rows].std(axis=0), np.zeros(count), 0.0)
+        frame = cls(inputs[rows].mean(axis=0), inputs[rows].std(axis=0), np.zeros(count), len(rows), 0.0)
         terms, values, hand_offs = frame._terms(inputs[rows], count), values[rows], hand_offs[rows]
 
         def fitted(limit: float, distances: Floats) -> tuple[Floats, Floats, float]:
@@ -87,7 +93,7 @@ class Trend:
         for _ in range(_STEPS):
             _, distances, spread = fitted(float(np.quantile(distances, _KEPT, method="lower")), distances)
         coefficients, _, spread = fitted(reach(distances, spread), distances)
-        return cls(frame.centre, frame.deviations, coefficients, spread)
+        return cls(frame.centre, frame.deviations, coefficients, len(rows), spread)
 
     def at(self, point: Floats, inputs: Floats, values: Floats) -> tuple[float, float]:
         """The value at one point, corrected by the nearest of these rows, and its standard error."""

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from outside_software import open_request, read_request, results_of
+from outside_software import go_round, open_request, read_request, results_of
 from support import contents
 
-from scrflow.pipeline import Job, RunError, open_run, resume, run
+from scrflow.pipeline import InputError, Job, RunError, open_run, resume, run
 from scrflow.pipeline.runs.inspection import status, verify
 from scrflow.storage.files import open_files
 from scrflow.storage.requests import Ledger
@@ -107,3 +107,13 @@ def test_a_waiting_run_takes_the_answers_to_the_request_that_it_issued(tmp_path,
     finished = stored_result(unpacked("software-finished", tmp_path / "by command"))
     assert overlap(result.interval, finished["interval"])
     result.report(tmp_path / "report.html")
+
+
+def test_a_waiting_run_refuses_the_other_sign_though_its_request_has_no_repeats(tmp_path):
+    store, job = unpacked("software-waiting", tmp_path), Job.from_file(tmp_path / "job.toml")
+
+    def turned(row):
+        return -(300 + 2000 * float(row["rate"]) - 120 / float(row["equity"]))
+
+    with pytest.raises(InputError, match="are refused"):
+        go_round(job, store, turned)

@@ -15,7 +15,7 @@ from scrflow.pipeline.methods.rounds import InRounds
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.guided.designer import Designer
 from scrflow.tasks.guided.outlay import FEWEST_PATHS
-from scrflow.tasks.outside.repeats import repeat_count
+from scrflow.tasks.outside.evidence import repeat_count
 from scrflow.tasks.proxy.adaptive import SCENARIOS_PER_TERM
 from scrflow.tasks.stage import Stage
 

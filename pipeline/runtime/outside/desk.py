@@ -25,7 +25,6 @@ from scrflow.tasks.errors import AwaitingAnswers, InputError
 from scrflow.tasks.outside.answers import Answers, Waiting
 from scrflow.tasks.outside.rows import Rows
 from scrflow.tasks.outside.stages import is_requested
-from scrflow.tasks.outside.trend import Trend
 from scrflow.tasks.stage import Block, BlockValues, Stage
 
 _RUN = "name of the run in requests"
@@ -49,7 +48,7 @@ class Services(Protocol):
 
 class Desk:
     def __init__(self, context: WorkerContext, terms: Terms, site: Site, runner: Services, progress: Progress) -> None:
-        store, self._software, self._model = context.store, terms.software, context.model
+        store, self._software, model = context.store, terms.software, context.model
         self._store, self._terms, self._runner, self._progress = store, terms, runner, progress
         self._site, self._ledger = site, Ledger(store.files)
         folder = self._software.exchange
@@ -57,7 +56,9 @@ class Desk:
         self.answers, self._learnt = Answers(), 0
         self._waiting = Waiting(context.model, store.manifest.job["seed"], self.answers, self._write)
         self._take_stock()
-        self._review = Review(self._ledger, self._software, self._levels)
+        self._review = Review(
+            self._ledger, self._software, model.value0(), model.given.fitting if model.given else None
+        )
 
     def _write(self, stage: Stage, block: Block, computed: BlockValues) -> None:
         self._store.blocks(stage).write(block, computed)
@@ -81,14 +82,6 @@ class Desk:
             else:
                 take_corrections(self._ledger, site.folder, name)
         self._store.manifest.decisions.pop(WAITING, None)
-
-    def _levels(self) -> dict[str, float]:
-        value0, given, software = self._model.value0(), self._model.given, self._software
-        if value0 is not None or given is None or given.fitting.values is None:
-            return {} if value0 is None else {"value0": value0}
-        inputs, values = np.column_stack([given.fitting.state[name] for name in software.drivers]), given.fitting.values
-        base = np.array([software.base[name] for name in software.drivers])
-        return {"fitting": Trend.fit(inputs, values, np.ones(len(values), np.int64)).at(base, inputs, values)[0]}
 
     def open(self) -> None:
         """Before any stage is started, since a correction makes stored blocks obsolete."""
@@ -153,7 +146,7 @@ class Desk:
             )
         drivers, items = self._software.drivers, self._software.items
         requests = [Request(run, hand_off, n * is_shared, drivers, own, items) for n, own in enumerate(parts, start=1)]
-        self._put(requests := self._review.with_repeats(requests))
+        self._put(requests := self._review.checkable(requests))
         return requests
 
     def _run(self, requests: list[Request], site: Site) -> None:
@@ -180,7 +173,9 @@ class Desk:
             raise self._handed_over(self._exchange, request, purpose)
         if len(rows := self._unanswered(rows)):
             slots = command.at_once(self._software, self._runner.workers().executor.slots)
-            requests = self._new_requests(command.shared_out(rows, slots, self._terms.block_paths), is_shared=True)
+            requests = self._new_requests(
+                command.shared_out(rows.mixed(), slots, self._terms.block_paths), is_shared=True
+            )
             count, paths = sum(len(own.rows) for own in requests), sum(own.rows.paths.sum() for own in requests)
             work = f"{count:,} rows" if self._software.deterministic else f"{count:,} rows with {paths:,} paths"
             self._progress.tell(f"Asking the program for {work}, in {len(requests):,} requests.")
@@ -206,7 +201,7 @@ class Desk:
         if request.name not in self._ledger.requests:
             self._put([request])
         if self._exchange:
-            purpose = f"{why}. This small request tells which, and does not count as a hand-off."
+            purpose = f"{why}. This small request checks them, and does not count as a hand-off."
             raise self._handed_over(self._exchange, request, purpose)
         self._progress.tell(f"{why}. Asking the program for {len(request.rows):,} rows to check.")
         self._run([request], site)

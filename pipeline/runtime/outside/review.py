@@ -7,40 +7,44 @@ import dataclasses
 from collections.abc import Callable, Mapping
 
 import numpy as np
-from numpy.typing import NDArray
 
 from scrflow.pipeline.runtime.outside import refusals
 from scrflow.pipeline.runtime.outside.sheet import Questions, Sheet
 from scrflow.storage.requests import Answer, Check, Ledger, Replacement, Request
+from scrflow.tasks.arrays import Integers
+from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.contract.software import Software
+from scrflow.tasks.outside import changes
+from scrflow.tasks.outside.evidence import Evidence
 from scrflow.tasks.outside.rows import Rows
-from scrflow.tasks.outside.verdict import Change, Evidence, Verdict
+from scrflow.tasks.outside.trend import Trend
+from scrflow.tasks.outside.verdict import Inquiry
 
 Ask = Callable[[Request, str], None]
 """Gets a request answered, or raises. The text says why it is made."""
 
 
 class Review:
-    def __init__(self, ledger: Ledger, software: Software, levels: Callable[[], Mapping[str, float]]) -> None:
-        """`levels` gives what the job says of the value in the base scenario, by its key."""
-        self._ledger, self._software, self._levels = ledger, software, levels
+    def __init__(self, ledger: Ledger, software: Software, value0: float | None, fitting: Sample | None) -> None:
+        self._ledger, self._software, self._value0, self._fitting = ledger, software, value0, fitting
         self._earlier = set(ledger.requests)
         """The requests of earlier runs on this store. The user may have mended the program since."""
         self._repeats: tuple[Rows, tuple[Check, ...]] | None = None
         self.believed = 0
         """The last hand-off that is."""
 
-    def with_repeats(self, requests: list[Request]) -> list[Request]:
-        """A new hand-off's requests, with some earlier rows dealt among them."""
-        if self._repeats is None:
-            return requests
-        (rows, checks), count = self._repeats, len(requests)
-        hands = [np.arange(len(checks))[place::count] for place in range(count)]
+    def checkable(self, requests: list[Request]) -> list[Request]:
+        """A new hand-off's requests: each in a random order, and with its share of the repeats at the end."""
+        rows, checks = self._repeats or (requests[0].rows, ())
+        hands = [np.arange(len(checks))[place :: len(requests)] for place in range(len(requests))]
         return [
             dataclasses.replace(
-                own, rows=Rows.joined([own.rows, rows.take(hand)]), checks=tuple(checks[i] for i in hand)
+                request,
+                rows=Rows.joined([request.rows.mixed(), rows.take(hand)]),
+                checks=tuple(checks[row] for row in hand),
+                is_mixed=True,
             )
-            for own, hand in zip(requests, hands, strict=True)
+            for request, hand in zip(requests, hands, strict=True)
         ]
 
     def _is_whole(self, hand_off: int) -> bool:
@@ -62,14 +66,13 @@ class Review:
         """Otherwise it has asked for something or replaced something, and must be called again."""
         if not sheet.ids or sheet.places[-1][0].hand_off not in sheet.hand_offs:
             return True
-        if not self._have_not_changed(sheet, ask):
+        if not (self._is_as_before(sheet, ask) and self._is_of_one_piece(sheet, ask)):
             return False
         for item, evidence in zip([None, *(self._software.items or ())], sheet.evidence, strict=False):
-            if verdict := evidence.verdict():
-                self._act(sheet, evidence, verdict, item, ask)
+            if not self._has_no_suspects(sheet, evidence, item, ask):
                 return False
         if self._repeats is None:
-            self._require_levels(sheet)
+            self._require_agreement(sheet.evidence[0])
             if questions := sheet.repeats():
                 self._repeats = sheet.rows_for(questions, "")
         return True
@@ -77,62 +80,71 @@ class Review:
     def _may_be_mended(self, request: Request) -> bool:
         return self._software.command is not None and request.name in self._earlier
 
-    def _have_not_changed(self, sheet: Sheet, ask: Ask) -> bool:
+    def _is_as_before(self, sheet: Sheet, ask: Ask) -> bool:
         """After a refusal, the next run tries the program on a few rows. If they are right again, it asks for all."""
-        changes = {}
+        changed = set()
         for batch, (first, *_) in enumerate(sheet.batches):
             is_due = first.hand_off in sheet.hand_offs and not sheet.is_vouched(first)
-            if is_due and (change := sheet.evidence[0].change_in(batch)):
-                changes[batch] = change
-        for batch, change in changes.items():
-            if not self._may_be_mended(sheet.batches[batch][0]):
-                raise self._refusal(sheet, change, sheet.batches[batch])
-        refused = [request for batch in changes for request in sheet.batches[batch] if request.own]
+            if is_due and (checks := changes.changed_repeats(sheet.evidence[0], batch)) is not None:
+                if not self._may_be_mended(first):
+                    name = first.hand_off_name if first.own else first.name
+                    raise refusals.changed(self._software, name, self._pairs(sheet, checks))
+                changed.add(batch)
+        refused = [request for batch in changed for request in sheet.batches[batch] if request.own]
         if refused and sheet.requests[-1].name in self._earlier:
-            self._ask(sheet, [], "The last hand-off was refused", ask)
+            self._ask(sheet, sheet.repeats(), "The last hand-off was refused", ask)
         elif refused:
-            for request in refused:
-                self._withdraw(request, np.ones(len(request.rows), bool))
-        else:
-            for batch in changes:
-                sheet.leave_out(batch)
+            self._withdraw(refused)
+        elif changed:
+            sheet.leave_out(changed)
         return not refused
 
-    def _refusal(self, sheet: Sheet, change: Change, requests: list[Request]) -> Exception:
-        checks, first = sheet.evidence[0].checks, requests[0]
-        origins = checks.origins[change.checks]
-        pairs = [
-            refusals.Pair(sheet.ids[row], sheet.evidence[0].values[row], request.id_of(place), checks.values[check])
-            for row, check in zip(origins, change.checks, strict=True)
-            for request, place in [sheet.check_places[check]]
-        ]
-        name = first.hand_off_name if first.own and change.file is None else first.name
-        return refusals.changed(self._software, name, pairs, is_earlier_at_fault=change.file is not None)
+    def _is_of_one_piece(self, sheet: Sheet, ask: Ask) -> bool:
+        """Within a hand-off, the software as it now is tells which part is wrong."""
+        evidence = sheet.evidence[0]
+        wanted, checks = changes.sampled(evidence)
+        if wanted:
+            questions: Questions = [(row, "sample") for row in wanted]
+            repeats = [] if evidence.is_new.all() else sheet.repeats()
+            self._ask(sheet, [*questions, *repeats], "Some answers are out of line with the others", ask)
+        elif checks is not None:
+            wrong = list(dict.fromkeys(sheet.places[row][0] for row in evidence.checks.origins[checks]))
+            if not all(map(self._may_be_mended, wrong)):
+                raise refusals.mixed(self._software, wrong[0].hand_off_name, self._pairs(sheet, checks))
+            self._withdraw(wrong)
+        return not wanted and checks is None
 
-    def _withdraw(self, request: Request, rows: NDArray[np.bool_]) -> None:
-        none = np.full_like(self._ledger.columns(request), np.nan)
-        self._ledger.put_answer(Answer(request, none, "", b"", replaces=Replacement(rows, "check", is_late=False)))
-
-    def _act(self, sheet: Sheet, evidence: Evidence, verdict: Verdict, item: str | None, ask: Ask) -> None:
-        if change := verdict.change:
-            rows = np.flatnonzero(evidence.files == change.file)
-            request = sheet.places[rows[0]][0]
-            if not self._may_be_mended(sheet.batches[change.batch][0]):
-                raise self._refusal(sheet, change, [request])
-            self._withdraw(request, np.isin(np.arange(len(request.rows)), [sheet.places[row][1] for row in rows]))
-        elif verdict.replaced:
+    def _has_no_suspects(self, sheet: Sheet, evidence: Evidence, item: str | None, ask: Ask) -> bool:
+        if not (verdict := (inquiry := Inquiry(evidence)).verdict()):
+            return True
+        if verdict.replaced:
             self._replace(sheet, verdict.replaced)
         elif verdict.doubted and not self._may_be_mended(sheet.requests[-1]):
             expected = evidence.values - evidence.suspects.errors
             doubts = [
-                refusals.Doubt(sheet.ids[row], evidence.values[row], expected[row], evidence.asked_again(row))
+                refusals.Doubt(sheet.ids[row], evidence.values[row], expected[row], inquiry.checked(row, "again"))
                 for row in verdict.doubted
             ]
             raise refusals.doubted(self._software, doubts, item)
         else:
-            questions = [*verdict.questions, *evidence.second_thoughts(verdict.doubted)]
+            anew: Questions = [(row, "again") for row in verdict.doubted if len(inquiry.checked(row, "again"))]
+            questions = [*verdict.questions, *anew]
             values = {sheet.ids[row]: float(evidence.values[row]) for row, _ in sorted(questions)}
-            self._ask(sheet, questions, refusals.unusual(values, is_file=questions[0][1] == "sample"), ask)
+            self._ask(sheet, [*questions, *sheet.repeats()], refusals.unusual(values), ask)
+        return False
+
+    @staticmethod
+    def _pairs(sheet: Sheet, checks: Integers) -> list[refusals.Pair]:
+        olds, news = sheet.evidence[0].pairs(checks)
+        old_ids = [sheet.ids[row] for row in sheet.evidence[0].checks.origins[checks]]
+        new_ids = [request.id_of(row) for request, row in (sheet.check_places[check] for check in checks)]
+        return [refusals.Pair(*pair) for pair in zip(old_ids, olds.tolist(), new_ids, news.tolist(), strict=True)]
+
+    def _withdraw(self, requests: list[Request]) -> None:
+        for request in requests:
+            replaces = Replacement(~self._ledger.lacking(request), "check", is_late=False)
+            none = np.full_like(self._ledger.columns(request), np.nan)
+            self._ledger.put_answer(Answer(request, none, "", b"", replaces=replaces))
 
     def _replace(self, sheet: Sheet, replaced: Mapping[int, int]) -> None:
         ledger, moves = self._ledger, dict[tuple[Request, Request], list[tuple[int, int]]]()
@@ -152,10 +164,25 @@ class Review:
         if self._software.exchange and not last.own and self._ledger.lacking(last).any():
             return ask(last, why)
         request = dataclasses.replace(last, part=last.part + 1)
-        rows, checks = sheet.rows_for([*questions, *sheet.repeats()], str(request.order))
-        return ask(dataclasses.replace(request, rows=rows, checks=checks), why)
+        rows, checks = sheet.rows_for(questions, str(request.order))
+        return ask(dataclasses.replace(request, rows=rows, checks=checks, is_mixed=False), why)
 
-    def _require_levels(self, sheet: Sheet) -> None:
-        for key, stated in self._levels().items():
-            if key not in self._software.vouched and (found := sheet.evidence[0].other_level(stated)) is not None:
-                raise refusals.other_level(self._software, key, stated, found)
+    def _require_agreement(self, evidence: Evidence) -> None:
+        """With what the job itself says of the values."""
+        software, value0, fitting = self._software, self._value0, self._fitting
+        if value0 is not None and "value0" not in software.vouched:
+            self._require_level(evidence, "value0", value0)
+        if fitting is None or fitting.values is None or "fitting" in software.vouched:
+            return
+        inputs = np.column_stack([fitting.state[name] for name in software.drivers])
+        trend = Trend.fit(inputs, fitting.values, np.ones(len(inputs), np.int64))
+        self._require_level(evidence, "fitting", trend.at(evidence.base, inputs, fitting.values)[0])
+        if (
+            drift := changes.Drift.of(inputs, fitting.values, evidence.rows.inputs, evidence.values)
+        ) and drift.is_scaled:
+            raise refusals.disagreement(software, "fitting", "move with the drivers quite otherwise than the values of")
+
+    def _require_level(self, evidence: Evidence, key: str, stated: float) -> None:
+        if (found := changes.other_level(evidence, stated)) is not None:
+            text = f"put the base scenario at about {found:.4g}, and not at the {stated:.6g} of"
+            raise refusals.disagreement(self._software, key, text)

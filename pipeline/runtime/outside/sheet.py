@@ -10,13 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scrflow.storage.requests import Check, Ledger, Request
-from scrflow.tasks.arrays import Floats, Integers
+from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.software import Software
+from scrflow.tasks.doubts.signs import Mask
+from scrflow.tasks.outside.evidence import Checks, Evidence
 from scrflow.tasks.outside.rows import CheckKind, Rows
-from scrflow.tasks.outside.verdict import Checks, Evidence
 
 Questions = Sequence[tuple[int, CheckKind]]
 Place = tuple[Request, int]
+
+_LARGEST = 1e100  # its square is still a number
 
 
 class Sheet:
@@ -37,9 +40,9 @@ class Sheet:
     def is_vouched(self, request: Request) -> bool:
         return not self._software.vouched.isdisjoint({request.name, request.hand_off_name})
 
-    def leave_out(self, batch: int) -> None:
-        self._left_out.add(batch)
-        del self.evidence
+    def leave_out(self, batches: set[int]) -> None:
+        self._left_out = batches
+        vars(self).pop("evidence", None)
 
     def _gathered(self, of_request: Callable[[Request], NDArray[Any]]) -> NDArray[Any]:
         return np.concatenate([of_request(request)[rows] for request, rows in self._answered.items()])
@@ -57,35 +60,40 @@ class Sheet:
                         found.append((rows_by_id[check.of], batch, check.kind, columns[row]))
                         self.check_places.append((request, row))
         origins, batches = np.array([own[:2] for own in found], np.int64).reshape(-1, 2).T
-        columns = np.array([own[3] for own in found]).reshape(-1, width)
+        columns = np.array([own[3] for own in found]).reshape(-1, width).clip(-_LARGEST, _LARGEST)
         return Checks(origins, [own[2] for own in found], columns[:, 0], batches), columns
 
-    def _files(self) -> Integers:
-        counts = (len(self._ledger.of(request)) for request in self.requests)
-        firsts = dict(zip(self.requests, itertools.accumulate(counts, initial=0), strict=False))
-        return self._gathered(lambda own: np.where(self.is_vouched(own), -1, firsts[own] + self._ledger.sources(own)))
+    def _marked(self, is_so: Callable[[Request], Mask | bool]) -> Mask:
+        """Never the rows of a request that the user has vouched for."""
+        return self._gathered(lambda own: np.full(len(own.rows), not self.is_vouched(own)) & is_so(own))
 
     @cached_property
     def evidence(self) -> list[Evidence]:
         """Of the value, and of each item if there are several: a code in one item is hidden in their sum."""
-        ledger, columns = self._ledger, self._gathered(self._ledger.columns)
+        ledger, columns = self._ledger, self._gathered(self._ledger.columns).clip(-_LARGEST, _LARGEST)
         checks, of_checks = self._checks(columns.shape[1])
         hand_offs = np.array([request.hand_off for request, _ in self.places])
+        is_corrected = self._gathered(lambda request: ledger.replaced(request, "user"))
+        is_replaced = self._gathered(lambda request: ledger.replaced(request, "check"))
+        guarded = {request.hand_off for request in self.requests if request.own and request.checks}
         first = Evidence(
             software=self._software,
             rows=Rows.joined([request.rows.take(rows) for request, rows in self._answered.items()]),
             values=columns[:, 0],
             hand_offs=hand_offs,
-            files=self._files(),
             is_new=hand_offs >= self.hand_offs.start,
+            is_mixed=self._marked(lambda request: request.is_mixed),
+            is_retried=self._marked(lambda request: ledger.sources(request) > 0) & ~is_corrected & ~is_replaced,
+            is_unguarded=self._marked(lambda request: request.hand_off not in guarded),
             is_vouched=np.array([own in self._software.vouched for own in self.ids]),
-            is_corrected=self._gathered(lambda request: ledger.replaced(request, "user")),
-            is_replaced=self._gathered(lambda request: ledger.replaced(request, "check")),
+            is_corrected=is_corrected,
+            is_replaced=is_replaced,
             checks=checks,
         )
-        return [
-            dataclasses.replace(first, values=values, checks=dataclasses.replace(checks, values=checked))
-            for values, checked in zip(columns.T, of_checks.T, strict=True)
+        items = zip(columns.T[1:], of_checks.T[1:], strict=True)
+        return [first] + [
+            dataclasses.replace(first, values=own, checks=dataclasses.replace(checks, values=checked), is_item=True)
+            for own, checked in items
         ]
 
     def repeats(self) -> Questions:

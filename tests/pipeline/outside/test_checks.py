@@ -68,9 +68,9 @@ def clean(tmp_path_factory):
         ("-1-500$", lambda value: 99999),
         (r"-1-\d*[05]7$", lambda value: 0),
         (r"-1-\d*13$", lambda value: 1000 * value),
-        (r"-1-[1-3]\d$", lambda value: 1000 * value),
+        (r"-1-(11|12|13)$", lambda value: -value),
     ],
-    ids=["huge", "nines", "zeros within the noise", "other units", "a passage in other units"],
+    ids=["huge", "nines", "zeros within the noise", "other units", "the other sign"],
 )
 def test_a_passing_fault_is_replaced_and_both_values_are_kept(tmp_path, clean, pattern, fault):
     person = Person(tmp_path)
@@ -91,7 +91,7 @@ def test_a_passing_fault_is_replaced_and_both_values_are_kept(tmp_path, clean, p
         (lambda row: float(row["x"]) < -2.2, -4321.5),
         (lambda row: float(row["y"]) > 1.0, 0),
         (lambda row: float(row["y"]) > 2.5, 1e30),
-        (lambda row: True, 0),
+        (lambda row: True, 12.5),
     ],
     ids=["by seed", "by state", "often", "huge", "always"],
 )
@@ -150,6 +150,8 @@ def test_a_rare_path_is_never_replaced_by_an_ordinary_one(tmp_path):
     rng, person = np.random.default_rng(0), Person(tmp_path / "unseeded")
     with pytest.raises(InputError, match="look wrong"):
         person.finish(lambda row: with_rare_path(row | {"seed": rng.integers(2**31)}))
+    with pytest.raises(InputError, match="look wrong"):  # equal repeats, where most paths add nothing, prove nothing
+        Person(tmp_path / "quiet").finish(lambda row: exact(row) - 3000 * (rng.random() < 0.01))
 
 
 @pytest.mark.parametrize("obeys_seed", [True, False])
@@ -160,10 +162,57 @@ def test_a_hand_off_in_other_units_is_refused(tmp_path, factor, obeys_seed):
     person = Person(tmp_path, TWICE)
     with pytest.raises(InputError, match=r"answers to [a-z]+-2 are refused") as error:
         person.finish(faulty("-2-", lambda value: factor * value, sound))
-    assert float(re.search(r"about (\S+) times", str(error.value))[1]) == pytest.approx(factor, rel=0.3)
+    assert re.search(r"-1-\d+ gave \S+, and [a-z]+-2-\d+ gave", str(error.value))
     save(*list(person.asked.items())[1], sound)
     assert person.finish().validation["sets"][0]["mean_absolute_error"] < 2 * 20 / math.sqrt(32)
     assert len(person.asked) == 2
+
+
+@pytest.mark.parametrize(("rows", "factor"), [(range(300), 0.001), (range(400, 1000), -1), (range(700, 1100), 0.7)])
+def test_a_part_of_a_file_in_other_units_is_refused(tmp_path, clean, rows, factor):
+    person = Person(tmp_path)
+    with pytest.raises(InputError, match="A part of them is out of line"):
+        person.finish(faulty(f"-1-({'|'.join(map(str, rows))})$", lambda value: factor * value))
+    save(*next(iter(person.asked.items())))
+    assert same_scr(person.finish(), clean)
+
+
+def test_rows_that_come_late_and_from_other_software_are_refused(tmp_path):
+    person = Person(tmp_path, {"name": "nested", "budget": 1024}, deterministic=True)
+
+    def value(row):
+        return 0.8 * exact(row) if len(person.asked) > 1 else "failed" if float(row["y"]) > 2.4 else exact(row)
+
+    with pytest.raises(InputError, match="out of line"):
+        person.finish(value)
+
+
+@pytest.mark.parametrize("factor", [-1, 0.8])
+def test_a_base_scenario_that_is_off_is_no_rare_loss(tmp_path, factor):
+    def value(row):
+        return noisy(row) * (factor if float(row["x"]) == float(row["y"]) == 0 else 1)
+
+    with pytest.raises(InputError, match="look wrong"):
+        Person(tmp_path, LSMC | {"inner": 16}, value0=None).finish(value)
+
+
+def test_a_code_among_values_in_cents_is_found(tmp_path):
+    def value(row):
+        return 0 if int(row["seed"]) % 12 == 0 else round(noisy(row) - 75, 2)
+
+    with pytest.raises(InputError, match="look wrong"):
+        Person(tmp_path, value0=25.0).finish(value)
+
+
+def test_a_fault_does_not_pass_for_a_true_jump_of_its_size(tmp_path):
+    def value(row):
+        return exact(row) - 170 * (float(row["y"]) < -2.2)
+
+    person = Person(tmp_path, {"name": "nested", "budget": 2048}, deterministic=True)
+    person.finish(value)
+    person.job = person.job.changed({"method.budget": 4096})
+    result = person.finish(faulty("-2-(100|900|1500)$", lambda value: -value, value))
+    assert any("3 row(s) proved wrong" in warning for warning in result.warnings)
 
 
 def test_a_small_change_of_assumptions_between_hand_offs_is_refused(tmp_path):
@@ -176,7 +225,7 @@ def test_a_small_change_of_assumptions_between_hand_offs_is_refused(tmp_path):
 
 @pytest.mark.parametrize("factor", [-1, 1000, 0.001])
 def test_answers_that_contradict_todays_value_are_refused(tmp_path, factor):
-    with pytest.raises(InputError, match=r"model\.value0 puts it at 100"):
+    with pytest.raises(InputError, match=r"not at the 100 of model\.value0"):
         Person(tmp_path).finish(lambda row: factor * noisy(row))
 
 
@@ -256,6 +305,13 @@ def test_items_are_weighted_and_a_code_in_one_is_not_hidden_in_their_sum(tmp_pat
         )
 
 
+def test_an_item_may_be_nil(tmp_path, clean):
+    def with_nil(request, rows, value):
+        results_of(request).write_text("id,Fund,Tax\n" + "".join(f"{row['id']},{value(row)},0\n" for row in rows))
+
+    assert same_scr(Person(tmp_path, items={"Fund": 1, "Tax": -1}).finish(write=with_nil), clean)
+
+
 def test_a_liability_alone_has_its_tail_where_it_rises(tmp_path):
     def liability(request, rows, value):
         results_of(request).write_text("id,BEL\n" + "".join(f"{row['id']},{value(row)}\n" for row in rows))
@@ -287,7 +343,7 @@ while (<$in>) {
     ("ways", "message", "most_rows"),
     [
         (r"-2p 0.001 0", "-2 are refused", 700),
-        (r"-1p3- 0.001 0", "-1p3 are refused", 250),
+        (r"-1p3- 0.001 0", "-1 are refused", 300),
         (r"\s-2\.[5-9] 0 -9999", "look wrong", 100),
     ],
     ids=["a hand-off", "one request", "some states"],
