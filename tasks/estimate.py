@@ -16,6 +16,11 @@ def t95(degrees: int) -> float:
     return float(stdtrit(degrees, 0.975))
 
 
+def jackknife_error(leave_outs: Floats) -> float:
+    """The standard error, from figures (group,) that each leave one group out."""
+    return float(np.sqrt((len(leave_outs) - 1) * leave_outs.var()))
+
+
 def jackknife_half_width(leave_outs: Floats, quantile: float = 0.975) -> Floats:
     """From figures (group, ...) that each leave one group out."""
     degrees = len(leave_outs) - 1

@@ -78,7 +78,8 @@ class UnitCopy:
         if recipe.shipment is not None:
             shipment, inputs = recipe.shipment.only_named(recipe.inputs)
             recipe = replace(recipe, shipment=shipment, inputs=inputs)
-        value0 = model.value0() if model.given else result["value0"]
+        # On fitting files, today's value has a standard error only where it is neither stated nor the proxy's.
+        value0 = model.value0() if model.given and result["value0_standard_error"] is None else result["value0"]
         require_loss_of_drivers(model, tuple(fit["drivers"]), value0 or 0.0, "its run cannot join a group")
         return cls(
             fit=fit,

@@ -60,7 +60,7 @@ class External(Parameters):
     value0: float | None = Field(
         default=None,
         description="Today's value. If left out, the value with every driver at its `base`: it is requested, or with "
-        "`lsmc` on fitting files it is the proxy's.",
+        "`lsmc` on fitting files it is the proxy's, corrected if the rows near the base show a misfit.",
     )
     items: dict[str, float] | None = Field(
         default=None,

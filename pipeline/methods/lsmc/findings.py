@@ -21,9 +21,12 @@ from scrflow.pipeline.methods.method import Conclusion, Engine
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.today import Today, risk_findings, value_today, weigh_today
 from scrflow.tasks.arrays import State
-from scrflow.tasks.capital.loss import ProxyLoss
+from scrflow.tasks.capital.loss import ProxyLoss, as_state
 from scrflow.tasks.capital.trial import base_point, direction
+from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.drivers.of_model import driver_space
+from scrflow.tasks.estimate import jackknife_error
+from scrflow.tasks.proxy.base_misfit import base_misfit
 from scrflow.tasks.stage import Stage
 
 
@@ -44,14 +47,33 @@ def _base(problem: Problem, fit: Fit, seen: State) -> dict[str, float]:
     return {name: float(stated.get(name, np.median(seen[name].astype(np.float64)))) for name in fit.drivers}
 
 
-def _today(problem: Problem, engine: Engine, fit: Fit, asked: Asked, base: dict[str, float]) -> tuple[Today, Question]:
+def _today_from_files(
+    engine: Engine, fit: Fit, sample: Sample, base: State, stage: Stage, level: float
+) -> tuple[Today, Question, list[str]]:
+    """The proxy's value at the base, unless the fitting rows there show it to be off."""
+    value, leave_outs = fit.proxy.predict(base).item(), fit.proxy.predict(base, fit.proxy.leave_outs)[:, 0]
+    question = Question(stage, level, value, leave_outs)
+    risk = answer(engine, fit, question)
+    region = scr_region(engine, question, risk, REGION_POINTS)
+    if (misfit := base_misfit(fit.proxy, sample, base, region, risk.var.estimate.value)) is None:
+        return Today(value), question, []
+    today, leave_outs = value + misfit.gap, leave_outs + misfit.leave_outs
+    warning = (
+        f"The proxy misfits at the base: it gives {value:.6g}, and the {misfit.rows:,} fitting scenarios nearest to "
+        f"the base give {today:.6g}. Today's value is taken from those, and its error is in the intervals. Give "
+        "model.value0 if you know it. The proxy may misfit elsewhere too, so validate it."
+    )
+    return Today(today, jackknife_error(leave_outs)), Question(stage, level, today, leave_outs), [warning]
+
+
+def _today(
+    problem: Problem, engine: Engine, fit: Fit, asked: Asked, base: dict[str, float]
+) -> tuple[Today, Question, list[str]]:
     assert asked.forecast is not None
-    if problem.model.given and problem.value0 is None:
-        point = {name: np.array([value]) for name, value in base.items()}
-        value, leave_outs = fit.proxy.predict(point).item(), fit.proxy.predict(point, fit.proxy.leave_outs)[:, 0]
-        return Today(value), Question(asked.forecast, problem.level, value, leave_outs)
+    if (given := problem.model.given) and problem.value0 is None:
+        return _today_from_files(engine, fit, given.fitting, as_state(base), asked.forecast, problem.level)
     today = value_today(problem, engine, asked.today_paths)
-    return today, Question(asked.forecast, problem.level, today.value)
+    return today, Question(asked.forecast, problem.level, today.value), []
 
 
 def _tail_warnings(risk: Answer, basis: str) -> list[str]:
@@ -67,7 +89,7 @@ def _tail_warnings(risk: Answer, basis: str) -> list[str]:
 def _with_risk(
     problem: Problem, engine: Engine, fit: Fit, asked: Asked, base: dict[str, float], seen: State
 ) -> Conclusion:
-    today, question = _today(problem, engine, fit, asked, base)
+    today, question, warnings = _today(problem, engine, fit, asked, base)
     managed = plan_today_managed(problem, fit.stage)
     risk, paths = answer(engine, fit, question), fit.stage.inner_paths + sum(map(paths_of, managed.values()))
     sample = stage_sample(problem, question.stage, fit.proxy, today.value)
@@ -77,7 +99,7 @@ def _with_risk(
     proxy["forecast"] = question.stage.scenarios
     proxy["outside"] = risk.outside.outside / risk.outside.scenarios if risk.outside else None
     proxy["losses"] = describe_fitted_losses(problem.model.loss(seen, values, today.value, range(len(values))))
-    warnings, validation, what_if = _tail_warnings(risk, asked.basis), None, None
+    warnings, validation, what_if = warnings + _tail_warnings(risk, asked.basis), None, None
     if problem.model.given:
         region = scr_region(engine, question, risk, REGION_POINTS)
         proxy["scr_region"] = {name: region[name].tolist() for name in fit.drivers}
