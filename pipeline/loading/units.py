@@ -118,7 +118,8 @@ class GroupFiles(ModelFiles):
         if self.scenarios is None:
             return read
         varying = [name for name in dict.fromkeys(needed) if tables.get(name, {}).get("distribution") != "fixed"]
-        sample, lines = read_real_world(self.scenarios, load, varying, tables)
+        losses = [unit.loss for unit in self.units.values() if unit.loss]
+        sample, lines = read_real_world(self.scenarios, load, varying, tables, losses=losses)
         return read + Read({"scenarios": sample.to_arrays()}, lines)
 
     @classmethod

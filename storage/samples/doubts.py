@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,7 +14,7 @@ from scrflow.storage.tables.problems import quoted
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.doubts.fitting import FittingCheck
-from scrflow.tasks.doubts.signs import Doubt, error_codes, lone_zeros, wild_drivers
+from scrflow.tasks.doubts.signs import Doubt, error_codes, lone_zeros, unmistakable_codes, wild_drivers, wild_scenarios
 from scrflow.tasks.doubts.validation import today_doubt, validation_doubts
 from scrflow.tasks.errors import InputError
 
@@ -71,8 +71,10 @@ def is_cut(table: Table, column: int, data: bytes) -> bool:
 class _Review:
     """Collects the doubts about a job's files, less those that the job vouches for."""
 
-    def __init__(self, vouched: Collection[str | int]) -> None:
-        self._vouched = {id_key(str(name)) for name in vouched}
+    def __init__(self, vouched: Collection[str | int] | None) -> None:
+        """`vouched` is None if the model has no such key."""
+        self._can_vouch = vouched is not None
+        self._vouched = {id_key(str(name)) for name in vouched or ()}
         self._lines: list[str] = []
         self._ids: list[str] = []
         self._files: list[str] = []
@@ -167,16 +169,22 @@ class _Review:
             f'gap counts in the SCR. If it is right, add "{_TODAY}" to model.vouched.'
         )
 
-    def raise_any(self) -> None:
+    def scenarios(self, sample: Sample, file: str, signs: Callable[[str, Floats], list[Doubt]]) -> None:
+        for driver, numbers in sample.state.items():
+            column = Column(file, f"driver {quoted(driver)}", numbers)
+            self._add(sample, Origin((file,), [], []), column, signs(driver, numbers))
+
+    def raise_any(self, remedy: str = "Have these scenarios valued again, and correct the file.") -> None:
         if not self._lines:
             return
+        message = "\n".join([*self._lines, f"Nothing was computed, and no row is ever dropped. {remedy}"])
+        if not self._can_vouch:
+            raise InputError(message)
         ids = list(dict.fromkeys(self._ids))
         names = ids if len(ids) <= _SHOWN_IDS else list(dict.fromkeys(self._files))
         what = "their ids" if len(ids) <= _SHOWN_IDS else "their ids, or the file's name for all of its rows,"
         raise InputError(
-            "\n".join(self._lines)
-            + "\nNothing was computed, and no row is ever dropped. Have these scenarios valued again, and correct the "
-            f"file. If you have checked them and they are right, add {what} to model.vouched:\n"
+            f"{message} If you have checked them and they are right, add {what} to model.vouched:\n"
             f"  vouched = {json.dumps(names, ensure_ascii=False)}"
         )
 
@@ -196,6 +204,20 @@ def review(
     found.raise_any()
     if check is not None and value0 is not None:
         found.today(check, fitting, value0, base)
+    return found.echo
+
+
+def review_scenarios(
+    sample: Sample, file: str, vouched: Collection[str | int] | None, losses: Collection[str]
+) -> list[str]:
+    """As `review`, of real-world scenarios. `losses` are the drivers that are themselves a loss."""
+
+    def signs(driver: str, numbers: Floats) -> list[Doubt]:
+        return unmistakable_codes(numbers, is_loss=driver in losses) if vouched is None else wild_scenarios(numbers)
+
+    found = _Review(vouched)
+    found.scenarios(sample, file, signs)
+    found.raise_any("Correct the file.")
     return found.echo
 
 

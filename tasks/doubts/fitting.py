@@ -73,6 +73,15 @@ class FittingCheck:
                 return [Doubt(far, "far from what the other rows imply, and the drivers do not explain it")]
         return []
 
+    def _thousandfold(self) -> list[Doubt]:
+        """Heavy noise excuses a wide gap, but not before a value that would be an ordinary one in other units."""
+        sizes = np.abs(self.values)
+        second, largest = np.sort(sizes)[-2:]
+        if largest <= 4 * second or largest / 1000 < np.quantile(sizes[sizes > 0], 0.25):
+            return []
+        wrong = (sizes == largest) & (sizes > 100 * np.abs(self.expected))
+        return doubts_of(wrong, "far beyond all others, as if in other units")
+
     def _round_extremes(self) -> list[Doubt]:
         """Among values with many digits, a round one needs no gap: it is enough that no other is as far off."""
         suspect, wrong = is_round(self.values), np.zeros(len(self.values), dtype=bool)
@@ -173,7 +182,9 @@ class FittingCheck:
         found = other_sizes(self.values)
         for order in orders:
             found += [Doubt(np.sort(order[doubt.rows]), doubt.reason) for doubt in turned_run(self.values[order])]
-        found = found or self._round_extremes() + self._repeats() + (self._outliers() or self._second_hump())
+        found = found or self._round_extremes() + self._repeats() + (
+            self._outliers() or self._second_hump() or self._thousandfold()
+        )
         runs = [doubt for order in orders for doubt in self._shifted_run(order)]
         return found + runs[:1] + self._near_zero() + self._multiples()
 

@@ -19,6 +19,7 @@ _LEAST_GAP = 1.5
 _TAIL_ROWS = 40
 _HEAVIEST_TAIL = 2.5  # the least index of a Pareto tail that is taken for sound
 _OTHER_SIZE = 30.0
+_NO_AMOUNT = 1e20
 _NINES = [10.0**digits - last for digits in range(3, 16) for last in (1, 0.1, 0.01)]
 
 
@@ -51,7 +52,7 @@ def _nines(values: Floats) -> Mask:
 
 def error_codes(values: Floats) -> list[Doubt]:
     """Nines, unless values with so few digits lie close by; and numbers that no amount of money reaches."""
-    wrong = np.abs(values) >= 1e20
+    wrong = np.abs(values) >= _NO_AMOUNT
     others = values[~_nines(values) & ~wrong]
     for code in np.unique(values[_nines(values)]) if len(others) else ():
         nearest = others[np.argsort(np.abs(others - code))[:20]]
@@ -122,3 +123,22 @@ def wild_drivers(column: Floats) -> list[Doubt]:
     distance = np.abs(column - np.median(column))
     groups = [rows for rows in beyond_gaps(distance, width) if distance[rows].min() > 100 * width]
     return [Doubt(np.sort(np.concatenate(groups)), "far from all others of that driver")] if groups else []
+
+
+def wild_scenarios(column: Floats) -> list[Doubt]:
+    """Of a driver in real-world scenarios. They are many, so nines that lie among the other values come by chance."""
+    others = column[~_nines(column) & (np.abs(column) < _NO_AMOUNT)]
+    is_chance = _nines(column) & (column >= others.min(initial=np.inf)) & (column <= others.max(initial=-np.inf))
+    rows = np.flatnonzero(~is_chance)
+    return [Doubt(rows[doubt.rows], doubt.reason) for doubt in wild_drivers(column[rows])]
+
+
+def unmistakable_codes(column: Floats, *, is_loss: bool) -> list[Doubt]:
+    """For real-world scenarios that no one can vouch for. A rare loss may have any size, and a limit of 999,999."""
+    wrong = np.abs(column) >= _NO_AMOUNT
+    if len(others := column[~_nines(column) & ~wrong]):
+        is_far = column < others.min() - np.ptp(others)
+        if not is_loss and np.ptp(others) > 0:
+            is_far |= column > 100 * np.abs(others).max()
+        wrong |= _nines(column) & is_far
+    return doubts_of(wrong, "like an error code")

@@ -10,7 +10,7 @@ from scrflow.pipeline.loading.model_files import Arrays, Load, ModelFiles, Read
 from scrflow.pipeline.schema.wrong_tail import wrong_tail
 from scrflow.storage import samples
 from scrflow.storage.samples import SampleFiles, ScenarioFile, Valued, read_fitting, read_scenarios, read_valued
-from scrflow.storage.samples.doubts import Origin, review
+from scrflow.storage.samples.doubts import Origin, review, review_scenarios
 from scrflow.storage.samples.ids import id_key
 from scrflow.storage.samples.items import check_items
 from scrflow.tasks.contract.given import Sample
@@ -33,14 +33,24 @@ def _loader(key: str, files: SampleFiles, load: Load) -> samples.Load:
 
 
 def read_real_world(
-    file: ScenarioFile, load: Load, drivers: Sequence[str], declared: Collection[str] = ()
+    file: ScenarioFile,
+    load: Load,
+    drivers: Sequence[str],
+    declared: Collection[str] = (),
+    *,
+    vouched: Collection[str | int] | None = None,
+    losses: Collection[str] = (),
 ) -> tuple[Sample, list[str]]:
-    """The scenarios of the key `scenarios`, and lines that say what was read. `declared` are all the job's drivers."""
+    """The scenarios of the key `scenarios`, and lines that say what was read. `declared` are all the job's drivers.
+
+    `vouched` is None if the model has no such key. `losses` are the drivers that are themselves a loss.
+    """
     notes: list[str] = []
     sample = read_scenarios(file, lambda name: load("scenarios", name), drivers, other_drivers=declared, echo=notes)
     return sample, [
         f"{file.file}: {len(sample):,} equally likely real-world scenarios of {', '.join(drivers)}.",
         *notes,
+        *review_scenarios(sample, file.file, vouched, losses),
     ]
 
 
@@ -88,10 +98,23 @@ class ExternalFiles(ModelFiles):
         else:
             read = self._valued(self.fitting, parameters, load)
             drivers = read.arrays["fitting"]["drivers"].tolist()
-        if self.scenarios is None:
-            return read
-        sample, lines = read_real_world(self.scenarios, load, [name for name in drivers if name not in fixed], tables)
-        return Read(read.arrays | {"scenarios": sample.to_arrays()}, read.echo + lines, read.warnings)
+        vouched = parameters.get("vouched") or ()
+        if self.scenarios is not None:
+            varying = [name for name in drivers if name not in fixed]
+            sample, lines = read_real_world(self.scenarios, load, varying, tables, vouched=vouched)
+            read = Read(read.arrays | {"scenarios": sample.to_arrays()}, read.echo + lines, read.warnings)
+        if vouched and not _takes_requests(parameters):
+            self._require_known(vouched, read.arrays)
+        return read
+
+    def _require_known(self, vouched: Collection[str | int], arrays: Arrays) -> None:
+        """Without requests, `vouched` can mean only these files."""
+        valued = [part for of in (self.fitting, *self.validation) if of for part in (of.inputs, of.results)]
+        files = [part.file for part in (self.scenarios, *valued) if part]
+        ids = [name for found in arrays.values() for name in found["ids"].tolist()]
+        known = {id_key(name) for name in (*ids, *files, "value0")}
+        if unknown := [name for name in vouched if id_key(str(name)) not in known]:
+            raise InputError(f'model.vouched: none of the files of scenarios has the id or the name "{unknown[0]}".')
 
     def _valued(self, of_fit: SampleFiles, parameters: dict[str, Any], load: Load) -> Read:
         notes: list[str] = []
@@ -147,16 +170,12 @@ def _takes_requests(parameters: dict[str, Any]) -> bool:
 
 
 def _require_use(sets: Sequence[Valued], parameters: dict[str, Any]) -> None:
-    """Without requests, `items` and `vouched` can mean only these files."""
+    """Without requests, `items` can mean only these files."""
     if parameters.get("items") and not any(sample.has_items for sample in sets):
         raise InputError(
             "model.items would have no effect, since value_column names another column, which is read as own funds. "
             "Name that column in model.items, and remove value_column."
         )
-    if vouched := [str(name) for name in parameters.get("vouched", ())]:
-        known = {id_key(name) for sample in sets for name in (*sample.ids.tolist(), *sample.origin.names, "value0")}
-        if unknown := [name for name in vouched if id_key(name) not in known]:
-            raise InputError(f'model.vouched: no fitting or validation file has the id or the name "{unknown[0]}".')
 
 
 def _review(sets: Sequence[tuple[Sample, Origin]], parameters: dict[str, Any]) -> list[str]:

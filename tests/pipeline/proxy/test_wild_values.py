@@ -136,7 +136,7 @@ def test_items_give_the_tail_in_which_own_funds_fall(tmp_path):
         ({}, {"items": {"TP net": -1}, "value0": 700}, "about -700.* other sign"),
         ({}, {"items": {"TP net": -1}, "value0": -0.7}, "units alike"),
         ({}, {"items": {"TP net": -1}, "value0": 300}, "must be today's own funds"),
-        ({}, {"items": {"TP net": -1}, "vouched": ["s9999"]}, "no fitting or validation file has"),
+        ({}, {"items": {"TP net": -1}, "vouched": ["s9999"]}, "none of the files of scenarios has"),
     ],
 )
 def test_mistakes_with_items(tmp_path, keys, parameters, message):
@@ -229,3 +229,39 @@ def test_ids_may_be_vouched_for_as_numbers(tmp_path):
     write(path, value=spoilt(NOISY, [70], code=-4321.5))
     path.write_text(path.read_text().replace("\ns", "\n0"))
     assert run(job(str(path), vouched=[70]), store=str(tmp_path / "s.zarr")).scr > 0
+
+
+@pytest.mark.parametrize("code", [-9999, 1e30, 4444])
+def test_a_code_in_real_world_scenarios(tmp_path, code):
+    world = write(tmp_path / "world.csv", spoilt(np.hstack([X, X]), (1, 2000), code=code))
+    files = ExternalFiles.model_validate({"fitting": write(tmp_path / "fit.csv", value=NOISY), "scenarios": world})
+    with pytest.raises(InputError, match=r'driver "b": 1 value(?s:.*)vouched = \["s2000"\]'):
+        files.read({}, Load(tmp_path))
+    for name in ("s2000", world):
+        assert "vouched for" in files.read({"vouched": [name]}, Load(tmp_path)).echo[-1]
+
+
+def test_an_index_may_stand_at_999(tmp_path):
+    index = spoilt(np.round(1000 + 150 * Z, 2), [4], code=999)
+    files = ExternalFiles.model_validate({"scenarios": write(tmp_path / "world.csv", [index])})
+    found = files.read({"risk_drivers": {"a": {}}, "exchange": "desk"}, Load(tmp_path))
+    assert found.arrays["scenarios"]["inputs"][0, 4] == 999
+
+
+def test_a_groups_scenarios_may_hold_any_rare_loss_but_no_code(tmp_path):
+    def group(value):
+        world = write(tmp_path / "world.csv", [spoilt(np.tile(np.exp(Z), 3), [9], code=value)])
+        model = {"name": "group", "units": {"storm": {"loss": "a"}}, "scenarios": world}
+        return run(Job(model=model, cluster={"kind": "inline"}))
+
+    for loss in (999_999, 4.2e9):
+        assert group(loss).expected_shortfall > loss / 20
+    for code in (-9999, 1e30):
+        with pytest.raises(InputError, match=r'like an error code.\n  id "s9".*\n.*Correct the file.$'):
+            group(code)
+
+
+def test_one_row_in_other_units_among_heavy_noise():
+    values = 300 * np.exp(1.1 * Z)
+    row = int(np.argsort(values)[COUNT // 3])
+    assert not doubted(values) and doubted(spoilt(values, [row], 1000)) == {row}
