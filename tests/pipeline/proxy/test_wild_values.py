@@ -262,6 +262,6 @@ def test_a_groups_scenarios_may_hold_any_rare_loss_but_no_code(tmp_path):
 
 
 def test_one_row_in_other_units_among_heavy_noise():
-    values = 300 * np.exp(1.1 * Z)
+    values = 300 * np.exp(1.3 * Z)
     row = int(np.argsort(values)[COUNT // 3])
     assert not doubted(values) and doubted(spoilt(values, [row], 1000)) == {row}
