@@ -22,14 +22,15 @@ from scrflow.tasks.stage import Stage
 _USUAL_PATHS, _USUAL_VALUATIONS = 10**5, 2000  # a quarter's budget, by which a run to a tolerance sizes its fit
 _CAP = 10  # times that, if the job states no budget
 _PICTURED_SCENARIOS = 2**14
-_SUSPECT_ROWS, _CHECK_SHARE = 24, 0.04
+_SUSPECT_ROWS = 60  # a small request in each of three hand-offs
+_LEAST_CHECK_SHARE, _MOST_CHECK_SHARE = 0.01, 0.04  # of the budget; later rows have more paths than the fit's
 
 
 def _for_checks(whole: Allowance) -> int:
     """Room in the budget for the repeats in two later hand-offs, and for asking about a rare loss."""
     rows = 2 * repeat_count(whole.software) + _SUSPECT_ROWS
     paths = 1 if whole.software.deterministic else max(whole.least, FEWEST_PATHS // 2)  # of a row of the fit
-    return min(rows * paths, int(_CHECK_SHARE * whole.budget))
+    return int(min(max(rows * paths, _LEAST_CHECK_SHARE * whole.budget), _MOST_CHECK_SHARE * whole.budget))
 
 
 def _with_paths_needed(findings: Findings, tolerance: float | None, allowance: Allowance) -> Findings:
