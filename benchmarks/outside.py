@@ -109,7 +109,7 @@ class LargeJump(Jump):
 
 
 class DeterministicLargeJump(Deterministic):
-    """A loss of about 30 SCRs when two drivers are far out at once, in 0.1% of the scenarios."""
+    """A rare loss of over 20 SCRs, when two drivers are far out at once."""
 
     def exact(self, x):
         return super().exact(x) - 3500 * ((x[4] > 1.9) & (x[2] < -1.9))

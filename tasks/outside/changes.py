@@ -34,6 +34,12 @@ def _is_significant(score: float, freedom: int) -> bool:
     return bool(2 * stdtr(freedom, -abs(score)) < _FALSE_ALARM)
 
 
+def _fair(evidence: Evidence, checks: Integers) -> Integers:
+    """The rows were chosen for their distinct values, so one that now has a common payoff, such as 0, shows nothing."""
+    first = evidence.values[evidence.hand_offs == evidence.hand_offs[0]]
+    return checks[[np.mean(first == value) < _COMMON for value in evidence.checks.values[checks]]]
+
+
 def _have_changed(evidence: Evidence, checks: Integers, spread: float) -> bool:
     """Whether they differ by more than other random numbers would explain. A fault in a single row is no change."""
     old, new = evidence.pairs(checks)
@@ -41,11 +47,7 @@ def _have_changed(evidence: Evidence, checks: Integers, spread: float) -> bool:
         return False
     if evidence.is_reproducible and np.mean(np.abs(new - old) > _FAR * spread) > 0.25:
         return True
-    # The rows were chosen for their distinct values, so one that now has a common payoff, such as 0, shows nothing.
-    is_fair = np.array(
-        [np.mean(evidence.values[evidence.hand_offs == evidence.hand_offs[0]] == own) < _COMMON for own in new]
-    )
-    old, new = old[is_fair], new[is_fair]
+    old, new = evidence.pairs(_fair(evidence, checks))
     differences, count = new - old, len(old)
     if count < 4 or not np.ptp(old) or not differences.any():
         return False
@@ -71,29 +73,29 @@ class Drift:
     centre: float
     level: float
     slope: float
-    is_shifted: bool
     is_scaled: bool
 
     @classmethod
     def of(cls, old_inputs: Floats, old: Floats, inputs: Floats, values: Floats) -> "Drift | None":
         """None unless it is large, and beyond chance."""
         trend = Trend.fit(old_inputs, old, np.ones(len(old), np.int64))
-        fitted, expected = trend(old_inputs), trend(inputs)
-        low, high = np.quantile(fitted, [0.1, 0.9])
-        is_near = trend.outlying(inputs) <= np.quantile(trend.outlying(old_inputs), 0.75)
-        if np.count_nonzero(body := is_near & (low <= expected) & (expected <= high)) < _FEWEST_FOR_DRIFT:
-            return None
-        noise, along = float(np.quantile(np.abs(old - fitted), 0.75)), expected[body] - expected[body].mean()
-        if not (trend.spread and along.any()):
-            return None
-        errors = np.clip((values - expected)[body], -3 * max(noise, trend.spread), 3 * max(noise, trend.spread))
-        level, slope = float(errors.mean()), float(errors @ along / (along @ along))
-        error = _DRIFT_ERRORS * float(np.std(errors - slope * along)) / np.sqrt(len(errors))
-        overfit = len(trend.coefficients) / trend.rows * (noise / trend.spread) ** 2
-        is_shifted = abs(level) > _DRIFT_LEVEL * trend.spread + error
-        is_scaled = abs(slope) > _DRIFT_SLOPE + overfit + error / along.std()
-        centre = float(expected[body].mean())
-        return cls(trend, centre, level, slope, is_shifted, is_scaled) if is_shifted or is_scaled else None
+        fitted, furthest = trend(old_inputs), np.quantile(trend.outlying(old_inputs), 0.75)
+        noise, (low, centre, high) = np.quantile(np.abs(old - fitted), 0.75), np.quantile(fitted, [0.1, 0.5, 0.9])
+        limit, lines, variances = 3 * max(noise, trend.spread), [], np.zeros(2)
+        for own_inputs, own in ((old_inputs, old), (inputs, values)):  # the trend need not be the old values' mean
+            expected = trend(own_inputs)
+            body = (trend.outlying(own_inputs) <= furthest) & (low <= expected) & (expected <= high)
+            if np.count_nonzero(body) < _FEWEST_FOR_DRIFT or np.ptp(expected[body]) <= _SAME * limit:
+                return None
+            errors = np.clip((own - expected)[body], -limit, limit)
+            line, covariance = np.polyfit(expected[body] - centre, errors, 1, cov=True)
+            lines.append(line)
+            variances += np.diag(covariance)
+        (slope, level), (of_slope, of_level) = lines[1] - lines[0], _DRIFT_ERRORS * np.sqrt(variances)
+        overfit = len(trend.coefficients) / trend.rows * noise**2 / (trend.spread**2 or np.inf)
+        is_scaled = bool(abs(slope) > _DRIFT_SLOPE + overfit + of_slope)
+        is_shifted = abs(level) > _DRIFT_LEVEL * trend.spread + of_level
+        return cls(trend, centre, level, slope, is_scaled) if is_shifted or is_scaled else None
 
     def is_borne_out(self, inputs: Floats, differences: Floats) -> bool:
         """By repeated rows, however noisy. A true jump can look like a drift, and they know nothing of it."""
@@ -116,17 +118,19 @@ def changed_repeats(evidence: Evidence, batch: int) -> Integers | None:
         return own
     if differing(old, new, spread).mean() <= 0.25 or not (drift := _drift(evidence, evidence.is_new)):
         return None
-    return own if drift.is_borne_out(evidence.rows.inputs[checks.origins[own]], new - old) else None
+    old, new = evidence.pairs(fair := _fair(evidence, own))
+    return own if len(fair) and drift.is_borne_out(evidence.rows.inputs[checks.origins[fair]], new - old) else None
 
 
 def _passage(evidence: Evidence, rows: Integers, scale: float) -> Integers:
-    """Of rows whose scenarios are in a random order: a run whose level or slope differs from the rest's."""
+    """Of rows whose scenarios are in a random order: a run whose level, slope or size differs from the rest's."""
     scenarios = np.cumsum(~evidence.rows.take(rows).is_repeat()) - 1
     if (count := int(scenarios[-1]) + 1) < 4 * SHORTEST_RUN:
         return rows[:0]
     expected = evidence.trend(evidence.rows.inputs[rows])
     errors = np.clip(evidence.values[rows] - expected, -3 * scale, 3 * scale)
-    measures = errors, errors * np.sign(expected - np.median(expected))
+    sizes = np.abs(evidence.values[rows])
+    measures = errors, errors * np.sign(expected - np.median(expected)), scale * np.sign(sizes - np.median(sizes))
     scores = np.array([np.bincount(scenarios, own) / np.bincount(scenarios) for own in measures])
     scores -= scores.mean(axis=1, keepdims=True)
     start, stop, measure, score = best_run(scores, np.unique(np.linspace(0, count, PARTS + 1).astype(np.int64)))

@@ -215,6 +215,16 @@ def test_a_fault_does_not_pass_for_a_true_jump_of_its_size(tmp_path):
     assert any("3 row(s) proved wrong" in warning for warning in result.warnings)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_payoffs_that_are_mostly_zero_show_no_change_when_drawn_afresh(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+
+    def value(row):
+        return -np.maximum(rng.standard_normal(int(row["paths"])) + 0.3 * float(row["x"]) - 1.5, 0).mean()
+
+    assert Person(tmp_path, TWICE, value0=-0.03).finish(value).validation
+
+
 def test_a_small_change_of_assumptions_between_hand_offs_is_refused(tmp_path):
     person = Person(tmp_path, LSMC | {"validation": True}, deterministic=True)
     with pytest.raises(InputError, match="are refused") as error:
