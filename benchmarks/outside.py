@@ -184,7 +184,7 @@ class Answered(MemoryEngine):
         self._review.catch_up(self._answer)
         assert not any(found.replaces for found in self._ledger.answers), "A true value was replaced."
         values = self._ledger.values(request)[: request.own]
-        self._answers.add(request.rows.take(np.arange(request.own)), values, values)
+        self._answers.add(request.own_rows, values, values)
 
     def simulate(self, stage):
         if not is_requested(stage):

@@ -61,6 +61,10 @@ class Request:
         return len(self.rows) - len(self.checks)
 
     @property
+    def own_rows(self) -> Rows:
+        return self.rows.take(np.arange(self.own))
+
+    @property
     def order(self) -> tuple[int, int]:
         return self.hand_off, self.part
 

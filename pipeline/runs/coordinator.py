@@ -42,7 +42,6 @@ from scrflow.storage.claim import Claim, claimed
 from scrflow.storage.files import Files
 from scrflow.storage.hidden import scrubbed, secret_words
 from scrflow.storage.manifest import Manifest, StoredModel
-from scrflow.storage.requests import Ledger
 from scrflow.storage.store import RunStore
 from scrflow.tasks.errors import InputError, RunError
 
@@ -219,11 +218,11 @@ def _usage_advice(job: Job, usage: Usage | None) -> list[str]:
     return [*advice, f"{idle} {remedy}"]
 
 
-def _doubts(prepared: Prepared, files: Files, seconds: float) -> list[str]:
+def _doubts(prepared: Prepared, desk: Desk | None, seconds: float) -> list[str]:
     """A run that took these `seconds` can spare some to try a slow model's drivers."""
     idle = driver_warnings(prepared.problem, max(TRIAL_SECONDS, _TRIAL_SHARE * seconds)) or []
-    if prepared.problem.model.software and not idle:
-        idle = answer_warnings(Ledger(files))
+    if desk and not idle:
+        idle = answer_warnings(desk.ledger)
     return horizon_warnings(prepared) + idle
 
 
@@ -239,7 +238,7 @@ def coordinate(prepared: Prepared, files: Files, client: "Client | None", progre
             paths = findings.inner_paths and findings.inner_paths + desk.checking_paths
             findings = replace(findings, inner_paths=paths, warnings=findings.warnings + desk.warnings())
             findings = with_caveats(findings, prepared.problem, ignores_seed=desk.answers.ignores_seed)
-        findings = replace(findings, warnings=_doubts(prepared, files, time.monotonic() - started) + findings.warnings)
+        findings = replace(findings, warnings=_doubts(prepared, desk, time.monotonic() - started) + findings.warnings)
         advice = findings.advice + runner.unused_scenarios() + _usage_advice(job, usage)
         findings = replace(findings, warnings=findings.warnings + runner.model_warnings(), advice=advice)
         result = Result(

@@ -87,8 +87,7 @@ def driver_warnings(problem: Problem, seconds: float = TRIAL_SECONDS) -> list[st
 
 def answer_warnings(ledger: Ledger) -> list[str]:
     """From all that outside software has answered."""
-    ledger.refresh()
-    if not (requests := sorted(ledger.requests.values(), key=lambda request: (request.hand_off, request.part))):
+    if not (requests := ledger.in_order()):
         return []
     inputs = np.concatenate([request.rows.inputs for request in requests])
     values = np.concatenate([ledger.values(request) for request in requests])

@@ -164,8 +164,7 @@ class FittingCheck:
         slopes = np.vstack([np.ones(count), normal_scores(self.expected), self.places.scores[:12]])[:, order]
         scores = slopes * left
         scores -= scores.mean(axis=1, keepdims=True)
-        cuts = np.unique(np.linspace(0, count, PARTS + 1).astype(np.int64))
-        start, stop, row, score = best_run(scores, cuts)
+        start, stop, row, score = best_run(scores)
         if score < RUN_SCORE:
             return []
         near = np.arange(-count // PARTS - 1, count // PARTS + 2, 1 + count // PARTS**2)

@@ -17,13 +17,15 @@ def _run_sums(values: Floats, cuts: Integers) -> Floats:
     return np.asarray(sums[..., None, :] - sums[..., :, None])
 
 
-def best_run(scores: Floats, cuts: Integers) -> tuple[int, int, int, float]:
+def best_run(scores: Floats) -> tuple[int, int, int, float]:
     """The run in which a row of the centred `scores` has the largest sum, in standard errors.
 
     The run and the rest each have their own variance, since parts of a file may differ in their number of paths.
     """
-    share = np.maximum(cuts - cuts[:, None], 0) / scores.shape[1]
-    count, sums, squares = scores.shape[1], _run_sums(scores, cuts), _run_sums(scores**2, cuts)
+    count = scores.shape[1]
+    cuts = np.unique(np.linspace(0, count, PARTS + 1).astype(np.int64))
+    share = np.maximum(cuts - cuts[:, None], 0) / count
+    sums, squares = _run_sums(scores, cuts), _run_sums(scores**2, cuts)
     total = (scores**2).sum(axis=1)[:, None, None]
     inside = np.maximum(squares - sums**2 / np.maximum(share * count, 1), share * total)
     variance = (1 - share) ** 2 * inside + share**2 * np.maximum(total - squares, 0)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from scrflow.tasks.arrays import Floats, Integers
-from scrflow.tasks.doubts.runs import PARTS, RUN_SCORE, SHORTEST_RUN, best_run
+from scrflow.tasks.doubts.runs import RUN_SCORE, SHORTEST_RUN, best_run
 from scrflow.tasks.doubts.signs import Mask
 from scrflow.tasks.outside.evidence import Evidence, repeat_count
 from scrflow.tasks.outside.trend import Trend, distinct
@@ -24,6 +24,7 @@ _DRIFT_LEVEL, _DRIFT_SLOPE, _DRIFT_ERRORS = 0.75, 0.6, 6  # in spreads, as a sha
 _FEWEST_FOR_DRIFT, _FEWEST_SAMPLED = 30, 8
 _RETRIED_LEVEL, _RETRIED_ERRORS = 0.25, 4  # in spreads, and standard errors
 _OTHER_LEVEL, _OTHER_UNITS = 0.5, 100  # a share of the value that a year's drift stays below, and a ratio
+_OTHER_UNITS_SPREAD = 0.25  # the share of the spread that is still allowed beyond that ratio
 
 
 def differing(old: Floats, new: Floats, spread: float) -> Mask:
@@ -124,7 +125,7 @@ def changed_repeats(evidence: Evidence, batch: int) -> Integers | None:
 
 def _passage(evidence: Evidence, rows: Integers, scale: float) -> Integers:
     """Of rows whose scenarios are in a random order: a run whose level, slope or size differs from the rest's."""
-    scenarios = np.cumsum(~evidence.rows.take(rows).is_repeat()) - 1
+    scenarios = evidence.rows.take(rows).scenarios()
     if (count := int(scenarios[-1]) + 1) < 4 * SHORTEST_RUN:
         return rows[:0]
     expected = evidence.trend(evidence.rows.inputs[rows])
@@ -133,7 +134,7 @@ def _passage(evidence: Evidence, rows: Integers, scale: float) -> Integers:
     measures = errors, errors * np.sign(expected - np.median(expected)), scale * np.sign(sizes - np.median(sizes))
     scores = np.array([np.bincount(scenarios, own) / np.bincount(scenarios) for own in measures])
     scores -= scores.mean(axis=1, keepdims=True)
-    start, stop, measure, score = best_run(scores, np.unique(np.linspace(0, count, PARTS + 1).astype(np.int64)))
+    start, stop, measure, score = best_run(scores)
     inside = (start <= np.arange(count)) & (np.arange(count) < stop)
     if score < RUN_SCORE or abs(scores[measure, inside].mean() - scores[measure, ~inside].mean()) < scale / 2:
         return rows[:0]
@@ -181,6 +182,6 @@ def other_level(evidence: Evidence, stated: float) -> float | None:
         return None
     found, error = evidence.trend.at(evidence.base, evidence.rows.inputs[ordinary], evidence.values[ordinary])
     if 0 < _OTHER_UNITS * abs(stated) < abs(found):
-        spread *= _RETRIED_LEVEL
+        spread *= _OTHER_UNITS_SPREAD
     allowed = max(_OTHER_LEVEL * max(abs(found), abs(stated)), spread + _DRIFT_ERRORS * error)
     return found if abs(found - stated) > allowed else None

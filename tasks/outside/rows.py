@@ -68,14 +68,18 @@ class Rows:
         same = (self.inputs[1:] == self.inputs[:-1]).all(axis=1) & (self.paths[1:] == self.paths[:-1])
         return np.concatenate([[False], same])
 
+    def scenarios(self) -> Integers:
+        """The number of each row's scenario, counted from 0."""
+        return np.cumsum(~self.is_repeat()) - 1
+
     def mixed(self) -> "Rows":
         """With the scenarios in a random order, so that one part of an answer is like any other."""
-        scenarios = np.cumsum(~self.is_repeat()) - 1
+        scenarios = self.scenarios()
         places = np.random.default_rng(self.seeds[0]).permutation(int(scenarios[-1]) + 1)
         return self.take(np.argsort(places[scenarios], kind="stable"))
 
     def dealt(self, count: int) -> list["Rows"]:
         """At most `count` parts, dealt like cards so that they cost alike. A scenario's rows stay together."""
-        hands = (np.cumsum(~self.is_repeat()) - 1) % count
+        hands = self.scenarios() % count
         order = np.argsort(hands, kind="stable")
         return [self.take(part) for part in np.split(order, np.flatnonzero(np.diff(hands[order])) + 1)]

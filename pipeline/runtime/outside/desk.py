@@ -50,37 +50,35 @@ class Desk:
     def __init__(self, context: WorkerContext, terms: Terms, site: Site, runner: Services, progress: Progress) -> None:
         store, self._software, model = context.store, terms.software, context.model
         self._store, self._terms, self._runner, self._progress = store, terms, runner, progress
-        self._site, self._ledger = site, Ledger(store.files)
+        self._site, self.ledger = site, Ledger(store.files)
         folder = self._software.exchange
-        self._exchange = Exchange(site.folder / Path(folder).expanduser(), self._ledger) if folder else None
+        self._exchange = Exchange(site.folder / Path(folder).expanduser(), self.ledger) if folder else None
         self.answers, self._learnt = Answers(), 0
         self._waiting = Waiting(context.model, store.manifest.job["seed"], self.answers, self._write)
         self._take_stock()
-        self._review = Review(
-            self._ledger, self._software, model.value0(), model.given.fitting if model.given else None
-        )
+        self._review = Review(self.ledger, self._software, model.value0(), model.given.fitting if model.given else None)
 
     def _write(self, stage: Stage, block: Block, computed: BlockValues) -> None:
         self._store.blocks(stage).write(block, computed)
 
     def _take_stock(self) -> None:
         """Of the store, and of the answers that have come since it was last open."""
-        self._ledger.refresh()
-        if damage := self._ledger.damage:
+        self.ledger.refresh()
+        if damage := self.ledger.damage:
             self._progress.say(f"{len(damage):,} stored request(s) or answer(s) are damaged, and will not be used.")
-            self._ledger.discard_damage()
-        site = self._site.with_versions(self._ledger)
-        for request in [] if site.lost else list(self._ledger.requests.values()):
+            self.ledger.discard_damage()
+        site = self._site.with_versions(self.ledger)
+        for request in [] if site.lost else list(self.ledger.requests.values()):
             if self._exchange:
                 self._exchange.collect(request)
             else:
-                Program(self._software, site, request, self._ledger).take_leftovers()
+                Program(self._software, site, request, self.ledger).take_leftovers()
         for name in self._software.corrections:
             if site.lost and not Path(name).expanduser().is_absolute():
-                if all(answer.file != name for answer in self._ledger.answers):
+                if all(answer.file != name for answer in self.ledger.answers):
                     raise InputError(site.lost)
             else:
-                take_corrections(self._ledger, site.folder, name)
+                take_corrections(self.ledger, site.folder, name)
         self._store.manifest.decisions.pop(WAITING, None)
 
     def open(self) -> None:
@@ -93,7 +91,7 @@ class Desk:
         self._learn()
 
     def _corrections(self) -> int:
-        return sum(answer.replaces is not None for answer in self._ledger.answers)
+        return sum(answer.replaces is not None for answer in self.ledger.answers)
 
     def _use_corrections(self) -> None:
         """The method's decisions stay, so the same rows are wanted, and no other answer is paid for again."""
@@ -112,10 +110,10 @@ class Desk:
         self._runner.save()
 
     def _learn(self) -> None:
-        for request in self._ledger.in_order():
+        for request in self.ledger.in_order():
             if request.own and self._learnt < request.hand_off <= self._review.believed:
-                values, used = (self._ledger.columns(request, as_used=way)[: request.own, 0] for way in (False, True))
-                self.answers.add(request.rows.take(np.arange(request.own)), values, used)
+                values, used = (self.ledger.columns(request, as_used=way)[: request.own, 0] for way in (False, True))
+                self.answers.add(request.own_rows, values, used)
         self._learnt = self._review.believed
 
     def add(self, stage: Stage, blocks: list[Block]) -> None:
@@ -135,10 +133,10 @@ class Desk:
         self._store.manifest.decisions.setdefault(CORRECTIONS_IN_USE, 0)
         self._runner.save()
         for request in requests:
-            self._ledger.put_request(request)
+            self.ledger.put_request(request)
 
     def _new_requests(self, parts: list[Rows], *, is_shared: bool) -> list[Request]:
-        run, hand_off = self._runner.decide(_RUN, run_letters), self._ledger.last_hand_off + 1
+        run, hand_off = self._runner.decide(_RUN, run_letters), self.ledger.last_hand_off + 1
         if self._exchange and hand_off > self._terms.exchanges:
             raise InputError(
                 f"method.exchanges: this store has had {hand_off - 1} hand-off(s), and the job needs another. "
@@ -151,22 +149,22 @@ class Desk:
 
     def _run(self, requests: list[Request], site: Site) -> None:
         stored = command.run_all(requests, self._software, site, self._runner.workers(), self._progress)
-        self._ledger.refresh(also=stored)
-        if any(self._ledger.lacking(request).any() for request in requests):  # to go on would be to ask without end
+        self.ledger.refresh(also=stored)
+        if any(self.ledger.lacking(request).any() for request in requests):  # to go on would be to ask without end
             raise StoreError(f"Answers that workers stored do not read back from {self._store.files.location}.")
 
     def _unanswered(self, rows: Rows) -> Rows:
         """A hand-off that a failure cut short has answers that are not yet believed."""
         held = Answers()
-        for request in self._ledger.requests.values():
+        for request in self.ledger.requests.values():
             if request.hand_off > self._review.believed and request.own:
-                values = self._ledger.values(request)[: request.own]
-                held.add(request.rows.take(np.arange(request.own)), values, values)
+                values = self.ledger.values(request)[: request.own]
+                held.add(request.own_rows, values, values)
         return rows.take(np.isnan(held.of(rows)))
 
     def _ask(self, rows: Rows) -> None:
         self._require_rows(rows)
-        site = self._site.cleared(self._software, self._ledger)
+        site = self._site.cleared(self._software, self.ledger)
         if self._exchange and (request := self._open_request(rows)):
             self._store.manifest.result = None
             purpose = f"This is hand-off {request.hand_off} of at most {self._terms.exchanges}."
@@ -189,16 +187,16 @@ class Desk:
     def _open_request(self, rows: Rows) -> Request | None:
         """The one that a person is to answer next. None if all of these rows have their answers."""
         wanted = set(rows.identities())
-        for request in self._ledger.in_order():
-            lacking = self._ledger.lacking(request)
+        for request in self.ledger.in_order():
+            lacking = self.ledger.lacking(request)
             due = lacking[: request.own] | (request.hand_off > self._review.believed and lacking.any())
             if not wanted.isdisjoint(request.rows.take(np.flatnonzero(due)).identities()):
                 return request
         return self._new_requests([rest], is_shared=False)[0] if len(rest := self._unanswered(rows)) else None
 
     def _check(self, request: Request, why: str) -> None:
-        site = self._site.cleared(self._software, self._ledger)
-        if request.name not in self._ledger.requests:
+        site = self._site.cleared(self._software, self.ledger)
+        if request.name not in self.ledger.requests:
             self._put([request])
         if self._exchange:
             purpose = f"{why}. This small request checks them, and does not count as a hand-off."
@@ -216,12 +214,12 @@ class Desk:
     @property
     def checking_paths(self) -> int:
         """Of the answered rows that only check others."""
-        requests = self._ledger.requests.values()
-        return sum(int((r.rows.paths * ~self._ledger.lacking(r))[r.own :].sum()) for r in requests if r.checks)
+        requests = self.ledger.requests.values()
+        return sum(int((r.rows.paths * ~self.ledger.lacking(r))[r.own :].sum()) for r in requests if r.checks)
 
     def warnings(self) -> list[str]:
         causes = {"user": "were corrected by hand", "check": "proved wrong when asked for again, and were replaced"}
-        ledger, warnings = self._ledger, []
+        ledger, warnings = self.ledger, []
         for by, cause in causes.items():
             rows = (
                 (own, row) for own in ledger.in_order() for row in np.flatnonzero(ledger.replaced(own, by)).tolist()
