@@ -20,7 +20,7 @@ from scrflow.pipeline.runtime.outside.review import Review
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.schema.job_file import parse_settings
 from scrflow.storage.files import open_files
-from scrflow.storage.requests import Answer, Ledger, Request
+from scrflow.storage.store.requests import Answer, Ledger, Request
 from scrflow.tasks.outside.answers import Answers, Waiting
 from scrflow.tasks.outside.stages import is_requested
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from scrflow.pipeline import Job, run
-from scrflow.storage.curves import CurveFile, read_curve
+from scrflow.storage.readers.curves import CurveFile, read_curve
 from scrflow.tasks.models.life_insurer.model import LifeInsurer
 
 INLINE = {"cluster.kind": "inline"}

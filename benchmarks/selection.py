@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from scrflow.storage.samples import SampleFiles, read_fitting
+from scrflow.storage.readers.samples import SampleFiles, read_fitting
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.proxy.adaptive import Selection, select_terms
 from scrflow.tasks.proxy.in_memory import InMemory

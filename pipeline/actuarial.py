@@ -13,19 +13,19 @@ from numpy.typing import ArrayLike
 from scrflow.pipeline.loading import echo
 from scrflow.pipeline.schema.tables import check
 from scrflow.pipeline.schema.values import plain
-from scrflow.storage.text import read_bytes
+from scrflow.storage.readers.text import read_bytes
+from scrflow.tasks.actuarial.cir import Cir
+from scrflow.tasks.actuarial.curve import Curve
+from scrflow.tasks.actuarial.hull_white import HullWhite
+from scrflow.tasks.actuarial.life_table import LifeTable, makeham_table
+from scrflow.tasks.actuarial.market import Vasicek, lognormal_put
+from scrflow.tasks.actuarial.scenarios.generator import ScenarioGenerator
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.drivers.copula import CopulaTable
 from scrflow.tasks.drivers.driver import DriverTable
 from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.models.cir import Cir
-from scrflow.tasks.models.curve import Curve
-from scrflow.tasks.models.hull_white import HullWhite
-from scrflow.tasks.models.life_table import LifeTable, makeham_table
-from scrflow.tasks.models.market import Vasicek, lognormal_put
 from scrflow.tasks.sampling.loadings import loadings
-from scrflow.tasks.scenarios.generator import ScenarioGenerator
 
 __all__ = [
     "Cir",
@@ -136,7 +136,7 @@ class _Extract(LifeTable):
 
 def read_life_table(path: str | os.PathLike[str], **options: Any) -> LifeTable:
     """From any file that a built-in model could read. `options` are the keys of a life table in a job file."""
-    from scrflow.storage import life_table_file
+    from scrflow.storage.readers import life_table_file
 
     file = Path(path)
     layout = check(life_table_file.MortalityFile, "read_life_table", options | {"file": file.name})
@@ -149,7 +149,7 @@ def read_life_table(path: str | os.PathLike[str], **options: Any) -> LifeTable:
 
 def read_curve(path: str | os.PathLike[str], **options: Any) -> Curve:
     """From any file that a built-in model could read. `options` are the keys of a curve in a job file."""
-    from scrflow.storage import curves
+    from scrflow.storage.readers import curves
 
     file = Path(path)
     layout = check(curves.CurveFile, "read_curve", options | {"file": file.name})

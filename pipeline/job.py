@@ -21,7 +21,7 @@ from scrflow.pipeline.schema.job_file import read_tables, with_changes
 from scrflow.pipeline.schema.order import orders
 from scrflow.pipeline.schema.tables import Count, check, known_keys, shown, suggest
 from scrflow.pipeline.schema.values import as_given, plain, to_json
-from scrflow.storage.hidden import hide
+from scrflow.storage.store.hidden import hide
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.keys import Keys
 from scrflow.tasks.models import BUILT_IN

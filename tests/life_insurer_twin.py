@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from scrflow.tasks.models.curve import default_curve
-from scrflow.tasks.models.life_table import makeham_table
+from scrflow.tasks.actuarial.curve import default_curve
+from scrflow.tasks.actuarial.life_table import makeham_table
 
 
 def twin(model):

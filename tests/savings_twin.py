@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scrflow.tasks.models.life_table import makeham_table
+from scrflow.tasks.actuarial.life_table import makeham_table
 
 
 def zero_coupon(m, rate, years):

@@ -17,8 +17,8 @@ from scrflow.pipeline.runs.preparation import prepare
 from scrflow.pipeline.runs.repeats import MemoryEngine
 from scrflow.pipeline.schema.values import from_json, to_json
 from scrflow.storage.files import open_files
-from scrflow.storage.manifest import Manifest, StoredModel, stage_document, stage_from
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.manifest import Manifest, StoredModel, stage_document, stage_from
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.risk.inner_bias import ALL_PATHS
 from scrflow.tasks.risk.tail import LargestLosses, Tail
 from scrflow.tasks.stage import BlockValues, Valuations

@@ -10,8 +10,8 @@ import typer
 from scrflow.pipeline.cli.options import JobFile, Settings, Store, job_tables
 from scrflow.pipeline.cli.outcome import outcome, show
 from scrflow.pipeline.schema.job_file import parse_settings, with_changes
-from scrflow.storage.csv_writer import write_csv
-from scrflow.storage.user_files import require_ending, write_whole
+from scrflow.storage.writers.csv_writer import write_csv
+from scrflow.storage.writers.user_files import require_ending, write_whole
 from scrflow.tasks.errors import InputError
 
 if TYPE_CHECKING:

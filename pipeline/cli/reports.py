@@ -24,7 +24,7 @@ def report(
     with outcome():
         from scrflow.pipeline.results.report.writing import write_report
         from scrflow.pipeline.results.result import finished_run
-        from scrflow.storage.store import RunStore
+        from scrflow.storage.store.run_store import RunStore
 
         opened = RunStore.open(open_files(store))
         page, tables = write_report(finished_run(opened), opened, out, csv, overwrite=overwrite)

@@ -56,7 +56,7 @@ def resume(
     """Continue a run from its store alone."""
     started = time.monotonic()
     with outcome(lambda: store):
-        from scrflow.storage.store import RunStore
+        from scrflow.storage.store.run_store import RunStore
 
         found, changes = RunStore.open(open_files(store)), parse_settings(settings or [])
         changes |= cluster_changes(with_changes(found.manifest.job, changes), cluster, workers)

@@ -13,7 +13,7 @@ def status(store: Store, as_json: Json = False) -> None:
     """Show a run's progress by stage, and its result if it has one."""
     with outcome():
         from scrflow.pipeline.runs import inspection
-        from scrflow.storage.store import RunStore
+        from scrflow.storage.store.run_store import RunStore
 
         opened = RunStore.open(open_files(store))
         found = inspection.status(opened)
@@ -24,7 +24,7 @@ def verify(store: Store, as_json: Json = False) -> None:
     """Check every chunk of a store. Exit status 1 means damage."""
     with outcome():
         from scrflow.pipeline.runs import inspection
-        from scrflow.storage.store import RunStore
+        from scrflow.storage.store.run_store import RunStore
 
         found = inspection.verify(RunStore.open(open_files(store)))
     show(json.dumps(found) if as_json else inspection.verify_text(found, resume_command(store)))

@@ -7,8 +7,8 @@ from collections.abc import Collection
 from scrflow.pipeline.loading.own_model import folders
 from scrflow.pipeline.loading.own_model.shipment import FOLDER, LISTED, Shipment
 from scrflow.pipeline.loading.recipe import Recipe
-from scrflow.storage.store import RunStore
-from scrflow.storage.text import without_controls
+from scrflow.storage.readers.text import without_controls
+from scrflow.storage.store.run_store import RunStore
 
 _MOST_NAMES = 100
 _SOURCE = "source"

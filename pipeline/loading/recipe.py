@@ -17,7 +17,7 @@ from scrflow.pipeline.loading.own_model.packing import FileKeys
 from scrflow.pipeline.loading.own_model.shipment import DATA, Shipment
 from scrflow.pipeline.schema.tables import check
 from scrflow.pipeline.schema.values import from_json, to_json
-from scrflow.storage.manifest import digest
+from scrflow.storage.store.manifest import digest
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models import BUILT_IN

@@ -12,9 +12,9 @@ from scrflow.pipeline.loading.listing import recipe_to_run
 from scrflow.pipeline.loading.recipe import ARRAYS, Recipe, build
 from scrflow.pipeline.loading.stored_files import checked_again
 from scrflow.pipeline.schema.corrections import outdated_notices
-from scrflow.storage.hidden import is_hidden, recipe_with_stand_ins
-from scrflow.storage.manifest import digest_of
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.hidden import is_hidden, recipe_with_stand_ins
+from scrflow.storage.store.manifest import digest_of
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.capital.loss import ProxyLoss
 from scrflow.tasks.capital.trial import direction, require_loss_of_drivers, stated_base, trial_state
 from scrflow.tasks.capital.units import Fitted

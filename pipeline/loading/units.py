@@ -14,8 +14,8 @@ from scrflow.pipeline.loading.unit_copy import UnitCopy, finished_result, run_wa
 from scrflow.pipeline.schema.job_file import store_location
 from scrflow.pipeline.schema.tables import suggest
 from scrflow.storage.files import open_files
-from scrflow.storage.samples import ScenarioFile
-from scrflow.storage.store import RunStore
+from scrflow.storage.readers.samples import ScenarioFile
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.capital.units import Unit
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.errors import InputError

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from scrflow.pipeline.schema.capital import CapitalTable
-from scrflow.storage.layout import stored_bytes
+from scrflow.storage.store.layout import stored_bytes
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import Probe
 from scrflow.tasks.errors import InputError

@@ -12,7 +12,7 @@ from scrflow.pipeline.results.sections.numbers import formatter
 from scrflow.pipeline.results.summary import section_text
 from scrflow.pipeline.schema.order import ORDER, from_first_difference
 from scrflow.pipeline.schema.tables import shown
-from scrflow.storage.text import without_controls
+from scrflow.storage.readers.text import without_controls
 
 Kind: TypeAlias = Literal["key", "file", "source", "version"]
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from scrflow.pipeline.results.summary import aligned
-from scrflow.storage.csv_writer import write_csv
-from scrflow.storage.user_files import require_ending, write_whole
+from scrflow.storage.writers.csv_writer import write_csv
+from scrflow.storage.writers.user_files import require_ending, write_whole
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

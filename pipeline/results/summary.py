@@ -7,7 +7,7 @@ from scrflow.pipeline.results import scratch
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.sections import Section, capital, portfolio, proxy, simulation
 from scrflow.pipeline.results.sections.numbers import formatter, percent, ratio
-from scrflow.storage.text import as_typed
+from scrflow.storage.readers.text import as_typed
 
 Rows = Iterator[tuple[str, str]]
 

@@ -12,8 +12,8 @@ from scrflow.pipeline.runs.steps import Run, split_change
 from scrflow.pipeline.runtime.outside.site import file_versions, is_new_version
 from scrflow.pipeline.schema.corrections import outdated_notices
 from scrflow.pipeline.schema.order import ORDER, dotted, is_reordered, orders
-from scrflow.storage.requests import Ledger
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.requests import Ledger
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.estimate import Estimate
 

@@ -10,8 +10,8 @@ import numpy as np
 from scrflow.pipeline.loading.recipe import build
 from scrflow.pipeline.methods.planning import Problem, plan_stage
 from scrflow.pipeline.runs.preparation import Prepared
-from scrflow.storage.requests import Ledger
-from scrflow.storage.tables.problems import listed
+from scrflow.storage.readers.tables.problems import listed
+from scrflow.storage.store.requests import Ledger
 from scrflow.tasks.arrays import Floats, Integers, State
 from scrflow.tasks.blocks.paths import Simulation
 from scrflow.tasks.capital.units import units_of

@@ -13,10 +13,10 @@ from scrflow.pipeline.methods.records import ProxySummary
 from scrflow.pipeline.results.result import Result
 from scrflow.pipeline.schema.tables import check
 from scrflow.storage.files import open_files
-from scrflow.storage.samples import ScenarioFile, read_scenarios
-from scrflow.storage.store import RunStore
-from scrflow.storage.tables import FILE_BYTES_LIMIT
-from scrflow.storage.text import read_bytes
+from scrflow.storage.readers.samples import ScenarioFile, read_scenarios
+from scrflow.storage.readers.tables import FILE_BYTES_LIMIT
+from scrflow.storage.readers.text import read_bytes
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.blocks.proxy import design_points
 from scrflow.tasks.drivers.of_model import driver_ranges
 from scrflow.tasks.errors import InputError, ModelError

@@ -18,9 +18,9 @@ from scrflow.pipeline.schema.corrections import corrections_for, unknown_correct
 from scrflow.pipeline.schema.order import ORDER, dotted, from_first_difference, is_reordered, orders
 from scrflow.pipeline.schema.tables import shown
 from scrflow.pipeline.schema.values import from_json, is_text_table, readable, to_json
-from scrflow.storage.hidden import COMMAND, has_mark, is_hidden, with_stand_ins
-from scrflow.storage.manifest import STUDY, Manifest
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.hidden import COMMAND, has_mark, is_hidden, with_stand_ins
+from scrflow.storage.store.manifest import STUDY, Manifest
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.contract.probe import changed_answers
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.stage import Document

@@ -7,9 +7,9 @@ from typing import Any
 from scrflow.pipeline.results.result import Result
 from scrflow.pipeline.runtime.outside.exchange import WAITING, instructions
 from scrflow.pipeline.schema.corrections import outdated_notices
-from scrflow.storage.claim import live_coordinator
-from scrflow.storage.requests import Ledger, latest_hand_off
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.claim import live_coordinator
+from scrflow.storage.store.requests import Ledger, latest_hand_off
+from scrflow.storage.store.run_store import RunStore
 
 
 def _awaited(store: RunStore) -> dict[str, Any]:

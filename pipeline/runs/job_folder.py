@@ -12,9 +12,9 @@ from scrflow.pipeline.runtime.outside.site import file_versions, is_new_version,
 from scrflow.pipeline.schema.job_file import read_tables, store_location
 from scrflow.pipeline.schema.order import orders
 from scrflow.pipeline.schema.values import to_json
-from scrflow.storage.manifest import Place, StoredModel
-from scrflow.storage.requests import Ledger
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.manifest import Place, StoredModel
+from scrflow.storage.store.requests import Ledger
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.stage import Document
 

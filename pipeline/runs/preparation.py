@@ -15,9 +15,9 @@ from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.runtime.timing import working_clock
 from scrflow.storage.files import DiskFullError, Files, StoreError
-from scrflow.storage.manifest import digest
-from scrflow.storage.requests import Ledger
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.manifest import digest
+from scrflow.storage.store.requests import Ledger
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.capital.table_ends import require_tables_to_reach
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import Probe, probe, require_unmoved_by_first_calls

@@ -20,8 +20,8 @@ from scrflow.pipeline.runtime import stopping
 from scrflow.pipeline.runtime.operations import WorkerContext
 from scrflow.pipeline.runtime.shapes import Cutter, call_memory
 from scrflow.pipeline.schema.values import from_json
-from scrflow.storage.layout import chunk_bytes
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.layout import chunk_bytes
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.blocks import compute_block
 from scrflow.tasks.blocks.spans import assemble, spans
 from scrflow.tasks.contract.model import Model

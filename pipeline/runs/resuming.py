@@ -13,10 +13,10 @@ from scrflow.pipeline.runs.job_folder import Home, find_home, not_found, tables_
 from scrflow.pipeline.runtime.outside.site import file_versions, not_stored
 from scrflow.pipeline.schema.job_file import with_changes
 from scrflow.pipeline.schema.values import from_json
-from scrflow.storage.hidden import COMMAND, has_mark, hidden_keys, in_clear, is_hidden
-from scrflow.storage.manifest import CORRECTIONS_IN_USE, Manifest
-from scrflow.storage.requests import Ledger
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.hidden import COMMAND, has_mark, hidden_keys, in_clear, is_hidden
+from scrflow.storage.store.manifest import CORRECTIONS_IN_USE, Manifest
+from scrflow.storage.store.requests import Ledger
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.errors import InputError
 
 _HIDDEN_NEEDS = {"slurm": ("setup", "directives"), "existing": ("address",)}  # to start, by the kind of cluster

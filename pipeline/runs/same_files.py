@@ -12,8 +12,8 @@ from scrflow.pipeline.loading.own_model.shipment import DATA, FOLDER, LISTED, SO
 from scrflow.pipeline.loading.own_model.sources import source_text
 from scrflow.pipeline.loading.own_model.watched import late_reads
 from scrflow.pipeline.loading.recipe import Recipe
-from scrflow.storage.manifest import digest
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.manifest import digest
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.errors import InputError
 
 _NAMES_SHOWN = 5

@@ -8,7 +8,7 @@ from scrflow.pipeline.methods.records import Step
 from scrflow.pipeline.results.result import Result
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.schema.capital import CapitalTable
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.capital.bridge import Side, bridge
 from scrflow.tasks.capital.loss import ProxyLoss
 from scrflow.tasks.capital.trial import base_point, require_loss_of_drivers, stated_base

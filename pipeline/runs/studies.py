@@ -23,9 +23,9 @@ from scrflow.pipeline.schema.order import orders
 from scrflow.pipeline.schema.tables import shown
 from scrflow.pipeline.schema.values import from_json, readable, to_json
 from scrflow.storage.files import Files
-from scrflow.storage.hidden import hide
-from scrflow.storage.manifest import digest_of
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.hidden import hide
+from scrflow.storage.store.manifest import digest_of
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.stage import Document, Stage

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 from scrflow.pipeline.loading.own_model.loader import keep_reads
 from scrflow.pipeline.runtime import stopping
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.blocks import compute_block
 from scrflow.tasks.blocks.sharing import sharing

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from scrflow.storage.hidden import HIDDEN, SECRET_KEY, hide
-from scrflow.storage.text import UNDECODED, decode, read_bytes
+from scrflow.storage.readers.text import UNDECODED, decode, read_bytes
+from scrflow.storage.store.hidden import HIDDEN, SECRET_KEY, hide
 from scrflow.tasks.errors import InputError
 
 _LIMIT_BYTES = 4 * 2**20

@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeVar, get_args, get_origin
 from pydantic import BaseModel, BeforeValidator, ValidationError
 from pydantic_core import ErrorDetails
 
-from scrflow.storage.hidden import hide
+from scrflow.storage.store.hidden import hide
 from scrflow.tasks.errors import InputError
 
 Schema = TypeVar("Schema", bound=BaseModel)

@@ -1,6 +1,6 @@
 """Earlier releases read any column of values as own funds, even one that the job calls a liability."""
 
-from scrflow.storage.samples.items import items_line, names_a_liability
+from scrflow.storage.readers.samples.items import items_line, names_a_liability
 from scrflow.tasks.stage import Document
 
 

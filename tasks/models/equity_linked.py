@@ -14,12 +14,12 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from scrflow.tasks.actuarial.market import lognormal_put
 from scrflow.tasks.arrays import Floats, State, contiguous
 from scrflow.tasks.compiled.elementary import quick_exp
 from scrflow.tasks.compiled.jit import inline, kernel
 from scrflow.tasks.compiled.lanes import LANES, Lanes, fma
 from scrflow.tasks.compiled.loops import lanes
-from scrflow.tasks.models.market import lognormal_put
 from scrflow.tasks.models.parameters import InVasicekMarket, Maturing, require_finite_bond
 from scrflow.tasks.models.reach import is_within_reach
 from scrflow.tasks.proxy.optimal import DriverLaw

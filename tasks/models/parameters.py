@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from scrflow.tasks.actuarial.market import Vasicek
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.keys import Keys
-from scrflow.tasks.models.market import Vasicek
 from scrflow.tasks.models.reach import Simulated
 
 _LARGEST_LOG_PRICE = 230.0  # 1e100, whose third moment still fits a double

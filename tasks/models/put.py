@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 from pydantic import Field
 
+from scrflow.tasks.actuarial.market import lognormal_put
 from scrflow.tasks.arrays import Floats, State, contiguous
 from scrflow.tasks.compiled.elementary import quick_exp
 from scrflow.tasks.compiled.jit import kernel
 from scrflow.tasks.compiled.lanes import LANES, fma
 from scrflow.tasks.compiled.loops import lanes
-from scrflow.tasks.models.market import lognormal_put
 from scrflow.tasks.models.parameters import Maturing
 from scrflow.tasks.proxy.optimal import DriverLaw
 from scrflow.tasks.risk.quadrature import risk_by_quadrature

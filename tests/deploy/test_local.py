@@ -17,7 +17,7 @@ from scrflow.deploy.workers.orders import Orders
 from scrflow.deploy.workers.pool import Pool
 from scrflow.pipeline import InputError, Job, run
 from scrflow.pipeline.cli.outcome import resume_command
-from scrflow.storage.text import as_typed
+from scrflow.storage.readers.text import as_typed
 
 pytestmark = pytest.mark.long
 

@@ -15,8 +15,8 @@ from support import contents
 from scrflow.pipeline import InputError, Job, RunError, open_run, resume, run
 from scrflow.pipeline.runs.inspection import status, verify
 from scrflow.storage.files import open_files
-from scrflow.storage.requests import Ledger
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.requests import Ledger
+from scrflow.storage.store.run_store import RunStore
 
 HERE = Path(__file__).parent
 FINISHED = ["corrected", "group", "guided-capital", "lsmc-moves", "own-model", "software-finished"]

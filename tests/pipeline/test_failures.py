@@ -20,9 +20,9 @@ from support import (
 
 from scrflow.pipeline import InputError, Job, resume, run
 from scrflow.pipeline.runs.inspection import status
-from scrflow.storage.claim import claimed
 from scrflow.storage.files import open_files
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.claim import claimed
+from scrflow.storage.store.run_store import RunStore
 
 pytestmark = pytest.mark.long
 
@@ -139,7 +139,7 @@ def test_another_hosts_claim_holds_while_its_heart_beats(tmp_path, start, monkey
 
     driver.process.suspend()
     gate.unlink()
-    monkeypatch.setattr("scrflow.storage.claim.SILENCE_SECONDS", 3)
+    monkeypatch.setattr("scrflow.storage.store.claim.SILENCE_SECONDS", 3)
     assert resume(store).blocks_reused == 4
     assert "Waiting up to 3 s" in capsys.readouterr().err
     driver.process.resume()  # it wakes to find its claim gone

@@ -13,7 +13,7 @@ from scrflow.pipeline.runs.inspection import status, status_text, verify
 from scrflow.pipeline.schema import corrections
 from scrflow.pipeline.schema.corrections import Correction
 from scrflow.storage.files import open_files
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.models import BUILT_IN
 from scrflow.tasks.models.put import Put
 

@@ -17,8 +17,8 @@ from scrflow.pipeline.loading.own_model.shipment import Parcel, Shipment
 from scrflow.pipeline.results.report.audit import audit_tables
 from scrflow.pipeline.runs.checks.verdict import check
 from scrflow.storage.files import open_files
-from scrflow.storage.manifest import digest
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.manifest import digest
+from scrflow.storage.store.run_store import RunStore
 
 TABLES = {"tables/level.txt": "7", "model.py": model("np.loadtxt(self.tables + '/level.txt')", "", "tables")}
 MORE = {"method.outer": 800}

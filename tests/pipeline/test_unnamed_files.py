@@ -15,8 +15,8 @@ from scrflow.pipeline.loading.own_model.shipment import Parcel
 from scrflow.pipeline.loading.recipe import Recipe, build
 from scrflow.pipeline.results.report.audit import audit_tables
 from scrflow.storage.files import open_files
-from scrflow.storage.manifest import digest
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.manifest import digest
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.errors import ModelError
 
 PRIVATE = "7 # confidential"

@@ -12,7 +12,7 @@ from capital_cases import external_job, linear_value
 from support import COMMAND, contents, job, own_job_file, scrflow
 
 from scrflow.pipeline import InputError, compare, run, study
-from scrflow.storage.user_files import write_whole
+from scrflow.storage.writers.user_files import write_whole
 
 
 @pytest.fixture(scope="module")

@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from saved_tables import BOOK_FORMS, TEXT_FORMS, Percent, cells_of, indexed, saved, workbook
 
-from scrflow.storage.curves import read_curve
-from scrflow.storage.life_table_file import read_life_table
-from scrflow.storage.policy_file import read_policies
-from scrflow.storage.samples import SampleFiles, ScenarioFile, read_fitting, read_scenarios
+from scrflow.storage.readers.curves import read_curve
+from scrflow.storage.readers.life_table_file import read_life_table
+from scrflow.storage.readers.policy_file import read_policies
+from scrflow.storage.readers.samples import SampleFiles, ScenarioFile, read_fitting, read_scenarios
 from scrflow.tasks.errors import InputError
 
 EXAMPLES = 100

@@ -4,9 +4,9 @@ import numpy as np
 import openpyxl
 import pytest
 
-from scrflow.storage.curves import CurveFile, read_curve
+from scrflow.storage.readers.curves import CurveFile, read_curve
+from scrflow.tasks.actuarial.curve import Curve
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.models.curve import Curve
 
 WIDE = "\ufeffCountry,Euro,Czech Republic\n 1 , -0.003 , 0.06 \n 2 , 0.01 , 0.05 \n"
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from saved_tables import BOOK_FORMS, Percent, following, indexed, saved
 
-from scrflow.storage.curves import CurveFile, read_curve
+from scrflow.storage.readers.curves import CurveFile, read_curve
 from scrflow.tasks.errors import InputError
 
 YEARS = np.arange(1, 13)

@@ -8,8 +8,8 @@ from saved_tables import indexed, saved
 from support import COMMAND
 
 from scrflow.pipeline import Job, run
-from scrflow.storage import samples
-from scrflow.storage.tables import header
+from scrflow.storage.readers import samples
+from scrflow.storage.readers.tables import header
 from scrflow.tasks.errors import InputError
 
 X = np.random.default_rng(1).normal(1, 0.2, 800).round(4).tolist()

@@ -2,7 +2,7 @@
 
 import pytest
 
-from scrflow.storage.samples.items import names_a_liability
+from scrflow.storage.readers.samples.items import names_a_liability
 
 LIABILITIES = """
 BEL, bel_2025, BEL0, NetBEL, B.E.L., Best Estimate, BestEstimateLiability, liabilities (EUR m), Reserves,

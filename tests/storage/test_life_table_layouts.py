@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from saved_tables import BOOK_FORMS, Percent, following, indexed, saved
 
-from scrflow.storage.life_table_file import MortalityFile, read_life_table
+from scrflow.storage.readers.life_table_file import MortalityFile, read_life_table
 from scrflow.tasks.errors import InputError
 
 AGES = list(range(60, 102))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from saved_tables import Percent, saved
 
-from scrflow.storage.marginal_file import MarginalFile, read_marginal
+from scrflow.storage.readers.marginal_file import MarginalFile, read_marginal
 from scrflow.tasks.errors import InputError
 
 PERIODS = [2, 5, 25, 100, 200, 250, 2000]

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from scrflow.storage.life_table_file import MortalityFile, read_life_table
-from scrflow.storage.policy_file import PolicyFile, read_policies
+from scrflow.storage.readers.life_table_file import MortalityFile, read_life_table
+from scrflow.storage.readers.policy_file import PolicyFile, read_policies
+from scrflow.tasks.actuarial.life_table import LifeTable, makeham_table
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.models.life_table import LifeTable, makeham_table
 from scrflow.tasks.models.portfolio.policies import Policies
 
 AGES = range(50, 101)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from saved_tables import Percent, saved
 
-from scrflow.storage.curves import CurveFile, read_curve
-from scrflow.storage.life_table_file import MortalityFile, read_life_table
+from scrflow.storage.readers.curves import CurveFile, read_curve
+from scrflow.storage.readers.life_table_file import MortalityFile, read_life_table
 from scrflow.tasks.errors import InputError
 
 AGES = np.arange(101)

@@ -12,7 +12,7 @@ from scrflow.pipeline import InputError, open_run, resume, run
 from scrflow.pipeline.runs.inspection import status, verify
 from scrflow.pipeline.runtime.runner import Runner
 from scrflow.storage.files import LocalFiles, open_files
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.run_store import RunStore
 
 TEN_BLOCKS = {"block_paths": 8000}
 POLICIES = """

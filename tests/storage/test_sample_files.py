@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.special import ndtri
 
-from scrflow.storage.csv_writer import write_csv
-from scrflow.storage.samples import SampleFiles, read_fitting, read_scenarios, read_valued
-from scrflow.storage.tables import TableFile
+from scrflow.storage.readers.samples import SampleFiles, read_fitting, read_scenarios, read_valued
+from scrflow.storage.readers.tables import TableFile
+from scrflow.storage.writers.csv_writer import write_csv
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.drivers.driver import DriverTable
 from scrflow.tasks.drivers.space import DriverSpace, space_filling

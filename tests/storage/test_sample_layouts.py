@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from saved_tables import following, indexed, saved
 
-from scrflow.storage.csv_writer import write_csv
-from scrflow.storage.policy_file import PolicyFile, read_policies
-from scrflow.storage.samples import SampleFiles, ScenarioFile, read_fitting, read_scenarios
+from scrflow.storage.readers.policy_file import PolicyFile, read_policies
+from scrflow.storage.readers.samples import SampleFiles, ScenarioFile, read_fitting, read_scenarios
+from scrflow.storage.writers.csv_writer import write_csv
 from scrflow.tasks.errors import InputError
 
 X = np.random.default_rng(1).normal(1, 0.2, 12).round(4).tolist()

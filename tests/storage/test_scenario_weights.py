@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from scrflow.storage.samples import ScenarioFile, read_scenarios
+from scrflow.storage.readers.samples import ScenarioFile, read_scenarios
 from scrflow.tasks.errors import InputError
 
 RISING = np.arange(1, 41)

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from scrflow.pipeline.loading.own_model.folders import LIMIT_BYTES
 from scrflow.pipeline.schema.job_file import job_path
-from scrflow.storage.manifest import digest
-from scrflow.storage.text import read_bytes
+from scrflow.storage.readers.text import read_bytes
+from scrflow.storage.store.manifest import digest
 from scrflow.tasks.keys import Keys
 from scrflow.tasks.stage import Document
 

@@ -8,11 +8,11 @@ from pydantic import Field, field_validator
 
 from scrflow.pipeline.loading.model_files import Arrays, Load, ModelFiles, Read
 from scrflow.pipeline.schema.wrong_tail import wrong_tail
-from scrflow.storage import samples
-from scrflow.storage.samples import SampleFiles, ScenarioFile, Valued, read_fitting, read_scenarios, read_valued
-from scrflow.storage.samples.doubts import Origin, review, review_scenarios
-from scrflow.storage.samples.ids import id_key
-from scrflow.storage.samples.items import check_items
+from scrflow.storage.readers import samples
+from scrflow.storage.readers.samples import SampleFiles, ScenarioFile, Valued, read_fitting, read_scenarios, read_valued
+from scrflow.storage.readers.samples.doubts import Origin, review, review_scenarios
+from scrflow.storage.readers.samples.ids import id_key
+from scrflow.storage.readers.samples.items import check_items
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.errors import InputError
 

@@ -6,13 +6,13 @@ from pydantic import Field
 
 from scrflow.pipeline.loading.model_files import Arrays, Load, ModelFiles, Read
 from scrflow.pipeline.loading.model_files.external import read_real_world
-from scrflow.storage.curves import CurveFile, read_curve
-from scrflow.storage.life_table_file import MortalityFile, read_life_table
-from scrflow.storage.samples import ScenarioFile
+from scrflow.storage.readers.curves import CurveFile, read_curve
+from scrflow.storage.readers.life_table_file import MortalityFile, read_life_table
+from scrflow.storage.readers.samples import ScenarioFile
+from scrflow.tasks.actuarial.curve import Curve
+from scrflow.tasks.actuarial.life_table import LifeTable
 from scrflow.tasks.contract.given import Sample
-from scrflow.tasks.models.curve import Curve
 from scrflow.tasks.models.life_insurer.model import LifeInsurer
-from scrflow.tasks.models.life_table import LifeTable
 
 
 class LifeInsurerFiles(ModelFiles):

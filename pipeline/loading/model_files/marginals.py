@@ -4,7 +4,7 @@ from typing import Any
 
 from scrflow.pipeline.loading.model_files import Arrays, Load, Read
 from scrflow.pipeline.schema.tables import check
-from scrflow.storage.marginal_file import MarginalFile, read_marginal
+from scrflow.storage.readers.marginal_file import MarginalFile, read_marginal
 from scrflow.tasks.errors import InputError
 
 _GROUP = "marginal "

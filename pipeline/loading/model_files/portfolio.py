@@ -5,9 +5,9 @@ from typing import Any, Literal, Self, get_args
 from pydantic import Field, model_validator
 
 from scrflow.pipeline.loading.model_files import Arrays, Load, ModelFiles, Read
-from scrflow.storage.life_table_file import MortalityFile, Sex, read_life_table
-from scrflow.storage.policy_file import Column, PolicyFile, describe_policies, read_policies
-from scrflow.tasks.models.life_table import LifeTable
+from scrflow.storage.readers.life_table_file import MortalityFile, Sex, read_life_table
+from scrflow.storage.readers.policy_file import Column, PolicyFile, describe_policies, read_policies
+from scrflow.tasks.actuarial.life_table import LifeTable
 from scrflow.tasks.models.portfolio.calibration import (
     Cohorts,
     calibrate,

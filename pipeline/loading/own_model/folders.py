@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from scrflow.storage.text import decode, read_bytes
+from scrflow.storage.readers.text import decode, read_bytes
 from scrflow.tasks.errors import InputError
 
 LIMIT_BYTES = 2**30  # every worker holds its inputs in memory

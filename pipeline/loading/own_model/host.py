@@ -16,7 +16,7 @@ from scrflow.pipeline.loading.own_model.placement import Placement
 from scrflow.pipeline.loading.own_model.process import ProcessState, usual_folder
 from scrflow.pipeline.loading.own_model.watch import Watch
 from scrflow.pipeline.loading.own_model.watched import WatchedFiles
-from scrflow.storage.manifest import digest, digest_of
+from scrflow.storage.store.manifest import digest, digest_of
 from scrflow.tasks.compiled.cache import private_folder
 from scrflow.tasks.contract.diagnosis import SourceFile, described
 from scrflow.tasks.contract.host import Host

@@ -26,8 +26,8 @@ from scrflow.pipeline.loading.own_model.shipment import (
     texts,
 )
 from scrflow.pipeline.loading.own_model.sources import Source
-from scrflow.storage.manifest import digest
-from scrflow.storage.text import read_bytes
+from scrflow.storage.readers.text import read_bytes
+from scrflow.storage.store.manifest import digest
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.keys import Keys
 

@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 from scrflow.pipeline.loading.own_model import folders
 from scrflow.pipeline.loading.own_model.shipment import FOLDER, LISTED, Shipment
 from scrflow.pipeline.loading.own_model.sources import is_library
-from scrflow.storage.manifest import digest
+from scrflow.storage.store.manifest import digest
 from scrflow.tasks.errors import InputError
 
 _LINKS = os.name != "nt"  # there, making one takes a privilege

@@ -11,7 +11,7 @@ from typing import Any, Literal
 from scrflow.pipeline.loading.own_model import folders
 from scrflow.pipeline.loading.own_model.seals import Seal, seal_of
 from scrflow.pipeline.loading.own_model.sources import as_declared, enclosing_package, is_library, source_text
-from scrflow.storage.manifest import digest
+from scrflow.storage.store.manifest import digest
 from scrflow.tasks.stage import Document
 
 SOURCE, DATA, FILE, FOLDER = "source:", "data:", "file:", "folder:"

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PurePath, PurePosixPath
 from typing import Literal, NamedTuple
 
-from scrflow.storage.text import decode, read_bytes, unicode_encoding
+from scrflow.storage.readers.text import decode, read_bytes, unicode_encoding
 from scrflow.tasks.errors import InputError
 
 _LIMIT_BYTES = 16 * 2**20

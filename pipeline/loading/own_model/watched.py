@@ -16,8 +16,8 @@ from scrflow.pipeline.loading.own_model.seals import Seal, change, sealed, sha25
 from scrflow.pipeline.loading.own_model.shipment import Shipment
 from scrflow.pipeline.loading.own_model.watch import Opening, Watch
 from scrflow.storage.files import Files
-from scrflow.storage.manifest import digest
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.manifest import digest
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.errors import ModelError
 
 _RECORDS = "reads"

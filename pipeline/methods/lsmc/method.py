@@ -31,7 +31,7 @@ from scrflow.pipeline.methods.method import (
 from scrflow.pipeline.methods.planning import Problem, too_many_drivers
 from scrflow.pipeline.methods.today import start_today, today_paths, today_stages
 from scrflow.pipeline.schema.tables import Count
-from scrflow.storage.tables import TableFile
+from scrflow.storage.readers.tables import TableFile
 from scrflow.tasks.capital.units import units_of
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.errors import InputError

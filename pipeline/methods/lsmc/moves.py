@@ -12,9 +12,9 @@ from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.records import Step, WhatIfRow
 from scrflow.pipeline.schema.job_file import job_path
 from scrflow.pipeline.schema.tables import suggest
-from scrflow.storage.moves_file import read_moves
-from scrflow.storage.tables import FILE_BYTES_LIMIT, TableFile
-from scrflow.storage.text import read_bytes
+from scrflow.storage.readers.moves_file import read_moves
+from scrflow.storage.readers.tables import FILE_BYTES_LIMIT, TableFile
+from scrflow.storage.readers.text import read_bytes
 from scrflow.tasks.capital.loss import as_state
 from scrflow.tasks.capital.measures import FittedRanges
 from scrflow.tasks.capital.moves import distributions, moved_case

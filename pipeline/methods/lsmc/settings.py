@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import Field, field_validator
 
 from scrflow.pipeline.schema.tables import OR_ONE, Count
-from scrflow.storage.tables import TableFile
+from scrflow.storage.readers.tables import TableFile
 from scrflow.tasks.drivers.copula import CopulaChange
 from scrflow.tasks.keys import Keys
 from scrflow.tasks.proxy.validation import Thresholds

@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from scrflow.pipeline.methods.planning import REPLICATES, Problem
-from scrflow.storage.manifest import digest
+from scrflow.storage.store.manifest import digest
 from scrflow.tasks.stage import MAIN_STREAM, Effort, Kind, Stage
 
 _BLOCK_NUMBERS, _BLOCK_SCENARIOS = 2**20, 2**15

@@ -14,8 +14,8 @@ from scrflow.pipeline.results.report.requests import request_tables
 from scrflow.pipeline.results.report.tables import Table
 from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.schema.values import from_json, readable
-from scrflow.storage.manifest import Manifest, digest
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.manifest import Manifest, digest
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.errors import InputError
 
 _LONGEST_VALUE = 300

@@ -16,7 +16,7 @@ from scrflow.pipeline.results.report.templates import template
 from scrflow.pipeline.results.summary import headline
 from scrflow.pipeline.schema.corrections import outdated_notices
 from scrflow.pipeline.version import VERSION
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.run_store import RunStore
 
 _AUDIT_NOTE = (
     "What is needed to repeat the run, as the store records it. The report does not read the simulated values again; "

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from scrflow.pipeline.results.report.tables import Table
-from scrflow.storage.manifest import digest
-from scrflow.storage.requests import CORRECTED, Ledger, Request
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.manifest import digest
+from scrflow.storage.store.requests import CORRECTED, Ledger, Request
+from scrflow.storage.store.run_store import RunStore
 
 _MOST_SHOWN = 300
 

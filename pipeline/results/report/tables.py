@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from scrflow.pipeline.results.sections import Section
-from scrflow.storage.csv_writer import write_csv
+from scrflow.storage.writers.csv_writer import write_csv
 
 
 @dataclass(frozen=True)

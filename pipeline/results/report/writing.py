@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from scrflow.pipeline.results.fields import ResultFields
-from scrflow.storage.store import RunStore
-from scrflow.storage.user_files import require_ending, require_no_ending, write_whole
+from scrflow.storage.store.run_store import RunStore
+from scrflow.storage.writers.user_files import require_ending, require_no_ending, write_whole
 from scrflow.tasks.errors import InputError
 
 if TYPE_CHECKING:

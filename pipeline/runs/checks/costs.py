@@ -9,7 +9,7 @@ from scrflow.deploy.cluster import planned_slots
 from scrflow.pipeline.methods.method import Method
 from scrflow.pipeline.runs.preparation import Prepared
 from scrflow.pipeline.runtime.shapes import TASK_SECONDS, Cut, Cutter, call_memory
-from scrflow.storage.layout import chunk_bytes, stored_bytes
+from scrflow.storage.store.layout import chunk_bytes, stored_bytes
 from scrflow.tasks.stage import Stage
 
 _BYTE_SECONDS = 1.5e-8  # to read back and reduce, as measured on a local disk

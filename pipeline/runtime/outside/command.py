@@ -9,7 +9,7 @@ from scrflow.pipeline.runtime.operations import WorkerContext
 from scrflow.pipeline.runtime.outside.program import Program
 from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.progress import Progress
-from scrflow.storage.requests import Ledger, Request
+from scrflow.storage.store.requests import Ledger, Request
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.errors import RunError
 from scrflow.tasks.outside.rows import Rows

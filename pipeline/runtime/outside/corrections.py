@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from scrflow.storage.requests import Answer, Ledger, Replacement, Request
-from scrflow.storage.samples.answers import Reading, read_answers
-from scrflow.storage.tables import FILE_BYTES_LIMIT
-from scrflow.storage.text import read_bytes
+from scrflow.storage.readers.samples.answers import Reading, read_answers
+from scrflow.storage.readers.tables import FILE_BYTES_LIMIT
+from scrflow.storage.readers.text import read_bytes
+from scrflow.storage.store.requests import Answer, Ledger, Replacement, Request
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
 

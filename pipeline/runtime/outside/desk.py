@@ -18,9 +18,9 @@ from scrflow.pipeline.runtime.outside.review import Review
 from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.progress import Progress
 from scrflow.storage.files import StoreError
-from scrflow.storage.manifest import CORRECTIONS_IN_USE, Superseded
-from scrflow.storage.requests import CORRECTED, Ledger, Request
-from scrflow.storage.tables.problems import listed
+from scrflow.storage.readers.tables.problems import listed
+from scrflow.storage.store.manifest import CORRECTIONS_IN_USE, Superseded
+from scrflow.storage.store.requests import CORRECTED, Ledger, Request
 from scrflow.tasks.errors import AwaitingAnswers, InputError
 from scrflow.tasks.outside.answers import Answers, Waiting
 from scrflow.tasks.outside.rows import Rows

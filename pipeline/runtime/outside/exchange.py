@@ -9,8 +9,8 @@ from typing import NotRequired, TypedDict
 import numpy as np
 
 from scrflow.pipeline.runtime.outside.corrections import take_results
-from scrflow.storage.requests import Ledger, Request
-from scrflow.storage.samples.answers import Reading
+from scrflow.storage.readers.samples.answers import Reading
+from scrflow.storage.store.requests import Ledger, Request
 from scrflow.tasks.errors import InputError
 
 WAITING = "waiting for answers"

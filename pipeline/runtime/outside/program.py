@@ -17,10 +17,10 @@ import numpy as np
 from scrflow.pipeline.runtime import stopping
 from scrflow.pipeline.runtime.outside import lock, supervisor
 from scrflow.pipeline.runtime.outside.site import CannotAsk, Site, named_files, not_stored, program_files
-from scrflow.storage.hidden import COMMAND, HIDDEN, hide, is_hidden, is_plain_argument, scrubbed
-from scrflow.storage.requests import Answer, Ledger, Request
-from scrflow.storage.tables import FILE_BYTES_LIMIT
-from scrflow.storage.text import as_typed, read_bytes
+from scrflow.storage.readers.tables import FILE_BYTES_LIMIT
+from scrflow.storage.readers.text import as_typed, read_bytes
+from scrflow.storage.store.hidden import COMMAND, HIDDEN, hide, is_hidden, is_plain_argument, scrubbed
+from scrflow.storage.store.requests import Answer, Ledger, Request
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.errors import InputError, RunError
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from scrflow.pipeline.runtime.outside import refusals
 from scrflow.pipeline.runtime.outside.sheet import Questions, Sheet
-from scrflow.storage.requests import Answer, Check, Ledger, Replacement, Request
+from scrflow.storage.store.requests import Answer, Check, Ledger, Replacement, Request
 from scrflow.tasks.arrays import Integers
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.contract.software import Software

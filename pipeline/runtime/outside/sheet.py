@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scrflow.storage.requests import Check, Ledger, Request
+from scrflow.storage.store.requests import Check, Ledger, Request
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.doubts.signs import Mask

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from scrflow.pipeline.job import Job
-from scrflow.storage.hidden import COMMAND, is_hidden, secret_words, slow_digest
-from scrflow.storage.manifest import digest
-from scrflow.storage.requests import Answer, Ledger
+from scrflow.storage.store.hidden import COMMAND, is_hidden, secret_words, slow_digest
+from scrflow.storage.store.manifest import digest
+from scrflow.storage.store.requests import Answer, Ledger
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.errors import InputError
 

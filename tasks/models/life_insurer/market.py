@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scrflow.tasks.actuarial.hull_white import RateSteps
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.compiled.elementary import quick_exp
 from scrflow.tasks.compiled.jit import inline
 from scrflow.tasks.compiled.lanes import LANES, fma
 from scrflow.tasks.compiled.loops import lanes, whole_lanes
 from scrflow.tasks.compiled.strips import prefetch
-from scrflow.tasks.models.hull_white import RateSteps
 
 FACTORS = 3
 """The rate, equity and property."""

@@ -12,19 +12,19 @@ from typing import Self
 import numpy as np
 from pydantic import Field, InstanceOf, model_validator
 
+from scrflow.tasks.actuarial.curve import Curve, default_curve
+from scrflow.tasks.actuarial.hull_white import RateSteps
+from scrflow.tasks.actuarial.life_table import LifeTable, makeham_table
+from scrflow.tasks.actuarial.market import Vasicek
 from scrflow.tasks.arrays import Floats, State, contiguous, count_of
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.drivers.copula import CopulaTable, correlation_matrix
 from scrflow.tasks.drivers.driver import DriverTable
 from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.models.curve import Curve, default_curve
-from scrflow.tasks.models.hull_white import RateSteps
 from scrflow.tasks.models.life_insurer.book import Book, Schedule, project
 from scrflow.tasks.models.life_insurer.drivers import driver_space
 from scrflow.tasks.models.life_insurer.market import FACTORS, Market, Years
-from scrflow.tasks.models.life_table import LifeTable, makeham_table
-from scrflow.tasks.models.market import Vasicek
 from scrflow.tasks.models.parameters import Parameters
 from scrflow.tasks.models.reach import HeavyTail
 from scrflow.tasks.sampling.loadings import loadings

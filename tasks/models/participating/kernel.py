@@ -3,14 +3,14 @@
 import math
 from typing import NamedTuple
 
+from scrflow.tasks.actuarial.cir import RateStep
+from scrflow.tasks.actuarial.non_negative import draw_non_negative
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.compiled.elementary import log_scaled, polynomial, quick_exp
 from scrflow.tasks.compiled.jit import inline, kernel
 from scrflow.tasks.compiled.lanes import fma, where
 from scrflow.tasks.compiled.loops import lanes, whole_lanes
 from scrflow.tasks.compiled.strips import aligned_zeros, copy_run, prefetch
-from scrflow.tasks.models.cir import RateStep
-from scrflow.tasks.models.non_negative import draw_non_negative
 from scrflow.tasks.models.participating.liabilities import Schedule
 
 ASSETS, BONUS, FREE_RESERVE, EQUITY, DISCOUNT, RATE, BONDS, OUTFLOW = range(8)

@@ -2,7 +2,7 @@
 
 import math
 
-from scrflow.tasks.models.cir import RateStep
+from scrflow.tasks.actuarial.cir import RateStep
 from scrflow.tasks.models.participating.setups import Setup
 from scrflow.tasks.models.reach import HeavyTail
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from scrflow.tasks.actuarial.life_table import LifeTable, makeham_table
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.models.life_table import LifeTable, makeham_table
 from scrflow.tasks.models.portfolio.mortality import Force
 from scrflow.tasks.models.portfolio.policies import ANNUITY, SEXES, TERM, TYPES, Policies
 from scrflow.tasks.models.portfolio.shift import Shift

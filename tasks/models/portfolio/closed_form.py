@@ -7,8 +7,8 @@ annuity        annuity_rate S times the integral of survival
 
 import numpy as np
 
+from scrflow.tasks.actuarial.market import lognormal_put
 from scrflow.tasks.arrays import Floats
-from scrflow.tasks.models.market import lognormal_put
 from scrflow.tasks.models.portfolio.benefits import SAME_DATE, WHOLE_LIFE, Benefits
 from scrflow.tasks.models.portfolio.economy import Economy
 from scrflow.tasks.models.portfolio.mortality import Force

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from scrflow.tasks.actuarial.market import Vasicek
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.compiled.elementary import quick_exp
 from scrflow.tasks.compiled.jit import kernel
 from scrflow.tasks.compiled.lanes import fma
 from scrflow.tasks.compiled.loops import lanes
-from scrflow.tasks.models.market import Vasicek
 from scrflow.tasks.sampling.loadings import loadings
 
 FACTORS = 3

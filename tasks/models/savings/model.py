@@ -16,9 +16,9 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from scrflow.tasks.actuarial.life_table import makeham_table
+from scrflow.tasks.actuarial.market import Vasicek
 from scrflow.tasks.arrays import Floats, State, contiguous
-from scrflow.tasks.models.life_table import makeham_table
-from scrflow.tasks.models.market import Vasicek
 from scrflow.tasks.models.parameters import Parameters, require_finite_bond
 from scrflow.tasks.models.reach import HeavyTail, is_within_reach
 from scrflow.tasks.models.savings.projection import SHEET, Market, Terms, project

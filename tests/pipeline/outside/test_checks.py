@@ -12,7 +12,7 @@ from support import contents, figures
 from scrflow.pipeline import InputError, RunError, open_run, resume, run
 from scrflow.pipeline.results.report.audit import audit_tables
 from scrflow.storage.files import open_files
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.run_store import RunStore
 
 LSMC = {"name": "lsmc", "outer": 1024, "degree": 1, "forecast": 2**12}
 TWICE = LSMC | {"validation": {"points": 20, "inner": 32}}

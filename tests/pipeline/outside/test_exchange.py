@@ -21,7 +21,7 @@ from outside_software import (
 from support import figures
 
 from scrflow.pipeline import InputError, resume, run
-from scrflow.storage.samples.answers import read_answers
+from scrflow.storage.readers.samples.answers import read_answers
 from scrflow.tasks.outside.rows import seeds_at
 
 LSMC = {"name": "lsmc", "outer": 1024, "degree": 1, "forecast": 2**14}

@@ -23,7 +23,7 @@ from scrflow.pipeline import InputError, Job, run
 from scrflow.pipeline.results.report.audit import audit_tables
 from scrflow.pipeline.runs import inspection
 from scrflow.storage.files import open_files
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.run_store import RunStore
 
 
 def paths_in(asked):

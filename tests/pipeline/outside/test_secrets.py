@@ -15,9 +15,9 @@ from scrflow.pipeline.runs.inspection import verify
 from scrflow.pipeline.runs.submission import submit
 from scrflow.pipeline.schema.job_file import shown_argument
 from scrflow.storage.files import open_files
-from scrflow.storage.hidden import scrubbed, secret_words
-from scrflow.storage.manifest import digest_of
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.hidden import scrubbed, secret_words
+from scrflow.storage.store.manifest import digest_of
+from scrflow.storage.store.run_store import RunStore
 
 ARCHIVES = Path(__file__).parents[2] / "format_2"
 PASSWORD, KEY = "kumquat", "zebra-7731"

@@ -7,7 +7,7 @@ from support import NORMAL_VAR, figures, job, own_model
 
 from scrflow.pipeline import resume, run, study
 from scrflow.storage.files import open_files
-from scrflow.storage.store import RunStore
+from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.errors import InputError
 
 # Own funds are ratio (10 + 2 x) and more noise where x is high, so the SCR is 2 ratio times the normal quantile.

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from scrflow.storage.tables import Problems, read_table
-from scrflow.storage.tables.likelihoods import likelihood_named
-from scrflow.storage.tables.numbers import looks_numeric
+from scrflow.storage.readers.tables import Problems, read_table
+from scrflow.storage.readers.tables.likelihoods import likelihood_named
+from scrflow.storage.readers.tables.numbers import looks_numeric
 
 HEADINGS = {
     "return_period": "RP; Return Period (years); 1 in N; 1-in-X years; ReturnPeriod; Wiederkehrperiode [Jahre]; "

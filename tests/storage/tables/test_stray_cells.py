@@ -4,8 +4,8 @@ import tracemalloc
 import pytest
 from saved_tables import BOOK_FORMS, cells_of, saved, workbook
 
-from scrflow.storage.policy_file import read_policies
-from scrflow.storage.tables import TableFile, read_table
+from scrflow.storage.readers.policy_file import read_policies
+from scrflow.storage.readers.tables import TableFile, read_table
 from scrflow.tasks.errors import InputError
 
 ROWS = [["type", "age", "sex", "term"], ["term", 50, "M", 10]]

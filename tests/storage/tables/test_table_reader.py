@@ -6,9 +6,9 @@ import openpyxl
 import pytest
 from pydantic import ValidationError
 
-from scrflow.storage.csv_writer import write_csv
-from scrflow.storage.tables import Problems, TableFile, read_grid, read_table
-from scrflow.storage.tables.workbooks import sheets
+from scrflow.storage.readers.tables import Problems, TableFile, read_grid, read_table
+from scrflow.storage.readers.tables.workbooks import sheets
+from scrflow.storage.writers.csv_writer import write_csv
 from scrflow.tasks.errors import InputError
 
 

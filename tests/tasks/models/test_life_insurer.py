@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from life_insurer_twin import twin
 
+from scrflow.tasks.actuarial.curve import Curve, default_curve
+from scrflow.tasks.actuarial.hull_white import RateSteps
+from scrflow.tasks.actuarial.market import Vasicek
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import probe
-from scrflow.tasks.models.curve import Curve, default_curve
-from scrflow.tasks.models.hull_white import RateSteps
 from scrflow.tasks.models.life_insurer.market import Market
 from scrflow.tasks.models.life_insurer.model import LifeInsurer
-from scrflow.tasks.models.market import Vasicek
 
 MODEL = LifeInsurer()
 NEGATIVE = Curve("negative", np.array([1.0, 5, 20, 60]), np.array([-0.003, -0.001, 0.011, 0.029]))

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from scrflow.tasks.actuarial.life_table import LifeTable, makeham_table
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.models.life_table import LifeTable, makeham_table
 
 TABLE = LifeTable("short", 60, np.array([0.1, 0.2, 0.5]))
 

@@ -8,10 +8,10 @@ import pytest
 from participating_twin import bond_price, bridge, sobol_normals, twin
 from pydantic import ValidationError
 
+from scrflow.tasks.actuarial.cir import Cir
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import probe
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.models.cir import Cir
 from scrflow.tasks.models.participating.model import Participating
 from scrflow.tasks.models.participating.setups import SETUPS
 

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
 
+from scrflow.tasks.actuarial.life_table import LifeTable
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import probe
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.equity_linked import EquityLinked
-from scrflow.tasks.models.life_table import LifeTable
 from scrflow.tasks.models.portfolio.calibration import Cohorts, calibrate, fit_by_type, fit_warnings, standard_tables
 from scrflow.tasks.models.portfolio.economy import walk
 from scrflow.tasks.models.portfolio.model import Portfolio

@@ -5,9 +5,9 @@ import pytest
 from pydantic import ValidationError
 from savings_twin import twin, zero_coupon
 
+from scrflow.tasks.actuarial.life_table import makeham_table
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import probe
-from scrflow.tasks.models.life_table import makeham_table
 from scrflow.tasks.models.savings.model import Savings
 
 CASES = [

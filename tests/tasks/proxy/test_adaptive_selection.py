@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from forward_selection_twin import forward_selection
 
-from scrflow.storage.csv_writer import write_csv
+from scrflow.storage.writers.csv_writer import write_csv
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy import adaptive, stepwise
 from scrflow.tasks.proxy.adaptive import Selection, select_terms

@@ -1,0 +1,340 @@
+"""Reads the scenarios and results of a cash-flow model that runs elsewhere.
+
+Each reader adds to `echo`, if it is given, lines that say which rows were left out.
+"""
+
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+
+from scrflow.storage.readers.samples.doubts import Column, Origin, is_cut
+from scrflow.storage.readers.samples.ids import Keyed, find_ids, fractions_in, is_id_heading, is_numbering, join
+from scrflow.storage.readers.samples.items import item_columns, refuse_liability
+from scrflow.storage.readers.samples.options import SampleFiles, ScenarioFile
+from scrflow.storage.readers.samples.strays import check_odd_ids, check_panel, check_steps
+from scrflow.storage.readers.samples.weights import unequal_weights, weights_error
+from scrflow.storage.readers.tables import Problems, Table, TableFile, find_table, folded, read_grid
+from scrflow.storage.readers.tables.columns import choices, filled_columns, holds_numbers, named, row_indexes
+from scrflow.storage.readers.tables.grid import column_letters
+from scrflow.storage.readers.tables.numbers import looks_numeric
+from scrflow.storage.readers.tables.problems import quoted
+from scrflow.storage.readers.tables.wording import alike, words
+from scrflow.tasks.arrays import Floats, Integers
+from scrflow.tasks.contract.given import Sample
+from scrflow.tasks.errors import InputError
+
+__all__ = ["Load", "SampleFiles", "ScenarioFile", "Valued", "read_fitting", "read_scenarios", "read_valued"]
+
+Load: TypeAlias = Callable[[str], bytes]
+"""The content of the file that a job names."""
+
+_VALUE = ("value", "result", "own_funds", "pvfp")
+_STANDARD_ERROR = ("standard_error", "stderr", "stderror")
+_ID = ("id", "scenario", "scenario_id", "stress")
+
+
+@dataclass(frozen=True, eq=False)
+class Valued(Sample):
+    origin: Origin = field(kw_only=True)
+    has_items: bool = field(kw_only=True)
+
+
+class _File:
+    """One file's table, and which of its columns have a purpose so far."""
+
+    def __init__(
+        self,
+        options: TableFile,
+        load: Load,
+        expected: Sequence[str],
+        id_column: str | None = None,
+        *,
+        keep_summaries: bool = False,
+    ) -> None:
+        self.id_column = (options.id_column if isinstance(options, ScenarioFile) else None) or id_column
+        data = load(options.file)
+        grid, self._end = read_grid(options.file, data, options), data[-400:]
+        self.table = find_table(grid, options, [*_ID, *expected, self.id_column or ""], keep_summaries=keep_summaries)
+        self.filters = {named(self.table, "where", heading) for heading in options.where}
+        self.used: set[int] = set()
+
+    def claim(self, key: str, stated: str | None, usual: Sequence[str]) -> int | None:
+        """The column that a key names, or else the only one with a usual heading."""
+        table = self.table
+        if stated:
+            found = [named(table, key, stated)]
+        else:
+            found = [i for i in dict.fromkeys(map(table.find, usual)) if i is not None and i not in self.used]
+            found += [i for i in filled_columns(table) for known in found[:1] if _is_rival(table, i, known, self.used)]
+        if len(found) > 1:
+            raise InputError(f"{table.name} has several columns that could be meant. {choices(table, key, found)}")
+        if self.used.intersection(found):
+            raise InputError(f"{table.name}: column {quoted(table.headings[found[0]])} would be read for two purposes.")
+        self.used.update(found)
+        return found[0] if found else None
+
+    def claim_values(self, stated: str | None, items: Mapping[str, float]) -> dict[int, float]:
+        """Each column of values, with its weight in own funds. None yet, if no key and no usual heading tells."""
+        table = self.table
+        if stated and items:
+            column = named(table, "value_column", stated)
+            if not _is_item(table, column, items):
+                self.used.update(i for i in filled_columns(table) if _is_item(table, i, items))
+                items = {}
+            elif len(items) > 1:
+                raise InputError(
+                    f"{table.name}: value_column names {quoted(table.names[column])}, which is only one of "
+                    "model.items. Remove value_column, and the value is their weighted sum."
+                )
+        if not items:
+            value = self.claim("value_column", stated, _VALUE)
+            return {} if value is None else {value: 1.0}
+        weights = item_columns(table, items)
+        if twice := sorted(self.used.intersection(weights)):
+            raise InputError(f"{table.name}: column {quoted(table.headings[twice[0]])} would be read for two purposes.")
+        self.used.update(weights)
+        return weights
+
+    def column(self, column: int, problems: Problems, order: Integers, low: float = -np.inf) -> Column:
+        """Its numbers in the rows of `order`."""
+        table, needed = self.table, np.isin(np.arange(len(self.table)), order)
+        numbers = table.numbers(column, problems, low=low, needed=needed)[order]
+        cut = bool(needed[-1]) and is_cut(table, column, self._end)
+        return Column(table.name, f"column {quoted(table.names[column])}", numbers, table.body.rows[order], cut)
+
+    def claim_drivers(self, drivers: Sequence[str]) -> list[int]:
+        columns = [self.table.require(name) for name in drivers]
+        if twice := [column for column in columns if column in self.used or columns.count(column) > 1]:
+            heading = quoted(self.table.headings[twice[0]])
+            raise InputError(f"{self.table.name}: column {heading} would be read for two purposes.")
+        self.used.update(columns)
+        for column, heading in enumerate(self.table.headings):
+            if column not in self.used and re.sub(r"\.1$", "", heading) in drivers:  # as pandas and R do
+                raise InputError(f"{self.table.name}: column {quoted(heading)} is a second of its name. Delete one.")
+        return columns
+
+    def keyed(self, *, all_count: bool = False) -> Keyed:
+        """Call it once the columns with known names are claimed."""
+        table, columns = self.table, filled_columns(self.table)
+        if len(columns) < 2:
+            raise InputError(f"{table.name}: expected a column of ids and columns of numbers. {table.choices()}")
+        if all(looks_numeric(table.headings[i]) for i in columns[1:]) and not is_id_heading(table.headings[columns[0]]):
+            raise InputError(f"{table.name}: the column names are numbers. Add a row of names above the data.")
+        check_steps(table, self.used | self.filters, has_stated_ids=self.id_column is not None)
+        keyed = find_ids(table, self.id_column, self.used)
+        if keyed.column in self.used:
+            raise InputError(
+                f"{table.name}: column {quoted(table.headings[keyed.column])} would be read for two purposes."
+            )
+        if self.id_column is None:
+            check_panel(keyed, self.used | self.filters)
+            labels = [i for i in columns if i not in self.used and not fractions_in(table, i)]
+            for column in labels if keyed.is_index else keyed.candidates:
+                check_odd_ids(keyed, column, all_count=all_count)
+        return keyed
+
+    def spare(self, keyed: Keyed) -> list[int]:
+        """The columns that have no purpose yet. Labels such as a run's name, and remarks, are not among them."""
+        table = self.table
+        taken = {*self.used, *self.filters, *keyed.candidates, *row_indexes(table)}
+        columns = [i for i in filled_columns(table) if i not in taken]
+        numberings = [i for i in columns if i < keyed.column or is_id_heading(table.headings[i])]
+        columns = [i for i in columns if i not in numberings or not is_numbering(table, i)]
+        return [i for i in columns if holds_numbers(table, i) or _has_numbers(table, i)] or columns
+
+    def only(self, keyed: Keyed, key: str) -> int:
+        rest = self.spare(keyed)
+        if len(rest) != 1:
+            advice = choices(self.table, key, rest) if rest else self.table.choices()
+            raise InputError(f"{self.table.name} has {len(rest)} columns of numbers beside its ids. {advice}")
+        return rest[0]
+
+
+def _is_item(table: Table, column: int, items: Collection[str]) -> bool:
+    return any(alike(item, name) for item in items for name in (table.names[column], table.headings[column]))
+
+
+def _is_rival(table: Table, column: int, known: int, used: Collection[int]) -> bool:
+    """As "value_2023" and pandas' "value.1" are to "value"."""
+    heading = folded(table.headings[column])
+    return column not in used and bool(re.fullmatch(rf"{folded(table.headings[known])}\d+", heading))
+
+
+def _has_numbers(table: Table, column: int) -> bool:
+    """A driver that is mostly missing is an error, and not a remark."""
+    return any(looks_numeric(cell) or cell.startswith("#") for cell in table.text(column)[:1000].tolist())
+
+
+def _drivers(file: _File, keyed: Keyed) -> list[int]:
+    """Where the job names none."""
+    table, columns = file.table, file.spare(keyed)
+    others = [*row_indexes(table), *keyed.candidates[1:]]
+    is_known = file.id_column or keyed.is_index or is_id_heading(table.headings[keyed.column])
+    if others and not is_known and holds_numbers(table, keyed.column) and not is_numbering(table, keyed.column):
+        advice = choices(table, "id_column", sorted([keyed.column, *others]))
+        raise InputError(
+            f"{table.name}: column {quoted(table.names[keyed.column])} may be the id or a driver. {advice}"
+        )
+    headings = [table.headings[column] for column in columns]
+    if "" in headings:
+        letters = column_letters(columns[headings.index("")])
+        raise InputError(f"{table.name}: column {letters} has no name. Name it, or delete it.")
+    if not headings:
+        raise InputError(f"{table.name} has no column for a driver. {table.choices()}")
+    if unsure := [name for name in headings if not (name.isascii() or table.body.encoding_known)]:
+        raise InputError(f"{table.name}: the name {quoted(unsure[0])} may be misread. {table.choices()}")
+    if outputs := [name for name in headings if folded(name) in map(folded, (*_VALUE, *_STANDARD_ERROR, *_ID))]:
+        raise InputError(
+            f"{table.name}: column {quoted(outputs[0])} would be taken for a driver. "
+            "Delete it, or name the drivers in the job."
+        )
+    return file.claim_drivers(headings)
+
+
+def _numbers(table: Table, columns: Sequence[int], problems: Problems) -> Floats:
+    return np.array([table.numbers(column, problems) for column in columns])
+
+
+def read_scenarios(
+    options: TableFile,
+    load: Load,
+    drivers: Sequence[str] | None = None,
+    *,
+    ids_optional: bool = False,
+    other_drivers: Collection[str] = (),
+    echo: list[str] | None = None,
+) -> Sample:
+    """Scenarios with no values, in the file's order. `drivers` are the columns to read: by default all but the id.
+
+    With `ids_optional`, each row stands for itself: ids may repeat, and without them the rows are numbered from 1.
+    Otherwise the rows are equally likely. `other_drivers` are not read, and are known to be no weights.
+    """
+    file, problems = _File(options, load, drivers or (), keep_summaries=ids_optional), Problems()
+    columns = file.claim_drivers(drivers or ())
+    table = file.table
+    used = [*columns, *(i for i in filled_columns(table) if _is_item(table, i, other_drivers))]
+    ids = [named(table, "id_column", file.id_column)] if file.id_column else filled_columns(table)[:2]
+    weights = unequal_weights(table, used, ids, is_filtered=bool(options.where)) if drivers else None
+    if weights is not None and not ids_optional:
+        raise weights_error(table, weights)
+    if weights is not None and echo is not None:
+        echo.append(f"{table.name}: column {quoted(weights)} is not used. Each row gets its own value, with no weight.")
+    if ids_optional and drivers:
+        keyed = find_ids(file.table, file.id_column, file.used, optional=True)
+    else:
+        keyed = file.keyed(all_count=True)
+        keyed.rows()
+    columns = columns or _drivers(file, keyed)
+    inputs = _numbers(file.table, columns, problems)
+    problems.raise_any()
+    labels = keyed.ids() if keyed.candidates else np.arange(1, len(file.table) + 1).astype(str)
+    if echo is not None:
+        echo += file.table.notes
+    return Sample(labels, tuple(drivers or (file.table.headings[column] for column in columns)), inputs)
+
+
+def _error_scale(errors: Column, table: Table, weights: Mapping[int, float], *, is_stated: bool) -> float:
+    """The items' errors are correlated, since they share their paths, so only that of their sum will do."""
+    if len(weights) == 1:
+        return abs(next(iter(weights.values())))
+    if not is_stated or any(f" {words(table.headings[i])} " in f" {words(errors.heading)} " for i in weights):
+        raise InputError(
+            f"{errors.file}: {errors.heading} may hold the standard error of a single item, which does not give that "
+            "of own funds. If it is that of the weighted sum of model.items, give it a heading without an item's name. "
+            "Set `error_column` to confirm it."
+        )
+    return 1.0
+
+
+def read_valued(
+    files: SampleFiles,
+    load: Load,
+    drivers: Sequence[str] | None = None,
+    echo: list[str] | None = None,
+    items: Mapping[str, float] | None = None,
+    *,
+    uses_errors: bool = True,
+) -> Valued:
+    """Scenarios with their own funds, in the order of `inputs`. `items` are the columns of values, with weights."""
+    items = items or {}
+    inputs = _File(files.inputs, load, [*(drivers or ()), *items], files.id_column)
+    columns = inputs.claim_drivers(drivers or ())
+    results = _File(files.results, load, [*_VALUE, *items], files.id_column) if files.results else inputs
+    error = None if files.standard_errors else results.claim("error_column", files.error_column, _STANDARD_ERROR)
+    weights = results.claim_values(files.value_column, items)
+    inputs.used.update(i for i in filled_columns(inputs.table) if _is_item(inputs.table, i, items))
+    keyed, notes = inputs.keyed(), [*inputs.table.notes]
+    if files.results:
+        valued = results.keyed()
+        order = join(keyed, valued, spare=False)
+        weights = weights or {results.only(valued, "value_column"): 1.0}
+        notes += results.table.notes
+        if keyed.is_index or valued.is_index:
+            notes.append(f"{inputs.table.name} and {results.table.name} are joined on a row index, for want of ids.")
+    else:
+        order = np.arange(len(keyed.rows()))
+    if not weights:
+        advice = choices(inputs.table, "value_column", inputs.spare(keyed))
+        raise InputError(
+            f"{inputs.table.name} has no column of values. If they are elsewhere, give `results`. {advice}"
+        )
+    table = results.table
+    if has_items := _is_item(table, first := next(iter(weights)), items):
+        terms = " ".join(f"{weight:+g} x {quoted(table.names[column])}" for column, weight in weights.items())
+        notes.append(f"{table.name}: own funds are {terms.removeprefix('+')}.")
+    else:
+        refuse_liability(table, first)
+        if items:
+            notes.append(f"{table.name}: own funds are column {quoted(table.names[first])}, in place of model.items.")
+
+    columns, problems = columns or _drivers(inputs, keyed), Problems()
+    state = [inputs.column(column, problems, np.arange(len(order))) for column in columns]
+    parts = [results.column(column, problems, order) for column in weights]
+    errors = None if error is None else results.column(error, problems, order, low=0)
+    if files.standard_errors:
+        other = _File(files.standard_errors, load, _STANDARD_ERROR, files.id_column)
+        error = other.claim("error_column", files.error_column, _STANDARD_ERROR)
+        with_errors = other.keyed()
+        error = other.only(with_errors, "error_column") if error is None else error
+        errors = other.column(error, problems, join(keyed, with_errors, spare=True), low=0)
+        notes += other.table.notes
+    problems.raise_any()
+    if echo is not None:
+        echo += notes
+    scale = _error_scale(errors, table, weights, is_stated=bool(files.error_column)) if errors and uses_errors else 1.0
+    return Valued(
+        keyed.ids(),
+        tuple(drivers or (inputs.table.headings[column] for column in columns)),
+        np.array([column.numbers for column in state]),
+        np.sum([weight * part.numbers for part, weight in zip(parts, weights.values(), strict=True)], axis=0),
+        None if errors is None else scale * errors.numbers,
+        has_items=has_items,
+        origin=Origin(
+            tuple(file.file for file in (files.inputs, files.results) if file),
+            state,
+            parts,
+            [errors] if errors and uses_errors else [],
+        ),
+    )
+
+
+def read_fitting(
+    files: SampleFiles,
+    load: Load,
+    drivers: Sequence[str] | None = None,
+    echo: list[str] | None = None,
+    items: Mapping[str, float] | None = None,
+) -> Valued:
+    """As `read_valued`, and every driver must vary: a proxy would silently ignore one that does not."""
+    sample, problems = read_valued(files, load, drivers, echo, items, uses_errors=False), Problems()
+    for name, column in sample.state.items():
+        if np.ptp(column) <= 1e-13 * np.abs(column).max():
+            problems.add(
+                f"{files.inputs.file}: the driver {quoted(name)} is constant, at {column[0]:g}, so its effect cannot "
+                "be fitted. Vary it, or leave it out of the drivers."
+            )
+    problems.raise_any()
+    return sample

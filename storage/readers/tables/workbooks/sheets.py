@@ -1,0 +1,171 @@
+"""Chooses a workbook's sheet, and reads it. A formula gives the value that was saved with it."""
+
+import contextlib
+import functools
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+from scrflow.storage.readers.tables.grid import ROWS_AT_ONCE, TEXT, Grid, stacked
+from scrflow.storage.readers.tables.numbers import looks_numeric
+from scrflow.storage.readers.tables.options import TableFile
+from scrflow.storage.readers.tables.problems import listed, quoted
+from scrflow.storage.readers.tables.wording import words
+from scrflow.storage.readers.tables.workbooks.ods import survey_ods
+from scrflow.storage.readers.tables.workbooks.survey import Survey
+from scrflow.storage.readers.tables.workbooks.xlsx import survey_xlsx
+from scrflow.storage.readers.text import without_controls
+from scrflow.tasks.errors import InputError
+
+UNPACKED_BYTES_LIMIT = 2**31
+
+_ZIP, _COMPOUND_FILE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_NOTES_NAME = re.compile(
+    r"\b(notes?|read ?me|info(rmation)?|about|cover|contents|legend|(change ?)?log|remarks|comments|disclaimer|"
+    r"sources?|hinweise?|notizen|anmerkungen|erlauterungen|deckblatt|inhalt|lisez ?moi|remarques|notas|toelichting)\b"
+)
+_JUDGED_ROWS = 200
+_FEW_ROWS = 5  # with numbers in them: notes may give a date and a version
+_SMALLEST_TABLE = 4  # cells
+
+
+def is_workbook(data: bytes) -> bool:
+    return data.startswith((_ZIP, _COMPOUND_FILE))
+
+
+@contextlib.contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, KeyboardInterrupt, SystemExit, MemoryError):
+        raise
+    except BaseException as error:  # the engine's panics are not Exceptions
+        raise InputError(
+            f"{name} cannot be opened as a workbook ({without_controls(str(error)) or 'it holds none'}). "
+            "Save it again as .xlsx with no password, or as CSV."
+        ) from None
+
+
+def _survey(name: str, data: bytes) -> Survey:
+    if not data.startswith(_ZIP):
+        from scrflow.storage.readers.tables.workbooks.xls import survey_xls  # its library is seldom needed
+
+        return survey_xls(data)
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    if sum(member.file_size for member in archive.infolist()) > UNPACKED_BYTES_LIMIT:
+        raise InputError(
+            f"{name} unpacks to more than the limit of {UNPACKED_BYTES_LIMIT // 2**20:,} MB. Save the sheet as CSV."
+        )
+    return (survey_ods if "content.xml" in archive.namelist() else survey_xlsx)(archive)
+
+
+def _text(cell: object) -> str:
+    if type(cell) is float:
+        return repr(cell).removesuffix(".0")
+    text = str(cell).strip()
+    return text if text.isprintable() else without_controls(text)
+
+
+def _is_notes(sheet: CalamineSheet) -> bool:
+    """Whether the sheet has too few numbers to be a table, or even one record of a table."""
+    rows = [[text for cell in row if (text := _text(cell))] for row in islice(sheet.iter_rows(), _JUDGED_ROWS)]
+    numbers = [(count, len(row)) for row in rows if (count := sum(map(looks_numeric, row)))]
+    if sheet.height > _JUDGED_ROWS and (numbers or not rows[-1]):
+        return False
+    if _NOTES_NAME.search(words(sheet.name)):
+        return sum(count > 1 for count, _ in numbers) < _FEW_ROWS
+    return len(numbers) < _FEW_ROWS and all(count == 1 and cells <= 2 for count, cells in numbers)
+
+
+class _Book:
+    def __init__(self, name: str, data: bytes) -> None:
+        self.name, self.survey = name, _survey(name, data)
+        self.extent = functools.cache(self.survey.extent)
+        for sheet in self.survey.loaded_together:
+            self.extent(sheet).check(self.place(sheet))
+        self.engine = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        self.load = functools.lru_cache(maxsize=2)(self._load)
+
+    def place(self, sheet: str) -> str:
+        return f"{self.name}, sheet {quoted(sheet)}"
+
+    def names(self, *, hidden: bool) -> list[str]:
+        sheets = [sheet for sheet in self.engine.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+        return [sheet.name for sheet in sheets if hidden or sheet.visible == SheetVisibleEnum.Visible]
+
+    def _load(self, sheet: str) -> CalamineSheet:
+        self.extent(sheet).check(self.place(sheet))
+        return self.engine.get_sheet_by_name(sheet)
+
+    def _is_empty(self, sheet: str) -> bool:
+        return not self.extent(sheet).is_sparse() and not self.load(sheet).height
+
+    def _may_hold_table(self, sheet: str) -> bool:
+        if self.extent(sheet).is_sparse():
+            return self.extent(sheet).filled >= _SMALLEST_TABLE and not _NOTES_NAME.search(words(sheet))
+        return not self._is_empty(sheet) and not _is_notes(self.load(sheet))
+
+    def choose(self, wanted: str | None) -> str:
+        names = self.names(hidden=wanted is not None)
+        if wanted is not None:
+            for sheet in names:
+                if sheet.strip().casefold() == wanted.strip().casefold():
+                    return sheet
+            raise InputError(f"{self.name} has no sheet {quoted(wanted)}. Set `sheet` to one of {listed(names)}.")
+        found = list(islice(filter(self._may_hold_table, names), 2))
+        found = found or [sheet for sheet in names if not self._is_empty(sheet)]
+        if len(found) > 1:
+            filled = [sheet for sheet in names if self.extent(sheet).filled]
+            raise InputError(f"{self.name} has several sheets. Set `sheet` to one of {listed(filled)}.")
+        if not found:
+            raise InputError(f"{self.name} is empty.")
+        return found[0]
+
+
+def sheet_names(name: str, data: bytes) -> list[str]:
+    with _blaming(name):
+        return _Book(name, data).names(hidden=True)
+
+
+def read_workbook(name: str, data: bytes, options: TableFile) -> Grid:
+    with _blaming(name):
+        book = _Book(name, data)
+        chosen = book.choose(options.sheet)
+        sheet, name, survey = book.load(chosen), book.place(chosen), book.survey
+        if not sheet.height or sheet.end is None:
+            raise InputError(f"{name} is empty.")
+        width = sheet.end[1] + 1
+        blocks, kinds, numbers = [], [], []
+        records = ((number, row) for number, row in enumerate(sheet.iter_rows()) if row.count("") < len(row))
+        while some := list(islice(records, ROWS_AT_ONCE)):
+            rows = [[""] * (width - len(row)) + row for _, row in some]
+            blocks.append(np.array([[_text(cell) for cell in row] for row in rows], dtype=TEXT))
+            kinds.append(np.array([[type(cell) in (float, int) for cell in row] for row in rows]))
+            numbers += [number + 1 for number, _ in some]
+    if not blocks:
+        raise InputError(f"{name} is empty.")
+
+    @functools.cache
+    def percent_rows() -> dict[int, list[int]]:
+        by_column: dict[int, list[int]] = {}
+        with _blaming(name):
+            for row, column in survey.percent_cells(chosen):
+                by_column.setdefault(column, []).append(row)
+        return by_column
+
+    grid = Grid(
+        name,
+        stacked(blocks),
+        np.array(numbers),
+        np.concatenate(kinds),
+        decimal=options.decimal,
+        sheet=chosen,
+        percent_rows=lambda column: percent_rows().get(column, []),
+    )
+    filled = (grid.cells != "").any(axis=1)
+    return grid if filled.all() else grid.take(filled)

@@ -1,0 +1,269 @@
+"""The manifest: what a store holds, and how that is written. Every name in quotation marks here is the format's."""
+
+import hashlib
+import json
+from dataclasses import dataclass, field, replace
+from typing import Any, TypedDict
+
+from scrflow.storage.store import hidden
+from scrflow.tasks.stage import Document, Source, Stage
+
+NEWEST_FORMAT = 3
+"""A store is written in the lowest format that holds it. Format 2 adds the corrections, and what they superseded.
+Format 3 adds hidden values, and answers that can be corrected."""
+
+CORRECTIONS_IN_USE = "corrections in use"
+"""The decision that marks a store whose answers can be corrected."""
+
+STUDY = "study"
+"""The key of the fingerprint that marks a study."""
+
+_SOFTWARE = "scrflow"
+_HEADER = ("software", "format_version", "checksum")
+_CONTENT = (
+    *("job", "fingerprint", "model", "answers", "inputs", "versions", "stages", "wanted", "decisions", "files"),
+    *("result", "corrections", "superseded", "marks", "run_id"),
+)
+
+
+def digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def digest_of(document: object) -> str:
+    return digest(json.dumps(document, sort_keys=True).encode())
+
+
+def stage_document(stage: Stage) -> Document:
+    return {
+        "name": stage.name,
+        "source": stage.source,
+        "stream": stage.stream,
+        "sampler": stage.sampler,
+        "scenarios": stage.scenarios,
+        "paths": stage.paths,
+        "batch_paths": stage.batch_paths,
+        "keep_paths": stage.keep_paths,
+        "policies": list(stage.policies),
+        "state": stage.state,
+        "block_scenarios": stage.block_scenarios,
+        "block_batches": stage.block_batches,
+        "kind": stage.kind,
+        "first": stage.first,
+        "replicates": stage.replicates,
+        "set_paths": stage.set_paths,
+        "construction": stage.construction,
+        "design": stage.design,
+        "bundled": list(stage.bundled),
+    }
+
+
+def stage_from(found: Document) -> Stage:
+    return Stage(
+        name=found["name"],
+        source=found["source"],
+        stream=found["stream"],
+        sampler=found["sampler"],
+        scenarios=found["scenarios"],
+        paths=found["paths"],
+        batch_paths=found["batch_paths"],
+        keep_paths=found["keep_paths"],
+        policies=tuple(found["policies"]),
+        state=found["state"],
+        block_scenarios=found["block_scenarios"],
+        block_batches=found["block_batches"],
+        kind=found["kind"],
+        first=found["first"],
+        replicates=found["replicates"],
+        set_paths=found["set_paths"],
+        construction=found["construction"],
+        design=found["design"],
+        bundled=tuple(found["bundled"]),
+    )
+
+
+class Workers(TypedDict):
+    """Those that have the same versions of the packages."""
+
+    addresses: list[str]
+    versions: dict[str, str]
+
+
+def with_workers(known: list[Workers], versions: dict[str, dict[str, str]]) -> list[Workers]:
+    """`versions` are by address."""
+    groups = {digest_of(group["versions"]): (group["versions"], set(group["addresses"])) for group in known}
+    for address, found in versions.items():
+        groups.setdefault(digest_of(found), (found, set()))[1].add(address)
+    return [Workers(addresses=sorted(addresses), versions=found) for found, addresses in groups.values()]
+
+
+class Place(TypedDict):
+    """Where the job was when it was last run."""
+
+    file: str | None
+    """The job file's name. None for a job from Python."""
+    folder: str
+    """With every link resolved."""
+    from_store: str | None
+    """The same, relative to the store. None if that is on S3 or on another drive."""
+    inode: str | None
+
+
+@dataclass(frozen=True)
+class StoredModel:
+    recipe: Document
+    """How to build it from the inputs."""
+    sources: list[Source]
+    job_folder: str
+    timings: dict[str, Document] = field(default_factory=dict)
+    """What each of its methods was measured to cost. They are kept, so that a resumed run makes the same calls."""
+    warnings: list[str] = field(default_factory=list)
+    """That its own code gave."""
+    workers: list[Workers] = field(default_factory=list)
+    """Those that have run it."""
+    place: Place | None = None
+
+    def document(self) -> Document:
+        document: Document = {"recipe": self.recipe, "sources": self.sources, "job_folder": self.job_folder}
+        additions = {"timings": self.timings, "warnings": self.warnings, "workers": self.workers, "place": self.place}
+        return document | {key: value for key, value in additions.items() if value}
+
+    @classmethod
+    def from_document(cls, found: Document) -> "StoredModel":
+        additions = {key: found[key] for key in ("timings", "warnings", "workers", "place") if key in found}
+        return cls(found["recipe"], found["sources"], found["job_folder"], **additions)
+
+
+@dataclass(frozen=True)
+class Superseded:
+    """What corrections to the numerics made obsolete. It stays in the store, and no run uses it."""
+
+    corrections: list[str]
+    stages: list[str]
+    decisions: Document
+    job: Document
+    result: Document | None
+
+    def document(self) -> Document:
+        return {
+            "corrections": self.corrections,
+            "stages": self.stages,
+            "decisions": self.decisions,
+            "job": self.job,
+            "result": self.result,
+        }
+
+    @classmethod
+    def from_document(cls, found: Document) -> "Superseded":
+        return cls(found["corrections"], found["stages"], found["decisions"], found["job"], found["result"])
+
+
+@dataclass
+class Manifest:
+    """The keys that may hold credentials are hidden in it whenever it is made, read or written."""
+
+    job: Document
+    """As last run, with every default filled in."""
+    fingerprint: Document
+    """As it was when the store was made. Every block's record depends on it, or else on `run_id`."""
+    model: StoredModel
+    answers: dict[str, list[float]]
+    """The model's results on a few scenarios."""
+    inputs: list[str]
+    versions: list[dict[str, str]] = field(default_factory=list)
+    """Of the packages, for each set that has led the run."""
+    stages: dict[str, Stage] = field(default_factory=dict)
+    wanted: dict[str, int] = field(default_factory=dict)
+    """How many of each stage's scenarios the job uses."""
+    decisions: Document = field(default_factory=dict)
+    """What a method chose from earlier stages."""
+    files: dict[str, str] = field(default_factory=dict)
+    """The digest of each file that no block owns."""
+    result: Document | None = None
+    corrections: list[str] = field(default_factory=list)
+    """Those to the numerics that its live stages were computed with."""
+    superseded: list[Superseded] = field(default_factory=list)
+    marks: dict[str, str] = field(default_factory=dict)
+    """A salted digest of each hidden value, by its dotted key."""
+    run_id: str | None = None
+    """The digest that the fingerprint had before its command was hidden, in a store that began in format 1 or 2."""
+    in_clear: dict[str, Any] = field(init=False, repr=False, compare=False)
+    """The hidden values that it held in clear when it was read. They are never written."""
+
+    def __post_init__(self) -> None:
+        self.in_clear = hidden.in_clear(self.job)
+        self._hide()
+
+    def _hide(self) -> None:
+        self.marks, self.job = hidden.marks_of(self.job, self.marks), hidden.with_stand_ins(self.job)
+        self.model = replace(self.model, recipe=hidden.recipe_with_stand_ins(self.model.recipe))
+        self.superseded = [replace(part, job=hidden.with_stand_ins(part.job)) for part in self.superseded]
+        command = self.fingerprint.get(hidden.COMMAND)
+        if hidden.COMMAND in self.marks and (shown := hidden.stand_in(hidden.COMMAND, command)) != command:
+            self.run_id, self.fingerprint = digest_of(self.fingerprint), self.fingerprint | {hidden.COMMAND: shown}
+
+    @property
+    def is_study(self) -> bool:
+        """A study's stages are whole jobs, each named after its own keys and answers. It has no result."""
+        return STUDY in self.fingerprint
+
+    @property
+    def format_version(self) -> int:
+        if self.marks or self.run_id or CORRECTIONS_IN_USE in self.decisions:
+            return 3
+        return 2 if self.corrections or self.superseded else 1
+
+    def attributes(self) -> Document:
+        self._hide()
+        content: Document = {
+            "job": self.job,
+            "fingerprint": self.fingerprint,
+            "model": self.model.document(),
+            "answers": self.answers,
+            "inputs": self.inputs,
+            "versions": self.versions,
+            "stages": {name: stage_document(stage) for name, stage in self.stages.items()},
+            "wanted": self.wanted,
+            "decisions": self.decisions,
+            "files": self.files,
+            "result": self.result,
+        }
+        additions = {
+            "corrections": self.corrections,
+            "superseded": [part.document() for part in self.superseded],
+            "marks": self.marks,
+            "run_id": self.run_id,
+        }
+        content |= {key: value for key, value in additions.items() if value}
+        header = _SOFTWARE, self.format_version, digest_of(content)
+        return dict(zip(_HEADER, header, strict=True)) | content
+
+    @classmethod
+    def from_attributes(cls, found: Document) -> "Manifest":
+        return cls(
+            job=found["job"],
+            fingerprint=found["fingerprint"],
+            model=StoredModel.from_document(found["model"]),
+            answers=found["answers"],
+            inputs=found["inputs"],
+            versions=found["versions"],
+            stages={name: stage_from(stage) for name, stage in found["stages"].items()},
+            wanted=found["wanted"],
+            decisions=found["decisions"],
+            files=found["files"],
+            result=found["result"],
+            corrections=found.get("corrections", []),
+            superseded=[Superseded.from_document(part) for part in found.get("superseded", [])],
+            marks=found.get("marks", {}),
+            run_id=found.get("run_id"),
+        )
+
+
+def is_ours(attributes: Document) -> bool:
+    return bool(attributes["software"] == _SOFTWARE)
+
+
+def is_intact(attributes: Document) -> bool:
+    """Attributes that a user has added beside ours do no harm."""
+    content = {key: attributes[key] for key in _CONTENT if key in attributes}
+    return bool(digest_of(content) == attributes.get("checksum"))

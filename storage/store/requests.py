@@ -1,0 +1,275 @@
+"""A store's requests to outside software, and their answers. Neither can be computed again, so neither is ever changed.
+
+Each is one sealed file in `requests/`. An answer holds its request, and the answer's own file to the byte. A correction
+is a further answer, which names the rows that it replaces.
+"""
+
+import datetime
+import io
+import json
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scrflow.storage.files import Files
+from scrflow.storage.readers.samples.answers import Reading, column_count, ends_whole, read_answers
+from scrflow.storage.store import layout
+from scrflow.storage.store.blocks import Damage
+from scrflow.storage.store.manifest import digest
+from scrflow.storage.writers.csv_writer import write_csv
+from scrflow.tasks.arrays import Floats, Integers
+from scrflow.tasks.outside.rows import CheckKind, Rows
+
+REQUESTS = "requests"
+CORRECTED = "corrected answers"
+"""In the manifest: what superseded a result, when answers that it rested on were corrected."""
+_REQUEST, _ANSWER = ".request", ".answer"
+_FILE = re.compile(r"(?P<name>[a-z]+-(?P<hand_off>\d+)(p\d+)?)\.(request|(?P<answer>\w+\.answer))")
+_GUARDS = 0, 99_999_999  # numbers in ids that no row has, and that come first and last in any order
+
+
+class Check(NamedTuple):
+    of: str
+    """The id of the row that it checks."""
+    kind: CheckKind
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    run: str
+    """Random letters that no other store has."""
+    hand_off: int
+    part: int
+    """Counted from 1 if workers share the hand-off, or if it only checks the hand-off's answers. Otherwise 0."""
+    drivers: tuple[str, ...]
+    rows: Rows
+    items: Mapping[str, float] | None = None
+    """The columns of its answer, with their weights in the value."""
+    checks: tuple[Check, ...] = ()
+    """Its last rows, which no stage uses."""
+    is_mixed: bool = False
+    """Whether its scenarios are in a random order."""
+
+    @property
+    def own(self) -> int:
+        """How many rows come before the checks."""
+        return len(self.rows) - len(self.checks)
+
+    @property
+    def own_rows(self) -> Rows:
+        return self.rows.take(np.arange(self.own))
+
+    @property
+    def order(self) -> tuple[int, int]:
+        return self.hand_off, self.part
+
+    @property
+    def hand_off_name(self) -> str:
+        return f"{self.run}-{self.hand_off}"
+
+    @cached_property
+    def name(self) -> str:
+        return f"{self.hand_off_name}p{self.part}" if self.part else self.hand_off_name
+
+    def id_of(self, row: int) -> str:
+        return f"{self.name}-{row + 1}"
+
+    @property
+    def ids(self) -> list[str]:
+        return [self.id_of(row) for row in range(len(self.rows))]
+
+    @property
+    def headings(self) -> list[str]:
+        return ["id", *self.drivers, "paths", "seed"]
+
+    def cells(self) -> Iterator[tuple[Any, ...]]:
+        rows = self.rows
+        return zip(self.ids, *rows.inputs.T.tolist(), rows.paths.tolist(), rows.seeds.tolist(), strict=True)
+
+    def csv(self, wanted: NDArray[np.bool_] | None = None, after: bytes = b"") -> bytes:
+        """Of all rows, or the `wanted`. `after` is the answer that left those without a number.
+
+        If that had no line end, the next one may be cut short too. A spare row at each end then takes the cut.
+        """
+        cells = [row for place, row in enumerate(self.cells()) if wanted is None or wanted[place]]
+        if after and cells and not ends_whole(after):
+            first, last = (f"{self.name}-{number}" for number in _GUARDS)
+            cells = [(first, *cells[0][1:]), *cells, (last, *cells[-1][1:])]
+        write_csv(text := io.StringIO(), self.headings, cells)
+        return text.getvalue().encode()
+
+    def read(self, file: str, data: bytes) -> Reading:
+        return read_answers(file, data, self.ids, f"{self.run}-", self.headings, self.items)
+
+
+def _now() -> str:
+    return datetime.datetime.now(datetime.UTC).isoformat(timespec="microseconds")
+
+
+@dataclass(frozen=True, eq=False)
+class Replacement:
+    rows: NDArray[np.bool_]
+    """Their earlier values no longer count. One that gets no new value is asked for again."""
+    by: Literal["user", "check"]
+    is_late: bool
+    """Whether a later hand-off had been planned on the earlier values."""
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    request: Request
+    columns: Floats
+    """(row, column): the value, and then each item if there are several. NaN for the rows that it does not answer."""
+    file: str
+    data: bytes
+    program: Mapping[str, str] = field(default_factory=dict)
+    """The digest of each file that the command names."""
+    received: str = field(default_factory=_now)
+    replaces: Replacement | None = None
+    turn: int = 0
+    """It gives the order of a request's answers, since the clocks of machines can differ."""
+
+    @property
+    def values(self) -> Floats:
+        return self.columns[:, 0]
+
+
+def _packed(request: Request, facts: Mapping[str, object], **arrays: NDArray[Any]) -> bytes:
+    own = {"run": request.run, "hand_off": request.hand_off, "part": request.part, "drivers": request.drivers}
+    own |= {"items": request.items, "checks": request.checks, "is_mixed": request.is_mixed}
+    entries: dict[str, Any] = {"facts": np.array(json.dumps(own | dict(facts))), **vars(request.rows), **arrays}
+    np.savez(buffer := io.BytesIO(), allow_pickle=False, **entries)
+    return layout.seal(buffer.getvalue())
+
+
+def _unpacked(data: bytes) -> Request | Answer:
+    found = np.load(io.BytesIO(layout.unseal(data)))
+    facts, rows = json.loads(found["facts"].item()), Rows(found["inputs"], found["paths"], found["seeds"])
+    items, checks = facts.get("items"), tuple(Check(*check) for check in facts.get("checks", ()))
+    names = facts["run"], facts["hand_off"], facts["part"], tuple(facts["drivers"])
+    request = Request(*names, rows, items, checks, facts.get("is_mixed", False))
+    if "values" not in found:
+        return request
+    columns = np.column_stack([found[name] for name in ("values", "items") if name in found])
+    replaces = Replacement(found["replaces"], facts["by"], facts["is_late"]) if "replaces" in found else None
+    file = facts["file"], found["data"].tobytes()
+    return Answer(request, columns, *file, facts["program"], facts["received"], replaces, facts.get("turn", 0))
+
+
+def latest_hand_off(files: Files) -> dict[str, int] | None:
+    """Its number, and how many of its requests there are and have an answer. It reads only the files' names."""
+    if not (found := [match for name in files.names(REQUESTS) if (match := _FILE.fullmatch(name))]):
+        return None
+    number = max(int(match["hand_off"]) for match in found)
+    own = [match for match in found if int(match["hand_off"]) == number]
+    asked, answered = {match["name"] for match in own}, {match["name"] for match in own if match["answer"]}
+    return {"hand_off": number, "asked": len(asked), "answered": len(answered)}
+
+
+class Ledger:
+    def __init__(self, files: Files) -> None:
+        self._files = files
+        self._by_request: dict[str, list[Answer]] = {}
+        self.seen: set[str] = set()
+        """The names of the files that it has read."""
+        self.requests: dict[str, Request] = {}
+        """By name."""
+        self.answers: list[Answer] = []
+        """In the order in which they came."""
+        self.damage: list[Damage] = []
+
+    def refresh(self, request: Request | None = None, *, also: Iterable[str] = ()) -> None:
+        """Read what is new in the store, or of one request. A listing may lag behind the files named by `also`."""
+        start = f"{request.name}." if request else ""
+        names = [name for name in {*self._files.names(REQUESTS), *also} if name.startswith(start)]
+        keys = [f"{REQUESTS}/{n}" for n in sorted(names) if n.endswith((_REQUEST, _ANSWER)) and n not in self.seen]
+        self.seen.update(names)
+        answers = []
+        for key, data in zip(keys, self._files.read(keys), strict=True):
+            if not data or not layout.is_sealed(data):
+                self.damage.append(Damage(key, "corrupt"))
+                continue
+            if isinstance(found := _unpacked(data), Answer):
+                answers.append(found)
+                found = found.request
+            self.requests.setdefault(found.name, found)
+        for answer in sorted(answers, key=lambda answer: (answer.turn, answer.received)):
+            self._add(answer)
+
+    def _add(self, answer: Answer) -> None:
+        self.answers.append(answer)
+        self._by_request.setdefault(answer.request.name, []).append(answer)
+
+    def put_request(self, request: Request) -> None:
+        self._files.write(f"{REQUESTS}/{request.name}{_REQUEST}", _packed(request, {}))
+        self.seen.add(request.name + _REQUEST)
+        self.requests[request.name] = request
+
+    def put_answer(self, answer: Answer) -> None:
+        answer = replace(answer, turn=max((earlier.turn + 1 for earlier in self.of(answer.request)), default=0))
+        facts = {"file": answer.file, "program": dict(answer.program), "received": answer.received, "turn": answer.turn}
+        arrays: dict[str, NDArray[Any]] = {"values": answer.values, "data": np.frombuffer(answer.data, np.uint8)}
+        if answer.columns.shape[1] > 1:
+            arrays["items"] = answer.columns[:, 1:]
+        if replaces := answer.replaces:
+            facts |= {"by": replaces.by, "is_late": replaces.is_late}
+            arrays["replaces"] = replaces.rows
+        data = _packed(answer.request, facts, **arrays)
+        name = f"{answer.request.name}.{digest(data)[:16]}{_ANSWER}"
+        self._files.write(f"{REQUESTS}/{name}", data)
+        self.seen.add(name)
+        self._add(answer)
+
+    def discard_damage(self) -> None:
+        for damage in self.damage:
+            self._files.remove(damage.key)
+        self.damage = []
+
+    def of(self, request: Request) -> list[Answer]:
+        return self._by_request.get(request.name, [])
+
+    def sources(self, request: Request, *, as_used: bool = False) -> Integers:
+        """For each row, the place among its request's answers of the one that counts, or -1.
+
+        That is its first, unless a later one replaces it. `as_used` leaves out the late replacements.
+        """
+        sources = np.full(len(request.rows), -1)
+        for place, answer in enumerate(self.of(request)):
+            if answer.replaces and not (as_used and answer.replaces.is_late):
+                sources[answer.replaces.rows] = -1
+            sources[(sources < 0) & ~np.isnan(answer.values)] = place
+        return sources
+
+    def columns(self, request: Request, *, as_used: bool = False) -> Floats:
+        """As `Answer.columns`, from the answers that count."""
+        answers, sources = self.of(request), self.sources(request, as_used=as_used)
+        columns = np.full((len(sources), column_count(request.items)), np.nan)
+        for place, answer in enumerate(answers):
+            columns[sources == place] = answer.columns[sources == place]
+        return columns
+
+    def values(self, request: Request) -> Floats:
+        """NaN for a row that has none."""
+        return self.columns(request)[:, 0]
+
+    def lacking(self, request: Request) -> NDArray[np.bool_]:
+        return self.sources(request) < 0
+
+    def replaced(self, request: Request, by: str) -> NDArray[np.bool_]:
+        rows = np.zeros(len(request.rows), bool)
+        for answer in self.of(request):
+            if answer.replaces and answer.replaces.by == by:
+                rows |= answer.replaces.rows
+        return rows
+
+    def in_order(self) -> list[Request]:
+        return sorted(self.requests.values(), key=lambda request: request.order)
+
+    @property
+    def last_hand_off(self) -> int:
+        return max((request.hand_off for request in self.requests.values()), default=0)

@@ -1,0 +1,1 @@
+"""The building blocks of models: curves, life tables, rate models and scenario tables."""

@@ -1,0 +1,164 @@
+"""A scenario generator that has the model contract's parts, so that a cash-flow model can inherit them."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from scrflow.tasks.actuarial.hull_white import HullWhite
+from scrflow.tasks.actuarial.scenarios.arguments import (
+    RATE_SHIFT,
+    check_driver_space,
+    check_funds,
+    factor_correlation,
+    steps_in,
+)
+from scrflow.tasks.actuarial.scenarios.economy import Economy, Growth
+from scrflow.tasks.actuarial.scenarios.martingale import FEWEST_PATHS, MartingaleTest, martingale_test
+from scrflow.tasks.actuarial.scenarios.table import ScenarioTable, accumulated
+from scrflow.tasks.arrays import Floats, State
+from scrflow.tasks.drivers.space import DriverSpace
+
+
+class ScenarioGenerator:
+    """Tables of Hull-White rates and lognormal funds: risk-neutral from today, or real-world until the horizon.
+
+    The state holds each fund's index, which is 1 today, and `rate_shift`: at the horizon under those names, and after
+    each earlier step as NAME@STEP.
+    """
+
+    def __init__(
+        self,
+        rates: HullWhite,
+        *,
+        years: float,
+        fund_volatilities: Mapping[str, float] | None = None,
+        fund_premiums: Mapping[str, float] | None = None,
+        correlations: Sequence[tuple[str, str, float]] = (),
+        rate_risk_price: float = 0.0,
+        driver_space: DriverSpace | None = None,
+        steps_per_year: int = 12,
+        horizon: float = 1.0,
+    ) -> None:
+        volatilities, premiums = dict(fund_volatilities or {}), dict(fund_premiums or {})
+        check_funds(rates, volatilities, premiums, rate_risk_price)
+        steps, early = steps_in(years, horizon, steps_per_year)
+        times = np.arange(steps + 1) / steps_per_year
+        rates.curve.log_bond(times)  # refuses a curve that is too short
+        market = [*volatilities, RATE_SHIFT] if rates.volatility else [*volatilities]
+        if driver_space is not None:
+            check_driver_space(driver_space, market, has_premiums=bool(premiums or rate_risk_price))
+
+        self.factor_correlation = factor_correlation(volatilities, rates, correlations)
+        self.factors = len(self.factor_correlation)
+        self.today_dimension, self.today_times = steps * self.factors, times[1:]
+        self.inner_dimension, self.inner_times = (steps - early) * self.factors, times[1 : steps - early + 1]
+        self.outer_dimension = driver_space.dimension if driver_space else early * self.factors
+        self.outer_times = None if driver_space else times[1 : early + 1]
+        self.drivers = list(driver_space.base) if driver_space else market
+        self.driver_space = driver_space
+
+        # With two underscores, so that no attribute of a user's model can take their place.
+        self.__economy = Economy(rates, volatilities, self.factor_correlation, times)
+        self.__early, self.__premiums, self.__rate_risk_price = early, premiums, rate_risk_price
+        self.__space, self.__has_shift = driver_space, RATE_SHIFT in self.drivers
+
+    @cached_property
+    def driver_ranges(self) -> dict[str, tuple[float, float]] | None:
+        return self.__space.ranges if self.__space else None
+
+    def outer(self, z: Floats) -> State:
+        """z (outer_dimension, n) -> the real-world state at the horizon."""
+        if self.__space:
+            return self.state_at(self.__space.real_world(z))
+        economy, early = self.__economy, self.__early
+        self.__check_rows(z, early, "outer_dimension")
+        shifts, indices = economy.real_world(z, self.__premiums, self.__rate_risk_price)
+        paths = indices | {RATE_SHIFT: shifts} if self.__has_shift else indices
+        return {self.__key(name, step): path[step] for name, path in paths.items() for step in range(1, early + 1)}
+
+    def state_at(self, drivers: State) -> State:
+        """The state that has these drivers (n,) at the horizon, and reaches them evenly from today."""
+        state, funds = dict(drivers), self.__economy.volatilities
+        for step in range(1, self.__early):
+            share = step / self.__early
+            state |= {self.__key(name, step): np.asarray(drivers[name]) ** share for name in funds}
+            if self.__has_shift:
+                state[self.__key(RATE_SHIFT, step)] = np.asarray(drivers[RATE_SHIFT]) * share
+        return state
+
+    def table(self, z: Floats, state: State | None = None) -> ScenarioTable:
+        """Risk-neutral from today for z (today_dimension, n), or joined to a state for z (inner_dimension, n, k)."""
+        economy = self.__economy
+        steps = len(economy.times) - 1
+        if state is None:
+            self.__check_rows(z, steps, "today_dimension, or give the state too")
+            growth = economy.simulate(0, np.zeros([1] * (z.ndim - 1)), z)
+        else:
+            self.__check_rows(z, steps - self.__early, "inner_dimension, or leave the state out")
+            growth = self.__joined(z, state)
+        return ScenarioTable(
+            economy.times.copy(),
+            np.broadcast_to(growth.cash / economy.length, (steps, *z.shape[1:])),
+            np.broadcast_to(np.exp(-accumulated(growth.cash)), (steps + 1, *z.shape[1:])),
+            {name: np.expm1(logs, out=logs) for name, logs in growth.funds.items()},
+            economy.rates,
+        )
+
+    def martingale_test(self, table: ScenarioTable, state: State | None = None) -> MartingaleTest:
+        """Whether the table prices the curve's bonds and each fund: today, or at the horizon in each scenario."""
+        economy, shape = self.__economy, table.rates.shape
+        if shape[0] != len(economy.times) - 1 or len(shape) != (2 if state is None else 3) or shape[-1] < FEWEST_PATHS:
+            raise ValueError(
+                f"martingale_test: expected a table of {len(economy.times) - 1} steps with at least {FEWEST_PATHS:,} "
+                f"paths, and for each scenario if a state is given; found rates of shape {shape}. "
+                "Give the state that the table was made with, if any."
+            )
+        first, shift = (
+            (0, np.zeros(1)) if state is None else (self.__early, self.__shift(state, self.__early, shape[1]))
+        )
+        bonds = np.exp(economy.log_bonds(first, shift))[1:]
+        discount = table.discount_factors[first + 1 :] / (1.0 if state is None else table.discount_factors[first])
+        ratios = {
+            "discount_factors": discount / bonds,
+            "rates": np.exp(-accumulated(table.rates[first:] * economy.length))[1:] / bonds,
+        }
+        for name, returns in table.returns.items():
+            ratios[name] = discount * np.cumprod(1 + returns[first:], axis=0)
+        return martingale_test(economy.times[first + 1 :], ratios)
+
+    def __joined(self, z: Floats, state: State) -> Growth:
+        economy, early = self.__economy, self.__early
+        if z.ndim != 3:
+            raise ValueError(f"table: with a state, expected z of shape (inner_dimension, n, k); found {z.shape}.")
+        count = z.shape[1]
+        later = economy.simulate(early, self.__shift(state, early, count), z)
+        cash = np.empty((len(economy.times) - 1, *later.cash.shape[1:]))
+        cash[early:] = later.cash
+        for step, time in enumerate(economy.times[:early]):
+            cash[step] = -economy.rates.log_bond(self.__shift(state, step, count), economy.length, time=time)
+        funds = {}
+        for name, logs in later.funds.items():
+            index = np.array([self.__entry(state, name, step, count) for step in range(1, early + 1)])
+            returns = np.diff(np.log(index), axis=0, prepend=0.0)
+            funds[name] = np.concatenate([np.broadcast_to(returns, (early, *z.shape[1:])), logs])
+        return Growth(cash, funds)
+
+    def __key(self, name: str, step: int) -> str:
+        return name if step == self.__early else f"{name}@{step}"
+
+    def __shift(self, state: State, step: int, count: int) -> Floats:
+        return self.__entry(state, RATE_SHIFT, step, count) if step and self.__has_shift else np.zeros((1, 1))
+
+    def __entry(self, state: State, name: str, step: int, count: int) -> Floats:
+        """(n, 1), from a state as `outer` returns it or as `inner` gets it."""
+        key = self.__key(name, step)
+        if key not in state or np.size(state[key]) != count:
+            raise ValueError(
+                f'Expected a state from outer() or state_at(), with "{key}" for each of the {count} scenarios of z.'
+            )
+        return np.asarray(state[key], dtype=np.float64).reshape(count, 1)
+
+    def __check_rows(self, z: Floats, steps: int, name: str) -> None:
+        if len(z) != (rows := steps * self.__economy.factors):
+            raise ValueError(f"Expected {rows} rows of normals, found {len(z)}. Use {name}.")
