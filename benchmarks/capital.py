@@ -194,8 +194,8 @@ def group_memory():
         model |= {f"risk_drivers.{n}.{k}": value for n, keys in market(names).items() for k, value in keys.items()}
         run = measured_run({"forecast": 1_000_000}, model=model)
     print(f"{run.result['outer']:,} scenarios on two workers in {run.seconds:.1f} s")
-    report("Largest process, MB", max(run.driver_mb, run.worker_mb), 1000, at_most=True)
-    print(f"driver {run.driver_mb:.0f} MB, worker {run.worker_mb:.0f} MB")
+    report("Largest process, MB", max(run.coordinator_mb, run.worker_mb), 1000, at_most=True)
+    print(f"coordinator {run.coordinator_mb:.0f} MB, worker {run.worker_mb:.0f} MB")
 
 
 def speed():

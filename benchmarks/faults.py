@@ -1,4 +1,4 @@
-"""Kills workers and the driver 100 times, damages chunks in between, and compares with an undisturbed run.
+"""Kills workers and the coordinator 100 times, damages chunks in between, and compares with an undisturbed run.
 
 Each block logs its own start, so the work that the kills cost is counted, not inferred.
 """
@@ -50,25 +50,25 @@ def damage(store, block, rng):
     return kind
 
 
-def workers_of(driver):
-    return [worker for launcher in driver.children() for worker in launcher.children()]
+def workers_of(coordinator):
+    return [worker for launcher in coordinator.children() for worker in launcher.children()]
 
 
 def disturb(command, store, log):
-    """Returns the last driver's result, and counts of what was done to the run."""
+    """Returns the last coordinator's result, and counts of what was done to the run."""
     rng, done, spoiled = random.Random(1), Counter(), set()
 
     def start():
         environment = os.environ | {"BLOCK_LOG": str(log)}
         return psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment)
 
-    driver = start()
-    while done["worker"] + done["driver"] < KILLS:
-        assert driver.poll() is None, f"the driver ended by itself, with status {driver.returncode}"
+    coordinator = start()
+    while done["worker"] + done["coordinator"] < KILLS:
+        assert coordinator.poll() is None, f"the coordinator ended by itself, with status {coordinator.returncode}"
         early = rng.random() < 0.1  # some kills fall in the start-up
         if not early:
             before = len(finished(store))
-            while len(finished(store)) <= before and driver.poll() is None:
+            while len(finished(store)) <= before and coordinator.poll() is None:
                 before = min(before, len(finished(store)))
                 time.sleep(0.01)
         time.sleep(rng.uniform(0, 1.5 if early else 0.1))
@@ -76,15 +76,15 @@ def disturb(command, store, log):
             spoiled.add(block := rng.choice(sorted(sound)))
             done[damage(store, block, rng)] += 1
         if early or rng.random() < 0.2:
-            driver.kill()
-            driver.wait()
-            done["driver"] += 1
-            driver = start()
+            coordinator.kill()
+            coordinator.wait()
+            done["coordinator"] += 1
+            coordinator = start()
         else:
             with contextlib.suppress(psutil.NoSuchProcess, IndexError):
-                rng.choice(workers_of(driver)).kill()
+                rng.choice(workers_of(coordinator)).kill()
                 done["worker"] += 1
-    return json.loads(driver.communicate()[0]), done, len(spoiled)
+    return json.loads(coordinator.communicate()[0]), done, len(spoiled)
 
 
 def contents(store):
@@ -107,7 +107,7 @@ def main():
         same_files = contents(folder / "calm") == contents(folder / "rough")
         print(f"bit-identical result: {same}; bit-identical chunks: {same_files}")
         repeated = (folder / "log").stat().st_size - BLOCKS - spoiled
-        report("blocks that the kills cost", repeated, done["worker"] + WORKERS * done["driver"], at_most=True)
+        report("blocks that the kills cost", repeated, done["worker"] + WORKERS * done["coordinator"], at_most=True)
         if not (same and same_files):
             raise SystemExit(1)
 

@@ -18,7 +18,9 @@ WORKERS = 2
 def show(label, run):
     low, high = run.result["interval"]
     print(f"{label}: SCR {run.result['scr']:,.0f} ({low:,.0f} to {high:,.0f}) in {run.seconds:.1f} s; ", end="")
-    print(f"peak memory {run.driver_mb:,.0f} MB in the driver, {run.worker_mb:,.0f} MB in a worker", flush=True)
+    print(
+        f"peak memory {run.coordinator_mb:,.0f} MB in the coordinator, {run.worker_mb:,.0f} MB in a worker", flush=True
+    )
 
 
 def nested():
@@ -48,7 +50,9 @@ def million(count=1_000_000):
         model = {"name": "portfolio", "policies": str(file), "group_by": "type"}
         run = measured_run({"name": "nested", "outer": 1024, "inner": 128}, workers=WORKERS, model=model)
     show("A million policies, nested, 1,024 x 128", run)
-    report("GB, the peaks of all processes added", (run.driver_mb + WORKERS * run.worker_mb) / 1000, 4, at_most=True)
+    report(
+        "GB, the peaks of all processes added", (run.coordinator_mb + WORKERS * run.worker_mb) / 1000, 4, at_most=True
+    )
 
 
 if __name__ == "__main__":

@@ -54,10 +54,10 @@ class Run:
     result: dict
     seconds: float
     """From before the process starts until it has ended."""
-    driver_mb: float
-    """Peak resident memory. The driver holds the scheduler too."""
+    coordinator_mb: float
+    """Peak resident memory. The coordinator holds the scheduler too."""
     worker_mb: float
-    driver_seconds: float
+    coordinator_seconds: float
     worker_seconds: float
     """Processor time, as last seen."""
 
@@ -77,26 +77,26 @@ def measured_run(method, *, workers=2, model=None, cluster=None, python=sys.exec
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as out:
         cluster = cluster or {"workers": workers}
         file = job_file(folder, model=model or {"name": "equity-linked"}, method=method, cluster=cluster)
-        start, driver_mb, worker_mb = time.perf_counter(), 0.0, 0.0
-        driver = psutil.Popen([python, *SCRFLOW[1:], "run", file, "--json"], stdout=out, stderr=subprocess.DEVNULL)
+        start, coordinator_mb, worker_mb = time.perf_counter(), 0.0, 0.0
+        coordinator = psutil.Popen([python, *SCRFLOW[1:], "run", file, "--json"], stdout=out, stderr=subprocess.DEVNULL)
         children, looks, used = [], 0, {}
-        while driver.poll() is None:
+        while coordinator.poll() is None:
             if looks % 20 == 0:
                 with contextlib.suppress(psutil.Error):
-                    children = driver.children(recursive=True)
+                    children = coordinator.children(recursive=True)
             if looks % 5 == 0:
-                driver_mb = max(driver_mb, _peak_mb(driver))
+                coordinator_mb = max(coordinator_mb, _peak_mb(coordinator))
                 worker_mb = max([worker_mb, *map(_peak_mb, children)])
-                for process in (driver, *children):
+                for process in (coordinator, *children):
                     with contextlib.suppress(psutil.Error):
                         used[process.pid] = sum(process.cpu_times()[:2])
             looks += 1
             time.sleep(0.01)
         seconds = time.perf_counter() - start
-        if driver.returncode:
-            raise SystemExit(f"scrflow run ended with status {driver.returncode} on {method}")
+        if coordinator.returncode:
+            raise SystemExit(f"scrflow run ended with status {coordinator.returncode} on {method}")
         out.seek(0)
-        return Run(json.load(out), seconds, driver_mb, worker_mb, used.pop(driver.pid), sum(used.values()))
+        return Run(json.load(out), seconds, coordinator_mb, worker_mb, used.pop(coordinator.pid), sum(used.values()))
 
 
 def table(headings, rows):

@@ -64,8 +64,8 @@ def main():
 
     lsmc = measured_run({"name": "lsmc", "outer": 10**7, "inner": 2, "sampler": "antithetic"})
     for label, run in (("10^8 paths", small), ("10^9 paths", large), ("lsmc, 10^7 scenarios", lsmc)):
-        print(f"{label}: {run.seconds:.1f} s, driver {run.driver_mb:.0f} MB, worker {run.worker_mb:.0f} MB")
-        report("  peak MB of any process", max(run.driver_mb, run.worker_mb), 500, at_most=True)
+        print(f"{label}: {run.seconds:.1f} s, coordinator {run.coordinator_mb:.0f} MB, worker {run.worker_mb:.0f} MB")
+        report("  peak MB of any process", max(run.coordinator_mb, run.worker_mb), 500, at_most=True)
 
 
 if __name__ == "__main__":

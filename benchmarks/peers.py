@@ -150,7 +150,7 @@ def dask_array():
     scr = dask_array_job(10**6, 10_000)
     theirs = time.perf_counter() - start
     print(f"10^10 paths: {ours.seconds:.1f} s (SCR {ours.result['scr']:.2f}), dask.array {theirs:.1f} s ({scr:.2f})")
-    print(f"  driver {ours.driver_mb:.0f} MB, worker {ours.worker_mb:.0f} MB")
+    print(f"  coordinator {ours.coordinator_mb:.0f} MB, worker {ours.worker_mb:.0f} MB")
     report("against dask.array", theirs / ours.seconds, 5)
 
 
@@ -278,7 +278,7 @@ def tenfold():
         ):
             runs = [measure(size) for size in (usual, usual, 10 * usual)][1:]  # the first may have to compile
             rows.append(
-                [name, f"{usual:,}", *(f"{r.seconds:.1f} s, {max(r.driver_mb, r.worker_mb):.0f} MB" for r in runs)]
+                [name, f"{usual:,}", *(f"{r.seconds:.1f} s, {max(r.coordinator_mb, r.worker_mb):.0f} MB" for r in runs)]
             )
     table(["size in", "usual", "at the usual size", "at ten times"], rows)
 

@@ -19,7 +19,7 @@ def workers():
     one, two = (measured_run(nested(int(outer), 10_000), workers=count) for count in (1, 2))
     assert one.result["scr"] == two.result["scr"]
     print(f"{outer * 1e4:.1e} paths: {one.seconds:.1f} s on one worker, {two.seconds:.1f} s on two")
-    print(f"peak memory: driver {two.driver_mb:.0f} MB, worker {two.worker_mb:.0f} MB")
+    print(f"peak memory: coordinator {two.coordinator_mb:.0f} MB, worker {two.worker_mb:.0f} MB")
     report("two workers against one", one.seconds / two.seconds, 1.8)
 
 
@@ -33,12 +33,16 @@ def feed(before):
             measured_run(nested(count, 10, block_paths=10), python=python),
         )
         rates.append(count / (run.seconds - start_up.seconds))
-        each = 1000 * (run.driver_seconds - start_up.driver_seconds) / count
+        each = 1000 * (run.coordinator_seconds - start_up.coordinator_seconds) / count
         fit = measured_run(adaptive, model={"name": "life-insurer"}, python=python)
-        own, others = fit.driver_seconds - start_up.driver_seconds, fit.worker_seconds - start_up.worker_seconds
+        own, others = (
+            fit.coordinator_seconds - start_up.coordinator_seconds,
+            fit.worker_seconds - start_up.worker_seconds,
+        )
         print(
             f"{rates[-1]:,.0f} blocks per second, and {each:.2f} ms of the "
-            f"driver's for each. Adaptive lsmc: the driver has {own:.1f} s of the {own + others:.1f} s after start-up."
+            f"coordinator's for each. Adaptive lsmc: the coordinator has {own:.1f} s of the "
+            f"{own + others:.1f} s after start-up."
         )
     report("blocks per second, against release 0.1.0", rates[1] / rates[0], 3)
 
@@ -50,9 +54,11 @@ def blocks():
         run = measured_run(nested(count, 10, block_paths=10))
         assert run.result["blocks_computed"] == count
         costs.append((run.seconds - start_up) / count)
-        print(f"{count:,} blocks: {1000 * costs[-1]:.2f} ms each after start-up, driver {run.driver_mb:.0f} MB")
+        print(
+            f"{count:,} blocks: {1000 * costs[-1]:.2f} ms each after start-up, coordinator {run.coordinator_mb:.0f} MB"
+        )
     report("cost of a block, 100,000 against 10,000", costs[1] / costs[0], 1.5, at_most=True)
-    report("peak MB of the driver with its scheduler", run.driver_mb, 1000, at_most=True)
+    report("peak MB of the coordinator with its scheduler", run.coordinator_mb, 1000, at_most=True)
 
 
 if __name__ == "__main__":

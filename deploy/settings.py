@@ -129,8 +129,8 @@ class ClusterSettings(BaseModel):
     kind: Literal["local", "inline", "existing", "slurm", "allocation"] = Field(
         default="local",
         description="Where blocks run. `inline` is one process with no scheduler. `slurm` submits worker "
-        "jobs, and `allocation` uses the nodes of the job that the driver is in, with the same keys. An `address` or a "
-        "`scheduler_file` implies `existing`. Keys of the other kinds are ignored.",
+        "jobs, and `allocation` uses the nodes of the job that the coordinator is in, with the same keys. "
+        "An `address` or a `scheduler_file` implies `existing`. Keys of the other kinds are ignored.",
     )
     workers: int | None = Field(
         default=None,
@@ -163,10 +163,10 @@ class ClusterSettings(BaseModel):
     walltime: Walltime = Field(default="01:00:00", description="Slurm: each worker job's time limit.")
     interface: Word | None = Field(default=None, description="Slurm: the network interface, such as `ib0`.")
     driver_interface: Word | None = Field(
-        default=None, description="Slurm: the driver's interface, if its node names it differently."
+        default=None, description="Slurm: the coordinator's interface, if its node names it differently."
     )
     port: int | None = Field(
-        default=None, ge=1, le=_LAST_PORT, description="Slurm: the driver's port. Any free one if left out."
+        default=None, ge=1, le=_LAST_PORT, description="Slurm: the coordinator's port. Any free one if left out."
     )
     worker_ports: Annotated[str, AfterValidator(_ports)] | None = Field(
         default=None, description="Slurm: the ports that workers may listen on, such as `9000-9100`."
@@ -178,14 +178,14 @@ class ClusterSettings(BaseModel):
         default=[],
         description="Slurm: more sbatch options, such as `--qos=long`. `--mem-per-cpu` takes the place of `memory`.",
     )
-    python: str | None = Field(default=None, description="Slurm: the jobs' Python. The driver's if left out.")
+    python: str | None = Field(default=None, description="Slurm: the jobs' Python. The coordinator's if left out.")
     logs: str = Field(default="scrflow-logs", description="Slurm: a shared folder for the jobs' output.")
     driver_walltime: Walltime | None = Field(
-        default=None, description="`scrflow submit`: the driver's time limit. `walltime` if left out."
+        default=None, description="`scrflow submit`: the coordinator's time limit. `walltime` if left out."
     )
-    driver_memory: Memory = Field(default="2GB", description="`scrflow submit`: memory for the driver itself.")
+    driver_memory: Memory = Field(default="2GB", description="`scrflow submit`: memory for the coordinator itself.")
     driver_directives: Directives | None = Field(
-        default=None, description="`scrflow submit`: the driver's sbatch options. `directives` if left out."
+        default=None, description="`scrflow submit`: the coordinator's sbatch options. `directives` if left out."
     )
 
     @model_validator(mode="before")

@@ -12,7 +12,7 @@ def serve(expected_build: str, payload: bytes) -> tuple[str, Any]:
     The payload is a pickled function with its arguments, and is opened only if both sides run the same code.
     """
     if build() != expected_build:
-        return "unfit", f"has scrflow {build()}, and the driver has {expected_build}"
+        return "unfit", f"has scrflow {build()}, and the coordinator has {expected_build}"
     function, arguments = pickle.loads(payload)
     status, value = function(*arguments)
     return status, value

@@ -50,11 +50,11 @@ def _host(settings: ClusterSettings) -> str:
 def _advice(host: str) -> str:
     if ipaddress.ip_address(host).is_loopback:
         return (
-            f"The driver listens on {host}, a loopback address that other nodes cannot reach. Unless the workers "
+            f"The coordinator listens on {host}, a loopback address that other nodes cannot reach. Unless the workers "
             f"run on {socket.gethostname()} too, set cluster.interface to the network that they share: {_choices()}."
         )
     return (
-        f"The nodes must be able to reach the driver at {host}, which has {_choices()}. cluster.interface chooses "
+        f"The nodes must be able to reach the coordinator at {host}, which has {_choices()}. cluster.interface chooses "
         "the network, and cluster.port and cluster.worker_ports the ports that a firewall must let through."
     )
 
@@ -84,4 +84,4 @@ def reachable_scheduler(request: Request, attendance: Attendance, workers: int) 
 
 def failure_to_connect(log: str, advice: str) -> str:
     """The end of a log, with the advice if it shows that the coordinator was out of reach."""
-    return f"{log}\n{advice}" if "the driver at" in log else log
+    return f"{log}\n{advice}" if "the coordinator at" in log else log

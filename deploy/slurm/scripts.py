@@ -36,9 +36,9 @@ _SITE_VARIABLES = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_J
 # The shell takes the signals too, and outlives the coordinator: Slurm kills all that is left of a job when its
 # script ends. 75 is a clean stop, and 137 is death by SIGKILL.
 _COORDINATOR = """\
-out_of_time= driver=
-trap 'out_of_time=1; [ -z "$driver" ] || kill -USR1 "$driver"' USR1
-trap 'out_of_time=; [ -n "$driver" ] || exit 143; kill -TERM "$driver" 2>/dev/null' TERM
+out_of_time= coordinator=
+trap 'out_of_time=1; [ -z "$coordinator" ] || kill -USR1 "$coordinator"' USR1
+trap 'out_of_time=; [ -n "$coordinator" ] || exit 143; kill -TERM "$coordinator" 2>/dev/null' TERM
 {setup}
 if [ -n "$out_of_time" ]; then
     echo "The set-up lines used up the walltime. Raise cluster.driver_walltime." >&2
@@ -47,16 +47,16 @@ fi
 set +e
 export {turn}="${{SLURM_JOB_ID:-$$}}.${{SLURM_RESTART_COUNT:-0}}"
 {command} &
-driver=$!
-while kill -0 "$driver" 2>/dev/null; do  # a signal ends the wait, but not the driver
-    wait "$driver"
+coordinator=$!
+while kill -0 "$coordinator" 2>/dev/null; do  # a signal ends the wait, but not the coordinator
+    wait "$coordinator"
 done
-wait "$driver"
+wait "$coordinator"
 status=$?
 if [ "$status" = 137 ]; then
-    echo "The driver was killed. If it ran out of memory, raise cluster.driver_memory." >&2
+    echo "The coordinator was killed. If it ran out of memory, raise cluster.driver_memory." >&2
 elif [ "$status" = 138 ]; then
-    echo "The walltime ended before the driver had started. Raise cluster.driver_walltime." >&2
+    echo "The walltime ended before the coordinator had started. Raise cluster.driver_walltime." >&2
 fi
 {sweep}
 if [ -n "$out_of_time" ] && [ "$status" = 75 ]; then
@@ -179,7 +179,7 @@ def coordinator_script(
             memory = f"--mem-per-cpu={_megabytes(size / cores)}"
     walltime = settings.driver_walltime or settings.walltime
     ours = [
-        f"--job-name=scrflow-driver-{run_name}",
+        f"--job-name=scrflow-coordinator-{run_name}",
         f"--nodes={nodes}",
         f"--ntasks={nodes}",
         f"--cpus-per-task={cores}",
@@ -187,7 +187,7 @@ def coordinator_script(
         f"--signal=B:USR1@{_margin_seconds(_walltime(walltime, theirs))}",
         "--requeue",
         "--open-mode=append",
-        f'--output="{log_pattern(logs, "driver")}"',
+        f'--output="{log_pattern(logs, "coordinator")}"',
     ]
     python, sweep = settings.python or sys.executable, ""
     if settings.kind == "slurm":

@@ -40,7 +40,9 @@ def _require_coordinator(address: str) -> None:
         with contextlib.suppress(TimeoutError):
             socket.create_connection(get_address_host_port(address), _KNOCK_SECONDS).close()
     except OSError as error:
-        raise CannotWork(f"{socket.gethostname()} cannot reach the driver at {address}: {error.strerror}.") from None
+        raise CannotWork(
+            f"{socket.gethostname()} cannot reach the coordinator at {address}: {error.strerror}."
+        ) from None
 
 
 class Pool:

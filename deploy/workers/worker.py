@@ -112,10 +112,10 @@ async def _serve(orders: Orders, scratch: str, retirement: float, replaces: Deat
         )
     except Exception as error:
         cause = f"{error!r} {error.__cause__ or ''}"
-        print(f"A worker could not start, or not join the driver at {orders.address}: {cause}", file=sys.stderr)
+        print(f"A worker could not start, or not join the coordinator at {orders.address}: {cause}", file=sys.stderr)
         _end(FAILED_TO_START)
     if orders.place != "local":
-        print(f"The worker {worker.address} has joined the driver at {orders.address}.", file=sys.stderr)
+        print(f"The worker {worker.address} has joined the coordinator at {orders.address}.", file=sys.stderr)
     if replaces:
         worker.log_event(DEATHS, list(replaces))
     if math.isfinite(retirement):

@@ -76,7 +76,7 @@ def submit(
     settings: Settings = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the batch script and submit nothing.")] = False,
 ) -> None:
-    """Run the driver as a Slurm job that requeues itself until it is done."""
+    """Run the coordinator as a Slurm job that requeues itself until it is done."""
     with outcome():
         from scrflow.pipeline.job import Job
         from scrflow.pipeline.runs import submission

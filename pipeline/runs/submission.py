@@ -33,7 +33,7 @@ _SETUP_READER = (
 
 def _queue_once(script: Script, files: Files, logs: Path, say: Callable[[str], None]) -> JobId:
     """Waits for a controller that does not answer, which may have taken the job all the same."""
-    mark, clusters = f"scrflow-{run_name(files)}-driver", [clusters_named(script.directives)]
+    mark, clusters = f"scrflow-{run_name(files)}-coordinator", [clusters_named(script.directives)]
     has_asked = has_said = False
     while True:
         try:
@@ -41,7 +41,7 @@ def _queue_once(script: Script, files: Files, logs: Path, say: Callable[[str], N
             if queued and has_asked:
                 return queued[0]
             if other := f"Slurm job {queued[0]}" if queued else live_coordinator(files):
-                raise InputError(f"The store {files.location} already has a driver ({other}).")
+                raise InputError(f"The store {files.location} already has a coordinator ({other}).")
             make_log_folder(logs)
             has_asked = True
             return script.submit(mark)
@@ -89,7 +89,9 @@ def submit(
         queued = _queue_once(script, files, logs, say)
     except ClusterSetupError as error:
         raise InputError(scrubbed(str(error), secret_words(job.to_dict()))) from None
-    return f"Submitted batch job {queued}\nLog:   {log_file(logs, 'driver', queued.number)}\nStore: {files.location}"
+    return (
+        f"Submitted batch job {queued}\nLog:   {log_file(logs, 'coordinator', queued.number)}\nStore: {files.location}"
+    )
 
 
 def _finished_blocks(files: Files) -> int:
@@ -110,8 +112,8 @@ def turn(files: Files) -> Iterator[None]:
         if stopping.received() != "SIGUSR1" or _finished_blocks(files) != before:
             raise
         raise stopping.OutOfTime(
-            "The driver's walltime is nearly over, and no block was finished in it, so it is not requeued: its "
+            "The coordinator's walltime is nearly over, and no block was finished in it, so it is not requeued: its "
             "workers would only queue from the back again. The lines above say what it was waiting for. Raise "
-            'cluster.driver_walltime, or set cluster.kind = "allocation", in which the driver and its workers '
+            'cluster.driver_walltime, or set cluster.kind = "allocation", in which the coordinator and its workers '
             "start together. Then submit the job again."
         ) from None

@@ -215,7 +215,7 @@ class Runner:
             self._start(Cut(stored), sorted(set(found.blocks)), 0)
         raise StoreError(
             f"Blocks of stage `{stage.name}` keep reading back damaged from {self._store.files.location}. "
-            "Check the disk, and that the driver and all workers see the same store."
+            "Check the disk, and that the coordinator and all workers see the same store."
         )
 
     def complete(self) -> Usage | None:

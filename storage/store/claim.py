@@ -115,7 +115,7 @@ def is_claimed_by(files: Files, token: str) -> bool:
 def _clear_the_dead(files: Files, say: Callable[[str], None]) -> None:
     def refuse(claim: dict[str, Any]) -> InputError:
         return InputError(
-            f"The store {files.location} is in use by another driver ({_describe(claim)}). "
+            f"The store {files.location} is in use by another coordinator ({_describe(claim)}). "
             "Wait for it to finish, stop it, or use another store."
         )
 
@@ -149,8 +149,8 @@ class Claim:
     def check(self) -> None:
         if self._lost:
             raise StoreError(
-                f"This driver's claim on {self._files.location} is gone: the store was moved or deleted, "
-                "or another driver took it over while this one was frozen."
+                f"This coordinator's claim on {self._files.location} is gone: the store was moved or deleted, "
+                "or another coordinator took it over while this one was frozen."
             )
 
     def confirm(self) -> None:
@@ -178,7 +178,7 @@ class Claim:
                 return
             self._files.remove(f"{CLAIMS}/{self.token}")
             time.sleep(random.SystemRandom().uniform(0.0, 0.3))
-        raise StoreError(f"Could not claim the store {self._files.location}: other drivers keep trying too.")
+        raise StoreError(f"Could not claim the store {self._files.location}: other coordinators keep trying too.")
 
 
 @contextlib.contextmanager

@@ -110,15 +110,15 @@ def test_each_unfit_worker_is_named_before_any_work(dask, tmp_path):
 
 def test_workers_join_and_leave_and_a_run_without_any_says_so(dask, tmp_path, start):
     file, store = own_job_file(tmp_path, pause=0.25, blocks=60), tmp_path / "job.zarr"
-    driver = start("run", file, "--cluster", dask.address, "--json")
-    wait_until(lambda: f"No workers. Waiting for workers to join the scheduler at {dask.address}" in driver.stderr)
+    coordinator = start("run", file, "--cluster", dask.address, "--json")
+    wait_until(lambda: f"No workers. Waiting for workers to join the scheduler at {dask.address}" in coordinator.stderr)
     first = dask.worker()
     wait_until(lambda: recorded(store) > 2)
     bad = dask.worker(NO_SCRFLOW)
-    wait_until(lambda: f"{bad.address}: has no scrflow" in driver.stderr)
+    wait_until(lambda: f"{bad.address}: has no scrflow" in coordinator.stderr)
     dask.worker()
     first.process.kill()
-    assert figures(driver.json()) == own_job_figures(tmp_path, 60)
+    assert figures(coordinator.json()) == own_job_figures(tmp_path, 60)
 
 
 def test_an_unfit_worker_does_not_excuse_the_failures_of_a_fit_one(dask, tmp_path, start):
@@ -129,23 +129,23 @@ def test_an_unfit_worker_does_not_excuse_the_failures_of_a_fit_one(dask, tmp_pat
         f"s.attempt = lambda *task: 1 / 0 if os.path.exists({str(gate)!r}) else real(*task)"
     )
     dask.worker(breaking)
-    driver = start("run", own_job_file(tmp_path, pause=0.25, blocks=2000), "--cluster", dask.address)
+    coordinator = start("run", own_job_file(tmp_path, pause=0.25, blocks=2000), "--cluster", dask.address)
     wait_until(lambda: recorded(tmp_path / "job.zarr"))
     bad = dask.worker(NO_SCRFLOW)
-    wait_until(lambda: f"{bad.address}: has no scrflow" in driver.stderr)
+    wait_until(lambda: f"{bad.address}: has no scrflow" in coordinator.stderr)
     gate.touch()
-    assert driver.wait() == 1
-    assert "ZeroDivisionError" in driver.stderr and "on each of 3 attempts" in driver.stderr
+    assert coordinator.wait() == 1
+    assert "ZeroDivisionError" in coordinator.stderr and "on each of 3 attempts" in coordinator.stderr
 
 
 def test_a_lost_scheduler_ends_the_run(dask, tmp_path, start):
     dask.worker()
-    driver = start("run", own_job_file(tmp_path, pause=0.5), "--cluster", dask.address)
+    coordinator = start("run", own_job_file(tmp_path, pause=0.5), "--cluster", dask.address)
     wait_until(lambda: recorded(tmp_path / "job.zarr"))
     dask.scheduler.process.kill()
-    assert driver.wait() == 1
-    assert "Lost the connection to the dask scheduler" in driver.stderr
-    assert "To continue: scrflow resume" in driver.stderr
+    assert coordinator.wait() == 1
+    assert "Lost the connection to the dask scheduler" in coordinator.stderr
+    assert "To continue: scrflow resume" in coordinator.stderr
 
 
 def test_a_scheduler_that_is_not_there(tmp_path, monkeypatch):
@@ -159,8 +159,8 @@ def test_a_scheduler_that_is_not_there(tmp_path, monkeypatch):
 
 @pytest.mark.skipif(os.name == "nt", reason="lists sockets by process")
 def test_a_local_cluster_listens_only_on_loopback(tmp_path, start):
-    driver = start("run", own_job_file(tmp_path, pause=0.5), "--workers", 2)
+    coordinator = start("run", own_job_file(tmp_path, pause=0.5), "--workers", 2)
     wait_until(lambda: recorded(tmp_path / "job.zarr") > 2)
-    family = [driver.process, *driver.process.children(recursive=True)]
+    family = [coordinator.process, *coordinator.process.children(recursive=True)]
     listening = [c.laddr.ip for p in family for c in p.net_connections() if c.status == psutil.CONN_LISTEN]
     assert set(listening) == {"127.0.0.1"}

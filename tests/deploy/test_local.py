@@ -51,22 +51,24 @@ def held_by_a_program(folder, tables=""):
     return own_job_file(folder, methods, tables=tables), folder / "gate"
 
 
-def programs(driver):
+def programs(coordinator):
     def is_the_program(process):
         try:
             return process.name() == "sh" and process.parent().name() != "sh"
         except (psutil.Error, AttributeError):
             return False
 
-    return list(filter(is_the_program, driver.process.children(recursive=True)))
+    return list(filter(is_the_program, coordinator.process.children(recursive=True)))
 
 
 def test_spawned_workers_leave_no_orphan_and_give_the_same_bits_through_sharing_violations(tmp_path, start):
     (tmp_path / "system").mkdir()
     (tmp_path / "system" / "sitecustomize.py").write_text(AS_ON_WINDOWS)
     file, gate = held_by_a_program(tmp_path)
-    driver = start("run", file, "--workers", 1, "--json", env=os.environ | {"PYTHONPATH": str(tmp_path / "system")})
-    (program,) = wait_until(lambda: programs(driver))
+    coordinator = start(
+        "run", file, "--workers", 1, "--json", env=os.environ | {"PYTHONPATH": str(tmp_path / "system")}
+    )
+    (program,) = wait_until(lambda: programs(coordinator))
     worker = program.parent()
     launcher = worker.parent()
     assert "--multiprocessing-fork" in worker.cmdline()  # which is what a spawned process is given
@@ -74,7 +76,7 @@ def test_spawned_workers_leave_no_orphan_and_give_the_same_bits_through_sharing_
     launcher.kill()
     wait_until(lambda: is_gone(worker) and is_gone(program), 30)
     gate.unlink()
-    assert figures(driver.json()) == own_job_figures(tmp_path)
+    assert figures(coordinator.json()) == own_job_figures(tmp_path)
 
 
 def test_a_workers_program_ends_with_the_run_and_the_dashboard_is_announced(tmp_path, start):
@@ -82,18 +84,18 @@ def test_a_workers_program_ends_with_the_run_and_the_dashboard_is_announced(tmp_
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
         file, _ = held_by_a_program(tmp_path, f"[cluster]\ndashboard = {port}")
-        driver = start("run", file, "--workers", 1)
-        (program,) = wait_until(lambda: programs(driver))
-    link = re.search(r"Dashboard: (http://127\.0\.0\.1:(\d+)/status)", driver.stderr)
+        coordinator = start("run", file, "--workers", 1)
+        (program,) = wait_until(lambda: programs(coordinator))
+    link = re.search(r"Dashboard: (http://127\.0\.0\.1:(\d+)/status)", coordinator.stderr)
     assert int(link[2]) != port
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(link[1], timeout=60) as page:
         assert b"Bokeh" in page.read()
-    listening = [found for found in driver.process.net_connections() if found.status == psutil.CONN_LISTEN]
+    listening = [found for found in coordinator.process.net_connections() if found.status == psutil.CONN_LISTEN]
     assert {found.laddr.ip for found in listening} == {"127.0.0.1"}
-    driver.process.send_signal(signal.SIGINT)
-    assert driver.wait() == 75
+    coordinator.process.send_signal(signal.SIGINT)
+    assert coordinator.wait() == 75
     wait_until(lambda: is_gone(program), 30)
-    assert "Warning" not in driver.stderr
+    assert "Warning" not in coordinator.stderr
 
 
 def test_a_dashboard_without_bokeh_says_what_to_install(tmp_path, monkeypatch):

@@ -45,7 +45,7 @@ def test_the_worker_script_hands_its_orders_to_a_python_at_any_path(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("keys", "workers", "driver"),
+    ("keys", "workers", "coordinator"),
     [
         ({"memory": "3GB"}, ["--mem=3072M"], ["--mem=2048M"]),
         ({"memory": "3GB", "directives": ["--mem-per-cpu 500"]}, ["--mem-per-cpu 500"], ["--mem-per-cpu=2048M"]),
@@ -58,14 +58,14 @@ def test_the_worker_script_hands_its_orders_to_a_python_at_any_path(tmp_path):
         ({"driver_directives": ["--mem-per-cpu=1G"]}, ["--mem=2048M"], ["--mem-per-cpu=1G"]),
     ],
 )
-def test_each_job_asks_for_memory_in_one_way(tmp_path, keys, workers, driver):
+def test_each_job_asks_for_memory_in_one_way(tmp_path, keys, workers, coordinator):
     settings = ClusterSettings(kind="slurm", cores=2, **keys)
     scripts = (
         worker_script(settings, "name", tmp_path, ORDERS, ()),
         coordinator_script(settings, "name", tmp_path, [], 0),
     )
     found = [[line for line in script.directives if line.startswith(("--mem", "--excl"))] for script in scripts]
-    assert found == [workers, driver]
+    assert found == [workers, coordinator]
 
 
 def test_a_directive_is_read_in_any_spelling():

@@ -1,4 +1,4 @@
-"""A driver on the login node, and its worker jobs."""
+"""A coordinator on the login node, and its worker jobs."""
 
 import signal
 
@@ -21,7 +21,7 @@ def test_a_cancelled_job_is_replaced_traffic_is_tls_on_the_given_ports_and_no_jo
     keys = 'cores = 2\nmemory = "1GB"\npartition = "main"\naccount = "life"\nsetup = "echo set up"\nport = 8786\n'
     keys += 'worker_ports = "9000-9001"\ndirectives = ["--comment=year-end", "--job-name=ours", "--export=NONE"]'
     trial.write(SLURM + keys, allowed=4)
-    driver = trial.start("run", "job.toml", variables=HIDING)
+    coordinator = trial.start("run", "job.toml", variables=HIDING)
     trial.wait_for_blocks(4)
     (first,) = site.jobs()
     *asked, node = site.show(first, "%u %P %a %C %m %l %k %j %N")
@@ -34,13 +34,13 @@ def test_a_cancelled_job_is_replaced_traffic_is_tls_on_the_given_ports_and_no_jo
     site.admin("scancel", first)
     wait_until(lambda: set(site.jobs()) - {first})
     trial.allow()
-    assert driver.wait() == 0, driver.stderr
+    assert coordinator.wait() == 0, coordinator.stderr
     assert trial.is_as_undisturbed()
-    assert f"Slurm job {first} has ended; submitting another" in driver.stderr
+    assert f"Slurm job {first} has ended; submitting another" in coordinator.stderr
     assert not site.jobs()
     assert not site.network.processes(JANITOR)
     log = trial.log(f"worker-{first}")
-    assert ("set up" in log, f"the driver at tls://{ADDRESSES['head']}:8786" in log, "tcp://" in log) == (1, 1, 0)
+    assert ("set up" in log, f"the coordinator at tls://{ADDRESSES['head']}:8786" in log, "tcp://" in log) == (1, 1, 0)
     assert not [path for path in trial.folder.rglob("*") if path.is_file() and b"PRIVATE KEY" in path.read_bytes()]
 
 
@@ -57,10 +57,10 @@ def test_waiting_jobs_are_explained_and_none_outlasts_a_kill_a_crash_or_a_stop(s
     site.network.processes(JANITOR)[0].kill()  # as when the login node goes down
     inner_process(crashed).kill()
     bystander = trial.call("sbatch", "--parsable", "--partition=shut", "-J", "ours", "--wrap=true").stdout.strip()
-    driver = trial.start("resume", trial.store, variables=HIDING)
+    coordinator = trial.start("resume", trial.store, variables=HIDING)
     wait_until(lambda: len(found := set(site.jobs())) == 3 and not found & orphans)
-    inner_process(driver).send_signal(signal.SIGTERM)
-    assert driver.wait() == 75
+    inner_process(coordinator).send_signal(signal.SIGTERM)
+    assert coordinator.wait() == 75
     assert site.jobs() == [bystander]
 
 

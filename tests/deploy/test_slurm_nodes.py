@@ -45,7 +45,7 @@ def test_submit_asks_for_the_allocation_and_the_run_outlives_one_nodes_workers(s
     wait_until(lambda: joined(trial, job, 2) == [2, 2])
     assert site.show(job, "%D %C %m") == ["2", "4", "3G"]
     next(process for process in site.network.processes(LAUNCHER) if process.parent().name() == "slurmstepd").kill()
-    wait_until(lambda: "Killed" in trial.log(f"driver-{job}"))
+    wait_until(lambda: "Killed" in trial.log(f"coordinator-{job}"))
     trial.allow()
     wait_until(lambda: site.show(job, "%T") == ["COMPLETED"])
     assert trial.is_as_undisturbed()

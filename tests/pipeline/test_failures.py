@@ -47,13 +47,13 @@ def gated(folder):
     return own_job_file(folder, methods), folder / "job.zarr", folder / "gate"
 
 
-def test_kill_9_of_the_driver_takes_its_workers_and_resume_reuses_every_finished_block(tmp_path, start):
+def test_kill_9_of_the_coordinator_takes_its_workers_and_resume_reuses_every_finished_block(tmp_path, start):
     file, store, gate = gated(tmp_path)
-    driver = start("run", file, "--workers", 2)
+    coordinator = start("run", file, "--workers", 2)
     wait_until(lambda: recorded(store) == 8)
-    family = driver.process.children(recursive=True)
+    family = coordinator.process.children(recursive=True)
     assert len(family) == 3
-    driver.process.kill()
+    coordinator.process.kill()
     wait_until(lambda: all(map(is_gone, family)), 10)
     assert scrflow_json("status", store)["state"] == "stopped"
     gate.unlink()
@@ -67,13 +67,13 @@ def test_kill_9_of_the_driver_takes_its_workers_and_resume_reuses_every_finished
 def test_killed_workers_and_their_launcher_are_replaced(tmp_path, start):
     """It waits for hung workers and not for blocks: one that was stored but not yet reported is computed again."""
     file, _, gate = gated(tmp_path)
-    driver = start("run", file, "--workers", 1, "--json")
+    coordinator = start("run", file, "--workers", 1, "--json")
     for round_ in range(1, 7):  # more deaths than dask allows one task
         wait_until(lambda: len(list(tmp_path.glob("hangs*"))) == round_)  # noqa: B023
-        (launcher,) = driver.process.children()
+        (launcher,) = coordinator.process.children()
         (launcher if round_ == 2 else launcher.children()[0]).kill()
     gate.unlink()
-    assert figures(driver.json()) == own_job_figures(tmp_path)
+    assert figures(coordinator.json()) == own_job_figures(tmp_path)
 
 
 def test_a_block_that_kills_its_worker_ends_the_run(tmp_path):
@@ -95,56 +95,56 @@ def test_a_block_that_kills_its_worker_ends_the_run(tmp_path):
 )
 def test_a_signal_stops_the_run_in_mid_block_with_75(tmp_path, start, number, where):
     file, store, gate = gated(tmp_path)
-    driver = start("run", file, "--cluster", where, "--workers", 1)
+    coordinator = start("run", file, "--cluster", where, "--workers", 1)
     wait_until(lambda: recorded(store) == 4)
-    family = driver.process.children(recursive=True)
-    driver.process.send_signal(number)
-    assert driver.wait() == 75  # the block in flight would never have ended
-    assert f"Stopped by {number.name}" in driver.stderr
-    assert driver.stderr.endswith(f"To continue: scrflow resume {store}\n")
-    assert "Traceback" not in driver.stderr
+    family = coordinator.process.children(recursive=True)
+    coordinator.process.send_signal(number)
+    assert coordinator.wait() == 75  # the block in flight would never have ended
+    assert f"Stopped by {number.name}" in coordinator.stderr
+    assert coordinator.stderr.endswith(f"To continue: scrflow resume {store}\n")
+    assert "Traceback" not in coordinator.stderr
     assert all(map(is_gone, family))
     gate.unlink()
     result = resume(store, changes=INLINE)
     assert (result.blocks_reused, figures(result)) == (4, own_job_figures(tmp_path))
 
 
-def test_a_second_driver_is_refused_and_status_works_meanwhile(tmp_path, start):
+def test_a_second_coordinator_is_refused_and_status_works_meanwhile(tmp_path, start):
     file, store, gate = gated(tmp_path)
-    driver = start("run", file, "--cluster", "inline", "--json")
+    coordinator = start("run", file, "--cluster", "inline", "--json")
     wait_until(lambda: recorded(store) == 4)
-    with pytest.raises(InputError, match=rf"in use by another driver \(process {driver.process.pid} "):
+    with pytest.raises(InputError, match=rf"in use by another coordinator \(process {coordinator.process.pid} "):
         resume(store)
     found = status(RunStore.open(open_files(store)))
     assert (found["state"], found["stages"]) == ("running", [{"name": "nested", "blocks_done": 4, "blocks": 40}])
     gate.unlink()
-    assert driver.json()["blocks_computed"] == 40
+    assert coordinator.json()["blocks_computed"] == 40
 
 
-def test_of_drivers_that_start_together_one_works(tmp_path, start):
+def test_of_coordinators_that_start_together_one_works(tmp_path, start):
     file, _, gate = gated(tmp_path)
     drivers = [start("run", file, "--cluster", "inline") for _ in range(3)]
-    wait_until(lambda: sum(driver.process.poll() is not None for driver in drivers) == 2)
+    wait_until(lambda: sum(coordinator.process.poll() is not None for coordinator in drivers) == 2)
     gate.unlink()
-    assert sorted(driver.wait() for driver in drivers) == [0, 2, 2]
+    assert sorted(coordinator.wait() for coordinator in drivers) == [0, 2, 2]
 
 
 def test_another_hosts_claim_holds_while_its_heart_beats(tmp_path, start, monkeypatch, capsys):
     file, store, gate = gated(tmp_path)
-    driver = start("run", file, "--cluster", "inline")
+    coordinator = start("run", file, "--cluster", "inline")
     wait_until(lambda: recorded(store) == 4)
     monkeypatch.setattr("socket.gethostname", lambda: "another-host")
-    with pytest.raises(InputError, match="in use by another driver"):
+    with pytest.raises(InputError, match="in use by another coordinator"):
         resume(store)
 
-    driver.process.suspend()
+    coordinator.process.suspend()
     gate.unlink()
     monkeypatch.setattr("scrflow.storage.store.claim.SILENCE_SECONDS", 3)
     assert resume(store).blocks_reused == 4
     assert "Waiting up to 3 s" in capsys.readouterr().err
-    driver.process.resume()  # it wakes to find its claim gone
-    assert driver.wait() == 1
-    assert "another driver took it over" in driver.stderr
+    coordinator.process.resume()  # it wakes to find its claim gone
+    assert coordinator.wait() == 1
+    assert "another coordinator took it over" in coordinator.stderr
 
 
 def test_one_process_cannot_hold_two_claims(tmp_path):
@@ -169,14 +169,14 @@ def small_disk(tmp_path):
 def test_a_full_disk_is_a_clear_error_and_the_run_resumes(tmp_path, small_disk, spawn, where):
     file, _, gate = gated(tmp_path)
     store = small_disk / "run.zarr"
-    driver = spawn(*COMMAND, "run", file, "--store", store, "--workers", 1, "--cluster", where)
+    coordinator = spawn(*COMMAND, "run", file, "--store", store, "--workers", 1, "--cluster", where)
     wait_until(lambda: recorded(store) == 4)
     with pytest.raises(OSError, match="No space"):
         (small_disk / "filler").write_bytes(bytes(2**22))
     gate.unlink()
-    assert driver.wait() == 75
-    assert "is full" in driver.stderr
-    assert "Traceback" not in driver.stderr
+    assert coordinator.wait() == 75
+    assert "is full" in coordinator.stderr
+    assert "Traceback" not in coordinator.stderr
     with pytest.raises(InputError, match="The run needs"):
         run(Job.from_file(file, INLINE), store)
     (small_disk / "filler").unlink()

@@ -26,7 +26,7 @@ class Nfs:
     """Each machine remembers a name that it found missing or removed, until it lists or writes that folder."""
 
     def __init__(self, root, monkeypatch):
-        self.root, self.machine, self.missing, self.stale_answers = str(root), "driver", set(), 0
+        self.root, self.machine, self.missing, self.stale_answers = str(root), "coordinator", set(), 0
         for owner, name in ((builtins, "open"), (os, "stat"), (os, "lstat"), (os, "unlink"), (os, "mkdir")):
             monkeypatch.setattr(owner, name, self.looking_up(getattr(owner, name), name))
         for name in ("listdir", "scandir"):
@@ -68,11 +68,11 @@ def nfs(tmp_path, monkeypatch):
     nfs, attempt = Nfs(tmp_path, monkeypatch), executors.attempt
 
     def elsewhere(context, task, *others):
-        nfs.machine = "worker" if task.name.startswith("simulate") else "driver"
+        nfs.machine = "worker" if task.name.startswith("simulate") else "coordinator"
         try:
             return attempt(context, task, *others)
         finally:
-            nfs.machine = "driver"
+            nfs.machine = "coordinator"
 
     monkeypatch.setattr(executors, "attempt", elsewhere)
     return nfs
@@ -101,11 +101,11 @@ def test_a_folder_that_another_machine_made_can_be_listed_and_written_to(tmp_pat
     assert files.read(["a/x", "b/x"]) == [None, None]
     nfs.machine = "worker"
     files.write("a/x", b"1")
-    nfs.machine = "driver"
+    nfs.machine = "coordinator"
     assert (files.names("a"), files.read(["b/x"])) == (["x"], [None])
     nfs.machine = "worker"
     files.write("b/x", b"2")
-    nfs.machine = "driver"
+    nfs.machine = "coordinator"
     files.write("b/y", b"3")
     assert files.read(["b/x", "b/y"]) == [b"2", b"3"]
 

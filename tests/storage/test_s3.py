@@ -60,9 +60,9 @@ def test_a_read_is_one_request(bucket, monkeypatch):
 
 def test_a_whole_life_on_s3(bucket, tmp_path, start):
     file, store = own_job_file(tmp_path, pause=0.1, blocks=20), "s3://runs/q4/run.zarr"
-    driver = start("run", file, "--store", store, "--workers", 1)
+    coordinator = start("run", file, "--store", store, "--workers", 1)
     wait_until(lambda: len(bucket.find("runs/q4/run.zarr/checkpoints/nested")) > 3)
-    driver.end()
+    coordinator.end()
     result = scrflow_json("resume", store, "--workers", 2)
     assert result["blocks_reused"] >= 3
     assert figures(result) == own_job_figures(tmp_path, 20)

@@ -62,7 +62,7 @@ class ModelFiles(Keys):
     """The model's keys, of files or not, on which no stored block rests. A store accepts any value."""
 
     def read(self, parameters: dict[str, Any], load: Load) -> Read:
-        """On the driver, once. `parameters` are the model's other keys."""
+        """On the coordinator, once. `parameters` are the model's other keys."""
         raise NotImplementedError
 
     def arguments(self, arrays: Arrays) -> dict[str, Any]:

@@ -112,6 +112,6 @@ class Roster:
         listed = "".join(f"\n  - {worker}: {reason}" for worker, reason in unfit[:20])
         return ClusterSetupError(
             f"{len(unfit)} of the cluster's {len(self.threads)} workers cannot take part in this run:{listed}\n"
-            "Every worker needs the driver's scrflow, the packages that the model imports, and a store that all "
+            "Every worker needs the coordinator's scrflow, the packages that the model imports, and a store that all "
             "share, at the same path or on S3."
         )

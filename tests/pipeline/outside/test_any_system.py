@@ -75,14 +75,14 @@ def test_the_command_in_a_failures_message_can_be_pasted(folder):
     assert len(list(folder.glob("scrflow-requests/*/*.results.csv"))) == 1
 
 
-@pytest.mark.parametrize("victim", ["driver", "program"])
+@pytest.mark.parametrize("victim", ["coordinator", "program"])
 def test_a_kill_leaves_no_process_of_the_program(folder, spawn, victim):
     (folder / "hold").touch()
-    driver = spawn(*COMMAND, "run", written(folder, keys="retries = 0"))
+    coordinator = spawn(*COMMAND, "run", written(folder, keys="retries = 0"))
     program, detached = (psutil.Process(int(pid)) for pid in wait_until(lambda: log(folder, "held"))[0])
-    (driver.process if victim == "driver" else program).kill()
+    (coordinator.process if victim == "coordinator" else program).kill()
     wait_until(lambda: is_gone(program) and is_gone(detached))
-    assert driver.wait() != 0
+    assert coordinator.wait() != 0
 
 
 def test_a_child_holds_the_lock_after_its_parent_has_let_go(tmp_path):

@@ -37,7 +37,7 @@ def are_gone(pids):
     return len(pids) == 1 or are_gone(pids[1:])
 
 
-def test_kills_of_the_program_a_worker_and_the_driver_repeat_no_finished_request(tmp_path, undisturbed):
+def test_kills_of_the_program_a_worker_and_the_coordinator_repeat_no_finished_request(tmp_path, undisturbed):
     """One licence, so that two workers never have two programs. Each program that is held has a detached child."""
     job = job_file(tmp_path, f"command = {json.dumps(COMMAND)}\nlicences = 1", cluster='kind = "local"\nworkers = 2')
 
@@ -49,24 +49,24 @@ def test_kills_of_the_program_a_worker_and_the_driver_repeat_no_finished_request
         return log(tmp_path, "held")[-1]
 
     (tmp_path / "hold").write_text("1")
-    driver = Background([*SCRFLOW, "run", job], tmp_path / "driver")
+    coordinator = Background([*SCRFLOW, "run", job], tmp_path / "coordinator")
     try:
         psutil.Process(int(held(1)[0])).kill()
         psutil.Process(int(held(2)[0])).parent().parent().kill()
         held(3)
         assert are_gone([pid for pids in log(tmp_path, "held")[:2] for pid in pids])
-        driver.process.kill()
+        coordinator.process.kill()
         wait_until(lambda: are_gone(log(tmp_path, "held")[-1]))
     finally:
-        driver.end()
-    driver = Background([*SCRFLOW, "run", job, "--cluster", "inline"], tmp_path / "again")
+        coordinator.end()
+    coordinator = Background([*SCRFLOW, "run", job, "--cluster", "inline"], tmp_path / "again")
     try:
         last = held(4)
-        driver.process.send_signal(signal.SIGTERM)
-        assert driver.wait() == 75
+        coordinator.process.send_signal(signal.SIGTERM)
+        assert coordinator.wait() == 75
         assert are_gone(last)
     finally:
-        driver.end()
+        coordinator.end()
     (tmp_path / "hold").unlink()
     assert figures(resume(tmp_path / "job.zarr")) == undisturbed
     assert len(set(finished_rows(tmp_path))) == len(finished_rows(tmp_path)) == ROWS

@@ -154,9 +154,11 @@ def test_a_model_that_is_slow_throughout_is_not_doubled(client, watcher, tmp_pat
 def test_a_frozen_worker_does_not_hold_up_the_run(tmp_path, start):
     """dask itself would wait five minutes for it."""
     file, store = own_job_file(tmp_path, pause=0.1, blocks=60), tmp_path / "job.zarr"
-    driver = start("run", file, "--workers", 2, "--json")
+    coordinator = start("run", file, "--workers", 2, "--json")
     wait_until(lambda: recorded(store) > 10)
-    frozen = next(child for child in driver.process.children(recursive=True) if child.ppid() != driver.process.pid)
+    frozen = next(
+        child for child in coordinator.process.children(recursive=True) if child.ppid() != coordinator.process.pid
+    )
     frozen.send_signal(signal.SIGSTOP)
-    assert figures(driver.json()) == own_job_figures(tmp_path, 60)
-    assert "Its blocks run again on other workers" in driver.stderr
+    assert figures(coordinator.json()) == own_job_figures(tmp_path, 60)
+    assert "Its blocks run again on other workers" in coordinator.stderr
