@@ -49,6 +49,8 @@ class Model:
         self.after_call: Callable[[Made], None] | None = None
         self.valuer: Callable[[Stage, State, Integers, Integers], Floats] | None = None
         """For outside software: from a stage, a state, its scenarios and the batches' sizes to (scenario, batch)."""
+        self.described_drivers: object = None
+        """Where `Drivers.of` keeps its answer."""
         self._grids: dict[str, TimeGrid | None] = {}
 
     @property
