@@ -1,7 +1,6 @@
 """What differs between two runs, as data and in words."""
 
 import dataclasses
-import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, TypedDict
@@ -9,12 +8,14 @@ from typing import Any, Literal, TypeAlias, TypedDict
 from scrflow.pipeline.methods.records import Step
 from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.results.sections.numbers import formatter
-from scrflow.pipeline.results.summary import section_text
+from scrflow.pipeline.results.summary import notices, section_text
 from scrflow.pipeline.schema.order import ORDER, from_first_difference
 from scrflow.pipeline.schema.tables import shown
 from scrflow.storage.readers.text import without_controls
 
 Kind: TypeAlias = Literal["key", "file", "source", "version"]
+
+NOTHING_DIFFERS = "No key, file or source differs."
 
 _DIGEST_SHOWN = 12
 _STEPS_NOTE = (
@@ -114,6 +115,6 @@ def differences(found: ComparisonFields) -> Iterator[Section]:
 def comparison_text(found: ComparisonFields) -> str:
     parts = [f"From {found.before['store']}\nto   {found.after['store']}"]
     parts += [section_text(section) for section in (figures(found), *steps(found), *differences(found))]
-    notes = ["No key, file or source differs."] * (not found.differences)
-    notes += [f"Warning: {text}" for text in found.warnings] + [f"Advice: {text}" for text in found.advice]
-    return without_controls("\n\n".join(parts + [textwrap.fill(note, 100) for note in notes]))
+    if not found.differences:
+        parts.append(NOTHING_DIFFERS)
+    return without_controls("\n\n".join(parts + notices(found.warnings, found.advice)))

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from scrflow.pipeline.results import scratch
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.sections import Section, capital, portfolio, proxy, simulation
-from scrflow.pipeline.results.sections.numbers import formatter, percent, ratio
+from scrflow.pipeline.results.sections.numbers import formatter, percent, ratio, years
 from scrflow.storage.readers.text import as_typed
 
-Rows = Iterator[tuple[str, str]]
+_Lines = Iterator[tuple[str, str]]
 
 _SHORT_SECONDS = 5  # such a run is mostly start-up
 
@@ -26,7 +26,7 @@ def _figure(number: Callable[[float], str], value: float, interval: Sequence[flo
     return number(value) + within + ("" if exact is None else f"   exact {number(exact)}")
 
 
-def _risk(result: ResultFields) -> Rows:
+def _risk(result: ResultFields) -> _Lines:
     if result.scr is None or result.level is None:
         return
     number = risk_formatter(result)
@@ -52,7 +52,7 @@ def _risk(result: ResultFields) -> Rows:
         yield name[:1].upper() + name[1:], formatter(value)(value)
 
 
-def _mean(result: ResultFields) -> Rows:
+def _mean(result: ResultFields) -> _Lines:
     if result.mean is None:
         return
     number = formatter(result.mean, result.standard_error or 0.0)
@@ -64,7 +64,7 @@ def _mean(result: ResultFields) -> Rows:
         yield "Default probability", percent(result.default_probability)
 
 
-def _dimension(result: ResultFields) -> Rows:
+def _dimension(result: ResultFields) -> _Lines:
     if not (found := result.effective_dimension):
         return
     low, high = found["truncation_range"]
@@ -91,7 +91,7 @@ def missed_events(result: ResultFields) -> str | None:
     return text
 
 
-def _work(result: ResultFields) -> Rows:
+def _work(result: ResultFields) -> _Lines:
     if result.interval_covers:
         yield "Intervals cover", ", ".join(result.interval_covers)
         yield "They do not cover", ", ".join([*result.interval_omits, MODEL_ERROR])
@@ -101,10 +101,8 @@ def _work(result: ResultFields) -> Rows:
     blocks = f"{result.blocks_computed:,} blocks computed, {result.blocks_reused:,} reused"
     yield "Work", f"{work} in {result.seconds:.1f} s; {blocks}"
     if result.utilisation is not None and result.seconds > _SHORT_SECONDS:
-        yield (
-            "Workers",
-            f"{result.slots:,} slot{'s' * (result.slots != 1)}, busy for {result.utilisation:.0%} of the time",
-        )
+        slots = "1 slot" if result.slots == 1 else f"{result.slots:,} slots"
+        yield "Workers", f"{slots}, busy for {result.utilisation:.0%} of the time"
     yield "Store", result.store
     if not scratch.is_temporary(result.store):
         yield "Report", as_typed("scrflow", "report", result.store)
@@ -119,7 +117,7 @@ def rows(result: ResultFields) -> list[tuple[str, str]]:
 def headline(result: ResultFields) -> str:
     size = f", {result.outer:,} scenarios" if result.outer else ""
     size += f" x {result.inner:,} paths" if result.inner else ""
-    horizon = f", horizon {result.horizon:g} year{'' if result.horizon == 1 else 's'}" if result.horizon else ""
+    horizon = f", horizon {years(result.horizon)}" if result.horizon else ""
     return f"{result.model} by method {result.method}{size}{horizon}"
 
 
@@ -129,7 +127,7 @@ def brief(result: ResultFields) -> str:
     for label, text in [*_risk(result), *_mean(result), *_dimension(result)][:1]:
         parts.append(f"{label} {text.replace('   ', ', ')}")
     if count := len(result.warnings):
-        parts.append(f"{count} warning{'s' * (count > 1)}")
+        parts.append("1 warning" if count == 1 else f"{count} warnings")
     return "; ".join(parts)
 
 
@@ -152,10 +150,14 @@ def section_text(section: Section) -> str:
     return "\n".join(lines + textwrap.wrap(section.note, 100))
 
 
+def notices(warnings: Sequence[str], advice: Sequence[str]) -> list[str]:
+    labelled = [f"Warning: {text}" for text in warnings] + [f"Advice: {text}" for text in advice]
+    return [textwrap.fill(text, 100) for text in labelled]
+
+
 def summary(result: ResultFields) -> str:
     labelled = rows(result)
     width = max(len(label) for label, _ in labelled) + 2
     parts = [headline(result), "\n".join(f"{label:<{width}}{text}" for label, text in labelled)]
     parts += [section_text(section) for section in sections(result) if section.terminal_rows]
-    notes = [f"Warning: {text}" for text in result.warnings] + [f"Advice: {text}" for text in result.advice]
-    return "\n\n".join(parts + [textwrap.fill(note, 100) for note in notes])
+    return "\n\n".join(parts + notices(result.warnings, result.advice))

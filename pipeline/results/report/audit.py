@@ -11,7 +11,7 @@ from scrflow.pipeline.loading.own_model.shipment import FOLDER, LISTED, Shipment
 from scrflow.pipeline.loading.own_model.watched import unshipped
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.requests import request_tables
-from scrflow.pipeline.results.report.tables import Table
+from scrflow.pipeline.results.report.tables import PageTable
 from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.schema.values import from_json, readable
 from scrflow.storage.store.manifest import Manifest, digest
@@ -33,14 +33,14 @@ def _keys(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
         yield key, value
 
 
-def _job(manifest: Manifest) -> Table:
+def _job(manifest: Manifest) -> PageTable:
     def shown(value: Any) -> str:
         text = "not set" if value is None else str(value)
         return text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]}… (in full in the CSV file)"
 
     rows = list(_keys(readable(from_json(manifest.job))))
     note = "As last run, with every default filled in. The same job and inputs give the same figures on any cluster."
-    return Table("Job", ["key", "value"], rows, [[key, shown(value)] for key, value in rows], note, "pairs")
+    return PageTable("Job", ["key", "value"], rows, [[key, shown(value)] for key, value in rows], note, "pairs")
 
 
 def _shipped(store: RunStore, shipment: Shipment) -> Iterator[list[str]]:
@@ -52,7 +52,8 @@ def _shipped(store: RunStore, shipment: Shipment) -> Iterator[list[str]]:
             inputs = store.inputs()
     for name, parcel in shipment.parcels.items():
         role = _ROLES.get(parcel.role) or (LISTED if parcel.key == LISTED else f"model.{parcel.key}")
-        role += ", not compared" * (parcel.role == "spare")
+        if parcel.role == "spare":
+            role += ", not compared"
         file = given[parcel.key] if parcel.key in given and parcel.role != "found" else name.partition(":")[2]
         if name.startswith(FOLDER) and name in inputs:
             members = [(member, data) for member, data in folders.members(inputs[name]) if not member.endswith("/")]
@@ -66,12 +67,12 @@ def _shipped(store: RunStore, shipment: Shipment) -> Iterator[list[str]]:
     yield from (["left alone", path, ""] for path in shipment.left)
 
 
-def _files(store: RunStore) -> Iterator[Table]:
+def _files(store: RunStore) -> Iterator[PageTable]:
     manifest = store.manifest
     if "shipment" in manifest.model.recipe:
         found = list(_shipped(store, Shipment.from_document(manifest.model.recipe["shipment"])))
         note = "The store holds each file that has a digest, to the byte."
-        yield Table("Files", ["role", "file", "SHA-256"], found, found[:_MOST_FILES], note, "digests")
+        yield PageTable("Files", ["role", "file", "SHA-256"], found, found[:_MOST_FILES], note, "digests")
         return
     recipe, rows = manifest.model.recipe, []
     names = dict(_keys(recipe["parameters"]))
@@ -85,10 +86,10 @@ def _files(store: RunStore) -> Iterator[Table]:
             rows.append([f"model.{name}", str(names.get(name, "")), sha256])
     if rows:
         note = "Of each input file as it was read, and of the model's source as UTF-8 text."
-        yield Table("Files", ["role", "file", "SHA-256"], rows, rows, note, "digests")
+        yield PageTable("Files", ["role", "file", "SHA-256"], rows, rows, note, "digests")
 
 
-def _stages(store: RunStore) -> Table:
+def _stages(store: RunStore) -> PageTable:
     rows = []
     for stage in store.stages():
         if scenarios := store.manifest.wanted.get(stage.name):
@@ -101,10 +102,10 @@ def _stages(store: RunStore) -> Table:
         "planned, and need not sum to the run's total: a path may be valued several times, an adaptive level chooses "
         "its own count, and a stage may be left from an earlier run of the job."
     )
-    return Table.of(Section("Stages", headings, rows, [str, *["{:,}".format] * 3], note))
+    return PageTable.of(Section("Stages", headings, rows, [str, *["{:,}".format] * 3], note))
 
 
-def _run(result: ResultFields, manifest: Manifest) -> Table:
+def _run(result: ResultFields, manifest: Manifest) -> PageTable:
     facts = {
         "Store": result.store,
         "Seed": manifest.job["seed"],
@@ -118,10 +119,10 @@ def _run(result: ResultFields, manifest: Manifest) -> Table:
     rows = [(name, value) for name, value in facts.items() if value is not None]
     cells = [[name, str(value) if isinstance(value, str) or name == "Seed" else f"{value:,}"] for name, value in rows]
     note = "Time and blocks are those of the last command that ran. Reused blocks were computed before it."
-    return Table("Run", ["item", "value"], rows, cells, note, "pairs")
+    return PageTable("Run", ["item", "value"], rows, cells, note, "pairs")
 
 
-def _versions(manifest: Manifest) -> Table:
+def _versions(manifest: Manifest) -> PageTable:
     sets = manifest.versions
     packages = dict.fromkeys(package for found in sets for package in found)
     rows = [[package, *(found.get(package, "") for found in sets)] for package in packages]
@@ -129,10 +130,10 @@ def _versions(manifest: Manifest) -> Table:
     note = ""
     if len(sets) > 1:
         note = "The run was continued under other versions, or on another kind of processor. Each set is listed."
-    return Table("Versions", ["package", *headings], rows, rows, note, "pairs" if len(sets) == 1 else "")
+    return PageTable("Versions", ["package", *headings], rows, rows, note, "pairs" if len(sets) == 1 else "")
 
 
-def _workers(manifest: Manifest) -> Iterator[Table]:
+def _workers(manifest: Manifest) -> Iterator[PageTable]:
     groups = manifest.model.workers
     packages = list(dict.fromkeys(package for group in groups for package in group["versions"]))
     ranked = [
@@ -142,15 +143,15 @@ def _workers(manifest: Manifest) -> Iterator[Table]:
     ]
     if rows := [row for _, row in sorted(ranked)]:
         note = "Each worker that took part. Every set of versions and kind of processor is shown."
-        yield Table("Workers", ["worker", *packages], rows, rows[: max(_MOST_WORKERS, len(groups))], note)
+        yield PageTable("Workers", ["worker", *packages], rows, rows[: max(_MOST_WORKERS, len(groups))], note)
 
 
-def audit_tables(result: ResultFields, store: RunStore) -> list[Table]:
+def audit_tables(result: ResultFields, store: RunStore) -> list[PageTable]:
     manifest, read = store.manifest, [[line] for line in result.inputs]
     return [
         _run(result, manifest),
         *_files(store),
-        *([Table("What was read", ["input"], read, read, style="lines")] if read else []),
+        *([PageTable("What was read", ["input"], read, read, style="lines")] if read else []),
         *request_tables(store),
         _job(manifest),
         _stages(store),

@@ -27,8 +27,10 @@ class _Bar(NamedTuple):
 def _largest(steps: Sequence[_Bar]) -> list[_Bar]:
     """In their own order, and the small ones as one."""
     kept = sorted(steps, key=lambda bar: -abs(bar.amount))[:MOST_STEPS]
-    others = [bar.amount for bar in steps if bar not in kept]
-    return [bar for bar in steps if bar in kept] + [_Bar("all others", sum(others))] * bool(others)
+    bars = [bar for bar in steps if bar in kept]
+    if others := [bar.amount for bar in steps if bar not in kept]:
+        bars.append(_Bar("all others", sum(others)))
+    return bars
 
 
 def _waterfall(axes: Axes, bars: Sequence[_Bar]) -> None:
@@ -51,7 +53,7 @@ def _waterfall(axes: Axes, bars: Sequence[_Bar]) -> None:
 
 def _split(rows: list[CapitalRow], scr: float, base_loss: float) -> Figure:
     rows = [row for row in by_size(rows) if row["standalone"] or row["contribution"]]
-    base = [_Bar("loss at the base", base_loss)] * has_base_loss(base_loss, scr)
+    base = [_Bar("loss at the base", base_loss)] if has_base_loss(base_loss, scr) else []
     alone = _largest([_Bar(row["name"], row["standalone"]) for row in rows]) + base
     bars = [*alone, _Bar("diversification", scr - sum(bar.amount for bar in alone)), _Bar("SCR", scr, is_total=True)]
     figure, (left, right) = panels(2, height=1.0 + 0.27 * len(bars), widths=(3, 2))
@@ -59,7 +61,9 @@ def _split(rows: list[CapitalRow], scr: float, base_loss: float) -> Figure:
     left.set(xlabel=f"Capital ({UNITS})", title="Standalone, and diversification")
 
     shown, others = rows[:MOST_STEPS], rows[MOST_STEPS:]
-    parts = [row["contribution"] for row in shown] + [sum(row["contribution"] for row in others)] * bool(others)
+    parts = [row["contribution"] for row in shown]
+    if others:
+        parts.append(sum(row["contribution"] for row in others))
     parts += [bar.amount for bar in base]
     right.barh(range(len(parts)), parts, _BAR, color=PALE)
     right.barh(len(bars) - 1, scr, _BAR, color=BLUE)

@@ -10,7 +10,7 @@ from scrflow.pipeline.methods import caveat
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report import capital_plots, details, proxy_plots, risk_plots, what_if_plots
 from scrflow.pipeline.results.report.drawing import styled
-from scrflow.pipeline.results.report.tables import Table
+from scrflow.pipeline.results.report.tables import PageTable
 from scrflow.pipeline.results.summary import sections
 
 
@@ -20,7 +20,7 @@ class Chapter:
     notes: list[str]
     plots: list[tuple[str, str, Figure]]
     """Name, caption and figure."""
-    tables: list[Table]
+    tables: list[PageTable]
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class _Topic:
     note: str
     plots: Sequence[tuple[Callable[[ResultFields], Figure | None], str]] = ()
     """Each with its caption. A plot is named after its function."""
-    details: Callable[[ResultFields], Iterable[Table]] = lambda result: ()
+    details: Callable[[ResultFields], Iterable[PageTable]] = lambda result: ()
 
 
 _TOPICS = (
@@ -173,10 +173,10 @@ _TOPICS = (
 )
 
 
-def _tables(result: ResultFields, field: str | None) -> list[Table]:
+def _tables(result: ResultFields, field: str | None) -> list[PageTable]:
     """The sections that remain when every other chapter's field is left out."""
     others = {topic.field: None for topic in _TOPICS if topic.field != field}
-    return [Table.of(section) for section in sections(dataclasses.replace(result, **others))]  # type: ignore[arg-type]
+    return [PageTable.of(section) for section in sections(dataclasses.replace(result, **others))]  # type: ignore[arg-type]
 
 
 def chapters(result: ResultFields) -> Iterator[Chapter]:

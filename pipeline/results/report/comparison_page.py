@@ -11,8 +11,8 @@ from scrflow.pipeline.results.report.capital_plots import bridge
 from scrflow.pipeline.results.report.chapters import Chapter
 from scrflow.pipeline.results.report.drawing import styled
 from scrflow.pipeline.results.report.lead import Lead, coverage
-from scrflow.pipeline.results.report.page import Opening, Page, rendered
-from scrflow.pipeline.results.report.tables import Table
+from scrflow.pipeline.results.report.page import Page, PageHead, rendered
+from scrflow.pipeline.results.report.tables import PageTable
 
 
 def _in_full(value: Any) -> Any:
@@ -24,27 +24,30 @@ def chapters(found: ComparisonFields) -> Iterator[Chapter]:
         with styled():
             plot = ("bridge", "From the earlier SCR to the later one. Steps of zero are left out.", bridge(found))
         note = "The runs hold proxies on the same drivers, so a part of one can be tried with the rest of the other."
-        yield Chapter("Why it moved", [note], [plot], [Table.of(section) for section in compared.steps(found)])
+        yield Chapter("Why it moved", [note], [plot], [PageTable.of(section) for section in compared.steps(found)])
     rows = [[row["name"], row["kind"], _in_full(row["before"]), _in_full(row["after"])] for row in found.differences]
-    tables = [replace(Table.of(section), rows=rows) for section in compared.differences(found)]
+    tables = [replace(PageTable.of(section), rows=rows) for section in compared.differences(found)]
     note = "Keys are compared with every default filled in, and files and sources by their SHA-256."
-    yield Chapter("What differs", [note if tables else "No key, file or source differs."], [], tables)
+    yield Chapter("What differs", [note if tables else compared.NOTHING_DIFFERS], [], tables)
 
 
 def page(found: ComparisonFields) -> Page:
     number, before, after = compared.money(found), found.before["store"], found.after["store"]
-    figure = "None" if found.change is None else "+" * (found.change > 0) + number(found.change)
+    figure = "None" if found.change is None else number(found.change)
+    if found.change is not None and found.change > 0:
+        figure = f"+{figure}"
     interval = "95% interval {} to {}".format(*map(number, found.change_interval)) if found.change_interval else ""
-    covers, omits = coverage(["the noise of both runs"] * bool(interval), ["what either run's interval leaves out"])
-    opening = Opening(
+    covered = ["the noise of both runs"] if interval else []
+    covers, omits = coverage(covered, ["what either run's interval leaves out"])
+    head = PageHead(
         title=f"From {before} to {after}",
         lead=Lead(f"Change in the {compared.label(found)}", figure, interval, compared.verdict(found)),
         warnings=found.warnings,
         advice=found.advice,
         covers=covers,
         omits=omits,
-        figures=replace(Table.of(compared.figures(found)), note=""),
+        figures=replace(PageTable.of(compared.figures(found)), note=""),
         subject="comparison",
         source=f"the stores {before} and {after}",
     )
-    return rendered(opening, list(chapters(found)))
+    return rendered(head, list(chapters(found)))

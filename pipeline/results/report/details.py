@@ -5,7 +5,7 @@ from typing import Any, Final
 
 from scrflow.pipeline.methods.records import ValidationCheck
 from scrflow.pipeline.results.fields import ResultFields
-from scrflow.pipeline.results.report.tables import Table
+from scrflow.pipeline.results.report.tables import PageTable
 from scrflow.pipeline.results.sections import Section
 
 _SHOWN_TERMS = 15
@@ -16,13 +16,13 @@ _FAMILIES = {
 }
 
 
-def loss_quantiles(result: ResultFields) -> Iterator[Table]:
+def loss_quantiles(result: ResultFields) -> Iterator[PageTable]:
     assert result.loss_distribution
     rows = zip(result.loss_distribution["losses"], result.loss_distribution["exceedance"], strict=True)
-    yield Table.download("Loss distribution", ["loss", "chance of a larger loss"], rows)
+    yield PageTable.download("Loss distribution", ["loss", "chance of a larger loss"], rows)
 
 
-def what_if(result: ResultFields) -> Iterator[Table]:
+def what_if(result: ResultFields) -> Iterator[PageTable]:
     rows = [
         [row["change"], *point]
         for row in result.what_if or ()
@@ -30,28 +30,28 @@ def what_if(result: ResultFields) -> Iterator[Table]:
         for point in zip(found["losses"], found["exceedance"], strict=True)
     ]
     if rows:
-        yield Table.download("What-if distributions", ["change", "loss", "chance of a larger loss"], rows)
+        yield PageTable.download("What-if distributions", ["change", "loss", "chance of a larger loss"], rows)
 
 
-def projection(result: ResultFields) -> Iterator[Table]:
+def projection(result: ResultFields) -> Iterator[PageTable]:
     series = result.projection or {}
-    yield Table.download("Balance sheet at every step", list(series), zip(*series.values(), strict=True))
+    yield PageTable.download("Balance sheet at every step", list(series), zip(*series.values(), strict=True))
 
 
-def leading_shares(result: ResultFields) -> Iterator[Table]:
+def leading_shares(result: ResultFields) -> Iterator[PageTable]:
     assert result.effective_dimension
     shares = enumerate(result.effective_dimension["leading_shares"], start=1)
-    yield Table.download("Variance explained", ["leading normals", "share of the variance"], shares)
+    yield PageTable.download("Variance explained", ["leading normals", "share of the variance"], shares)
 
 
-def held_out(result: ResultFields) -> Iterator[Table]:
+def held_out(result: ResultFields) -> Iterator[PageTable]:
     assert result.metamodel
     rows = ([point["name"], point["value"], point["predicted"]] for point in result.metamodel["held_out"])
-    yield Table.download("Policies held out", ["policy", "simulated", "predicted"], rows)
-    yield Table.download("Representatives", ["policy"], ([name] for name in result.metamodel["representatives"]))
+    yield PageTable.download("Policies held out", ["policy", "simulated", "predicted"], rows)
+    yield PageTable.download("Representatives", ["policy"], ([name] for name in result.metamodel["representatives"]))
 
 
-def _terms(fit: dict[str, Any]) -> Iterator[Table]:
+def _terms(fit: dict[str, Any]) -> Iterator[PageTable]:
     """A coordinate that rests on one driver bears its name."""
     parts = [
         [
@@ -81,12 +81,12 @@ def _terms(fit: dict[str, Any]) -> Iterator[Table]:
     )
     rows.sort(key=lambda row: -abs(row[-1]))
     section = Section("Proxy terms", ["term", "degree", "coefficient"], rows, [str, str, "{:+.6g}".format], note)
-    yield Table.of(section, _SHOWN_TERMS)
+    yield PageTable.of(section, _SHOWN_TERMS)
     weights = ([name, *row] for name, part in zip(names, parts, strict=True) for row in part)
-    yield Table.download("Proxy coordinates", ["coordinate", "driver", "centre", "weight"], weights)
+    yield PageTable.download("Proxy coordinates", ["coordinate", "driver", "centre", "weight"], weights)
 
 
-def proxy(result: ResultFields) -> Iterator[Table]:
+def proxy(result: ResultFields) -> Iterator[PageTable]:
     assert result.proxy
     yield from _terms(result.proxy["fit"])
     points = (
@@ -94,10 +94,10 @@ def proxy(result: ResultFields) -> Iterator[Table]:
         for curve in result.proxy["curves"]
         for point in zip(*(curve[key] for key in ("x", "value", "low", "high")), strict=True)
     )
-    yield Table.download("Proxy curves", ["driver", "at", "value", "95% from", "to"], points)
+    yield PageTable.download("Proxy curves", ["driver", "at", "value", "95% from", "to"], points)
 
 
-def validation(result: ResultFields) -> Iterator[Table]:
+def validation(result: ResultFields) -> Iterator[PageTable]:
     assert result.validation
     sets = result.validation["sets"]
     keys: Final = ("measure", "found", "at_least", "noise", "limit")
@@ -107,7 +107,7 @@ def validation(result: ResultFields) -> Iterator[Table]:
             "fail" if check["at_least"] > check["limit"] else "too noisy" if check["noise"] > check["limit"] else "pass"
         )
 
-    yield Table.of(
+    yield PageTable.of(
         Section(
             "Validation checks",
             ["set", "error", "observed", "at least", "noise", "limit", "verdict"],
@@ -129,4 +129,4 @@ def validation(result: ResultFields) -> Iterator[Table]:
         )
     )
     headings = ["set", "point", "proxy", "full valuation", "standard error", *drivers]
-    yield Table.download("Validation points", headings, points)
+    yield PageTable.download("Validation points", headings, points)

@@ -50,7 +50,7 @@ class Plot(Figure):
         return picture.getvalue()
 
 
-class _Figures(Formatter):
+class _FullTicks(Formatter):
     """Ticks in full, with no offset or factor in a corner to overlook."""
 
     def __call__(self, x: float, pos: int | None = None) -> str:
@@ -80,7 +80,7 @@ def literal(name: str, longest: int = 32) -> str:
 
 def plain_ticks(axis: Axis, most: int = 5, *, whole: bool = False) -> None:
     axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole))
-    axis.set_major_formatter(_Figures())
+    axis.set_major_formatter(_FullTicks())
 
 
 def _power(value: float, position: float) -> str:

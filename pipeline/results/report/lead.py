@@ -6,8 +6,8 @@ from typing import Any
 
 from scrflow.pipeline.methods.findings import BEYOND_RANGES, SCENARIO_FILE
 from scrflow.pipeline.results.fields import ResultFields
-from scrflow.pipeline.results.report.tables import Table
-from scrflow.pipeline.results.sections.numbers import formatter, percent, ratio
+from scrflow.pipeline.results.report.tables import PageTable
+from scrflow.pipeline.results.sections.numbers import formatter, percent, ratio, years
 from scrflow.pipeline.results.summary import MODEL_ERROR, missed_events, risk_formatter
 
 _ERRORS = {
@@ -39,12 +39,12 @@ class Lead:
 
 def lead(result: ResultFields) -> Lead:
     if result.scr is not None and result.level is not None:
-        number, years = risk_formatter(result), f"{result.horizon:g} year{'' if result.horizon == 1 else 's'}"
+        number, span = risk_formatter(result), years(result.horizon)
         return Lead(
             "Solvency Capital Requirement",
             number(result.scr),
             _interval(number, result.scr, result.interval),
-            f"The {100 * result.level:.10g}% value at risk (VaR): the loss over {years} that is exceeded with a chance "
+            f"The {100 * result.level:.10g}% value at risk (VaR): the loss over {span} that is exceeded with a chance "
             f"of {100 * (1 - result.level):.6g}%. Amounts are in the model's own units, and a loss is positive."
             + ("" if (result.level, result.horizon) == (0.995, 1) else " Solvency II asks for 99.5% over one year."),
         )
@@ -120,7 +120,7 @@ def _figures(result: ResultFields) -> Iterator[tuple[str, Callable[[float], str]
         yield "Mean dimension", short, row(found["mean_dimension"])
 
 
-def key_figures(result: ResultFields) -> Table:
+def key_figures(result: ResultFields) -> PageTable:
     figures = [figure for figure in _figures(result) if figure[2][0] is not None]
     headings = ["estimate", "95% from", "to", "standard error", "exact"]
     used = [i for i in range(len(headings)) if any(values[i] is not None for _, _, values in figures)]
@@ -128,8 +128,11 @@ def key_figures(result: ResultFields) -> Table:
     cells = [
         [label, *("" if (value := values[i]) is None else show(value) for i in used)] for label, show, values in figures
     ]
-    notes = ["The expected shortfall is the mean loss beyond the VaR."] * (result.expected_shortfall is not None)
-    notes += ["Exact values are those that the model itself states."] * (len(headings) - 1 in used)
+    notes = []
+    if result.expected_shortfall is not None:
+        notes.append("The expected shortfall is the mean loss beyond the VaR.")
+    if headings.index("exact") in used:
+        notes.append("Exact values are those that the model itself states.")
     if result.tolerance_met is not None:
         notes.append(f"The job's tolerance was {'met' if result.tolerance_met else 'NOT met'}.")
-    return Table("Key figures", ["figure", *(headings[i] for i in used)], rows, cells, " ".join(notes))
+    return PageTable("Key figures", ["figure", *(headings[i] for i in used)], rows, cells, " ".join(notes))

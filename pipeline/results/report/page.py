@@ -11,7 +11,7 @@ from scrflow.pipeline.results.report.audit import audit_tables
 from scrflow.pipeline.results.report.chapters import Chapter, chapters
 from scrflow.pipeline.results.report.drawing import inline_svg
 from scrflow.pipeline.results.report.lead import Lead, coverage, key_figures, lead
-from scrflow.pipeline.results.report.tables import Table
+from scrflow.pipeline.results.report.tables import PageTable
 from scrflow.pipeline.results.report.templates import template
 from scrflow.pipeline.results.summary import headline
 from scrflow.pipeline.schema.corrections import outdated_notices
@@ -31,7 +31,7 @@ class Page:
 
 
 @dataclass(frozen=True)
-class Opening:
+class PageHead:
     """All of a page but its chapters."""
 
     title: str
@@ -40,19 +40,19 @@ class Opening:
     advice: list[str]
     covers: list[tuple[str, str]]
     omits: list[tuple[str, str]]
-    figures: Table
+    figures: PageTable
     subject: str
     source: str
 
 
-def rendered(opening: Opening, body: list[Chapter]) -> Page:
+def rendered(head: PageHead, body: list[Chapter]) -> Page:
     names, files = {}, dict[str, bytes]()
-    for table in (opening.figures, *(table for chapter in body for table in chapter.tables)):
+    for table in (head.figures, *(table for chapter in body for table in chapter.tables)):
         name = table.file_name
         names[id(table)] = name = f"{len(files)}-{name}" if name in files else name
         files[name] = table.csv()
     html = template("page.html").render(
-        **vars(opening),
+        **vars(head),
         chapters=body,
         svg=lambda figure, name: Markup(inline_svg(figure, name)),
         csv=lambda table: (names[id(table)], base64.b64encode(files[names[id(table)]]).decode()),
@@ -64,7 +64,7 @@ def rendered(opening: Opening, body: list[Chapter]) -> Page:
 
 def page(result: ResultFields, store: RunStore) -> Page:
     covers, omits = coverage(result.interval_covers, result.interval_omits, result)
-    opening = Opening(
+    head = PageHead(
         title=headline(result),
         lead=lead(result),
         warnings=outdated_notices(store.manifest.job, store.manifest.corrections) + result.warnings,
@@ -76,4 +76,4 @@ def page(result: ResultFields, store: RunStore) -> Page:
         source=f"the store {result.store}",
     )
     audit = Chapter("Audit trail", [_AUDIT_NOTE], [], audit_tables(result, store))
-    return rendered(opening, [*chapters(result), audit])
+    return rendered(head, [*chapters(result), audit])

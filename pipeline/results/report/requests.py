@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from scrflow.pipeline.results.report.tables import Table
+from scrflow.pipeline.results.report.tables import PageTable
 from scrflow.storage.store.manifest import digest
 from scrflow.storage.store.requests import CORRECTED, Ledger, Request
 from scrflow.storage.store.run_store import RunStore
@@ -40,18 +40,18 @@ def _cells(rows: list[list[Any]]) -> list[list[str]]:
     return [[cell(own) for own in row] for row in rows[:_MOST_SHOWN]]
 
 
-def _correction_tables(store: RunStore, ledger: Ledger, requests: list[Request]) -> Iterator[Table]:
+def _correction_tables(store: RunStore, ledger: Ledger, requests: list[Request]) -> Iterator[PageTable]:
     if rows := [row for request in requests for row in _corrections(ledger, request)]:
         headings = ["id", "was", "is", "by", "file", "received (UTC)"]
         note = "By the user, or by a check that asked for the row again. One with no new value was requested anew."
-        yield Table("Corrected answers", headings, rows, _cells(rows), note)
+        yield PageTable("Corrected answers", headings, rows, _cells(rows), note)
     results = [part.result for part in store.manifest.superseded if part.result and part.corrections == [CORRECTED]]
     if rows := [[number, found["scr"], *found["interval"]] for number, found in enumerate(results, start=1)]:
         note = "They rested on answers that have since been corrected."
-        yield Table("Withdrawn results", ["result", "SCR", "from", "to"], rows, _cells(rows), note)
+        yield PageTable("Withdrawn results", ["result", "SCR", "from", "to"], rows, _cells(rows), note)
 
 
-def request_tables(store: RunStore) -> Iterator[Table]:
+def request_tables(store: RunStore) -> Iterator[PageTable]:
     ledger = Ledger(store.files)
     ledger.refresh()
     requests = ledger.in_order()
@@ -62,7 +62,7 @@ def request_tables(store: RunStore) -> Iterator[Table]:
     ]
     cells = [[name, str(hand_off), f"{rows:,}", f"{paths:,}", sha256] for name, hand_off, rows, paths, sha256 in asked]
     note = "Each request that the software answered, with the digest of its file. The CSV file lists them all."
-    yield Table(
+    yield PageTable(
         "Requests", ["request", "hand-off", "rows", "paths", "SHA-256"], asked, cells[:_MOST_SHOWN], note, "digests"
     )
 
@@ -78,7 +78,7 @@ def request_tables(store: RunStore) -> Iterator[Table]:
         if answer.file
     ]
     note = "The store holds each file to the byte. Rows that one left without a number were asked for again."
-    yield Table(
+    yield PageTable(
         "Answers", ["file", "rows used", "received (UTC)", "SHA-256"], answers, _cells(answers), note, "digests"
     )
     yield from _correction_tables(store, ledger, requests)
@@ -86,7 +86,7 @@ def request_tables(store: RunStore) -> Iterator[Table]:
     versions = [list(mark) for mark in dict.fromkeys(m for answer in ledger.answers for m in answer.program.items())]
     if versions:
         note = "The files that the command names, as they were when it answered. A large one has its size and time."
-        yield Table("Program", ["file", "SHA-256"], versions, versions, note, "digests")
+        yield PageTable("Program", ["file", "SHA-256"], versions, versions, note, "digests")
 
     rows = (
         [*row, *map(_number, values[1:]), _number(values[0])]
@@ -95,7 +95,7 @@ def request_tables(store: RunStore) -> Iterator[Table]:
     )
     checks = [[r.id_of(row), *check] for r in requests for row, check in enumerate(r.checks, start=r.own)]
     if checks:
-        yield Table.download("Rows that check others", ["id", "checks", "kind"], checks)
+        yield PageTable.download("Rows that check others", ["id", "checks", "kind"], checks)
     first = requests[0]
     items = list(first.items) if first.items and len(first.items) > 1 else []
-    yield Table.download("Every row and its value", [*first.headings, *items, "value"], rows)
+    yield PageTable.download("Every row and its value", [*first.headings, *items, "value"], rows)

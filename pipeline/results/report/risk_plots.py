@@ -146,9 +146,9 @@ def groups(result: ResultFields) -> Figure | None:
 def balance_sheet(result: ResultFields) -> Figure | None:
     series = dict(result.projection or {})
     years, default = series.pop("years"), series.pop("default", None)
-    if not (count := bool(series) + bool(default)):
+    if not series and not default:
         return None
-    figure, found = panels(count, height=3.2)
+    figure, found = panels(2 if series and default else 1, height=3.2)
     lines = []
     for i, (name, values) in enumerate(series.items()):
         style = {"color": COLOURS[i % len(COLOURS)], "ls": DASHES[i % len(DASHES)]}

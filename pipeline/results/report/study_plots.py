@@ -32,7 +32,7 @@ def boxes(names: Sequence[str], estimates: Sequence[Sequence[float]], references
             mark = axes.vlines([value for _, value in known], lows, highs, color=RED, lw=1, label="Reference")
             figure.legend(handles=[mark], loc="outside upper right")
         name_rows(axes, names[:count], _LONGEST_NAME)
-        cases = f", for the first {count} of {len(estimates):,} cases" * (count < len(estimates))
+        cases = f", for the first {count} of {len(estimates):,} cases" if count < len(estimates) else ""
         axes.set_title(f"Estimates over {len(estimates[0]):,} seeds{cases}")
         axes.set_xlabel(f"Estimate ({UNITS}). A box holds the middle half, with the median.")
     return figure

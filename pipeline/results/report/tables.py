@@ -12,7 +12,7 @@ from scrflow.storage.writers.csv_writer import write_csv
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     title: str
     headings: Sequence[str]
     rows: Sequence[Sequence[Any]]
@@ -24,11 +24,11 @@ class Table:
     """A class in the style sheet."""
 
     @classmethod
-    def of(cls, section: Section, most_rows: int | None = None, style: str = "") -> "Table":
+    def of(cls, section: Section, most_rows: int | None = None, style: str = "") -> "PageTable":
         return cls(section.title, section.headings, section.rows, section.cells()[:most_rows], section.note, style)
 
     @classmethod
-    def download(cls, title: str, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> "Table":
+    def download(cls, title: str, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> "PageTable":
         return cls(title, headings, list(rows), [])
 
     @property

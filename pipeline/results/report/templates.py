@@ -5,7 +5,7 @@ import functools
 import jinja2
 
 from scrflow.pipeline.results.fields import ResultFields
-from scrflow.pipeline.results.report.tables import Table
+from scrflow.pipeline.results.report.tables import PageTable
 from scrflow.pipeline.results.summary import headline, rows, sections
 
 
@@ -22,5 +22,5 @@ def template(name: str) -> jinja2.Template:
 
 def notebook_view(result: ResultFields) -> str:
     """What the terminal shows. It reads no store and draws nothing, so it is instant."""
-    tables = [Table.of(section, section.terminal_rows) for section in sections(result) if section.terminal_rows]
+    tables = [PageTable.of(section, section.terminal_rows) for section in sections(result) if section.terminal_rows]
     return template("notebook.html").render(result=result, title=headline(result), rows=rows(result), tables=tables)

@@ -112,8 +112,10 @@ def solvency(result: ResultFields) -> Figure | None:
     is_series, has_ratio = all(row["date"] for row in rows), any(row["solvency_ratio"] is not None for row in rows)
     if not (is_series or has_ratio):
         return None
-    figure, found = panels(1 + has_ratio, columns=1, height=2.6)
-    marker = "o" * (len(rows) <= _MOST_MARKERS or not is_series) + "-" * is_series
+    figure, found = panels(2 if has_ratio else 1, columns=1, height=2.6)
+    marker = "o"
+    if is_series:
+        marker = "o-" if len(rows) <= _MOST_MARKERS else "-"
 
     def draw(axes: Axes, values: list[Any], intervals: list[Any], colour: str, label: str) -> None:
         places = _along_dates(axes, rows, by_time=True)

@@ -56,12 +56,15 @@ def _moves(rows: list[WhatIfRow]) -> Section:
         low, high = row["solvency_ratio_interval"] or (None, None)
         return [row["own_funds"], row["solvency_ratio"], low, high] if has_funds else []
 
-    funds = ["own funds", "solvency ratio", "95% from", "to"] * has_funds
+    headings, formats = ["move", "value today", "SCR", "95% from", "to"], [str, *[number] * 4]
+    if has_funds:
+        headings += ["own funds", "solvency ratio", "95% from", "to"]
+        formats += [number, ratio, ratio, ratio]
     return Section(
         "After market moves",
-        ["move", "value today", "SCR", "95% from", "to", *funds],
+        headings,
         [[row["change"], row["value0"], row["scr"], *row["interval"], *solvency(row)] for row in rows],
-        [str, *[number] * 4, *[number, ratio, ratio, ratio] * has_funds],
+        formats,
         "Each move starts from the job's own base. Today's value moves as the proxy does, and the year's shocks are "
         "centred on the new base. The business is as it was fitted: nothing has aged, been sold or been rebalanced."
         + ("" if has_funds else " For the solvency ratio, give capital.own_funds."),

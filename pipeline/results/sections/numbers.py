@@ -23,3 +23,7 @@ def percent(chance: float) -> str:
 
 def ratio(value: float) -> str:
     return f"{value:,.1%}"
+
+
+def years(count: float | None) -> str:
+    return "1 year" if count == 1 else f"{count:g} years"

@@ -60,19 +60,15 @@ def _correction(found: Correction, *, is_true_up: bool) -> Section:
 
 
 def _what_if(rows: list[WhatIfRow]) -> Section:
-    has_ratio = any(row.get("solvency_ratio") is not None for row in rows)
-    return Section(
-        "What if",
-        ["change", "SCR", "95% from", "to", "shortfall", "value today", *["solvency ratio"] * has_ratio],
-        [
-            [row["change"], row["scr"], *row["interval"], row["expected_shortfall"], row["value0"]]
-            + [row.get("solvency_ratio")] * has_ratio
-            for row in rows
-        ],
-        [str, *[formatter(max(abs(row["scr"]) for row in rows))] * 5, *[ratio] * has_ratio],
-        "Each row makes one change, and comes from the same fit. A validation covers the job's own SCR region only.",
-        terminal_rows=50,
-    )
+    headings = ["change", "SCR", "95% from", "to", "shortfall", "value today"]
+    table = [[row["change"], row["scr"], *row["interval"], row["expected_shortfall"], row["value0"]] for row in rows]
+    formats = [str, *[formatter(max(abs(row["scr"]) for row in rows))] * 5]
+    if any(row.get("solvency_ratio") is not None for row in rows):
+        headings.append("solvency ratio")
+        table = [[*cells, row.get("solvency_ratio")] for cells, row in zip(table, rows, strict=True)]
+        formats.append(ratio)
+    note = "Each row makes one change, and comes from the same fit. A validation covers the job's own SCR region only."
+    return Section("What if", headings, table, formats, note, terminal_rows=50)
 
 
 def sections(result: ResultFields) -> Iterator[Section]:
