@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from scrflow.pipeline.cli import checks, examples, proxies, reports, runs, stores, studies
+from scrflow.pipeline.cli import proxies, runs, stores, studies
 from scrflow.pipeline.version import VERSION
 
 app = typer.Typer(
@@ -23,20 +23,20 @@ app = typer.Typer(
 
 
 for command in (
-    checks.check,
+    runs.check,
     runs.run,
     runs.resume,
     stores.status,
     stores.verify,
-    reports.report,
-    reports.compare,
+    stores.report,
+    stores.compare,
     runs.submit,
     studies.study,
     studies.dimension,
     proxies.design,
     proxies.predict,
     proxies.export,
-    examples.example,
+    runs.example,
 ):
     app.command()(command)
 

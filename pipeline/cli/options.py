@@ -82,6 +82,8 @@ def store_of(job_file: Path, tables: dict[str, Any], store: str | None) -> str:
     return store_location(job_file.parent, named) if isinstance(named, str) else str(job_file.with_suffix(".zarr"))
 
 
-def job_tables(job: Path, settings: list[str] | None, where: str | None, workers: int | None) -> dict[str, Any]:
+def job_tables(
+    job: Path, settings: list[str] | None, where: str | None = None, workers: int | None = None
+) -> dict[str, Any]:
     tables = with_changes(read_tables(job), parse_settings(settings or []))
     return with_changes(tables, cluster_changes(tables, where, workers))

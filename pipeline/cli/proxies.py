@@ -1,6 +1,5 @@
 """Commands that exchange a proxy's tables with other software."""
 
-import io
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,7 +9,7 @@ import typer
 from scrflow.pipeline.cli.options import JobFile, Settings, Store, job_tables
 from scrflow.pipeline.cli.outcome import outcome, show
 from scrflow.pipeline.schema.job_file import parse_settings, with_changes
-from scrflow.storage.writers.csv_writer import write_csv
+from scrflow.storage.writers.csv_writer import csv_text
 from scrflow.storage.writers.user_files import require_ending, write_whole
 from scrflow.tasks.errors import InputError
 
@@ -23,13 +22,13 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a file tha
 
 def _deliver(table: "Rows", out: Path | None, *, overwrite: bool) -> str | None:
     """The text to print, if it goes to no file."""
-    write_csv(text := io.StringIO(), table.headings, table.rows)
+    text = csv_text(table.headings, table.rows)
     for warning in table.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     if out is None:
-        return text.getvalue().removesuffix("\n")
+        return text.removesuffix("\n")
     require_ending(out, "CSV", ", which a spreadsheet opens")
-    data = text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
+    data = text.encode("utf-8" if text.isascii() else "utf-8-sig")
     try:
         if not overwrite and out.is_file() and out.stat().st_size and out.read_bytes() != data:
             raise InputError(f"{out} holds something else, and was left as it is. Name another, or add --overwrite.")
@@ -47,7 +46,7 @@ def design(job: JobFile, out: Out = None, settings: Settings = None, overwrite: 
         from scrflow.pipeline.job import Job
         from scrflow.pipeline.runs import exchange
 
-        checked = Job._at(job.absolute().parent, job_tables(job, settings, None, None))
+        checked = Job._at(job.absolute().parent, job_tables(job, settings))
         text = _deliver(exchange.design(checked), out, overwrite=overwrite)
     if text is not None:
         show(text)

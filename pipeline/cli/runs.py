@@ -1,6 +1,8 @@
-"""Commands that run a job."""
+"""Commands that print, try and run jobs."""
 
+import importlib.resources
 import json
+import sys
 import time
 from typing import Annotated
 
@@ -19,9 +21,41 @@ from scrflow.pipeline.cli.options import (
     starting,
     store_of,
 )
-from scrflow.pipeline.cli.outcome import outcome, show
-from scrflow.pipeline.schema.job_file import parse_settings, read_tables, with_changes
+from scrflow.pipeline.cli.outcome import BAD_INPUT, outcome, show
+from scrflow.pipeline.schema.job_file import parse_settings, with_changes
 from scrflow.storage.files import open_files
+from scrflow.tasks.errors import InputError
+
+
+def example(name: Annotated[str | None, typer.Argument(metavar="[NAME]", show_default=False)] = None) -> None:
+    """List the example jobs, or print one."""
+    with outcome():
+        files = sorted(importlib.resources.files("scrflow.pipeline.examples").iterdir(), key=lambda file: file.name)
+        texts = {f.name.removesuffix(".toml"): f.read_text("utf-8") for f in files if f.name.endswith(".toml")}
+        if name is not None and name.removesuffix(".toml") not in texts:
+            from scrflow.pipeline.schema.tables import suggest
+
+            raise InputError(f"There is no example {name!r}. {suggest(name, texts, 'examples')}")
+    if name is not None:
+        show(texts[name.removesuffix(".toml")].rstrip())
+        return
+    width = max(map(len, texts)) + 2
+    show("\n".join(f"{key:<{width}}{text.splitlines()[0].removeprefix('# ')}" for key, text in texts.items()))
+    print("\nTo try one: scrflow example nested > job.toml && scrflow run job.toml", file=sys.stderr)
+
+
+def check(job: JobFile, settings: Settings = None, as_json: Json = False) -> None:
+    """Try a job in seconds, and estimate its time, memory and store size."""
+    with outcome():
+        tables = job_tables(job, settings)
+        from scrflow.pipeline.job import Job
+        from scrflow.pipeline.runs.checks import verdict
+
+        checked, store = Job._at(job.absolute().parent, tables), store_of(job, tables, None)
+        found = verdict.check(checked, None if "://" in store else open_files(store).free_bytes())
+    show(json.dumps(found.to_dict()) if as_json else str(found))
+    if not found.passed:
+        raise typer.Exit(BAD_INPUT)
 
 
 def run(
@@ -82,7 +116,7 @@ def submit(
         from scrflow.pipeline.runs import submission
         from scrflow.pipeline.runtime.progress import Progress
 
-        tables = with_changes(read_tables(job), parse_settings(settings or []))
+        tables = job_tables(job, settings)
         checked = Job._at(job.absolute().parent, tables, job.name)
         location, say = store_of(job, tables, store), Progress(True).say
         text = submission.submit(checked, job, location, settings or [], say, dry_run=dry_run)

@@ -1,12 +1,17 @@
-"""Commands that read a store."""
+"""Commands that read stores."""
 
 import json
+from pathlib import Path
+from typing import Annotated
 
 import typer
 
 from scrflow.pipeline.cli.options import Json, Store
 from scrflow.pipeline.cli.outcome import FAILED, outcome, resume_command, show
 from scrflow.storage.files import open_files
+
+Csv = Annotated[Path | None, typer.Option(metavar="FOLDER", help="Also write each table there as CSV.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that hold something else.")]
 
 
 def status(store: Store, as_json: Json = False) -> None:
@@ -29,3 +34,40 @@ def verify(store: Store, as_json: Json = False) -> None:
         found = inspection.verify(RunStore.open(open_files(store)))
     show(json.dumps(found) if as_json else inspection.verify_text(found, resume_command(store)))
     raise typer.Exit(FAILED if found["damage"] else 0)
+
+
+def report(
+    store: Store,
+    out: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Default: STORE as .html.")] = None,
+    csv: Csv = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a finished run's report, as one self-contained HTML page."""
+    with outcome():
+        from scrflow.pipeline.results.report.writing import write_report
+        from scrflow.pipeline.results.result import finished_run
+        from scrflow.storage.store.run_store import RunStore
+
+        opened = RunStore.open(open_files(store))
+        page, tables = write_report(finished_run(opened), opened, out, csv, overwrite=overwrite)
+    show(f"Wrote {page}" + (f", and {len(tables)} CSV files in {csv}" if tables else ""))
+
+
+def compare(
+    before: Annotated[str, typer.Argument(metavar="BEFORE", help="The earlier run's store.", show_default=False)],
+    after: Annotated[str, typer.Argument(metavar="AFTER", help="The later run's store.", show_default=False)],
+    out: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write a page, with the bridge.")] = None,
+    csv: Csv = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Show what differs between two finished runs, and why the SCR moved."""
+    written = " and ".join(str(place) for place in (out, csv) if place is not None)
+    with outcome():
+        from scrflow.pipeline import api
+
+        found = api.compare(before, after)
+        if written:
+            found.report(out, csv=csv, overwrite=overwrite)
+    text = f"{found}\n\nWrote {written}" if written else str(found)
+    show(json.dumps(found.to_dict()) if as_json else text)

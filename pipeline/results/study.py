@@ -1,14 +1,13 @@
 """What a study found, as a table, a CSV file and a plot."""
 
 import dataclasses
-import io
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from scrflow.pipeline.results.summary import aligned
-from scrflow.storage.writers.csv_writer import write_csv
+from scrflow.storage.writers.csv_writer import csv_text
 from scrflow.storage.writers.user_files import require_ending, write_whole
 
 if TYPE_CHECKING:
@@ -45,8 +44,7 @@ class Study:
         return dataclasses.asdict(self)
 
     def _csv(self) -> bytes:
-        write_csv(text := io.StringIO(), list(self.rows[0]), [list(row.values()) for row in self.rows])
-        return text.getvalue().encode("utf-8-sig")
+        return csv_text(list(self.rows[0]), [list(row.values()) for row in self.rows]).encode("utf-8-sig")
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         require_ending(Path(path), "CSV", ", which a spreadsheet opens")

@@ -21,7 +21,7 @@ from scrflow.storage.readers.samples.answers import Reading, column_count, ends_
 from scrflow.storage.store import layout
 from scrflow.storage.store.blocks import Damage
 from scrflow.storage.store.manifest import digest
-from scrflow.storage.writers.csv_writer import write_csv
+from scrflow.storage.writers.csv_writer import csv_text
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.outside.rows import CheckKind, Rows
 
@@ -100,8 +100,7 @@ class Request:
         if after and cells and not ends_whole(after):
             first, last = (f"{self.name}-{number}" for number in _GUARDS)
             cells = [(first, *cells[0][1:]), *cells, (last, *cells[-1][1:])]
-        write_csv(text := io.StringIO(), self.headings, cells)
-        return text.getvalue().encode()
+        return csv_text(self.headings, cells).encode()
 
     def read(self, file: str, data: bytes) -> Reading:
         return read_answers(file, data, self.ids, f"{self.run}-", self.headings, self.items)

@@ -1,12 +1,10 @@
-import io
-
 import numpy as np
 import pytest
 from scipy.special import ndtri
 
 from scrflow.storage.readers.samples import SampleFiles, read_fitting, read_scenarios, read_valued
 from scrflow.storage.readers.tables import TableFile
-from scrflow.storage.writers.csv_writer import write_csv
+from scrflow.storage.writers.csv_writer import csv_text
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.drivers.driver import DriverTable
 from scrflow.tasks.drivers.space import DriverSpace, space_filling
@@ -76,9 +74,8 @@ def test_a_design_valued_elsewhere_and_shuffled_gives_the_known_quantile():
     space = DriverSpace.of({"a": normal, "b": normal})
     design = space_filling(space.ranges, generator.standard_normal((2, 2000)))
     values = np.exp(0.06 * design["a"] + 0.08 * design["b"])
-    inputs, results = io.StringIO(), io.StringIO()
-    write_csv(inputs, ["scenario", *design], zip(range(2000), *(x.tolist() for x in design.values()), strict=True))
-    write_csv(results, ["run", "funds"], [(i, values.item(i)) for i in generator.permutation(2000).tolist()])
-    sample = read(inputs=inputs.getvalue(), results=results.getvalue())
+    inputs = csv_text(["scenario", *design], zip(range(2000), *(x.tolist() for x in design.values()), strict=True))
+    results = csv_text(["run", "funds"], [(i, values.item(i)) for i in generator.permutation(2000).tolist()])
+    sample = read(inputs=inputs, results=results)
     forecast = fit_adaptive(sample.state, sample.values)[0].predict(space.real_world(generator.normal(size=(2, 10**5))))
     assert np.mean(forecast < np.exp(0.1 * ndtri(0.005))) == pytest.approx(0.005, abs=4 * np.sqrt(0.005 / 10**5))

@@ -1,7 +1,6 @@
 """Scenarios, results and policies, amid the indexes, summaries and other rows that programs add."""
 
 import functools
-import io
 
 import numpy as np
 import pytest
@@ -9,7 +8,7 @@ from saved_tables import following, indexed, saved
 
 from scrflow.storage.readers.policy_file import PolicyFile, read_policies
 from scrflow.storage.readers.samples import SampleFiles, ScenarioFile, read_fitting, read_scenarios
-from scrflow.storage.writers.csv_writer import write_csv
+from scrflow.storage.writers.csv_writer import csv_text
 from scrflow.tasks.errors import InputError
 
 X = np.random.default_rng(1).normal(1, 0.2, 12).round(4).tolist()
@@ -104,9 +103,9 @@ def test_a_rival_for_the_value_is_listed():
 )
 def test_what_is_written_is_read_back(names):
     ids = ["-1", "=2", "'+3"]
-    write_csv(file := io.StringIO(), ["scenario", *names], zip(ids, X, X[3:], strict=False))
+    text = csv_text(["scenario", *names], zip(ids, X, X[3:], strict=False))
     for drivers in (None, names):
-        sample = read_scenarios(ScenarioFile(file="w"), lambda _: file.getvalue().encode(), drivers)
+        sample = read_scenarios(ScenarioFile(file="w"), lambda _: text.encode(), drivers)
         assert (sample.ids.tolist(), list(sample.drivers), sample.inputs.tolist()) == (ids, names, [X[:3], X[3:6]])
 
 

@@ -1,6 +1,5 @@
 """A table as the page shows it, and as its CSV file holds it."""
 
-import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -8,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from scrflow.pipeline.results.sections import Section
-from scrflow.storage.writers.csv_writer import write_csv
+from scrflow.storage.writers.csv_writer import csv_text
 
 
 @dataclass(frozen=True)
@@ -51,5 +50,4 @@ class PageTable:
         return headings
 
     def csv(self) -> bytes:
-        write_csv(text := io.StringIO(), self._distinct_headings(), self.rows)
-        return text.getvalue().encode("utf-8-sig", "backslashreplace")
+        return csv_text(self._distinct_headings(), self.rows).encode("utf-8-sig", "backslashreplace")

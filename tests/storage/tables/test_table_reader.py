@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from scrflow.storage.readers.tables import Problems, TableFile, read_grid, read_table
 from scrflow.storage.readers.tables.workbooks import sheets
-from scrflow.storage.writers.csv_writer import write_csv
+from scrflow.storage.writers.csv_writer import csv_text
 from scrflow.tasks.errors import InputError
 
 
@@ -129,6 +129,6 @@ def test_options_are_a_path_or_a_checked_table():
 
 
 def test_written_text_stays_text_and_numbers_stay_exact():
-    write_csv(file := io.StringIO(), ["=name", "fund"], [["=1+1", np.float64(-0.1) / 3], ["a,b", -2]])
-    assert file.getvalue().startswith("'=name,fund\n'=1+1,-0.0333")
-    assert column(file.getvalue()) == [-0.1 / 3, -2]
+    text = csv_text(["=name", "fund"], [["=1+1", np.float64(-0.1) / 3], ["a,b", -2]])
+    assert text.startswith("'=name,fund\n'=1+1,-0.0333")
+    assert column(text) == [-0.1 / 3, -2]

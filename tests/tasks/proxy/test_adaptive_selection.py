@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from forward_selection_twin import forward_selection
 
-from scrflow.storage.writers.csv_writer import write_csv
+from scrflow.storage.writers.csv_writer import csv_text
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy import adaptive, stepwise
 from scrflow.tasks.proxy.adaptive import Selection, select_terms
@@ -131,10 +131,9 @@ def test_the_exported_table_reproduces_the_predictions(family, transform):
     generator = np.random.default_rng(3)
     degrees = np.array([[0, 0], [1, 0], [0, 2], [5, 0], [2, 3]])
     basis = Basis(family, ("x0", "x1", "x2"), np.array([1.0, -2.0, 0.03]), np.array(transform), degrees)
-    proxy, file = Proxy(basis, generator.normal(size=5), np.empty((0, 5)), 5), io.StringIO()
+    proxy = Proxy(basis, generator.normal(size=5), np.empty((0, 5)), 5)
     table = power_table(proxy)
-    write_csv(file, table.headings, table.rows())
-    headings, centre, scale, *rows = csv.reader(io.StringIO(file.getvalue()))
+    headings, centre, scale, *rows = csv.reader(io.StringIO(csv_text(table.headings, table.rows())))
     x = generator.normal(size=(3, 20))
     u = {i: (named(x)[headings[i]] - float(centre[i])) / float(scale[i]) for i in (2, 3, 4)}
     found = sum(float(row[1]) * math.prod(u[i] ** int(row[i]) for i in u) for row in rows)
