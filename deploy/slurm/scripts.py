@@ -126,15 +126,10 @@ def _megabytes(size: float) -> str:
 
 def _directives(settings: ClusterSettings, ours: Sequence[str], memory: str, theirs: Sequence[str]) -> list[str]:
     """The user's come last, and so prevail. Slurm refuses two ways of asking for memory."""
-    import dask.config
-
     for option in _UNUSABLE_OPTIONS:
         if has_option(theirs, option):
             raise ClusterSetupError(f"cluster.directives: scrflow cannot keep track of a job with --{option}.")
-    places = {
-        "partition": settings.partition or dask.config.get("jobqueue.slurm.queue", None),
-        "account": settings.account or dask.config.get("jobqueue.slurm.account", None),
-    }
+    places = {"partition": settings.partition, "account": settings.account}
     has_memory = any(has_option(theirs, option) for option in _MEMORY_OPTIONS)
     where = [f"--{option}={value}" for option, value in places.items() if value]
     return [*ours, *where, *([] if has_memory else [memory]), *theirs]

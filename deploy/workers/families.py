@@ -37,15 +37,22 @@ def _is_running(process: psutil.Process) -> bool:
         return False
 
 
-def end(programs: Family) -> None:
-    """Ask those at the top to end, and then kill all that are left."""
-    asked, ids = [], {program.pid for program in programs}
+def _at_the_top(programs: Family) -> Family:
+    found, ids = [], {program.pid for program in programs}
     for program in programs:
         with contextlib.suppress(psutil.Error):
             if program.ppid() not in ids:
-                program.terminate()
-                asked.append(program)
-    deadline = time.monotonic() + _GRACE_SECONDS
+                found.append(program)
+    return found
+
+
+def end(programs: Family, asked: Family | None = None, grace: float = _GRACE_SECONDS) -> None:
+    """Ask some of them to end, by default those at the top. When they have, or after `grace` seconds, kill all."""
+    asked = _at_the_top(programs) if asked is None else asked
+    for program in asked:
+        with contextlib.suppress(psutil.Error):
+            program.terminate()
+    deadline = time.monotonic() + grace
     while any(map(_is_running, asked)) and time.monotonic() < deadline:
         time.sleep(0.02)
     kill(programs)

@@ -14,8 +14,9 @@ from pathlib import Path
 
 import numpy as np
 
+from scrflow.deploy.workers import supervisor
 from scrflow.pipeline.runtime import stopping
-from scrflow.pipeline.runtime.outside import lock, supervisor
+from scrflow.pipeline.runtime.outside import lock
 from scrflow.pipeline.runtime.outside.site import CannotAsk, Site, named_files, not_stored, program_files
 from scrflow.storage.readers.tables import FILE_BYTES_LIMIT
 from scrflow.storage.readers.text import as_typed, read_bytes
@@ -180,11 +181,11 @@ class Program:
             self._path(part).unlink(missing_ok=True)
         self._path("files.json").write_text(json.dumps(self._file_times()))
         self._path("output.txt").touch(0o600)  # a program may repeat its arguments there
-        own = [supervisor.__file__, str(self._path("status")), str(self.software.timeout or 0)]
+        own = [*supervisor.SUPERVISOR, str(self._path("status")), str(self.software.timeout or 0)]
         with (
             self._path("output.txt").open("wb") as output,
             subprocess.Popen(
-                [sys.executable, "-I", "-S", *own, *_for_the_system(self._arguments, self.job_folder)],
+                [sys.executable, *own, *_for_the_system(self._arguments, self.job_folder)],
                 cwd=self.job_folder,
                 stdin=subprocess.PIPE,
                 stdout=output,

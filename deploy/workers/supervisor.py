@@ -1,8 +1,8 @@
 """Runs one command, and sees that none of its processes outlives the worker, however that ends.
 
-    python supervisor.py STATUS_FILE SECONDS COMMAND...
+    python -m scrflow.deploy.workers.supervisor STATUS_FILE SECONDS COMMAND...
 
-It is a process of its own, with nothing but the standard library. Its standard input is a pipe that only the worker
+It is a process of its own for every request, so it imports little. Its standard input is a pipe that only the worker
 holds open, so the end of that input means that the worker is gone or wants it to stop. SECONDS is 0 for no limit.
 On Windows, COMMAND is one argument: the whole command line.
 The status file gets the exit status, "timeout", "stopped", or why the command could not start.
@@ -18,10 +18,11 @@ import sys
 import time
 from pathlib import Path
 
+SUPERVISOR = ("-P", "-m", "scrflow.deploy.workers.supervisor")
 TIMEOUT, STOPPED = "timeout", "stopped"
 
 _LOOK_SECONDS = 0.02
-_GRACE_SECONDS = 2.0  # between the request to end and the kill, for a program to hand back its licence
+_GRACE_SECONDS = 2.0  # between the request to end and the kill, and less than a worker gives this process
 
 if sys.platform == "win32":
     import _winapi
@@ -80,15 +81,6 @@ else:
     def _is_abandoned() -> bool:
         return bool(select.select([sys.stdin], [], [], _LOOK_SECONDS)[0])
 
-    def _children() -> list[int]:
-        """With those that it has adopted, which may have left the program's process group."""
-        found = []
-        for entry in Path("/proc").glob("[0-9]*/stat"):
-            with contextlib.suppress(OSError, IndexError):
-                if int(entry.read_bytes().rpartition(b")")[2].split()[1]) == os.getpid():
-                    found.append(int(entry.parent.name))
-        return found
-
     def _has_children() -> bool:
         try:
             while os.waitpid(-1, os.WNOHANG)[0]:
@@ -98,19 +90,16 @@ else:
         return True
 
     def _end_all(program: subprocess.Popen[bytes]) -> None:
-        def send(number: int) -> None:
-            for target in (-program.pid, *_children()):
-                with contextlib.suppress(OSError):
-                    os.kill(target, number)
-
+        """Its children include those that it has adopted, which may have left the program's process group."""
         if _has_children():
-            send(signal.SIGTERM)
-        deadline = time.monotonic() + _GRACE_SECONDS
-        while _has_children():
-            time.sleep(_LOOK_SECONDS)
-            if time.monotonic() > deadline:
-                send(signal.SIGKILL)
-        with contextlib.suppress(OSError):
+            from scrflow.deploy.workers import families
+
+            left = families.descendants(os.getpid())
+            families.end(left, asked=left, grace=_GRACE_SECONDS)  # a wrapper script would not pass the request on
+            while _has_children():  # some were started meanwhile
+                families.kill(families.descendants(os.getpid()))
+                time.sleep(_LOOK_SECONDS)
+        with contextlib.suppress(OSError):  # only Linux lets it adopt orphans
             os.killpg(program.pid, signal.SIGKILL)
 
 
