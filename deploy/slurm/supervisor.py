@@ -154,7 +154,8 @@ class Supervisor:
         if logs.shows_want_of_memory(text or ""):
             self._attendance.note(Death(f"Slurm job {job} ran out of memory", is_out_of_memory=True))
             cause += f"\n{self._attendance.cause_of_death()}"
-        self._failures += not has_joined
+        if not has_joined:
+            self._failures += 1
         if self._failures >= _TRIES * self._wanted and is_alone:
             raise ClusterError(f"Slurm's worker jobs keep failing before they connect. {cause}")
         is_first_failure = not has_joined and self._failures == 1

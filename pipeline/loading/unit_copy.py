@@ -44,7 +44,7 @@ def run_warnings(store: RunStore) -> list[str]:
     has_failed = result["validation"] is not None and not result["validation"]["passed"]
     failure = ["The proxy failed its validation, so the group's figures may be wrong by more than their intervals."]
     own = [f"Its own run warned: {text}" for text in result["warnings"]]
-    return failure * has_failed + outdated_notices(manifest.job, manifest.corrections) + own
+    return (failure if has_failed else []) + outdated_notices(manifest.job, manifest.corrections) + own
 
 
 def _direction(model: Model, proxy: Proxy, value0: float) -> float:

@@ -110,7 +110,7 @@ class GroupFiles(ModelFiles):
             read, drivers = read + found, drivers if unit.loss is None else [unit.loss]
             needed += drivers
             if self.scenarios is None and (lacking := [driver for driver in drivers if driver not in tables]):
-                mapping = ", or give the group's name for it in the unit's `drivers`" * (unit.loss is None)
+                mapping = ", or give the group's name for it in the unit's `drivers`" if unit.loss is None else ""
                 raise InputError(
                     f"model.units.{name}: the group lacks its driver {', '.join(map(json.dumps, lacking))}. Add it to "
                     f"model.risk_drivers{mapping}. {suggest(lacking[0], tables, 'drivers of the group')}"

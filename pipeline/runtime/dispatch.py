@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from scrflow.pipeline.runtime.executors import Executor
-from scrflow.pipeline.runtime.graph import Notes, Outcome, Step, Work
+from scrflow.pipeline.runtime.graph import GraphStep, Notes, Outcome, Work
 from scrflow.storage.files import DiskFullError
 from scrflow.tasks.errors import ImpureModelError, RunError
 
@@ -29,15 +29,16 @@ class _Attempt:
     is_alone: bool = False
     is_double: bool = False
     """Whether it stands in for one that was late. It then gets no stand-in of its own."""
-    steps: Iterator[Step | None] | None = None
-    flying: set[Step] = field(default_factory=set)
+    steps: Iterator[GraphStep | None] | None = None
+    flying: set[GraphStep] = field(default_factory=set)
     is_linked: bool = False
     """Whether it comes after other work, and so may fail through no fault of its own."""
     is_on_fit_workers: bool = True
     is_given_up: bool = False
 
     def again(self, *, failed: bool = False, alone: bool = False, double: bool = False) -> "_Attempt":
-        return _Attempt(self.work, self.failures + failed, False, alone or self.is_alone, double or self.is_double)
+        failures = self.failures + 1 if failed else self.failures
+        return _Attempt(self.work, failures, False, alone or self.is_alone, double or self.is_double)
 
 
 class Dispatcher:
@@ -50,8 +51,8 @@ class Dispatcher:
         self._sources: deque[Iterator[Work]] = deque()
         self._open: list[_Attempt] = []
         """Those with steps still to submit."""
-        self._flying: dict[Step, _Attempt] = {}
-        self._late: dict[Step, _Attempt] = {}
+        self._flying: dict[GraphStep, _Attempt] = {}
+        self._late: dict[GraphStep, _Attempt] = {}
         self._suspects: deque[_Attempt] = deque()
         self._alone: _Attempt | None = None
         self._looked = time.monotonic()
@@ -72,8 +73,8 @@ class Dispatcher:
                 self._replace_the_stuck()
                 self._looked = time.monotonic()
 
-    def _next_steps(self, attempt: _Attempt, room: int) -> list[tuple[_Attempt, Step]]:
-        attempt.steps, found = attempt.steps or attempt.work.steps(attempt.is_first), list[tuple[_Attempt, Step]]()
+    def _next_steps(self, attempt: _Attempt, room: int) -> list[tuple[_Attempt, GraphStep]]:
+        attempt.steps, found = attempt.steps or attempt.work.steps(attempt.is_first), list[tuple[_Attempt, GraphStep]]()
         while len(found) < room and (step := next(attempt.steps)) is not None:
             found.append((attempt, step))
             attempt.is_linked |= bool(step.after)
@@ -90,7 +91,7 @@ class Dispatcher:
         if self._suspects and not self._flying and not self._alone:
             self._alone = self._suspects.popleft()
             self._open.append(self._alone)
-        window, chosen = self.executor.window, list[tuple[_Attempt, Step]]()
+        window, chosen = self.executor.window, list[tuple[_Attempt, GraphStep]]()
         room, is_held = window - len(self._flying), bool(self._suspects or self._alone)
         for attempt in [attempt for attempt in self._open if attempt is self._alone or not is_held]:
             chosen += self._next_steps(attempt, room - len(chosen))
@@ -109,7 +110,7 @@ class Dispatcher:
                 self._flying[step] = attempt
                 step.inputs = step.after = ()  # so that their results can be freed
 
-    def _ended(self, step: Step, outcome: Outcome | None) -> None:
+    def _ended(self, step: GraphStep, outcome: Outcome | None) -> None:
         if (attempt := self._flying.pop(step, None) or self._late.pop(step, None)) is None:
             return
         attempt.flying.discard(step)

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import NamedTuple, Protocol
 
-from scrflow.pipeline.runtime.graph import Outcome, Step
+from scrflow.pipeline.runtime.graph import GraphStep, Outcome
 from scrflow.pipeline.runtime.operations import WorkerContext
 from scrflow.pipeline.runtime.serving import attempt
 
@@ -19,7 +19,7 @@ class Usage(NamedTuple):
 
 
 class Stuck(NamedTuple):
-    step: Step
+    step: GraphStep
     is_lost: bool
     """If not, it is only late, and may still end."""
 
@@ -36,15 +36,15 @@ class Executor(Protocol):
     def window(self) -> int:
         """How many steps to keep in flight."""
 
-    def submit(self, steps: list[Step], *, is_urgent: bool, is_retry: bool) -> bool:
+    def submit(self, steps: list[GraphStep], *, is_urgent: bool, is_retry: bool) -> bool:
         """Returns whether they go only to workers that are known to be fit."""
 
-    def collect(self) -> list[tuple[Step, Outcome | None]]:
+    def collect(self) -> list[tuple[GraphStep, Outcome | None]]:
         """What has ended, with the outcome of each last step. It waits for at most a moment."""
 
-    def forget(self, steps: Collection[Step]) -> None: ...
+    def forget(self, steps: Collection[GraphStep]) -> None: ...
 
-    def stuck(self, flying: Mapping[Step, float | None]) -> list[Stuck]:
+    def stuck(self, flying: Mapping[GraphStep, float | None]) -> list[Stuck]:
         """Those steps, each given with its expected seconds, that should run again elsewhere."""
 
     def usage(self) -> Usage | None: ...
@@ -55,22 +55,22 @@ class InlineExecutor:
 
     def __init__(self, context: WorkerContext) -> None:
         self._context = context
-        self._ended: list[tuple[Step, Outcome | None]] = []
+        self._ended: list[tuple[GraphStep, Outcome | None]] = []
 
-    def submit(self, steps: list[Step], *, is_urgent: bool, is_retry: bool) -> bool:
+    def submit(self, steps: list[GraphStep], *, is_urgent: bool, is_retry: bool) -> bool:
         for step in steps:
             step.handle = attempt(self._context, step.task, [before.handle for before in step.inputs])
             self._ended.append((step, step.handle if step.is_last else None))
         return True
 
-    def collect(self) -> list[tuple[Step, Outcome | None]]:
+    def collect(self) -> list[tuple[GraphStep, Outcome | None]]:
         ended, self._ended = self._ended, []
         return ended
 
-    def forget(self, steps: Collection[Step]) -> None:
+    def forget(self, steps: Collection[GraphStep]) -> None:
         """They have all ended."""
 
-    def stuck(self, flying: Mapping[Step, float | None]) -> list[Stuck]:
+    def stuck(self, flying: Mapping[GraphStep, float | None]) -> list[Stuck]:
         return []
 
     def usage(self) -> Usage | None:

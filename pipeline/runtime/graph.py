@@ -43,12 +43,12 @@ class Outcome(NamedTuple):
 
 
 @dataclass(eq=False)
-class Step:
+class GraphStep:
     """A task with its place in the graph. Only the result of a work's last step leaves the workers."""
 
     task: Task
-    inputs: tuple["Step", ...] = ()
-    after: tuple["Step", ...] = ()
+    inputs: tuple["GraphStep", ...] = ()
+    after: tuple["GraphStep", ...] = ()
     """Steps of other work that must end first."""
     is_last: bool = False
     near: str = ""
@@ -62,17 +62,17 @@ class Work:
     """Steps that lead to one result. If any of them fails, all are made again."""
 
     label: str
-    steps: Callable[[bool], Iterator[Step | None]]
+    steps: Callable[[bool], Iterator[GraphStep | None]]
     """It is told whether this is the first attempt, and gives None while it waits for other work."""
     deliver: Callable[[Outcome], None]
     is_reading: bool = False
     """Whether it reads blocks. Such work is short, is waited for, and may itself wait."""
     task_seconds: float | None = None
     """As expected."""
-    only_step: Step | None = None
+    only_step: GraphStep | None = None
     """While it runs, and if it has no other: what other work can come after."""
     is_done: bool = False
 
 
 def single(label: str, task: Task, deliver: Callable[[Outcome], None], **others: Any) -> Work:
-    return Work(label, lambda _: iter([Step(task, is_last=True)]), deliver, **others)
+    return Work(label, lambda _: iter([GraphStep(task, is_last=True)]), deliver, **others)

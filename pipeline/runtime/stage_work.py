@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from scrflow.pipeline.runtime import operations
-from scrflow.pipeline.runtime.graph import Outcome, Step, Task, Work, single
+from scrflow.pipeline.runtime.graph import GraphStep, Outcome, Task, Work, single
 from scrflow.pipeline.runtime.operations import Compute, StageName
 from scrflow.pipeline.runtime.shapes import Cut
 from scrflow.tasks.blocks.sharing import sharing
@@ -69,21 +69,22 @@ class MissingBlocks:
         self._running[work] = scenarios
         return work
 
-    def _shares(self, block: Block, parts: list[range], is_first: bool) -> Iterator[Step]:
+    def _shares(self, block: Block, parts: list[range], is_first: bool) -> Iterator[GraphStep]:
         name, shares = self._stage.name, []
         for part in parts:
             arguments = (self._name, block.row, part, self._call_sizes)
-            shares.append(Step(Task(f"simulate_{name}", operations.compute_share, arguments)))
+            shares.append(GraphStep(Task(f"simulate_{name}", operations.compute_share, arguments)))
             yield shares[-1]
-        yield Step(Task(f"join_{name}", operations.join_shares, (self._name, block)), tuple(shares), is_last=True)
+        yield GraphStep(Task(f"join_{name}", operations.join_shares, (self._name, block)), tuple(shares), is_last=True)
 
-    def still_to_end(self, span: range, *, may_link: bool) -> tuple[Step, ...] | None:
+    def still_to_end(self, span: range, *, may_link: bool) -> tuple[GraphStep, ...] | None:
         """The steps that a summary of these scenarios must come after. None if it is too early to say."""
         if self._waiting and self._stage.scenarios_of(self._waiting[0]).start < span.stop:
             return None
         running = [work for work, own in self._running.items() if own.start < span.stop and span.start < own.stop]
         steps = tuple(work.only_step for work in running if work.only_step and work.only_step.handle)
-        return steps if len(steps) == len(running) <= _MOST_LINKS * may_link else None
+        most = _MOST_LINKS if may_link else 0
+        return steps if len(steps) == len(running) <= most else None
 
 
 def reduction_steps(
@@ -93,12 +94,12 @@ def reduction_steps(
     missing: MissingBlocks | None,
     near: str,
     is_first: bool,
-) -> Iterator[Step | None]:
+) -> Iterator[GraphStep | None]:
     """A summary of each span, and the tree that combines them. A later attempt waits for the blocks to be done."""
-    name, made = StageName(stage.name, stage.scenarios), deque[Step]()
+    name, made = StageName(stage.name, stage.scenarios), deque[GraphStep]()
 
-    def combined(first: Step, second: Step) -> Step:
-        made.append(Step(Task(f"combine_{stage.name}", operations.combine, (statistic,)), (first, second)))
+    def combined(first: GraphStep, second: GraphStep) -> GraphStep:
+        made.append(GraphStep(Task(f"combine_{stage.name}", operations.combine, (statistic,)), (first, second)))
         return made[-1]
 
     tree = Tree(combined)
@@ -106,7 +107,9 @@ def reduction_steps(
         while (after := missing.still_to_end(span, may_link=is_first) if missing else ()) is None:
             yield None
         made.append(
-            Step(Task(f"summarise_{stage.name}", operations.summarise, (name, statistic, span)), (), after, near=near)
+            GraphStep(
+                Task(f"summarise_{stage.name}", operations.summarise, (name, statistic, span)), (), after, near=near
+            )
         )
         tree.add(made[-1])
         if span is spans[-1]:

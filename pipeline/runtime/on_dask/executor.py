@@ -18,7 +18,7 @@ from distributed import KilledWorker, wait
 
 from scrflow.deploy.cluster import Cluster
 from scrflow.pipeline.runtime.executors import Stuck, Usage
-from scrflow.pipeline.runtime.graph import Outcome, Step
+from scrflow.pipeline.runtime.graph import GraphStep, Outcome
 from scrflow.pipeline.runtime.on_dask.roster import Roster, lost_scheduler
 from scrflow.pipeline.runtime.on_dask.stragglers import Stragglers
 from scrflow.pipeline.runtime.serving import Ticket, sealed_call
@@ -48,8 +48,8 @@ class DaskExecutor:
         self._asked_slots = asked_slots
         self.roster, self._stragglers = Roster(self._client, ticket, say), Stragglers(self._client, say)
         self._keys = (f"{prefix}{n:08x}" for prefix in [uuid.uuid4().hex[:12]] for n in itertools.count())
-        self._flying: set[Step] = set()
-        self._ended: queue.SimpleQueue[tuple[Step, Outcome | None]] = queue.SimpleQueue()
+        self._flying: set[GraphStep] = set()
+        self._ended: queue.SimpleQueue[tuple[GraphStep, Outcome | None]] = queue.SimpleQueue()
         self._polled = self._progressed = self._noticed = time.monotonic()
         self._notice_after = _FIRST_NOTICE_SECONDS
         self._most_slots = 0
@@ -95,7 +95,7 @@ class DaskExecutor:
             return frozenset(usable & self.roster.fit)
         return frozenset(usable) if usable and usable != present else None
 
-    def _task(self, step: Step) -> DaskTask:
+    def _task(self, step: GraphStep) -> DaskTask:
         """Made of the standard library alone, which is all that the scheduler may have."""
         needs = [earlier.handle.key for earlier in (*step.inputs, *step.after)]
         step.handle = _Handle(f"{step.task.name.replace('-', '_')}-{next(self._keys)}", needs, time.monotonic())
@@ -104,7 +104,7 @@ class DaskExecutor:
             step.handle.key, operator.call, DaskTask(None, operator.getitem, reply, 1), *map(TaskRef, needs)
         )
 
-    def submit(self, steps: list[Step], *, is_urgent: bool, is_retry: bool) -> bool:
+    def submit(self, steps: list[GraphStep], *, is_urgent: bool, is_retry: bool) -> bool:
         if not self._has_begun:
             self._poll()
             self._has_begun = True
@@ -123,13 +123,13 @@ class DaskExecutor:
         asyncio.run_coroutine_threadsafe(self._await_all(steps), loop.asyncio_loop)
         return allowed is not None and allowed <= self.roster.fit
 
-    async def _await_all(self, steps: list[Step]) -> None:
+    async def _await_all(self, steps: list[GraphStep]) -> None:
         """On the client's own loop, because fetching a result whose worker has just died can take for ever."""
         waits = [asyncio.ensure_future(self._await(step)) for step in steps]
         del steps  # or a slow step would keep the results of all the others
         await asyncio.wait(waits)
 
-    async def _await(self, step: Step) -> None:
+    async def _await(self, step: GraphStep) -> None:
         outcome = None
         try:
             if step.is_last:
@@ -142,7 +142,7 @@ class DaskExecutor:
             outcome = Outcome("unfit", repr(error))
         self._ended.put((step, outcome if step.is_last else None))
 
-    def collect(self) -> list[tuple[Step, Outcome | None]]:
+    def collect(self) -> list[tuple[GraphStep, Outcome | None]]:
         ended = []
         with contextlib.suppress(queue.Empty):
             ended.append(self._ended.get(timeout=0.1))
@@ -164,13 +164,13 @@ class DaskExecutor:
             self._watch()
         return ended
 
-    def forget(self, steps: Collection[Step]) -> None:
+    def forget(self, steps: Collection[GraphStep]) -> None:
         self._flying.difference_update(steps)
         if steps:
             with contextlib.suppress(Exception):
                 self._client.cancel([step.handle.future for step in steps])
 
-    def stuck(self, flying: Mapping[Step, float | None]) -> list[Stuck]:
+    def stuck(self, flying: Mapping[GraphStep, float | None]) -> list[Stuck]:
         present, now = self.roster.threads.keys(), time.monotonic()
         stranded = [s for s in flying if s.handle.allowed is not None and s.handle.allowed.isdisjoint(present)]
         try:

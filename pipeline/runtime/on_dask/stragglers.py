@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 from scrflow.pipeline.runtime.executors import Stuck
-from scrflow.pipeline.runtime.graph import Outcome, Step
+from scrflow.pipeline.runtime.graph import GraphStep, Outcome
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -36,13 +36,13 @@ class Stragglers:
         """Those that should get no more work for now."""
         return {*self._late.values(), *self._silent}
 
-    def ended(self, step: Step, outcome: Outcome | None) -> None:
+    def ended(self, step: GraphStep, outcome: Outcome | None) -> None:
         self._late.pop(step.handle.key, None)
         if outcome and outcome.status == "done":
             self._longest[step.task.name] = max(self._longest.get(step.task.name, 0.0), outcome.seconds)
             self._setup_seconds = max(self._setup_seconds, outcome.setup_seconds)
 
-    def _limit(self, step: Step, expected: float | None) -> float | None:
+    def _limit(self, step: GraphStep, expected: float | None) -> float | None:
         """None if there is nothing to go by."""
         known = [seconds for seconds in (self._longest.get(step.task.name), expected) if seconds is not None]
         return max(LEAST_SECONDS, _TIMES_ITS_PEERS * max(known) + 2 * self._setup_seconds) if known else None
@@ -52,7 +52,7 @@ class Stragglers:
             self._named.add(worker)
             self._say(f"The worker {worker} {problem}. Its blocks run again on other workers.")
 
-    def find(self, flying: Mapping[Step, float | None], ages: Mapping[Step, float]) -> list[Stuck]:
+    def find(self, flying: Mapping[GraphStep, float | None], ages: Mapping[GraphStep, float]) -> list[Stuck]:
         """`flying` gives each step's expected seconds, and `ages` the time since it was submitted."""
         limits = {step: self._limit(step, expected) for step, expected in flying.items()}
         if not self._silent and all(ages[step] < (limit or LEAST_SECONDS) / 4 for step, limit in limits.items()):
@@ -85,7 +85,7 @@ class Stragglers:
         return stuck
 
     def _waiting_on_the_silent(
-        self, limits: Mapping[Step, float | None], ages: Mapping[Step, float], longest: float
+        self, limits: Mapping[GraphStep, float | None], ages: Mapping[GraphStep, float], longest: float
     ) -> list[Stuck]:
         """Steps whose own results, or whose inputs, a silent worker may hold."""
         if not self._silent:
