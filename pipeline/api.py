@@ -67,7 +67,7 @@ def run(
         store = store_location(job._folder, job._output.store)
     if store is not None:
         return coordinate(prepared, _open(store), client, _progress(progress), started)
-    if (software := prepared.problem.model.software) and software.exchange and prepared.sources:
+    if prepared.sources and not prepared.problem.valuer.runs_unattended:
         raise InputError("model.exchange: the run must be kept until its answers come. Name a `store`.")
     temporary = scratch.temporary_store()
     try:

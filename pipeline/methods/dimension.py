@@ -12,10 +12,10 @@ from scrflow.pipeline.methods.records import EffectiveDimension
 from scrflow.pipeline.methods.series import grow, plan_sets
 from scrflow.pipeline.schema.tables import Count
 from scrflow.tasks.blocks.sets import SetsDesign, Totals
-from scrflow.tasks.contract.model import Model
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.sampling.effective_dimension import effective_dimension, sample_evaluations
 from scrflow.tasks.stage import Source, Stage
+from scrflow.tasks.valuers.valuer import Valuer
 
 _REPLICATES = 32
 _DIMENSION_LIMIT = 4096
@@ -35,8 +35,8 @@ class Dimension(Method):
     share: float = Field(default=0.99, gt=0, lt=1, description="The share of the variance to explain.")
     superposition: bool = Field(default=True, description="Find the superposition dimension too.")
 
-    def sources(self, model: Model) -> list[Source]:
-        return [output_source(model, "The effective dimension")]
+    def sources(self, valuer: Valuer) -> list[Source]:
+        return [output_source(valuer.model, "The effective dimension")]
 
     def _evaluations(self, problem: Problem) -> int:
         """Of the model, for each sample."""

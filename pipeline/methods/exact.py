@@ -52,7 +52,7 @@ class Exact(Method):
             outer=self.outer,
             interval_covers=["outer sampling"],
             convergence=prefix_convergence(sample, tail, problem.level),
-            advice=power_of_two_advice(self.sampler, outer=self.outer),
+            advice=power_of_two_advice(problem, outer=self.outer),
         )
         findings = risk_findings(problem, weigh_today(problem, engine, today, sample), var, shortfall, others)
         return Conclusion(group_findings(problem, engine, stage, today, tail).added_to(findings), sample)

@@ -20,6 +20,7 @@ from scrflow.tasks.errors import InputError
 from scrflow.tasks.sampling.sobol import POINT_LIMIT
 from scrflow.tasks.sampling.sparse_grid import SparseGrid, node_count
 from scrflow.tasks.stage import Source, Stage
+from scrflow.tasks.valuers.valuer import Valuer
 
 _NODE_LIMIT = 10**6
 
@@ -65,7 +66,8 @@ class Mean(Method):
             raise ValueError("method.today_paths does not apply to this method. Give `samples` alone.")
         return self
 
-    def sources(self, model: Model) -> list[Source]:
+    def sources(self, valuer: Valuer) -> list[Source]:
+        model = valuer.model
         return ["projection" if self.projection and model.has("projection") else output_source(model, "Method mean")]
 
     def plan(self, problem: Problem) -> list[Stage]:
@@ -91,7 +93,7 @@ class Mean(Method):
             variance=variance,
             standard_error=error,
             evaluations=self.samples,
-            advice=power_of_two_advice(self.sampler, samples=self.samples),
+            advice=power_of_two_advice(problem, samples=self.samples),
         )
         return findings, totals.means
 

@@ -10,7 +10,6 @@ from pydantic import Field, model_validator
 from scrflow.pipeline.methods.findings import Findings
 from scrflow.pipeline.methods.planning import Problem, plan_stage
 from scrflow.pipeline.schema.tables import Count
-from scrflow.tasks.capital.units import units_of
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.keys import Keys
@@ -20,6 +19,7 @@ from scrflow.tasks.sampling.construction import DENSE_LIMIT, Construction
 from scrflow.tasks.sampling.samplers import SAMPLERS
 from scrflow.tasks.stage import Source, Stage
 from scrflow.tasks.statistic import Reducer, Statistic, Summary, fold
+from scrflow.tasks.valuers.valuer import Valuer
 
 SCENARIO_LIMIT = 10**10
 PATH_LIMIT = 10**10
@@ -104,6 +104,8 @@ class Method(Keys):
     """Whether the model must survive scenarios far rarer than a sample of the real world would hold."""
     makes_requests: ClassVar[bool] = False
     """Whether it can work with means of paths alone, which is all that outside software gives."""
+    uses_held_valuations: ClassVar[bool] = False
+    """Whether it can fit its proxy on valuations that were made before the run."""
 
     name: str = Field(default="guided", description="The method.")
     sampler: SamplerName = Field(default="sobol", description="Where the normals come from.")
@@ -148,17 +150,33 @@ class Method(Keys):
     def check_level(self, level: float) -> None:
         """Refuse a risk level that these settings cannot estimate."""
 
-    def check_model(self, model: Model) -> None:
-        """Refuse a model whose scenarios or values this method would have to simulate, and cannot."""
-        if model.software and not self.makes_requests:
+    def check_valuer(self, valuer: Valuer) -> None:
+        """Refuse a valuer that cannot give what this method would ask of it."""
+        if valuer.limits.gives_only_means and not self.makes_requests:
             raise InputError(
                 f'method.name: outside software works with "guided", "lsmc" and "nested"; found "{self.name}".'
             )
-        if units_of(model):
-            raise InputError(f'method.name: only "lsmc" works with a group; found "{self.name}". Leave the name out.')
-        if model.given or model.has("real_world_scenarios"):
-            what = "an external model" if model.given else "given real-world scenarios"
+        if not valuer.can_be_asked or (valuer.held and not self.uses_held_valuations):
+            raise InputError(f'method.name: only "lsmc" works with {valuer.title}; found "{self.name}".')
+        if valuer.model.has("real_world_scenarios"):
+            what = valuer.title if valuer.held else "given real-world scenarios"
             raise InputError(f'method.name: only "lsmc" works with {what}; found "{self.name}".')
+
+    def check_limits(self, problem: Problem, planned: list[Stage]) -> None:
+        """Refuse, before anything is asked, a plan that the valuer's limits would cut short."""
+        limits = problem.valuer.limits
+        if limits.hand_offs is None and self.exchanges is not None:
+            raise InputError("method.exchanges counts the hand-offs of model.exchange, and there is none. Remove it.")
+        if limits.gives_only_means and problem.keep_paths:
+            raise InputError('output.keep: the software answers with means, and has no paths to keep. Use "batches".')
+        if limits.hand_offs is not None and (needed := self.hand_offs(problem)) > limits.hand_offs:
+            raise InputError(
+                f"method.exchanges: this job needs {needed} hand-offs, as each rests on the last. Raise it."
+            )
+        rows = sum(map(problem.valuer.rows_of, planned))
+        if limit := limits.passed_by(rows):
+            remedy = self.smaller(problem)
+            raise InputError(f"The job asks the software for {rows:,} rows, and {limit}. To ask for fewer, {remedy}.")
 
     def check_capital(self, problem: Problem) -> None:
         """Refuse what the job's [capital] asks, if this method cannot tell it."""
@@ -191,10 +209,11 @@ class Method(Keys):
             )
         return self.paths
 
-    def sources(self, model: Model) -> list[Source]:
-        """The model's methods that the stages will call."""
-        if model.software:
+    def sources(self, valuer: Valuer) -> list[Source]:
+        """What the stages will ask of the valuer, by the names of a model's methods."""
+        if valuer.limits.gives_only_means:
             return [self.source]
+        model = valuer.model
         for part in ("outer", self.source, "loss"):
             model.require(part, f"Method {self.name}")
         if model.value0() is not None:
@@ -217,7 +236,7 @@ class Method(Keys):
         """For an estimate of the cost. None if the plan holds all the work."""
         return None
 
-    def smaller(self, model: Model) -> str:
+    def smaller(self, problem: Problem) -> str:
         """How to ask for a smaller run, in words that name only the keys which size this job."""
         keys = sorted(key for key in self.size_keys if getattr(self, key) is not None)
         ways = [f"{'raise' if key == 'tolerance' else 'lower'} method.{key}" for key in keys]
@@ -229,8 +248,7 @@ class Method(Keys):
 
     def measure(self, problem: Problem) -> Measure:
         """Refuse here if a study would have nothing to measure."""
-        if problem.model.software:
-            raise InputError("model.name: a study keeps no answers, and so does not use outside software.")
+        problem.valuer.require_repeatable()
 
         def of(findings: Findings) -> Measured:
             assert findings.scr is not None
@@ -274,11 +292,13 @@ def check_paths(inner: int, sampler: str, batches: int | None) -> None:
         )
 
 
-def power_of_two_advice(sampler: str, **counts: int) -> list[str]:
+def power_of_two_advice(problem: Problem, **counts: int) -> list[str]:
     """Sobol points are most even in sets of 2^m. Counts are named by their keys in [method]."""
+    if problem.sampler != "sobol" or problem.valuer.limits.gives_only_means:
+        return []
     return [
         f"Sobol points do best in powers of two: method.{key} = {1 << round(math.log2(count)):_} would serve better "
         f"for its cost than {count:_}."
         for key, count in counts.items()
-        if sampler == "sobol" and count & (count - 1)
+        if count & (count - 1)
     ]

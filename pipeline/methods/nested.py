@@ -125,20 +125,20 @@ class Nested(Method):
         return "method.budget" if self.budget else "method.outer"
 
     def _has_pilot(self, problem: Problem) -> bool:
-        software = problem.model.software
-        return self.budget is not None and not (software and software.deterministic)
+        return self.budget is not None and not problem.valuer.limits.is_deterministic
 
     def hand_offs(self, problem: Problem) -> int:
         return 1 + self._has_pilot(problem)
 
     def plan(self, problem: Problem) -> list[Stage]:
         check_policy_loss(problem, "inner")
-        if (software := problem.model.software) and software.deterministic:
+        limits = problem.valuer.limits
+        if limits.is_deterministic:
             today = self._today_paths(problem)
             check_scenarios(outer := self.outer or (self.budget or 0) - today, problem.level, self._outer_key)
             # Two equal batches show that there is no inner bias.
             return [_stage(problem, "nested", outer, 2, stream=MAIN_STREAM, batches=2), *today_stages(problem, today)]
-        if software and self.budget and (software.min_paths > 1 or software.max_rows):
+        if self.budget and (limits.least_paths > 1 or limits.rows):
             raise InputError("method.budget: a pilot cannot keep to the software's limits. Give `outer` and `inner`.")
         if self.outer and self.inner:
             stage = self._main(problem, self.outer, self.inner)
@@ -200,8 +200,7 @@ class Nested(Method):
     def estimate(self, problem: Problem, engine: Engine) -> Conclusion:
         planned = self.plan(problem)[0]
         if self.budget is None or not self._has_pilot(problem):
-            sizes = {} if problem.model.software else {"outer": planned.scenarios, "inner": planned.paths}
-            advice = power_of_two_advice(self.sampler, **sizes)
+            advice = power_of_two_advice(problem, outer=planned.scenarios, inner=planned.paths)
             split = _Split(planned, self._start(problem, engine, planned), 0, advice)
         else:
             split = self._split(problem, engine, planned, self.budget)

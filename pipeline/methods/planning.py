@@ -13,9 +13,9 @@ from scrflow.storage.store.layout import stored_bytes
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import Probe
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.outside.stages import as_requested, is_requested
 from scrflow.tasks.sampling.samplers import SAMPLERS
 from scrflow.tasks.stage import Effort, Source, Stage
+from scrflow.tasks.valuers.valuer import Valuer
 
 BLOCK_LIMIT = 1_000_000
 REPLICATES = 16
@@ -35,6 +35,7 @@ class Problem:
     """What a method knows of the problem."""
 
     model: Model
+    valuer: Valuer
     probe: Probe
     seed: int
     value0: float | None
@@ -137,9 +138,8 @@ def plan_stage(
     drivers, others = ([e for e in numbers if (e in problem.probe.drivers) == wanted] for wanted in (True, False))
     bundled = [entry for part in (drivers, others) if len(part) > _MOST_LOOSE_ENTRIES for entry in part]
     stage = replace(stage, bundled=tuple(bundled))
-    if (software := problem.model.software) and is_requested(stage) and path_cost:
-        return as_requested(stage, software, batches)
-    return cut(stage, block_paths)
+    shaped = problem.valuer.shaped(stage, batches) if path_cost else None
+    return shaped or cut(stage, block_paths)
 
 
 def size_text(size: float) -> str:
@@ -149,13 +149,7 @@ def size_text(size: float) -> str:
 
 def too_many_drivers(problem: Problem, count: int, most: int) -> InputError:
     """For a method whose proxy has a term for each driver."""
-    model = problem.model
-    if model.given:
-        remedy = "List the columns that matter in model.drivers"
-    elif model.software:
-        remedy = 'Keep fewer in model.risk_drivers, or use method "nested"'
-    else:
-        remedy = f'List those that matter in the attribute `drivers` of {model.name}, or use method "nested" or "mlmc"'
+    remedy = problem.valuer.fewer_drivers
     return InputError(f"The model has {count:,} drivers, and this method's proxy takes at most {most}. {remedy}.")
 
 

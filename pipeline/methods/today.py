@@ -2,50 +2,29 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from scrflow.pipeline.methods.findings import Findings, RiskFindings
 from scrflow.pipeline.methods.loss_sample import sorted_losses
 from scrflow.pipeline.methods.method import Engine, reducer
-from scrflow.pipeline.methods.planning import Problem
-from scrflow.pipeline.methods.series import plan_sets, simulate_sets, start_sets
-from scrflow.pipeline.methods.software import base_count, base_row_paths, base_stage, start_base
+from scrflow.pipeline.methods.planning import Problem, plan_stage
+from scrflow.pipeline.methods.series import grow, plan_sets, simulate_sets, start_sets
 from scrflow.tasks.arrays import Floats, power_of_two
+from scrflow.tasks.blocks.proxy import ValidationDesign
 from scrflow.tasks.blocks.sets import SetsDesign
 from scrflow.tasks.estimate import Estimate, t95
 from scrflow.tasks.risk.losses import LossSample
 from scrflow.tasks.stage import Stage
 from scrflow.tasks.statistic import Everything
+from scrflow.tasks.valuers.valuer import Limits
 
 FEWEST_PATHS, _MOST_DEFAULT_PATHS = 2**14, 2**27
+_BASE_ROWS, FEWEST_BASE_ROWS = 64, 8  # enough that their spread is well known, and that it is known at all
 _NO_EXCESS = 0.01  # of the most that its interval allows: a shortfall so near the VaR was held up to it
 FEWEST_BEYOND = 9.5
 """Scenarios expected beyond the VaR, below which the shortfall's interval cannot be trusted."""
-
-
-def today_paths(problem: Problem, asked: int | None, share: float) -> int:
-    """As asked, or else the power of two at or below the method's `share` of paths; 0 if the model states its value."""
-    if problem.value0 is not None:
-        return 0
-    if software := problem.model.software:
-        each = base_row_paths(software, wanted := asked or int(share))
-        return base_stage(problem, "today", 0, base_count(software, wanted, each), each).inner_paths
-    return asked + asked % 2 if asked else power_of_two(share, FEWEST_PATHS, _MOST_DEFAULT_PATHS)
-
-
-def today_stages(problem: Problem, paths: int) -> list[Stage]:
-    if paths and (software := problem.model.software):
-        each = base_row_paths(software, paths)
-        return [base_stage(problem, "today", 0, base_count(software, paths, each), each)]
-    return [plan_sets(problem, "today", "today", 0, SetsDesign(paths))] if paths else []
-
-
-def start_today(problem: Problem, engine: Engine, paths: int) -> list[Stage]:
-    """Without waiting for them."""
-    if problem.model.software:
-        return start_base(problem, engine, paths)
-    return start_sets(problem, engine, "today", "today", paths)
 
 
 @dataclass(frozen=True)
@@ -58,20 +37,101 @@ class Today:
     """How far that error can move the risk measures, once `weigh_today` has found it."""
 
 
-def value_today(problem: Problem, engine: Engine, paths: int) -> Today:
-    if problem.value0 is not None:
-        return Today(problem.value0)
-    if problem.model.software:
-        stages = start_today(problem, engine, paths)
+@dataclass(frozen=True)
+class _FromPaths:
+    """Today's value as the mean of the model's paths from today."""
+
+    problem: Problem
+
+    def size(self, asked: int | None, share: float) -> int:
+        return asked + asked % 2 if asked else power_of_two(share, FEWEST_PATHS, _MOST_DEFAULT_PATHS)
+
+    def plan(self, paths: int) -> Stage:
+        return plan_sets(self.problem, "today", "today", 0, SetsDesign(paths))
+
+    def start(self, engine: Engine, paths: int) -> list[Stage]:
+        return start_sets(self.problem, engine, "today", "today", paths)
+
+    def value(self, engine: Engine, paths: int) -> Today:
+        totals = simulate_sets(self.problem, engine, "today", "today", paths)
+        error, half_width = totals.output_error("today", self.problem.sampler) or (0.0, 0.0)
+        return Today(float(totals.output.mean[0]), error, half_width, paths)
+
+
+@dataclass(frozen=True)
+class FromBaseRows:
+    """Today's value as the mean of rows in the base scenario, for a valuer that takes no normals."""
+
+    problem: Problem
+    least_paths: int = 1
+    """In a row, where a method wants more than the valuer does."""
+
+    @property
+    def _limits(self) -> Limits:
+        return self.problem.valuer.limits
+
+    def _row_paths(self, paths: int) -> int:
+        if self._limits.is_deterministic:
+            return 1
+        return max(paths // _BASE_ROWS, self._limits.least_paths, self.least_paths)
+
+    def _decided_row_paths(self, engine: Engine, paths: int) -> int:
+        return int(engine.decide("paths in a row of today", lambda: self._row_paths(paths)))
+
+    def _count(self, paths: int, row_paths: int) -> int:
+        return 1 if self._limits.is_deterministic else max(paths // (2 * row_paths), FEWEST_BASE_ROWS // 2)
+
+    def _stage(self, name: str, first: int, count: int, row_paths: int) -> Stage:
+        """The base scenario `count` times over, each in two rows unless the valuer is deterministic."""
+        software, rows = self.problem.valuer.software, 1 if self._limits.is_deterministic else 2
+        assert software is not None
+        design = ValidationDesign({driver: [base] * count for driver, base in software.base.items()}).document()
+        fields = {"kind": "validation", "stream": "today", "first": first, "replicates": 0, "design": design}
+        return plan_stage(self.problem, name, "inner", count, rows * row_paths, batches=rows, **fields)  # type: ignore[arg-type]
+
+    def size(self, asked: int | None, share: float) -> int:
+        return self.plan(asked or int(share)).inner_paths
+
+    def decided_size(self, engine: Engine, paths: int) -> int:
+        """The paths that `start` would spend, in rows of the size that the store keeps."""
+        each = self._decided_row_paths(engine, paths)
+        return 1 if self._limits.is_deterministic else 2 * each * self._count(paths, each)
+
+    def plan(self, paths: int) -> Stage:
+        each = self._row_paths(paths)
+        return self._stage("today", 0, self._count(paths, each), each)
+
+    def start(self, engine: Engine, paths: int) -> list[Stage]:
+        each = self._decided_row_paths(engine, paths)
+        return grow(engine, "today", self._count(paths, each), partial(self._stage, row_paths=each))
+
+    def value(self, engine: Engine, paths: int) -> Today:
+        stages = self.start(engine, paths)
         rows, spent = reducer(engine, *stages)(Everything()).batch_means.ravel(), sum(s.inner_paths for s in stages)
         error = float(rows.std(ddof=1)) / math.sqrt(len(rows)) if len(rows) > 1 else 0.0
         return Today(float(rows.mean()), error, error * t95(max(len(rows) - 1, 1)), spent)
-    totals = simulate_sets(problem, engine, "today", "today", paths)
-    value, (error, half_width) = (
-        float(totals.output.mean[0]),
-        totals.output_error("today", problem.sampler) or (0.0, 0.0),
-    )
-    return Today(value, error, half_width, paths)
+
+
+def _way(problem: Problem) -> _FromPaths | FromBaseRows:
+    return FromBaseRows(problem) if problem.valuer.limits.gives_only_means else _FromPaths(problem)
+
+
+def today_paths(problem: Problem, asked: int | None, share: float) -> int:
+    """As asked, or else about the method's `share` of paths; 0 if the model states its value."""
+    return _way(problem).size(asked, share) if problem.value0 is None else 0
+
+
+def today_stages(problem: Problem, paths: int) -> list[Stage]:
+    return [_way(problem).plan(paths)] if paths else []
+
+
+def start_today(problem: Problem, engine: Engine, paths: int) -> list[Stage]:
+    """Without waiting for them."""
+    return _way(problem).start(engine, paths)
+
+
+def value_today(problem: Problem, engine: Engine, paths: int) -> Today:
+    return _way(problem).value(engine, paths) if problem.value0 is None else Today(problem.value0)
 
 
 def weigh_today(problem: Problem, engine: Engine, today: Today, sample: LossSample) -> Today:

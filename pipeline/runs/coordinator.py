@@ -16,7 +16,6 @@ from scrflow.pipeline.methods.capital.solvency import with_any_solvency
 from scrflow.pipeline.methods.findings import Findings
 from scrflow.pipeline.methods.loss_sample import describe_losses
 from scrflow.pipeline.methods.method import Engine
-from scrflow.pipeline.methods.software import Terms, described, with_caveats
 from scrflow.pipeline.methods.true_up import with_true_up
 from scrflow.pipeline.results.result import Result
 from scrflow.pipeline.runs.doubts import TRIAL_SECONDS, answer_warnings, driver_warnings, horizon_warnings
@@ -122,7 +121,7 @@ def _executor(
     prepared: Prepared, context: WorkerContext, claim: Claim, client: "Client | None", progress: Progress
 ) -> Iterator[Executor]:
     job, files = prepared.job, context.store.files
-    is_by_hand = context.model.software is not None and context.model.software.command is None  # so little to compute
+    is_by_hand = not prepared.problem.valuer.runs_unattended  # so little to compute
     if client is None and job._cluster.kind in ("inline", "local" if is_by_hand else None):
         yield InlineExecutor(context)
         return
@@ -153,8 +152,8 @@ def findings_of(prepared: Prepared, engine: Engine) -> Findings:
     problem, model = prepared.problem, prepared.problem.model
     findings, sample = prepared.job._method.estimate(problem, engine)
     findings = replace(findings, warnings=prepared.warnings + findings.warnings)
-    if model.given or model.software:
-        findings = with_true_up(findings, is_value0_fitted=bool(model.given) and problem.value0 is None)
+    if problem.valuer.loss_is_fall_in_value:
+        findings = with_true_up(findings, is_value0_fitted=bool(problem.valuer.held) and problem.value0 is None)
     findings = with_any_solvency(problem, findings)
     if sample is None:
         return findings
@@ -173,7 +172,7 @@ def session(
     prepared: Prepared, files: Files, client: "Client | None", progress: Progress, compute: Compute = simulate
 ) -> Iterator[Runner]:
     """Claims the store, and gives a runner on it. Workers start when it first needs them."""
-    job, software = prepared.job, prepared.problem.model.software if prepared.sources else None
+    job, software = prepared.job, prepared.software
     is_here = client is None and job._cluster.kind in ("inline", "local")  # elsewhere only workers need the program
     if (before := check_store(prepared, files)) is None and software and software.command and is_here:
         require_program(software, job._folder)
@@ -184,10 +183,10 @@ def session(
         executor = _executor(prepared, context, claim, client, progress)
         workers = contextlib.ExitStack()
         cutter = Cutter(prepared.problem, context.store.manifest.model.timings, call_memory(prepared.job._cluster))
-        smaller = job._method.smaller(prepared.problem.model)
+        smaller = job._method.smaller(prepared.problem)
         runner = Runner(context, claim, progress, lambda: workers.enter_context(executor), compute, cutter, smaller)
         if software:
-            runner.desk = Desk(context, Terms.of(job._method, software), Site.of(job), runner, progress)
+            runner.desk = Desk(context, prepared.problem, Site.of(job), runner, progress)
         try:
             with workers, computing():
                 if runner.desk:
@@ -235,15 +234,13 @@ def coordinate(prepared: Prepared, files: Files, client: "Client | None", progre
         findings = findings_of(prepared, runner)
         usage = runner.complete()
         if desk := runner.desk:
-            paths = findings.inner_paths and findings.inner_paths + desk.checking_paths
-            findings = replace(findings, inner_paths=paths, warnings=findings.warnings + desk.warnings())
-            findings = with_caveats(findings, prepared.problem, ignores_seed=desk.answers.ignores_seed)
+            findings = desk.with_caveats(findings)
         findings = replace(findings, warnings=_doubts(prepared, desk, time.monotonic() - started) + findings.warnings)
         advice = findings.advice + runner.unused_scenarios() + _usage_advice(job, usage)
         findings = replace(findings, warnings=findings.warnings + runner.model_warnings(), advice=advice)
         result = Result(
             **vars(findings),
-            inputs=prepared.recipe.echo + described(prepared.problem.model),
+            inputs=prepared.recipe.echo + prepared.problem.valuer.echo(),
             model=prepared.recipe.name or prepared.problem.model.name,
             method=job._method.name,
             level=None if findings.scr is None else job._risk.level,

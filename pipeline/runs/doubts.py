@@ -14,16 +14,15 @@ from scrflow.storage.readers.tables.problems import listed
 from scrflow.storage.store.requests import Ledger
 from scrflow.tasks.arrays import Floats, Integers, State
 from scrflow.tasks.blocks.paths import Simulation
-from scrflow.tasks.capital.units import units_of
 from scrflow.tasks.contract.probe import changed_answers, probe
 from scrflow.tasks.contract.purity import passing_over_faults
 from scrflow.tasks.drivers.idle import idle_drivers
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.proxy.idle import NEGLIGIBLE, idle_in_values
+from scrflow.tasks.proxy.idle import idle_in_values
+from scrflow.tasks.valuers.valuer import WITHIN_NOISE
 
 TRIAL_SECONDS = 3.0
 _PATHS = 2
-_WITHIN_NOISE = f"any effect is within their noise, and under {NEGLIGIBLE:.0%} of the spread of the values"
 
 
 def idle_warnings(names: Sequence[str], evidence: str, remedy: str) -> list[str]:
@@ -66,17 +65,8 @@ def _idle_in_model(problem: Problem, seconds: float) -> list[str] | None:
 def driver_warnings(problem: Problem, seconds: float = TRIAL_SECONDS) -> list[str] | None:
     """All that can be told without asking outside software. None if a model of the user's own could not be tried."""
     model = problem.model
-    if (units := units_of(model)) is not None:
-        used = {source for unit in units for source in unit.sources.values()}
-        unused = [name for name in model.names("drivers") or () if name not in used]
-        remedy = "If a unit has it under another name, say so in that unit's `drivers`. Otherwise add a unit for it."
-        return idle_warnings(unused, "no unit of the group uses it", remedy)
-    if model.given:
-        fitting = model.given.fitting
-        assert fitting.values is not None
-        idle = idle_in_values(fitting.drivers, fitting.inputs, fitting.values)
-        remedy = "Check that the software which valued them read that column."
-        return idle_warnings(idle, f"in the fitting scenarios {_WITHIN_NOISE}", remedy)
+    if idle := problem.valuer.idle_drivers():
+        return idle_warnings(*idle)
     if not (model.host.is_users and problem.probe.state):
         return []
     if (found := _idle_in_model(problem, seconds)) is None:
@@ -93,7 +83,7 @@ def answer_warnings(ledger: Ledger) -> list[str]:
     values = np.concatenate([ledger.values(request) for request in requests])
     known = np.isfinite(values)
     idle = idle_in_values(requests[0].drivers, inputs[known].T, values[known])
-    return idle_warnings(idle, f"in the software's answers {_WITHIN_NOISE}", "Check that it reads that column.")
+    return idle_warnings(idle, f"in the software's answers {WITHIN_NOISE}", "Check that it reads that column.")
 
 
 def _is_as_for_one_year(prepared: Prepared) -> bool:
@@ -109,7 +99,7 @@ def horizon_warnings(prepared: Prepared) -> list[str]:
     model, years = prepared.problem.model, prepared.job._risk.horizon
     if years == 1:
         return []
-    if model.given or model.software or units_of(model):
+    if not prepared.problem.valuer.follows_horizon:
         if not (model.has("driver_space") or model.has("real_world_scenarios")):
             return []
         return [

@@ -9,7 +9,6 @@ from scrflow.pipeline.job import Job
 from scrflow.pipeline.loading.recipe import Recipe, build, load
 from scrflow.pipeline.loading.stored_files import checked_again
 from scrflow.pipeline.methods.planning import Problem, require_room
-from scrflow.pipeline.methods.software import check_requests, range_warnings
 from scrflow.pipeline.runs.fingerprint import fingerprint, require_same
 from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.process_settings import computing
@@ -22,12 +21,14 @@ from scrflow.tasks.capital.table_ends import require_tables_to_reach
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import Probe, probe, require_unmoved_by_first_calls
 from scrflow.tasks.contract.purity import passing_over_faults
+from scrflow.tasks.contract.software import Software
 from scrflow.tasks.drivers.of_model import copula_warnings
 from scrflow.tasks.errors import InputError, ModelError
 from scrflow.tasks.models.reach import check_reach
 from scrflow.tasks.outside.stages import is_requested
 from scrflow.tasks.sampling.samplers import SAMPLERS, Random
 from scrflow.tasks.stage import MAIN_STREAM, Document, Source, Stage
+from scrflow.tasks.valuers import valuer_of
 
 _QUICK_SECONDS = 1.0  # a model that is built and tried within this is built a second time
 
@@ -48,6 +49,11 @@ class Prepared:
     warnings: list[str]
     """About the model and its files."""
     is_from_store: bool
+
+    @property
+    def software(self) -> Software | None:
+        """That to which the run sends requests. None too if the method uses only what the valuer holds."""
+        return self.problem.valuer.software if self.sources else None
 
 
 @contextlib.contextmanager
@@ -80,8 +86,8 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
     method, is_from_store = job._method, recipe is not None
 
     def trial(model: Model) -> Tried:
-        method.check_model(model)
-        sources = method.sources(model)
+        method.check_valuer(valuer := valuer_of(model))
+        sources = method.sources(valuer)
         with model.host.turn():
             warnings = check_reach(model.implementation, sources)
         return sources, warnings, probe(model, sources, job._seed, may_be_large=method.block_paths is None)
@@ -97,6 +103,7 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
             require_tables_to_reach(model, _highest_level(job.to_dict()))
         problem = Problem(
             model=model,
+            valuer=valuer_of(model, method.exchanges),
             probe=found,
             seed=job._seed,
             value0=model.value0(),
@@ -113,8 +120,8 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
         method, doubts = method.with_files_read(problem, job._folder)
         job, warnings = job._with_method(method), warnings + copula_warnings(model) + doubts
         stages, marks = method.plan(problem), fingerprint(job, recipe)
-        check_requests(method, problem, stages)
-        warnings += range_warnings(problem)
+        method.check_limits(problem, stages)
+        warnings += problem.valuer.range_warnings(problem.level)
         return Prepared(job, recipe, sources, problem, stages, marks, recipe.warnings + warnings, is_from_store)
 
 
@@ -125,7 +132,7 @@ def find_store(files: Files) -> RunStore | None:
 
 def _require_software(prepared: Prepared, store: RunStore) -> None:
     """A finished run is resumed without its software, unless it is plain that there is more to ask."""
-    if (software := prepared.problem.model.software) is None or not prepared.sources:
+    if (software := prepared.software) is None:
         return
     sizes = {name: stage.scenarios for name, stage in store.live_stages().items() if is_requested(stage)}
     is_larger = any(stage.scenarios > sizes[stage.name] for stage in prepared.stages if stage.name in sizes)
@@ -147,7 +154,7 @@ def check_store(prepared: Prepared, files: Files) -> RunStore | None:
                 require_tables_to_reach(prepared.problem.model, level)
             resolved = (store.resolve(replace(stage, name=store.stored_name(stage.name))) for stage in prepared.stages)
             stages = [(stage, len(store.blocks(stage).recorded())) for stage in resolved]
-        require_room(stages, files.free_bytes(), files.location, prepared.job._method.smaller(prepared.problem.model))
+        require_room(stages, files.free_bytes(), files.location, prepared.job._method.smaller(prepared.problem))
         return store
 
 

@@ -70,7 +70,7 @@ def submit(
     """Check all that `run` would check before work, then submit. Returns the script, or what was done."""
     files, cluster = open_files(store), job._cluster
     found = check_store(prepared := prepare(job), files)
-    if (software := prepared.problem.model.software) and software.exchange:
+    if not prepared.problem.valuer.runs_unattended:
         raise InputError(
             "model.exchange: the run waits for a person, and has nothing for Slurm to do. Use `scrflow run`."
         )

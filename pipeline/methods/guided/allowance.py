@@ -3,13 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 
-from scrflow.pipeline.methods.software import FEWEST_BASE_ROWS
-from scrflow.tasks.contract.software import Software
+from scrflow.pipeline.methods.today import FEWEST_BASE_ROWS
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.guided.design import GenerationDesign, Outlook
 from scrflow.tasks.guided.outlay import FEWEST_PATHS, FEWEST_ROWS, MOST_ROWS, MOST_SURVEY_SHARE, best_outlay
 from scrflow.tasks.guided.rows import BATCHES
 from scrflow.tasks.outside.rows import ROW_LIMIT
+from scrflow.tasks.valuers.valuer import Limits
 
 _FIT_SHARE, _DETERMINISTIC_FIT_SHARE = 0.22, 0.35  # the fit is also the first search for rare events
 _FEWEST_FIT_SCENARIOS, _MOST_FIT_SCENARIOS = 64, 2**13
@@ -28,16 +28,16 @@ _SHARP_STRETCH = 1.2  # over many seeds, errors under that aim are this much lar
 class Allowance:
     """Deterministic software counts one path for a valuation."""
 
-    software: Software
+    limits: Limits
     budget: int
 
     @property
     def least(self) -> int:
         """Paths in a row. With so many in each, the budget cannot make too many rows."""
-        return max(self.software.min_paths, math.ceil(self.budget / (self.software.max_rows or ROW_LIMIT)))
+        return max(self.limits.least_paths, math.ceil(self.budget / (self.limits.rows or ROW_LIMIT)))
 
     def _paths_of(self, rows: int, usual: int) -> int:
-        return 1 if self.software.deterministic else max(usual, rows * self.least)
+        return 1 if self.limits.is_deterministic else max(usual, rows * self.least)
 
     @property
     def fewest_correction(self) -> int:
@@ -51,27 +51,26 @@ class Allowance:
         """Its scenarios, and the paths of each, in a run of about these `paths`."""
         each, share = (
             self._paths_of(2, FEWEST_PATHS),
-            _DETERMINISTIC_FIT_SHARE if self.software.deterministic else _FIT_SHARE,
+            _DETERMINISTIC_FIT_SHARE if self.limits.is_deterministic else _FIT_SHARE,
         )
         fewest = max(_FEWEST_FIT_SCENARIOS, _FIT_SCENARIOS_PER_DRIVER * terms)
         return [_FIT_STEP * math.ceil(max(min(share * paths / each, _MOST_FIT_SCENARIOS), fewest) / _FIT_STEP), each]
 
     def require(self, others: int) -> None:
         """A correction must fit beside the `others` paths."""
-        software, needed = self.software, others + self.fewest_correction
-        if software.deterministic and self.budget > (most := software.max_rows or ROW_LIMIT):
+        limits, needed = self.limits, others + self.fewest_correction
+        if limits.is_deterministic and self.budget > (most := limits.rows or ROW_LIMIT):
             raise InputError(f"method.budget: {self.budget:,} valuations are more than the {most:,} rows allowed.")
         if needed <= self.budget:
             return
-        if self.least > software.min_paths:
+        if self.least > limits.least_paths:
             raise InputError(
-                f"model.max_rows: {software.max_rows:,} rows are too few for method guided. Raise it to about "
+                f"model.max_rows: {limits.rows:,} rows are too few for method guided. Raise it to about "
                 f"{math.ceil(1.3 * needed / self.least):,}."
             )
-        unit = "valuations" if software.deterministic else "paths"
-        remedy = ", or value each row in full and set model.deterministic = true" * (software.min_paths > 1)
+        remedy = ", or value each row in full and set model.deterministic = true" if limits.least_paths > 1 else ""
         raise InputError(
-            f"method.budget: {self.budget:,} {unit} are too few for method guided on this software. Raise it to "
+            f"method.budget: {self.budget:,} {limits.unit} are too few for method guided on this software. Raise it to "
             f"about {math.ceil(1.3 * needed):,}{remedy}."
         )
 
@@ -79,7 +78,7 @@ class Allowance:
         self, outlook: Outlook, total: int, survey: float, *, may_screen: bool, is_noise_known: bool
     ) -> GenerationDesign:
         """For `total` paths, of which the survey gets `survey` if it can."""
-        known, is_deterministic = outlook.known, self.software.deterministic
+        known, is_deterministic = outlook.known, self.limits.is_deterministic
         scaled = FEWEST_PATHS if is_deterministic else 1  # without noise, its rows have the fewest paths
         best = best_outlay(known, total * scaled, survey * scaled, is_interim=False)
         ample = BATCHES * (total // (BATCHES * 2 * FEWEST_ROWS))

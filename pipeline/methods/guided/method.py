@@ -17,7 +17,6 @@ from scrflow.pipeline.methods.planning import Problem, too_many_drivers
 from scrflow.pipeline.methods.rounds import InRounds
 from scrflow.pipeline.schema.tables import Count
 from scrflow.tasks.arrays import power_of_two
-from scrflow.tasks.contract.model import Model
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.guided.designer import Designer
 from scrflow.tasks.guided.outlay import FEWEST_PATHS
@@ -30,6 +29,7 @@ _TERM_LIMIT = 500  # the coordinator holds the whole design matrix
 class Guided(InRounds):
     visits_far_scenarios = True
     makes_requests = True
+    uses_held_valuations = True
 
     degree: Count | None = Field(
         default=None,
@@ -45,13 +45,8 @@ class Guided(InRounds):
         is_open = table.get("budget") is None and table.get("tolerance") is None
         return table | {"tolerance": _DEFAULT_TOLERANCE} if is_open else table
 
-    def check_model(self, model: Model) -> None:
-        """With software that takes requests, fitting files give the guide."""
-        if not model.software or model.has("real_world_scenarios"):
-            super().check_model(model)
-
     def hand_offs(self, problem: Problem) -> int:
-        return 1 if problem.model.given else 2
+        return 1 if problem.valuer.held else 2
 
     def _terms(self, problem: Problem) -> int:
         if (count := len(problem.probe.drivers)) >= _TERM_LIMIT:
@@ -78,20 +73,24 @@ class Guided(InRounds):
     def check_capital(self, problem: Problem) -> None:
         check_risks(problem, problem.probe.drivers)
 
+    def _on_software(self, problem: Problem) -> OnSoftware | None:
+        """The planner for a valuer that gives only means. None for one that takes the method's own normals."""
+        return OnSoftware.of(self, problem, self._terms(problem)) if problem.valuer.limits.gives_only_means else None
+
     def plan(self, problem: Problem) -> list[Stage]:
         check_policy_loss(problem, "inner")
-        if problem.model.software:
-            return OnSoftware.of(self, problem, self._terms(problem)).plan()
+        if planner := self._on_software(problem):
+            return planner.plan()
         return [fit_stage(problem, *self._fit_size(problem))]
 
     def later_work(self, problem: Problem, planned: list[Stage]) -> LaterWork:
-        if problem.model.software:
-            return OnSoftware.of(self, problem, self._terms(problem)).later_work(planned)
+        if planner := self._on_software(problem):
+            return planner.later_work(planned)
         return typical_work(problem, *self.later_paths(planned), self.today_paths)
 
     def estimate(self, problem: Problem, engine: Engine) -> Conclusion:
-        if problem.model.software:
-            return OnSoftware.of(self, problem, self._terms(problem)).estimate(engine, self.degree)
+        if planner := self._on_software(problem):
+            return planner.estimate(engine, self.degree)
         fit = fit_stage(problem, *engine.decide("fit", lambda: self._fit_size(problem)))
         engine.simulate(fit)
         designer = Designer(problem.model, problem.probe.drivers, problem.level, problem.sampler, self.degree)

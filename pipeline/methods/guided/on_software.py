@@ -26,10 +26,10 @@ _SUSPECT_ROWS = 60  # a small request in each of three hand-offs
 _LEAST_CHECK_SHARE, _MOST_CHECK_SHARE = 0.01, 0.04  # of the budget; later rows have more paths than the fit's
 
 
-def _for_checks(whole: Allowance) -> int:
+def _for_checks(whole: Allowance, repeats: int) -> int:
     """Room in the budget for the repeats in two later hand-offs, and for asking about a rare loss."""
-    rows = 2 * repeat_count(whole.software) + _SUSPECT_ROWS
-    paths = 1 if whole.software.deterministic else max(whole.least, FEWEST_PATHS // 2)  # of a row of the fit
+    rows = 2 * repeats + _SUSPECT_ROWS
+    paths = 1 if whole.limits.is_deterministic else max(whole.least, FEWEST_PATHS // 2)  # of a row of the fit
     return int(min(max(rows * paths, _LEAST_CHECK_SHARE * whole.budget), _MOST_CHECK_SHARE * whole.budget))
 
 
@@ -42,10 +42,9 @@ def _with_paths_needed(findings: Findings, tolerance: float | None, allowance: A
     of_rows = max(((interval[1] - interval[0]) / 2 / allowed) ** 2, 1.0) / (1 - FRESH_SHARE)
     growth = sizes.MARGIN * max(of_rows, reach / allowed)
     needed = int(float(f"{findings.inner_paths * growth:.2g}"))
-    unit = "valuations" if allowance.software.deterministic else "paths"
-    remedies = [f"raise method.budget to {needed:,}"] * (needed > allowance.budget)
-    remedies += ["raise method.exchanges by 2"] * (allowance.software.exchange is not None)
-    warning = f"About {needed:,} {unit} in all would meet the tolerance."
+    remedies = [f"raise method.budget to {needed:,}"] if needed > allowance.budget else []
+    remedies += ["raise method.exchanges by 2"] if allowance.limits.hand_offs else []
+    warning = f"About {needed:,} {allowance.limits.unit} in all would meet the tolerance."
     if remedies:
         warning += f" To go on with the answers so far, {' and '.join(remedies)}."
     return replace(findings, warnings=[*findings.warnings, warning])
@@ -62,14 +61,14 @@ class OnSoftware:
     @classmethod
     def of(cls, method: InRounds, problem: Problem, terms: int) -> "OnSoftware":
         """`terms` are the fewest that the guide will have."""
-        software = problem.model.software
+        software, limits = problem.valuer.software, problem.valuer.limits
         assert software is not None
-        usual = _USUAL_VALUATIONS if software.deterministic else _USUAL_PATHS
-        cap = min(_CAP * usual, software.max_rows or _CAP * usual) if software.deterministic else _CAP * usual
+        usual = _USUAL_VALUATIONS if limits.is_deterministic else _USUAL_PATHS
+        cap = min(_CAP * usual, limits.rows or _CAP * usual) if limits.is_deterministic else _CAP * usual
         budget = method.budget or cap
-        allowance = Allowance(software, budget - _for_checks(Allowance(software, budget)))
+        allowance = Allowance(limits, budget - _for_checks(Allowance(limits, budget), repeat_count(software)))
         fit_size = allowance.fit(min(allowance.budget, usual) if method.tolerance else allowance.budget, terms)
-        if (given := problem.model.given) and len(given.fitting) < SCENARIOS_PER_TERM * terms:
+        if (given := problem.valuer.held) and len(given.fitting) < SCENARIOS_PER_TERM * terms:
             raise InputError(
                 f"model.fitting: {len(given.fitting):,} scenarios are too few for a guide of {terms} terms. Remove the "
                 "key, and a fit is requested."
@@ -81,9 +80,9 @@ class OnSoftware:
 
     def plan(self) -> list[Stage]:
         problem, allowance = self.problem, self.allowance
-        stages = [self._pictured(), *([] if problem.model.given else [fit_stage(problem, *self.fit_size)])]
+        stages = [self._pictured(), *([] if problem.valuer.held else [fit_stage(problem, *self.fit_size)])]
         today = max(self.method.today_paths or 0, allowance.fewest_today)
-        today = 0 if problem.value0 is not None else 1 if allowance.software.deterministic else today
+        today = 0 if problem.value0 is not None else 1 if allowance.limits.is_deterministic else today
         allowance.require(sum(stage.inner_paths for stage in stages) + today)
         return stages
 
@@ -92,7 +91,7 @@ class OnSoftware:
         return LaterWork(later_stage(self.problem, left, self.allowance.least, 1))
 
     def estimate(self, engine: Engine, degree: int | None) -> Conclusion:
-        problem, given, fit = self.problem, self.problem.model.given, None
+        problem, given, fit = self.problem, self.problem.valuer.held, None
         if not given:
             engine.simulate(fit := fit_stage(problem, *engine.decide("fit", lambda: self.fit_size)))
         engine.simulate(pictured := self._pictured())

@@ -20,7 +20,7 @@ from scrflow.pipeline.methods.guided.stages import Generation, fitted
 from scrflow.pipeline.methods.guided.stopping import FRESH_SHARE, with_fresh_rows
 from scrflow.pipeline.methods.records import Correction
 from scrflow.pipeline.methods.rounds import Measurement
-from scrflow.pipeline.methods.software import Terms, base_count, base_row_paths, decided_row_paths
+from scrflow.pipeline.methods.today import FromBaseRows
 from scrflow.tasks.arrays import power_of_two
 from scrflow.tasks.guided.blocks import GuideDesign
 from scrflow.tasks.guided.design import GenerationDesign, Outlook
@@ -85,24 +85,23 @@ class OutsideRun(GuidedRun):
         return [from_files.as_fit(first), *others]
 
     def explained(self, measurement: Measurement[Any], findings: RiskFindings) -> RiskFindings:
-        given, capital = self.problem.model.given, self.problem.capital
+        given, capital = self.problem.valuer.held, self.problem.capital
         if not (given and capital and capital.splits):
             return super().explained(measurement, findings)
         loss = GuideLoss.fit(*from_files.fitted_on(self.problem, given.fitting), self.designer.degree, findings.value0)
         return with_guide_risks(self.problem, self.engine, loss, findings)
 
     def hand_offs_left(self, rounds: list[GuidedRound]) -> float:
-        if self.allowance.software.command:
+        if (most := self.allowance.limits.hand_offs) is None:
             return math.inf
         used = (self.valued_fit is not None) + sum(map(_hand_offs, [None, *rounds], rounds))
-        return Terms.of(self.method, self.allowance.software).exchanges - used
+        return most - used
 
     def _today_size(self, wanted: float) -> int:
         if self.problem.value0 is not None:
             return 0
-        software, paths = self.allowance.software, self.method.today_paths or int(wanted)
-        each = decided_row_paths(self.engine, base_row_paths(software, paths, self.allowance.least))
-        return 1 if software.deterministic else 2 * each * base_count(software, paths, each)
+        paths = self.method.today_paths or int(wanted)
+        return FromBaseRows(self.problem, self.allowance.least).decided_size(self.engine, paths)
 
     def _planned(self, design: GenerationDesign, total: int, today: int, spent: int, number: int) -> GuidedRound:
         """A new generation, after `spent` paths that include today's."""
@@ -116,14 +115,15 @@ class OutsideRun(GuidedRun):
 
     def _first_outlook(self) -> tuple[Outlook, bool]:
         """And whether the noise is known. The guide's own value in the base scenario stands in for today's."""
-        problem, given = self.problem, self.problem.model.given
+        problem, given = self.problem, self.problem.valuer.held
         if given:
             state, halves, weights = from_files.fitted_on(problem, given.fitting)
             guide = fit_guide(state, problem.probe.drivers, halves, weights, self.designer.degree)
             fit = from_files.unvalued_fit(problem, guide)
         else:
             guide = self.designer.first_guide(fit := self._fitted())
-        base = {name: np.array([value]) for name, value in self.allowance.software.base.items()}
+        assert problem.valuer.software is not None
+        base = {name: np.array([value]) for name, value in problem.valuer.software.base.items()}
         value0 = guide(base).item() if problem.value0 is None else problem.value0
         outlook = self._outlook(1, GuideDesign(WIDENED, guide, value0), [fit], None)
         return from_files.in_doubt(outlook) if given else outlook, _has_noise(fit)
@@ -145,7 +145,7 @@ class OutsideRun(GuidedRun):
     def first(self) -> GuidedRound:
         allowance, spent = self.allowance, self.valued_fit.inner_paths if self.valued_fit else 0
         (outlook, is_noise_known), left = self._first_outlook(), allowance.budget - spent
-        hand_offs, is_deterministic = self.hand_offs_left([]), allowance.software.deterministic
+        hand_offs, is_deterministic = self.hand_offs_left([]), allowance.limits.is_deterministic
         options = {"may_screen": hand_offs >= 2, "is_noise_known": is_noise_known}
         # A round is worth an earlier one only if that leaves it the hand-offs for its screen.
         if is_deterministic:

@@ -131,7 +131,7 @@ def fit_adaptive(problem: Problem, engine: Engine, stage: Stage, selection: Sele
 
 def planned_ranges(problem: Problem, stage: Stage) -> dict[str, tuple[float, float]]:
     """Those that are known before any work."""
-    if given := problem.model.given:
+    if given := problem.valuer.held:
         return {name: (float(column.min()), float(column.max())) for name, column in given.fitting.state.items()}
     return driver_ranges(problem.model) if stage.kind == "space-filling" else {}
 

@@ -23,7 +23,6 @@ from scrflow.pipeline.methods.method import (
     Conclusion,
     Engine,
     LaterWork,
-    Measure,
     Method,
     check_paths,
     power_of_two_advice,
@@ -32,11 +31,10 @@ from scrflow.pipeline.methods.planning import Problem, too_many_drivers
 from scrflow.pipeline.methods.today import start_today, today_paths, today_stages
 from scrflow.pipeline.schema.tables import Count
 from scrflow.storage.readers.tables import TableFile
-from scrflow.tasks.capital.units import units_of
-from scrflow.tasks.contract.model import Model
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.adaptive import SCENARIOS_PER_TERM, Selection
 from scrflow.tasks.stage import Source, Stage
+from scrflow.tasks.valuers.valuer import Valuer
 
 TERM_LIMIT = 500
 _ADAPTIVE_DEGREE_LIMIT = 12
@@ -50,6 +48,7 @@ class Lsmc(Method):
     may_change = Method.may_change | {"outer", "forecast", "validation", "what_if", "surfaces"}
     size_keys = frozenset({"outer", "inner"})
     makes_requests = True
+    uses_held_valuations = True
 
     outer: Count | None = Field(
         default=None,
@@ -123,7 +122,7 @@ class Lsmc(Method):
             raise ValueError(f"method.degree: at most {_ADAPTIVE_DEGREE_LIMIT} for this basis; found {self.degree}.")
         return self
 
-    def check_model(self, model: Model) -> None:
+    def check_valuer(self, valuer: Valuer) -> None:
         """A proxy needs no more than valued scenarios, wherever they come from."""
 
     def check_capital(self, problem: Problem) -> None:
@@ -132,20 +131,21 @@ class Lsmc(Method):
     def with_files_read(self, problem: Problem, folder: Path) -> tuple[Self, list[str]]:
         if self.what_if is None or not isinstance(self.what_if.moves, TableFile):
             return self, []
-        is_group = units_of(problem.model) is not None
+        is_group = bool(problem.valuer.units)
         drivers = group.drivers_of(problem) if is_group else fitting.drivers_of(problem, self._plan_fitting(problem))
         rows, notes = read_rows(self.what_if.moves, folder, drivers)
         return self.model_copy(update={"what_if": self.what_if.model_copy(update={"moves": rows})}), notes
 
-    def sources(self, model: Model) -> list[Source]:
-        return [] if model.given or units_of(model) else super().sources(model)
+    def sources(self, valuer: Valuer) -> list[Source]:
+        """With valuations to fit on, it asks for no more."""
+        return super().sources(valuer) if valuer.can_be_asked and not valuer.held else []
 
     def hand_offs(self, problem: Problem) -> int:
-        return 1 + (self.validation is not None and not problem.model.given)
+        return 1 if self.validation is None or problem.valuer.held else 2
 
-    def smaller(self, model: Model) -> str:
-        ways = [super().smaller(model)] if self.sources(model) else []
-        if not model.has("real_world_scenarios") and (self.forecast or not ways):
+    def smaller(self, problem: Problem) -> str:
+        ways = [super().smaller(problem)] if self.sources(problem.valuer) else []
+        if not problem.model.has("real_world_scenarios") and (self.forecast or not ways):
             ways.append("lower method.forecast")
         return " or ".join(ways) or "give fewer scenarios"
 
@@ -155,7 +155,7 @@ class Lsmc(Method):
         return self.outer
 
     def _plan_fitting(self, problem: Problem) -> Stage:
-        if given := problem.model.given:
+        if given := problem.valuer.held:
             return fitting.plan_given(problem, given)
         even = self.design == "space-filling"
         return fitting.plan_simulated(
@@ -182,7 +182,7 @@ class Lsmc(Method):
                 f'{TERM_LIMIT}. Lower it, or set basis = "adaptive".'
             )
         if stage.scenarios < SCENARIOS_PER_TERM * terms:
-            size_key = "model.fitting" if problem.model.given else "method.outer"
+            size_key = "model.fitting" if problem.valuer.held else "method.outer"
             raise InputError(
                 f"{size_key}: {stage.scenarios:,} scenarios are too few to fit {terms} terms. "
                 f"Raise it to at least {SCENARIOS_PER_TERM * terms:,}"
@@ -192,11 +192,23 @@ class Lsmc(Method):
             if len(pair) != 2 or len(set(pair).intersection(drivers)) != 2:
                 raise InputError(f"method.surfaces: expected two drivers out of {', '.join(drivers)}; found {pair}.")
 
+    def _check_validation(self, valuer: Valuer) -> None:
+        if (asked := self.validation) is None:
+            return
+        if valuer.held:
+            if asked.points or asked.inner or not valuer.held.validation:
+                raise InputError(
+                    "method.validation: an external model is valued elsewhere. Name the valuations in "
+                    "model.validation, and give only the limits here."
+                )
+        elif valuer.limits.gives_only_means and not valuer.limits.is_deterministic and not asked.inner:
+            raise InputError("method.validation.inner: missing. State how many paths the software gives each point.")
+
     def _today_paths(self, problem: Problem, stage: Stage) -> int:
-        return 0 if problem.model.given else today_paths(problem, self.today_paths, stage.inner_paths / 2)
+        return 0 if problem.valuer.held else today_paths(problem, self.today_paths, stage.inner_paths / 2)
 
     def _group_run(self, problem: Problem) -> group.GroupRun | None:
-        if units_of(problem.model) is None:
+        if not problem.valuer.units:
             return None
         usual = type(self).model_validate({}).model_dump(include=set(_FITTING_KEYS))
         if given := [key for key in _FITTING_KEYS if getattr(self, key) != usual[key]]:
@@ -212,20 +224,12 @@ class Lsmc(Method):
         self._check_basis(problem, stage)
         check_policy_loss(problem, "inner")
         check_capital(problem, fitting.drivers_of(problem, stage), forecast, self.what_if)
-        given, limits = problem.model.given, self.validation
-        if given and limits and (limits.points or limits.inner or not given.validation):
-            raise InputError(
-                "method.validation: an external model is valued elsewhere. Name the valuations in "
-                "model.validation, and give only the limits here."
-            )
-        software = None if given else problem.model.software
-        if software and not software.deterministic and limits and not limits.inner:
-            raise InputError("method.validation.inner: missing. State how many paths the software gives each point.")
+        self._check_validation(problem.valuer)
         today = today_stages(problem, self._today_paths(problem, stage))
         return [*self._independent_stages(problem, stage, forecast), *today]
 
     def later_work(self, problem: Problem, planned: list[Stage]) -> LaterWork | None:
-        is_simulated = "inner" in problem.probe.policies and not problem.model.software
+        is_simulated = "inner" in problem.probe.policies and not problem.valuer.limits.gives_only_means
         return validation_work(problem, self.validation) if self.validation and is_simulated else None
 
     def _independent_stages(self, problem: Problem, stage: Stage, forecast: Stage | None) -> list[Stage]:
@@ -259,7 +263,7 @@ class Lsmc(Method):
         asked = Asked(self.basis, forecast, paths, self.validation, self.what_if, self.surfaces)
         found, sample = conclude(problem, engine, fit, asked)
         warnings, advice = list(found.warnings), []
-        if problem.model.given:
+        if problem.valuer.held:
             found = replace(found, inner_paths=None)
             if self.outer not in (None, stage.scenarios):
                 warnings.append(
@@ -267,16 +271,10 @@ class Lsmc(Method):
                 )
         else:
             found = replace(found, inner=self.inner)
-            sizes = {} if problem.model.software else {"outer": stage.scenarios, "inner": self.inner}
-            advice = power_of_two_advice(self.sampler, **sizes)
+            advice = power_of_two_advice(problem, outer=stage.scenarios, inner=self.inner)
         if fit.at_limit:
             advice.append(
                 f"The selection stopped at its limit of {fit.terms} terms: method.max_terms, or a "
                 "tenth of the fitting scenarios. More terms might fit better."
             )
         return Conclusion(replace(found, warnings=warnings, advice=advice), sample)
-
-    def measure(self, problem: Problem) -> Measure:
-        if problem.model.given:
-            raise InputError("model.name: an external model's valuations are given, so there is nothing to repeat.")
-        return super().measure(problem)

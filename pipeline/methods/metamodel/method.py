@@ -45,6 +45,7 @@ from scrflow.tasks.risk.inner_bias import ALL_PATHS
 from scrflow.tasks.risk.tail import LargestLosses, Tail, tail_size
 from scrflow.tasks.stage import MAIN_STREAM, Document, Source, Stage
 from scrflow.tasks.statistic import Everything, StateMoments
+from scrflow.tasks.valuers.valuer import Valuer
 
 _FEWEST_SCENARIOS = 256
 _GB2_VALUE_LIMIT = 2**24  # a likelihood does not merge, so the coordinator holds these
@@ -97,13 +98,14 @@ class Metamodel(Method):
     def check_level(self, level: float) -> None:
         check_scenarios(self.outer, level)
 
-    def sources(self, model: Model) -> list[Source]:
+    def sources(self, valuer: Valuer) -> list[Source]:
+        model = valuer.model
         if not isinstance(model.implementation, Portfolio):
             raise InputError(
                 f"Method metamodel regresses on the type, age, sex and term of each policy, which the model "
                 f'`portfolio` has and {model.name} does not. Set model.name = "portfolio", or use method lsmc.'
             )
-        return super().sources(model)
+        return super().sources(valuer)
 
     def plan(self, problem: Problem) -> list[Stage]:
         chosen, held = _choose(problem.model, problem.seed, self.representatives, self.held_out)
@@ -185,7 +187,7 @@ class Metamodel(Method):
             ),
             convergence=prefix_convergence(sample, tail, level),
             warnings=error_warnings(found, smoothing.fits, has_groups=len(whole.policies) > 1),
-            advice=power_of_two_advice(self.sampler, outer=self.outer, inner=self.inner),
+            advice=power_of_two_advice(problem, outer=self.outer, inner=self.inner),
         )
         findings = risk_findings(problem, today, found.var, found.shortfall, others)
         return Conclusion(group_findings(problem, engine, whole, today, tail).added_to(findings), sample)

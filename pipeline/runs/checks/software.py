@@ -6,7 +6,6 @@ import time
 
 import numpy as np
 
-from scrflow.pipeline.methods.software import described
 from scrflow.pipeline.runs.checks.drivers import try_drivers
 from scrflow.pipeline.runs.checks.values import Finding
 from scrflow.pipeline.runs.preparation import Prepared
@@ -61,12 +60,12 @@ def _today(base: Floats, value0: float | None) -> Finding:
     return Finding("value today", "warning", detail)
 
 
-def _asked(prepared: Prepared, software: Software) -> str:
+def _asked(prepared: Prepared) -> str:
     method = prepared.job._method
     later = method.later_work(prepared.problem, prepared.stages)
     stages = [*prepared.stages, *([later.at_most or later.stage] if later else [])]
-    paths, unit = sum(stage.inner_paths for stage in stages), "valuations" if software.deterministic else "paths"
-    return f"Validation apart, the software will be asked for {'at most ' * bool(later)}{paths:,} {unit}."
+    work = f"{sum(stage.inner_paths for stage in stages):,} {prepared.problem.valuer.limits.unit}"
+    return f"Validation apart, the software will be asked for {'at most ' if later else ''}{work}."
 
 
 def _ask(prepared: Prepared, software: Software, rows: Rows) -> Floats | str:
@@ -77,14 +76,12 @@ def _ask(prepared: Prepared, software: Software, rows: Rows) -> Floats | str:
         return Program(software, Site.of(prepared.job), request, ledger).answer(retries=0) or ledger.values(request)
 
 
-def try_software(prepared: Prepared) -> tuple[list[str], list[Finding]]:
+def try_software(prepared: Prepared, software: Software) -> tuple[list[str], list[Finding]]:
     """Lines for the echo, and what the trial found."""
-    software, folder = prepared.problem.model.software, prepared.job._folder
-    assert software is not None
-    lines = [*described(prepared.problem.model), _asked(prepared, software)]
+    lines = [*prepared.problem.valuer.echo(), _asked(prepared)]
     if software.command is None:
         return lines, [Finding("request", "skipped", f"a person answers the requests, in {software.exchange}")]
-    require_program(software, folder)
+    require_program(software, prepared.job._folder)
     rows, started = _rows(prepared, software), time.monotonic()
     if isinstance(values := _ask(prepared, software, rows), str):
         return lines, [Finding("request", "failed", values)]

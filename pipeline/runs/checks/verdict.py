@@ -124,13 +124,13 @@ def check(job: Job, free_bytes: int | None = None) -> Verdict:
     with echo.readings() as readings:
         prepared = prepare(job)
     trial_seconds = working_clock() - started
-    require_room([(stage, 0) for stage in prepared.stages], None, "", job._method.smaller(prepared.problem.model))
+    require_room([(stage, 0) for stage in prepared.stages], None, "", job._method.smaller(prepared.problem))
     inputs, warnings = _inputs(prepared, readings)
     with as_bad_input(), computing():
         idle = driver_warnings(prepared.problem)
         warnings += horizon_warnings(prepared) + (idle or [])
-    if prepared.problem.model.software and prepared.sources:
-        lines, findings = try_software(prepared)
+    if prepared.software:
+        lines, findings = try_software(prepared, prepared.software)
         return Verdict(inputs + lines, warnings, findings, None)
     try:
         with computing():

@@ -2,12 +2,14 @@
 
 import secrets
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
-from scrflow.pipeline.methods.software import IGNORES_SEED, Terms, passed_row_limit
+from scrflow.pipeline.methods.findings import BEYOND_RANGES, SCENARIO_FILE, Findings
+from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.runtime.dispatch import Dispatcher
 from scrflow.pipeline.runtime.operations import WorkerContext
 from scrflow.pipeline.runtime.outside import command
@@ -29,6 +31,12 @@ from scrflow.tasks.stage import Block, BlockValues, Stage
 
 _RUN = "name of the run in requests"
 _LETTERS, _NAME_LENGTH = "bcdfghjkmnpqrstvwxz", 6  # no spreadsheet takes these for a number or a date
+_IGNORES_SEED = (
+    "Rows of one scenario came back equal, so the software ignores `seed`. If it uses one file of risk-neutral "
+    "scenarios for every row, that file's sampling error is in the SCR and not in the interval, and it is large when "
+    "only the first `paths` of the file are used. Make it use the seed. Or have it value every row in full, and set "
+    "model.deterministic = true."
+)
 
 
 def run_letters() -> str:
@@ -47,16 +55,20 @@ class Services(Protocol):
 
 
 class Desk:
-    def __init__(self, context: WorkerContext, terms: Terms, site: Site, runner: Services, progress: Progress) -> None:
-        store, self._software, model = context.store, terms.software, context.model
-        self._store, self._terms, self._runner, self._progress = store, terms, runner, progress
+    def __init__(
+        self, context: WorkerContext, problem: Problem, site: Site, runner: Services, progress: Progress
+    ) -> None:
+        store, valuer = context.store, problem.valuer
+        assert valuer.software is not None
+        self._problem, self._software, self._limits = problem, valuer.software, valuer.limits
+        self._store, self._runner, self._progress = store, runner, progress
         self._site, self.ledger = site, Ledger(store.files)
         folder = self._software.exchange
         self._exchange = Exchange(site.folder / Path(folder).expanduser(), self.ledger) if folder else None
         self.answers, self._learnt = Answers(), 0
         self._waiting = Waiting(context.model, store.manifest.job["seed"], self.answers, self._write)
         self._take_stock()
-        self._review = Review(self.ledger, self._software, model.value0(), model.given.fitting if model.given else None)
+        self._review = Review(self.ledger, self._software, problem.value0, valuer.held.fitting if valuer.held else None)
 
     def _write(self, stage: Stage, block: Block, computed: BlockValues) -> None:
         self._store.blocks(stage).write(block, computed)
@@ -125,7 +137,7 @@ class Desk:
 
     def _require_rows(self, rows: Rows) -> None:
         needed = len(self.answers) + len(rows)
-        if limit := passed_row_limit(self._software, needed):
+        if limit := self._limits.passed_by(needed):
             raise InputError(f"The run needs {needed:,} rows of the software, and {limit}. Ask for fewer.")
 
     def _put(self, requests: list[Request]) -> None:
@@ -137,7 +149,7 @@ class Desk:
 
     def _new_requests(self, parts: list[Rows], *, is_shared: bool) -> list[Request]:
         run, hand_off = self._runner.decide(_RUN, run_letters), self.ledger.last_hand_off + 1
-        if self._exchange and hand_off > self._terms.exchanges:
+        if self._limits.hand_offs and hand_off > self._limits.hand_offs:
             raise InputError(
                 f"method.exchanges: this store has had {hand_off - 1} hand-off(s), and the job needs another. "
                 f"Raise the key to at least {hand_off}."
@@ -167,12 +179,12 @@ class Desk:
         site = self._site.cleared(self._software, self.ledger)
         if self._exchange and (request := self._open_request(rows)):
             self._store.manifest.result = None
-            purpose = f"This is hand-off {request.hand_off} of at most {self._terms.exchanges}."
+            purpose = f"This is hand-off {request.hand_off} of at most {self._limits.hand_offs}."
             raise self._handed_over(self._exchange, request, purpose)
         if len(rows := self._unanswered(rows)):
             slots = command.at_once(self._software, self._runner.workers().executor.slots)
             requests = self._new_requests(
-                command.shared_out(rows.mixed(), slots, self._terms.block_paths), is_shared=True
+                command.shared_out(rows.mixed(), slots, self._problem.block_paths), is_shared=True
             )
             count, paths = sum(len(own.rows) for own in requests), sum(own.rows.paths.sum() for own in requests)
             work = f"{count:,} rows" if self._software.deterministic else f"{count:,} rows with {paths:,} paths"
@@ -208,16 +220,15 @@ class Desk:
         awaited, why = exchange.hand_over(request)
         self._store.manifest.decisions[WAITING] = awaited
         self._runner.save()
-        notes = [f"Warning: {IGNORES_SEED}"] if self.answers.ignores_seed else []
+        notes = [f"Warning: {_IGNORES_SEED}"] if self.answers.ignores_seed else []
         return AwaitingAnswers("\n".join([*notes, why or purpose, instructions(awaited)]))
 
-    @property
-    def checking_paths(self) -> int:
+    def _checking_paths(self) -> int:
         """Of the answered rows that only check others."""
         requests = self.ledger.requests.values()
         return sum(int((r.rows.paths * ~self.ledger.lacking(r))[r.own :].sum()) for r in requests if r.checks)
 
-    def warnings(self) -> list[str]:
+    def _warnings(self) -> list[str]:
         causes = {"user": "were corrected by hand", "check": "proved wrong when asked for again, and were replaced"}
         ledger, warnings = self.ledger, []
         for by, cause in causes.items():
@@ -227,3 +238,27 @@ class Desk:
             if ids := [request.id_of(row) for request, row in rows]:
                 warnings.append(f"The answers of {len(ids):,} row(s) {cause}: {listed(ids, 8)}. The report has both.")
         return warnings + self._site.warnings(self._software, ledger)
+
+    def with_caveats(self, findings: Findings) -> Findings:
+        """With the paths that the checks took, and with what the answers leave in doubt."""
+        omits, warnings, advice = list(findings.interval_omits), findings.warnings + self._warnings(), findings.advice
+        ignores_seed, is_deterministic = self.answers.ignores_seed, self._limits.is_deterministic
+        if self._problem.valuer.range_warnings(self._problem.level):
+            omits.append(BEYOND_RANGES)
+        if ignores_seed:
+            omits.append(SCENARIO_FILE)
+            warnings.append(_IGNORES_SEED)
+        elif ignores_seed is None and not is_deterministic and findings.inner_paths:
+            advice = [
+                *advice,
+                "No scenario was asked for in two rows, so nothing shows whether the software uses `seed`. If it has "
+                "one scenario file for every row, that file's sampling error is not in the interval.",
+            ]
+        return replace(
+            findings,
+            interval_omits=omits,
+            warnings=warnings,
+            advice=advice,
+            inner=None if is_deterministic else findings.inner,
+            inner_paths=findings.inner_paths and findings.inner_paths + self._checking_paths(),
+        )

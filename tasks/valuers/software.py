@@ -1,0 +1,125 @@
+"""Cash-flow software that values scenarios on request. Each batch of a scenario is a row of a request."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from scrflow.tasks.contract.model import Model
+from scrflow.tasks.contract.software import Software
+from scrflow.tasks.drivers.of_model import driver_space, given_scenarios
+from scrflow.tasks.errors import InputError
+from scrflow.tasks.outside.stages import SPLIT_SCENARIOS, can_split, is_requested
+from scrflow.tasks.stage import PATH_WEIGHT, Stage
+from scrflow.tasks.valuers.held import FileValuer
+from scrflow.tasks.valuers.valuer import Limits, Valuer
+
+_USUAL_HAND_OFFS = 3
+_BLOCK_SCENARIOS = 2**13  # answers are kept by request, so a block need not be small
+_NOTABLE_SHARE = 0.05  # of the tail's chance: less than this moves the quantile by a twentieth of the tail's scale
+_SCORES = np.linspace(-8, 8, 3201)
+
+
+def _batch_paths(stage: Stage, fewest: int) -> int:
+    """As planned, or the next larger size with which even the last batch has the `fewest` paths."""
+    sizes = (max(math.ceil(stage.paths / batches), stage.batch_paths) for batches in range(stage.batches, 1, -1))
+    return next((size for size in sizes if (stage.paths % size or size) >= fewest), stage.paths)
+
+
+class ProgramValuer(Valuer):
+    """Software that workers start. It may also hold fitting files."""
+
+    title = "an external model"
+    fewer_drivers = 'Keep fewer in model.risk_drivers, or use method "nested"'
+    software: Software
+    loss_is_fall_in_value = True
+
+    def __init__(self, model: Model, software: Software) -> None:
+        super().__init__(model)
+        self.software = software
+        self.limits = Limits(
+            rows=software.max_rows,
+            least_paths=software.min_paths,
+            is_deterministic=software.deterministic,
+            gives_only_means=True,
+        )
+        if self.held:
+            self.fewer_drivers = FileValuer.fewer_drivers
+
+    def shaped(self, stage: Stage, batches: int | None) -> Stage | None:
+        """Deterministic software fills all the batches with its one value."""
+        if not is_requested(stage):
+            return None
+        if self.limits.is_deterministic:
+            stage = replace(stage, paths=batches or 1, batch_paths=1)
+            stage = replace(stage, design=stage.design | {"paths": stage.scenarios}) if stage.paths > 1 else stage
+        elif stage.paths < self.limits.least_paths:
+            raise InputError(
+                f"model.min_paths is {self.limits.least_paths:,}, and the job gives a scenario {stage.paths:,} paths. "
+                f"Raise method.{'validation.inner' if stage.kind == 'validation' else 'inner'}."
+            )
+        else:
+            stage = replace(stage, batch_paths=_batch_paths(stage, self.limits.least_paths))
+        return replace(
+            stage,
+            state={name: dtype for name, dtype in stage.state.items() if name != PATH_WEIGHT},
+            block_scenarios=min(stage.scenarios, _BLOCK_SCENARIOS),
+            block_batches=stage.batches,
+            effort=None,
+        )
+
+    def rows_of(self, stage: Stage) -> int:
+        """Those of a survey's candidates apart."""
+        if not is_requested(stage):
+            return 0
+        if self.limits.is_deterministic:
+            return stage.scenarios
+        halved = min(stage.scenarios, SPLIT_SCENARIOS) if can_split(stage, self.software) else 0
+        return stage.scenarios * stage.batches + halved
+
+    def require_repeatable(self) -> None:
+        raise InputError("model.name: a study keeps no answers, and so does not use outside software.")
+
+    def _chances_outside(self) -> dict[str, float]:
+        """The real-world chance that each driver leaves its range."""
+        if (columns := given_scenarios(self.model)) is not None:
+            ends = self.software.ranges.items()
+            return {name: float(np.mean((columns[name] < low) | (columns[name] > high))) for name, (low, high) in ends}
+        space = driver_space(self.model)
+        assert space is not None
+        chances = {}
+        for driver in (driver for driver in space.drivers if driver.range and driver.distribution != "fixed"):
+            assert driver.range is not None
+            values, (low, high) = driver.at_score((_SCORES[1:] + _SCORES[:-1]) / 2), driver.range
+            chances[driver.name] = float(np.diff(ndtr(_SCORES)) @ ((values < low) | (values > high)))
+        return chances
+
+    def echo(self) -> list[str]:
+        chance = min(math.fsum(self._chances_outside().values()), 1.0)
+        return [
+            "A driver that leaves its range is requested at the end of the range. The chance that any does is at most "
+            f"{100 * chance:.2g}%."
+        ]
+
+    def range_warnings(self, level: float) -> list[str]:
+        chances, tail = self._chances_outside(), min(level, 1 - level)
+        if (whole := math.fsum(chances.values())) <= _NOTABLE_SHARE * tail:
+            return []
+        most = max(chances, key=chances.__getitem__)
+        return [
+            f"The drivers lie outside their ranges with a chance of up to {100 * whole:.2g}%, beside {100 * tail:.3g}% "
+            f"for the tail; {most} alone has {100 * chances[most]:.2g}%. Such a scenario is valued at the end of the "
+            "range. If losses go on rising beyond it, the SCR and the shortfall can be too low, and the intervals do "
+            "not cover that. Widen `range` as far as the software allows."
+        ]
+
+
+class PersonValuer(ProgramValuer):
+    """The same software, when a person takes each request to it and brings back the answers."""
+
+    runs_unattended = False
+
+    def __init__(self, model: Model, software: Software, hand_offs: int | None) -> None:
+        super().__init__(model, software)
+        self.limits = replace(self.limits, hand_offs=hand_offs or _USUAL_HAND_OFFS)
