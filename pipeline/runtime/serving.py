@@ -72,7 +72,7 @@ def _open_context(ticket: Ticket) -> WorkerContext:
     note_new_libraries()
     if parts:
         hint = (
-            ". If it lacks a file that the model looks for, list that under files.ship" if model.host.is_users else ""
+            ". If it lacks a file that the model looks for, list it under files.ship" if model.host.is_users else ""
         )
         raise InputError(f"gets other results from the model than the coordinator does, in {', '.join(parts)}{hint}")
     return WorkerContext(store, model, versions(recipe))
