@@ -11,7 +11,7 @@ from pathlib import Path
 import numba
 import numpy as np
 
-from scrflow.tasks.actuarial.cir import Cir
+from scrflow.tasks.actuarial.rates import Cir
 from scrflow.tasks.models.participating.liabilities import schedule
 
 

@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
 
+OLD_AGE = 100
+"""A table that runs so far is a whole one, however many reach its end. One that stops earlier may be an extract."""
+
 _MAKEHAM = {"male": (2.38e-4, 7.81e-6, 0.1103), "female": (1.37e-4, 3.23e-6, 0.1160)}
 """(a, b, c) in force = a + b exp(c age), fitted to Italy in 2016."""
 _MAKEHAM_LAST_AGE = 120
@@ -84,6 +87,25 @@ class LifeTable:
                 "Use a table that covers it."
             )
         return np.asarray(ages - self.first_age)
+
+
+class LifeTableExtract(LifeTable):
+    """Some ages out of a table. It does not close after its last age, and refuses later ones."""
+
+    def _require(self, age: ArrayLike) -> None:
+        if (oldest := float(np.max(age))) > self.last_age + 1 + 1e-9:
+            raise InputError(
+                f"Life table {self.name} stops at age {self.last_age}, but survival to {oldest:g} is needed. "
+                "Use a table that covers it."
+            )
+
+    def survival(self, age: ArrayLike, years: ArrayLike) -> Floats:
+        self._require(np.add(age, years))
+        return super().survival(age, years)
+
+    def force(self, age: ArrayLike) -> Floats:
+        self._require(np.floor(age) + 1)
+        return super().force(age)
 
 
 def makeham_table(sex: Literal["male", "female"]) -> LifeTable:

@@ -1,68 +1,16 @@
-"""A lognormal fund under a Vasicek short rate, for the models that share them.
+"""A lognormal fund under a Vasicek short rate, and options on it."""
 
-    dr = (pull - speed r) dt + rate_volatility dW_r        corr(W_F, W_r) = correlation
-
-`pull` is speed times the long rate. Written so, zero speed is an ordinary case.
-"""
-
-import math
+import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
+from scrflow.tasks.actuarial.rates import Vasicek
 from scrflow.tasks.arrays import Floats
-
-
-def _phi(order: int, x: float) -> float:
-    """The sum over n of (-x)^n / (n + order)!, whose closed form cancels near zero."""
-    if abs(x) < 1:
-        return math.fsum((-x) ** n / math.factorial(n + order) for n in range(22))
-    return (1 / math.factorial(order - 1) - _phi(order - 1, x)) / x if order else math.exp(-x)
-
-
-@dataclass(frozen=True)
-class Vasicek:
-    """The short rate under one measure."""
-
-    speed: float
-    pull: float
-    volatility: float
-
-    def risk_neutral(self, risk_price: float) -> "Vasicek":
-        return Vasicek(self.speed, self.pull - risk_price * self.volatility, self.volatility)
-
-    def duration(self, years: float) -> float:
-        """b = (1 - exp(-speed t)) / speed: how the integral of r responds to r today."""
-        return years * _phi(1, self.speed * years)
-
-    def rate_mean(self, years: float) -> tuple[float, float]:
-        """Intercept and slope, in r today, of the mean of r after `years`."""
-        return self.pull * self.duration(years), math.exp(-self.speed * years)
-
-    def integral_mean(self, years: float) -> tuple[float, float]:
-        """Intercept and slope, in r today, of the mean of the integral of r."""
-        return self.pull * years**2 * _phi(2, self.speed * years), self.duration(years)
-
-    def covariance(self, years: float, fund_volatility: float = 0.0, correlation: float = 0.0) -> Floats:
-        """Of (r, fund_volatility W_F, the integral of r) after `years`, given r today."""
-        x, b = self.speed * years, self.duration(years)
-        own, cross = self.volatility**2, correlation * fund_volatility * self.volatility
-        rate = own * years * _phi(1, 2 * x)
-        integral = own * years**3 * (4 * _phi(3, 2 * x) - 2 * _phi(3, x))
-        fund_integral = cross * years**2 * _phi(2, x)
-        return np.array(
-            [
-                [rate, cross * b, own * b * b / 2],
-                [cross * b, fund_volatility**2 * years, fund_integral],
-                [own * b * b / 2, fund_integral, integral],
-            ]
-        )
-
-    def log_bond(self, rate: Floats | float, years: float) -> Floats:
-        """The log price of a zero-coupon bond, if this is the risk-neutral measure."""
-        intercept, slope = self.integral_mean(years)
-        return np.asarray(self.covariance(years)[2, 2] / 2 - intercept - slope * rate)
+from scrflow.tasks.sampling.loadings import loadings
 
 
 def lognormal_put(log_asset: Floats, log_strike: Floats, deviation: float) -> Floats:
@@ -73,3 +21,73 @@ def lognormal_put(log_asset: Floats, log_strike: Floats, deviation: float) -> Fl
     d = (log_asset - log_strike) / deviation + deviation / 2
     price: Floats = strike * ndtr(deviation - d) - asset * ndtr(-d)
     return price
+
+
+def black_put(asset: ArrayLike, strike: ArrayLike, deviation: float) -> Floats:
+    """Black's formula, from the present values of both and the standard deviation of their ratio's log at expiry."""
+    if not deviation >= 0:
+        raise ValueError(f"black_put: expected a deviation of 0 or more, found {deviation:g}.")
+    with np.errstate(divide="ignore"):
+        return lognormal_put(np.log(np.asarray(asset, float)), np.log(np.asarray(strike, float)), deviation)
+
+
+class MarketStep(NamedTuple):
+    rate: Floats
+    """The short rate at the step's end."""
+    discount: Floats
+    """exp(-the integral of the short rate over the step)"""
+    growth: Floats
+    """The fund at the step's end, over the fund at its start."""
+
+
+@dataclass(frozen=True)
+class Market:
+    """A fund under a Vasicek short rate r, under one measure.
+
+        dF / F = (r + fund_premium) dt + fund_volatility dW_F        corr(W_F, W_r) = correlation
+
+    It is risk-neutral if `rates` is and `fund_premium` is 0.
+    """
+
+    rates: Vasicek
+    fund_volatility: float
+    correlation: float = 0.0
+    fund_premium: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.rates, Vasicek):
+            raise TypeError(f"Market: expected a Vasicek as `rates`, found {type(self.rates).__name__}.")
+        if not -1 <= self.correlation <= 1:
+            raise ValueError(f"Market: expected a correlation from -1 to 1, found {self.correlation:g}.")
+        for name, found in (("fund_volatility", self.fund_volatility), ("rates.volatility", self.rates.volatility)):
+            if not 0 <= found <= 2:
+                raise ValueError(f"Market: expected a {name} from 0 to 2, found {found:g}. For 20%, write 0.2.")
+
+    def step(self, rate: ArrayLike, years: float, z: Floats) -> MarketStep:
+        """Exact for a step of any length. z (3, ...) holds independent normals, and `rate` broadcasts with z[0]."""
+        if len(z) != 3:
+            raise ValueError(f"Market.step takes 3 rows of normals, as in z[3 * step : 3 * step + 3]; found {len(z)}.")
+        if not years > 0:
+            raise ValueError(f"Market.step: expected a positive number of years, found {years:g}.")
+        factor, (rate_mean, rate_slope), (integral_mean, integral_slope) = _step_law(self, float(years))
+        start = np.asarray(rate, float)
+        end = (rate_mean + rate_slope * start) + factor[1, 0] * z[0] + factor[1, 1] * z[1]
+        integral = (integral_mean + integral_slope * start) + factor[2, 0] * z[0] + factor[2, 1] * z[1]
+        integral += factor[2, 2] * z[2]
+        drift = (self.fund_premium - self.fund_volatility**2 / 2) * years
+        return MarketStep(end, np.exp(-integral), np.exp(integral + (drift + factor[0, 0] * z[0])))
+
+    def put(self, fund: ArrayLike, strike: ArrayLike, rate: ArrayLike, years: float) -> Floats:
+        """The price of max(strike - fund, 0) paid after `years`, given the fund and the short rate now."""
+        if self.fund_premium:
+            raise ValueError("Market.put gives a price, so it needs the risk-neutral market, whose fund_premium is 0.")
+        deviation = self.rates.fund_deviation(years, self.fund_volatility, self.correlation)
+        return black_put(fund, np.exp(self.rates.log_bond(rate, years)) * np.asarray(strike, float), deviation)
+
+
+@functools.lru_cache(maxsize=4096)
+def _step_law(market: Market, years: float) -> tuple[Floats, tuple[float, float], tuple[float, float]]:
+    """The loadings are of (fund, rate, integral). The fund leads, as Sobol points are best in their first rows."""
+    covariance = market.rates.covariance(years, market.fund_volatility, market.correlation)
+    order = np.ix_([1, 0, 2], [1, 0, 2])
+    return loadings(covariance[order]), market.rates.rate_mean(years), market.rates.integral_mean(years)

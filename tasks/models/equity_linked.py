@@ -207,6 +207,6 @@ class EquityLinked(InVasicekMarket, Maturing):
 
     def _price(self, log_fund: Floats, rate: Floats | float, years: float) -> Floats:
         """The fund, plus a put on it struck at the guarantee."""
-        deviation = math.sqrt(max(self._covariance(years)[1:, 1:].sum(), 0.0))
+        deviation = self._risk_neutral.fund_deviation(years, self.volatility, self.correlation)
         log_guarantee = self._log_guarantee + self._risk_neutral.log_bond(rate, years)
         return np.exp(log_fund) + lognormal_put(log_fund, log_guarantee, deviation)

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from scrflow.tasks.actuarial.market import Vasicek
+from scrflow.tasks.actuarial.rates import RateModel, Vasicek
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.keys import Keys
@@ -15,8 +15,8 @@ from scrflow.tasks.models.reach import Simulated
 _LARGEST_LOG_PRICE = 230.0  # 1e100, whose third moment still fits a double
 
 
-def require_finite_bond(rates: Vasicek, rate: float, years: float) -> None:
-    if (log_price := float(rates.log_bond(rate, years))) > _LARGEST_LOG_PRICE:
+def require_finite_bond(rates: RateModel, rate: float, years: float) -> None:
+    if (log_price := float(rates.log_bond(rate, years, time=0.0))) > _LARGEST_LOG_PRICE:
         raise InputError(
             f"With these rates a bond that pays 1 after {years:g} years costs exp({log_price:.0f}), which is too large "
             "to compute with. Lower model.rate_volatility, or raise model.mean_reversion or model.long_rate."
@@ -24,6 +24,8 @@ def require_finite_bond(rates: Vasicek, rate: float, years: float) -> None:
 
 
 class Parameters(Keys, Simulated):
+    """A built-in model: its fields are the keys of `[model]`, and its methods meet the model contract."""
+
     horizon: float = Field(default=1.0, gt=0, exclude=True)
     """Years to the date of the loss. A job sets it as `risk.horizon`."""
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from scrflow.tasks.actuarial.hull_white import HullWhite
+from scrflow.tasks.actuarial.rates import HullWhite
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.drivers.copula import correlation_matrix
 from scrflow.tasks.drivers.driver import FAR_SCORE

@@ -1,4 +1,6 @@
-"""Hull-White rates and lognormal funds in equal steps. A fund's log return in a step is
+"""Hull-White rates and lognormal funds in equal steps, and the table that they fill.
+
+A fund's log return in a step is
 
     y + (premium - v^2 / 2) length + v sqrt(length) z
 
@@ -12,10 +14,45 @@ from functools import cached_property
 
 import numpy as np
 
-from scrflow.tasks.actuarial.hull_white import HullWhite, RateSteps, bond_line
-from scrflow.tasks.actuarial.scenarios.table import accumulated, shift_of
+from scrflow.tasks.actuarial.rates import HullWhite, HullWhiteSteps, RateModel
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.sampling.loadings import loadings
+
+
+@dataclass(frozen=True, eq=False)
+class ScenarioTable:
+    """Row t is the step from times[t] to times[t + 1]. The other axes are the paths'."""
+
+    times: Floats
+    """(steps + 1,), in years from today."""
+    rates: Floats
+    """(steps, ...): what cash earns in each step, a year, continuously compounded."""
+    discount_factors: Floats
+    """(steps + 1, ...): from each time to today. Row 0 is 1."""
+    returns: Mapping[str, Floats]
+    """{fund: (steps, ...)}: the total return in each step, 0.01 for 1%."""
+    _model: RateModel
+
+    def log_bond(self, years: float) -> Floats:
+        """(steps, ...): the log price, at the start of each step, of 1 paid `years` later."""
+        prices = np.empty(self.rates.shape)
+        for step, (start, end) in enumerate(zip(self.times[:-1], self.times[1:], strict=True)):
+            shift = _state_of(self._model, self.rates[step] * (end - start), end - start, start)
+            prices[step] = self._model.log_bond(shift, years, time=start)
+        return prices
+
+
+def _state_of(rates: RateModel, log_growth: Floats, years: float, time: float) -> Floats:
+    """The model's state at `time`, given the log of what cash grows by in the `years` after it."""
+    intercept, slope = rates.bond(years, time=time)
+    return (log_growth + intercept) / slope
+
+
+def accumulated(steps: Floats) -> Floats:
+    """(steps + 1, ...): the sums of the first 0, 1, 2, ... rows."""
+    sums = np.zeros((len(steps) + 1, *steps.shape[1:]))
+    np.cumsum(steps, axis=0, out=sums[1:])
+    return sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +65,8 @@ class Growth:
 
 @dataclass(frozen=True, eq=False)
 class Economy:
+    """The market of a `ScenarioGenerator` on its grid of times. `volatilities` are the funds', by name."""
+
     rates: HullWhite
     volatilities: Mapping[str, float]
     correlation: Floats
@@ -75,7 +114,7 @@ class Economy:
         growth = self.simulate(0, np.zeros(1), z)
         times, durations = self.times[: len(growth.cash)], self._curve_lines(0)[1]
         rate_drift = rate_risk_price * self.rates.volatility * durations[: len(times), None]
-        shifts = np.array([shift_of(self.rates, y, self.length, t) for y, t in zip(growth.cash, times, strict=True)])
+        shifts = np.array([_state_of(self.rates, y, self.length, t) for y, t in zip(growth.cash, times, strict=True)])
         indices = {}
         for name, logs in growth.funds.items():
             drift = premiums.get(name, 0.0) * self.length + rate_drift[:-1] * durations[1]
@@ -95,8 +134,8 @@ class Economy:
         return loadings(self.correlation)
 
     @cached_property
-    def _steps(self) -> RateSteps:
-        return RateSteps(self.rates.speed, self.length)
+    def _steps(self) -> HullWhiteSteps:
+        return HullWhiteSteps(self.rates.speed, self.length)
 
     @cached_property
     def _lines(self) -> dict[int, Floats]:
@@ -106,5 +145,5 @@ class Economy:
         """Kept, since they would take longer than a small call's paths."""
         if first not in self._lines:
             start = self.times[first]
-            self._lines[first] = np.array([bond_line(self.rates, end - start, start) for end in self.times[first:]]).T
+            self._lines[first] = np.array([self.rates.bond(end - start, time=start) for end in self.times[first:]]).T
         return self._lines[first]

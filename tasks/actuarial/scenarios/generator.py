@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from scrflow.tasks.actuarial.hull_white import HullWhite
+from scrflow.tasks.actuarial.rates import HullWhite
 from scrflow.tasks.actuarial.scenarios.arguments import (
     RATE_SHIFT,
     check_driver_space,
@@ -13,9 +13,8 @@ from scrflow.tasks.actuarial.scenarios.arguments import (
     factor_correlation,
     steps_in,
 )
-from scrflow.tasks.actuarial.scenarios.economy import Economy, Growth
+from scrflow.tasks.actuarial.scenarios.economy import Economy, Growth, ScenarioTable, accumulated
 from scrflow.tasks.actuarial.scenarios.martingale import FEWEST_PATHS, MartingaleTest, martingale_test
-from scrflow.tasks.actuarial.scenarios.table import ScenarioTable, accumulated
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.drivers.space import DriverSpace
 

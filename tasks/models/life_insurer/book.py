@@ -53,7 +53,7 @@ class Book(NamedTuple):
     unit_fee: float
 
 
-class Schedule(NamedTuple):
+class Decrements(NamedTuple):
     """Each is (year,), on the life table as it stands."""
 
     insured_qx: Floats
@@ -65,9 +65,9 @@ class Schedule(NamedTuple):
 
 
 @inline
-def _set_rates(w: Floats, count: int, book: Book, schedule: Schedule, year: int) -> None:
+def _set_rates(w: Floats, count: int, book: Book, decrements: Decrements, year: int) -> None:
     """The bonus, and the shares of the endowments that stay, and that surrender charges keep."""
-    qx, maturing = schedule.insured_qx[year], schedule.maturing[year]
+    qx, maturing = decrements.insured_qx[year], decrements.maturing[year]
     for j in whole_lanes(count):
         # A book that has nearly run off must not be credited a reserve that was built for a larger one.
         base = max(max(w[_ENDOWMENTS, j] + w[_ANNUITIES, j], w[_BONUS_RESERVE, j]), 1e-300)
@@ -80,9 +80,10 @@ def _set_rates(w: Floats, count: int, book: Book, schedule: Schedule, year: int)
 
 
 @inline
-def _run_policies(w: Floats, count: int, book: Book, schedule: Schedule, year: int, last: float) -> None:
+def _run_policies(w: Floats, count: int, book: Book, decrements: Decrements, year: int, last: float) -> None:
     """Move the assets and the reserves to the year's end, and find its net outgo and its surplus."""
-    qx, annuitant_qx, annuity_paid = schedule.insured_qx[year], schedule.annuitant_qx[year], schedule.annuity_paid[year]
+    qx, annuitant_qx = decrements.insured_qx[year], decrements.annuitant_qx[year]
+    annuity_paid = decrements.annuity_paid[year]
     per_survivor, realisation = 1 / (1 - annuitant_qx), max(book.realisation, last)
     for j in whole_lanes(count):
         cash, in_force, staying = w[CASH, j], w[_IN_FORCE, j], w[_STAYING, j]
@@ -131,16 +132,16 @@ def _share_surplus(w: Floats, count: int, book: Book, last: float) -> None:
 
 
 @kernel
-def project(book: Book, schedule: Schedule, market: Years, given: Floats, z: Floats, out: Floats) -> None:
+def project(book: Book, decrements: Decrements, market: Years, given: Floats, z: Floats, out: Floats) -> None:
     """Fill `out` (2, path) with the present values of profits, and of benefits and expenses less premiums.
 
     The paths of z (year * FACTORS, path) go scenario by scenario. The rows of `given` (10, scenario) are the growth of
     cash and of the portfolio in the year before the market's first, or 1; the market's start; and the factors on
     lapse rates, the insured's mortality and the annuitants' mortality. Values are at the start of the market's
-    years, which are the schedule's or all but its first.
+    years, which are those of the decrements, or all but their first.
     """
     w, scenarios = aligned_zeros(_ROWS * _STRIP).reshape(_ROWS, _STRIP), np.zeros(_STRIP, np.uint64)
-    years, paths = len(schedule.maturing), out.shape[1]
+    years, paths = len(decrements.maturing), out.shape[1]
     past, each = years - len(market.forwards), paths // max(given.shape[1], 1)
     general = book.endowments + book.annuities + book.term_reserve + book.bonus_reserve + book.shareholders_equity
     for first in range(0, paths, _STRIP):
@@ -162,8 +163,8 @@ def project(book: Book, schedule: Schedule, market: Years, given: Floats, z: Flo
             if year >= past:
                 grow(market, year - past, z, first, count, w)
             last = 1.0 if year == years - 1 else 0.0
-            _set_rates(w, count, book, schedule, year)
-            _run_policies(w, count, book, schedule, year, last)
+            _set_rates(w, count, book, decrements, year)
+            _run_policies(w, count, book, decrements, year, last)
             _share_surplus(w, count, book, last)
         for j in lanes(count):
             out[0, first + j], out[1, first + j] = w[_PROFITS, j], w[_OUTGO, j]

@@ -1,6 +1,6 @@
 """A market in annual steps: Hull-White rates fitted exactly to a curve, and a portfolio of four assets.
 
-The measure is risk-neutral. The kernel takes the steps of `models.hull_white`, whose symbols these are, in one loop
+The measure is risk-neutral. The kernel takes the steps of `HullWhiteSteps`, whose symbols these are, in one loop
 with the assets. Each asset earns exp(y_t + v z - v^2 / 2); for a bond with n years to run, v = -s b_(n-1).
 """
 
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scrflow.tasks.actuarial.hull_white import RateSteps
+from scrflow.tasks.actuarial.rates import HullWhiteSteps
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.compiled.elementary import quick_exp
 from scrflow.tasks.compiled.jit import inline
@@ -21,7 +21,7 @@ from scrflow.tasks.compiled.strips import prefetch
 FACTORS = 3
 """The rate, equity and property."""
 
-# The rows of a strip's scratch: `grow` fills the first four, and `Market.start` gives the rest.
+# The rows of a strip's scratch: `grow` fills the first four, and `Investments.start` gives the rest.
 _BONDS, _PROPERTY, CASH, GAIN, _SHORT, _LEVEL, _RATE_VOLATILITY, _EQUITY_VOLATILITY, _EQUITY, MARKET_ROWS = range(10)
 
 
@@ -68,8 +68,10 @@ def grow(years: Years, year: int, z: Floats, first: int, count: int, w: Floats) 
 
 
 @dataclass(frozen=True, eq=False)
-class Market:
-    rates: RateSteps
+class Investments:
+    """The insurer's bonds, equity, property and cash. The share of equity is a driver, and bonds take the rest."""
+
+    rates: HullWhiteSteps
     bond_term: int
     """The bonds are zero-coupon, bought with this many years to run and sold a year later."""
     property_volatility: float

@@ -13,18 +13,17 @@ import numpy as np
 from pydantic import Field, InstanceOf, model_validator
 
 from scrflow.tasks.actuarial.curve import Curve, default_curve
-from scrflow.tasks.actuarial.hull_white import RateSteps
 from scrflow.tasks.actuarial.life_table import LifeTable, makeham_table
-from scrflow.tasks.actuarial.market import Vasicek
+from scrflow.tasks.actuarial.rates import HullWhiteSteps, Vasicek
 from scrflow.tasks.arrays import Floats, State, contiguous, count_of
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.drivers.copula import CopulaTable, correlation_matrix
 from scrflow.tasks.drivers.driver import DriverTable
 from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.models.life_insurer.book import Book, Schedule, project
+from scrflow.tasks.models.life_insurer.book import Book, Decrements, project
 from scrflow.tasks.models.life_insurer.drivers import driver_space
-from scrflow.tasks.models.life_insurer.market import FACTORS, Market, Years
+from scrflow.tasks.models.life_insurer.market import FACTORS, Investments, Years
 from scrflow.tasks.models.parameters import Parameters
 from scrflow.tasks.models.reach import HeavyTail
 from scrflow.tasks.sampling.loadings import loadings
@@ -77,7 +76,7 @@ class LifeInsurer(Parameters):
             raise ValueError(f"life-insurer has one-year drivers, and risk.horizon is {self.horizon:g}. Set it to 1.")
         if self.property_share + self.cash_share > 1:
             raise ValueError("model.property_share and model.cash_share add up to more than 1. Lower one.")
-        _ = self.driver_space, self._forwards, self._schedule, self._market
+        _ = self.driver_space, self._forwards, self._decrements, self._market
         return self
 
     @cached_property
@@ -136,7 +135,7 @@ class LifeInsurer(Parameters):
         )
         deflator = HeavyTail(
             f'The driver "rate_volatility" ({rates.volatility:g}) over {self.years} years',
-            np.sqrt([rates.covariance(t)[2, 2] for t in years]),
+            np.sqrt([rates.integral_variance(t) for t in years]),
             in_force / in_force.sum(),
             "Lower its base or model.years, or raise model.mean_reversion.",
         )
@@ -196,7 +195,7 @@ class LifeInsurer(Parameters):
         factors = drivers["lapse"], drivers["mortality"], 1 / drivers["longevity"]
         given = np.array([np.full(len(gain), cash), gain, *self._market.start(drivers), *factors], float)
         out = np.empty((2, math.prod(z.shape[1:])))
-        project(self._book, self._schedule, years, given, contiguous(z).reshape(len(z), -1), out)
+        project(self._book, self._decrements, years, given, contiguous(z).reshape(len(z), -1), out)
         return out.reshape(2, *z.shape[1:])
 
     @cached_property
@@ -216,12 +215,13 @@ class LifeInsurer(Parameters):
         return -np.diff((self.curve or default_curve()).log_bond(np.arange(self.years + 1)))
 
     @cached_property
-    def _market(self) -> Market:
-        shares, loading = (self.property_share, self.cash_share), loadings(self.factor_correlation)
-        return Market(RateSteps(self.mean_reversion, 1.0), self.bond_term, self.property_volatility, *shares, loading)
+    def _market(self) -> Investments:
+        rates, loading = HullWhiteSteps(self.mean_reversion, 1.0), loadings(self.factor_correlation)
+        shares = self.property_share, self.cash_share
+        return Investments(rates, self.bond_term, self.property_volatility, *shares, loading)
 
     @cached_property
-    def _schedule(self) -> Schedule:
+    def _decrements(self) -> Decrements:
         table, years = self.life_table or makeham_table("male"), np.arange(self.years)
         insured, annuitant = (1 - table.survival(age + years, 1.0) for age in (self.insured_age, self.annuitant_age))
         if annuitant.max() == 1:
@@ -233,4 +233,4 @@ class LifeInsurer(Parameters):
         survival = table.survival(self.annuitant_age + 1 + years[:, None], ahead)
         paid = 1 / (survival / (1 + self.guaranteed_rate) ** ahead).sum(axis=1)
         paid[-1] = 1.0
-        return Schedule(insured, annuitant, 1 / (self.years - years), paid)
+        return Decrements(insured, annuitant, 1 / (self.years - years), paid)

@@ -3,15 +3,15 @@
 import math
 from typing import NamedTuple
 
-from scrflow.tasks.actuarial.cir import RateStep
 from scrflow.tasks.actuarial.non_negative import draw_non_negative
+from scrflow.tasks.actuarial.rates import CirMoments
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.compiled.elementary import log_scaled, polynomial, quick_exp
 from scrflow.tasks.compiled.jit import inline, kernel
 from scrflow.tasks.compiled.lanes import fma, where
 from scrflow.tasks.compiled.loops import lanes, whole_lanes
 from scrflow.tasks.compiled.strips import aligned_zeros, copy_run, prefetch
-from scrflow.tasks.models.participating.liabilities import Schedule
+from scrflow.tasks.models.participating.liabilities import Liabilities
 
 ASSETS, BONUS, FREE_RESERVE, EQUITY, DISCOUNT, RATE, BONDS, OUTFLOW = range(8)
 """The rows of a sheet. BONDS is the ladder's value, and OUTFLOW sums discounted benefits less premiums."""
@@ -22,7 +22,7 @@ _STRIDE = _WIDTH + 8  # rows a multiple of 4 KiB apart would stall the processor
 _EXCESS, _GROWTH, _CLOSING, _FIRST, _SECOND, _SCALE, _SHRINK, _MEAN, _VARIANCE, _ALL_ROWS = range(ROWS, ROWS + 10)
 
 
-class Market(NamedTuple):
+class MarketMonth(NamedTuple):
     """One month under one measure."""
 
     has_stock: bool
@@ -35,7 +35,7 @@ class Market(NamedTuple):
     first_loading: float
     second_loading: float
     """Of the stock's log on the month's normals."""
-    rate_step: RateStep
+    rate_step: CirMoments
     steps_normally: bool
     """Whether the next rate is drawn from a normal law, or from one that is never negative."""
     log_prices: Floats
@@ -71,7 +71,7 @@ def _declare(s: Floats, rules: Rules, reserve: float, guaranteed: float) -> None
 
 
 @inline
-def _commit(s: Floats, plan: Schedule, year: int, guaranteed: float, due: Floats) -> None:
+def _commit(s: Floats, plan: Liabilities, year: int, guaranteed: float, due: Floats) -> None:
     """Add this year's bonus to what each later month pays out. At one rate, twelve months are a polynomial."""
     for j in whole_lanes(_WIDTH):
         s[_SHRINK, j] = 1 / (1 + guaranteed + s[_EXCESS, j])
@@ -85,7 +85,7 @@ def _commit(s: Floats, plan: Schedule, year: int, guaranteed: float, due: Floats
 
 
 @inline
-def _discount(s: Floats, market: Market, premiums: float) -> None:
+def _discount(s: Floats, market: MarketMonth, premiums: float) -> None:
     """Count the premiums at the month's start, and move the discount factor to its end."""
     log_price, duration = market.log_prices[1], market.durations[1]
     for j in whole_lanes(_WIDTH):
@@ -94,7 +94,7 @@ def _discount(s: Floats, market: Market, premiums: float) -> None:
 
 
 @inline
-def _hold_stock(s: Floats, market: Market, premiums: float, normals: Floats, place: int, count: int) -> None:
+def _hold_stock(s: Floats, market: MarketMonth, premiums: float, normals: Floats, place: int, count: int) -> None:
     """`_invest` where there are no bonds. The arithmetic hides the wait for the normals, so they are not copied."""
     for j in lanes(count):
         log_return = fma(market.first_loading, normals[place + j], market.stock_drift)
@@ -102,7 +102,7 @@ def _hold_stock(s: Floats, market: Market, premiums: float, normals: Floats, pla
 
 
 @inline
-def _move_rate(s: Floats, market: Market) -> None:
+def _move_rate(s: Floats, market: MarketMonth) -> None:
     step = market.rate_step
     if market.steps_normally:
         for j in whole_lanes(_WIDTH):
@@ -116,7 +116,7 @@ def _move_rate(s: Floats, market: Market) -> None:
 
 
 @inline
-def _invest(s: Floats, market: Market, rules: Rules, premiums: float, k: int, ladder: Floats) -> None:
+def _invest(s: Floats, market: MarketMonth, rules: Rules, premiums: float, k: int, ladder: Floats) -> None:
     """Buy, move the markets, and leave in _CLOSING what the assets are worth before benefits."""
     term = len(ladder)
     slot, log_price, duration = k % term, market.log_prices[term], market.durations[term]
@@ -145,7 +145,9 @@ def _invest(s: Floats, market: Market, rules: Rules, premiums: float, k: int, la
 
 
 @inline
-def _settle(s: Floats, plan: Schedule, rules: Rules, guaranteed: float, k: int, due: Floats, discounts: bool) -> None:
+def _settle(
+    s: Floats, plan: Liabilities, rules: Rules, guaranteed: float, k: int, due: Floats, discounts: bool
+) -> None:
     """Credit the accounts, pay the benefits and share out the surplus."""
     premiums, closing_reserve, chance = plan.premiums[k], plan.reserve[k + 1], plan.surrender_chance
     earning, surrendered, value = plan.reserve[k] + premiums, plan.surrendered[k], rules.surrender_value
@@ -179,9 +181,9 @@ def _settle(s: Floats, plan: Schedule, rules: Rules, guaranteed: float, k: int, 
 
 @kernel
 def advance(
-    market: Market,
+    market: MarketMonth,
     rules: Rules,
-    plan: Schedule,
+    plan: Liabilities,
     first: int,
     z: Floats,
     sheet: Floats,

@@ -27,7 +27,7 @@ class ModelPoints(NamedTuple):
     female: Integers
 
 
-class Schedule(NamedTuple):
+class Liabilities(NamedTuple):
     """Totals in currency, by month from 0."""
 
     reserve: Floats
@@ -72,7 +72,7 @@ def _from_entry(setup: Setup, points: ModelPoints) -> tuple[Floats, Floats]:
     return death, reserve
 
 
-def schedule(setup: Setup) -> Schedule:
+def schedule(setup: Setup) -> Liabilities:
     points = model_points(setup)
     deaths, reserves = _from_entry(setup, points)
     surrender = -math.expm1(-setup.surrender_rate / 12)
@@ -89,7 +89,7 @@ def schedule(setup: Setup) -> Schedule:
 
     # einsum, because a threaded BLAS may round differently from one worker to the next.
     weights = np.tril(np.einsum("kp,jp->kj", dying + maturing, reserve[:-1] + setup.premium))
-    return Schedule(
+    return Liabilities(
         reserve=(in_force * reserve).sum(axis=1),
         premiums=setup.premium * opening.sum(axis=1),
         benefits=(dying * setup.premium * policy_month + maturing * reserve[1:]).sum(axis=1),

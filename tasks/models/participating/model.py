@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scrflow.tasks.actuarial.rates import Cir, CirMoments
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.participating import kernel
 from scrflow.tasks.models.participating.kernel import ASSETS, BONDS, BONUS, DISCOUNT, EQUITY, FREE_RESERVE, RATE
-from scrflow.tasks.models.participating.liabilities import Schedule, schedule
+from scrflow.tasks.models.participating.liabilities import Liabilities, schedule
 from scrflow.tasks.models.participating.setups import Setup
 from scrflow.tasks.models.participating.tails import asset_tails
 from scrflow.tasks.models.reach import HeavyTail
@@ -133,8 +134,7 @@ class Participating(Setup):
         return self._own_funds(books, self.horizon_months, z.reshape(len(z), -1)).reshape(scenarios, paths)
 
     def loss(self, state: State, value: Floats, value0: float) -> Floats:
-        log_price, duration = self._bond(self.horizon_months)
-        return value0 - math.exp(log_price - duration * self.rate) * value
+        return value0 - self._bond_today(self.horizon_months) * value
 
     def _own_funds(self, books: _Books, first: int, z: Floats) -> Floats:
         """Assets less liabilities. The discounted closing own funds have this mean too, and the assets' noise."""
@@ -181,13 +181,13 @@ class Participating(Setup):
         reserve = self._schedule.reserve[0]
         free, assets = self.reserve_ratio * reserve, (1 + self.reserve_ratio) * reserve
         stocks = min(self._rules.share_of_assets * assets + self._rules.share_of_reserve * free, assets)
-        prices = [math.exp(a - b * self.rate) for a, b in map(self._bond, range(self.bond_months))]
+        prices = [self._bond_today(months) for months in range(self.bond_months)]
         nominal = (assets - stocks) / sum(prices)
         sheet[[ASSETS, FREE_RESERVE, DISCOUNT, RATE, BONDS], 0] = assets, free, 1, self.rate, nominal * sum(prices[1:])
         return _Books(sheet, np.full((self.bond_months, 1), nominal), np.zeros((math.ceil(self.months / 12), 1)))
 
     @cached_property
-    def _schedule(self) -> Schedule:
+    def _schedule(self) -> Liabilities:
         return schedule(self)
 
     @cached_property
@@ -206,18 +206,22 @@ class Participating(Setup):
             surrender_value=self.surrender_value,
         )
 
-    def _bond(self, months: int) -> tuple[float, float]:
-        """(a, b) in the price exp(a - b rate). In the stock market the rate stands still."""
-        if self.market == "stock":
-            return 0.0, months / 12
-        return self._priced_rate.bond(months / 12)
+    @property
+    def _bond_rates(self) -> Cir:
+        """In the stock market the rate stands still."""
+        return Cir(0.0, 0.0, 0.0) if self.market == "stock" else self._priced_rate
+
+    def _bond_today(self, months: int) -> float:
+        return math.exp(self._bond_rates.log_bond(self.rate, months / 12))
 
     @cached_property
-    def _markets(self) -> dict[str, kernel.Market]:
-        log_prices, durations = np.array([self._bond(left) for left in range(self.bond_months + 1)]).T.copy()
+    def _markets(self) -> dict[str, kernel.MarketMonth]:
+        bonds = [self._bond_rates.bond(months / 12) for months in range(self.bond_months + 1)]
+        log_prices, durations = np.array(bonds).T.copy()
         deviation = self.volatility / math.sqrt(12)
         correlation = self.correlation if self.market == "both" else 1.0
-        real_world = kernel.Market(
+        moments = CirMoments.of_euler if self.steps_normally else CirMoments.of
+        real_world = kernel.MarketMonth(
             has_stock=self.market != "rate",
             has_bonds=self.market != "stock",
             discounts=False,
@@ -225,7 +229,7 @@ class Participating(Setup):
             stock_carry=0.0,
             first_loading=deviation * correlation,
             second_loading=deviation * math.sqrt(1 - correlation**2),
-            rate_step=(self._short_rate.euler_step if self.steps_normally else self._short_rate.exact_step)(1 / 12),
+            rate_step=moments(self._short_rate, 1 / 12),
             steps_normally=self.steps_normally,
             log_prices=log_prices,
             durations=durations,
@@ -235,6 +239,6 @@ class Participating(Setup):
             pricing = pricing._replace(
                 stock_drift=-float(log_prices[1]) - deviation**2 / 2,
                 stock_carry=float(durations[1]),
-                rate_step=self._priced_rate.pricing_step(1 / 12),
+                rate_step=CirMoments.of(self._priced_rate, 1 / 12, pricing=True),
             )
         return {"real-world": real_world, "risk-neutral": pricing}

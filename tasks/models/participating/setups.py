@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from scrflow.tasks.actuarial.cir import STANDSTILL, Cir
+from scrflow.tasks.actuarial.rates import STANDSTILL, Cir
 from scrflow.tasks.models.parameters import Parameters
 
 _EXITS = {"mortality_factor": 1.0, "surrender_rate": 0.03}

@@ -2,14 +2,14 @@
 
 import math
 
-from scrflow.tasks.actuarial.cir import RateStep
+from scrflow.tasks.actuarial.rates import CirMoments
 from scrflow.tasks.models.participating.setups import Setup
 from scrflow.tasks.models.reach import HeavyTail
 
 _NUDGE = 0.01  # for a slope by differences
 
 
-def _log_mean_growth(step: RateStep, rate: float, months: int, share: float) -> float:
+def _log_mean_growth(step: CirMoments, rate: float, months: int, share: float) -> float:
     """log E exp(share times the integral of the rate), which can be infinite."""
     level = slope = 0.0
     for _ in range(months):
@@ -18,13 +18,13 @@ def _log_mean_growth(step: RateStep, rate: float, months: int, share: float) -> 
     return level + slope * rate
 
 
-def _interest_deviation(step: RateStep, rate: float, months: int, share: float) -> float:
+def _interest_deviation(step: CirMoments, rate: float, months: int, share: float) -> float:
     """That of the lognormal amount whose mean rests on paths as rare: one with the same relative entropy."""
     growth, nudged = (_log_mean_growth(step, rate, months, share * factor) for factor in (1, 1 + _NUDGE))
     return math.sqrt(max(2 * ((nudged - growth) / _NUDGE - growth), 0.0)) if math.isfinite(nudged) else math.inf
 
 
-def asset_tails(setup: Setup, real_world_step: RateStep, *, is_projected: bool) -> list[HeavyTail]:
+def asset_tails(setup: Setup, real_world_step: CirMoments, *, is_projected: bool) -> list[HeavyTail]:
     """A projection averages the assets. A valuation meets their tail only through a bonus that no cap holds back."""
     years, stocks = setup.months / 12, min(setup.stock_share, 1.0)
     volatility = stocks * setup.volatility

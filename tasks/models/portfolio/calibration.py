@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scrflow.tasks.actuarial.life_table import LifeTable, makeham_table
+from scrflow.tasks.actuarial.life_table import OLD_AGE, LifeTable, makeham_table
+from scrflow.tasks.actuarial.mortality import Force, Shift
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.models.portfolio.mortality import Force
 from scrflow.tasks.models.portfolio.policies import ANNUITY, SEXES, TERM, TYPES, Policies
-from scrflow.tasks.models.portfolio.shift import Shift
 
 MOST_CUT_SHORT = 0.05
 """The share of a cohort that may still be alive, and insured, where a table stops."""
@@ -84,8 +83,7 @@ def cut_short(table: LifeTable, age: NDArray[Any], term: Floats) -> NDArray[np.b
     """Which policies run past the end of a table that stops while many are alive."""
     end = limiting_age(table)
     inside = np.clip(age, table.first_age, end)
-    # A table that runs to 100 is a whole one, however many of the very old reach its end.
-    alive = table.survival(inside, end - inside) * (end < 100)
+    alive = 0.0 if end >= OLD_AGE else table.survival(inside, end - inside)
     return np.asarray((age + term > end) & (alive > MOST_CUT_SHORT) & ~outside_table(table, age))
 
 

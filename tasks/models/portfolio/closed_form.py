@@ -8,12 +8,11 @@ annuity        annuity_rate S times the integral of survival
 import numpy as np
 
 from scrflow.tasks.actuarial.market import lognormal_put
+from scrflow.tasks.actuarial.mortality import Force, Shift
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.models.portfolio.benefits import SAME_DATE, WHOLE_LIFE, Benefits
-from scrflow.tasks.models.portfolio.economy import Economy
-from scrflow.tasks.models.portfolio.mortality import Force
+from scrflow.tasks.models.portfolio.economy import AssetAndRate
 from scrflow.tasks.models.portfolio.policies import ANNUITY, TERM, UNIT_LINKED
-from scrflow.tasks.models.portfolio.shift import Shift
 
 _NUMBERS_AT_ONCE = 2**20
 
@@ -22,7 +21,13 @@ class ClosedForm:
     """Risk-neutral values at `date`. Sums are sparse products, which add in one order whatever the tile."""
 
     def __init__(
-        self, benefits: Benefits, force: Force, shift: Shift | None, lifetime: Floats, economy: Economy, date: float
+        self,
+        benefits: Benefits,
+        force: Force,
+        shift: Shift | None,
+        lifetime: Floats,
+        economy: AssetAndRate,
+        date: float,
     ) -> None:
         from scipy.sparse import csr_array
 

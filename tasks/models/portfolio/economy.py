@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scrflow.tasks.actuarial.market import Vasicek
+from scrflow.tasks.actuarial.rates import Vasicek
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.compiled.elementary import quick_exp
 from scrflow.tasks.compiled.jit import kernel
@@ -57,7 +57,9 @@ def bridge(dates: Floats, z: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Economy:
+class AssetAndRate:
+    """`rate` is the short rate today. The last three are the asset's."""
+
     real_world: Vasicek
     risk_neutral: Vasicek
     rate: float
@@ -71,7 +73,7 @@ class Economy:
 
     def deviation(self, years: float) -> float:
         """Of the log of the asset after `years`."""
-        return math.sqrt(max(self._covariance(years)[1:, 1:].sum(), 0.0))
+        return self.risk_neutral.fund_deviation(years, self.volatility, self.correlation)
 
     def mean_log_asset(self, years: float) -> float:
         """Real-world, of an asset worth 1 today."""
@@ -83,7 +85,7 @@ class Economy:
         intercept, slope = self.real_world.rate_mean(years)
         mix = np.array([[0.0, 1.0, 1.0], [1.0, 0.0, 0.0]])
         mean = np.array([self.mean_log_asset(years), intercept + slope * self.rate])
-        return mean, loadings(mix @ self._covariance(years) @ mix.T)
+        return mean, loadings(mix @ self.real_world.covariance(years, self.volatility, self.correlation) @ mix.T)
 
     def steps(self, dates: Floats) -> Floats:
         """(step, 10): what `walk` needs for risk-neutral steps.
@@ -98,12 +100,9 @@ class Economy:
             loading = model.covariance(years, 1.0, 1.0)[1, ::2] / math.sqrt(years)
             carry = np.array([[rate_1, 0.0], [sum_1, 1.0]])
             covariance = carry @ covariance @ carry.T + np.outer(loading, loading)
-            made_up, missing = missing, model.covariance(elapsed)[2, 2] - covariance[1, 1]
+            made_up, missing = missing, model.integral_variance(elapsed) - covariance[1, 1]
             asset = (-(self.volatility**2) * years / 2, self.volatility * math.sqrt(years))
             shock = (self.correlation, math.sqrt(1 - self.correlation**2))
             integral = (sum_0 - (missing - made_up) / 2, sum_1, loading[1])
             rows.append([*asset, *shock, rate_0, rate_1, loading[0], *integral])
         return np.array(rows)
-
-    def _covariance(self, years: float) -> Floats:
-        return self.real_world.covariance(years, self.volatility, self.correlation)

@@ -13,13 +13,13 @@ from functools import cached_property
 import numpy as np
 from pydantic import Field, InstanceOf
 
+from scrflow.tasks.actuarial.mortality import Force, Shift
 from scrflow.tasks.arrays import Floats, Integers, State, contiguous
 from scrflow.tasks.models.parameters import require_finite_bond
 from scrflow.tasks.models.portfolio.benefits import SAME_DATE, Benefits, end_dates, pool
 from scrflow.tasks.models.portfolio.calibration import Cohorts, calibrate, standard_tables
 from scrflow.tasks.models.portfolio.closed_form import ClosedForm
-from scrflow.tasks.models.portfolio.economy import FACTORS, Economy, bridge, walk
-from scrflow.tasks.models.portfolio.mortality import Force
+from scrflow.tasks.models.portfolio.economy import FACTORS, AssetAndRate, bridge, walk
 from scrflow.tasks.models.portfolio.parameters import PortfolioParameters
 from scrflow.tasks.models.portfolio.policies import (
     TERM,
@@ -31,7 +31,6 @@ from scrflow.tasks.models.portfolio.policies import (
 )
 from scrflow.tasks.models.portfolio.projection import project
 from scrflow.tasks.models.portfolio.schedule import Schedule, grid, schedule
-from scrflow.tasks.models.portfolio.shift import Shift
 from scrflow.tasks.models.portfolio.tails import benefit_tails
 from scrflow.tasks.models.reach import HeavyTail
 
@@ -170,11 +169,11 @@ class Portfolio(PortfolioParameters):
         return Portfolio(**keys, contracts=contracts, calibration=self.cohorts, whole=self.whole or self._benefits)
 
     @cached_property
-    def _economy(self) -> Economy:
+    def _economy(self) -> AssetAndRate:
         guaranteed = self._benefits.end[self._benefits.kind == UNIT_LINKED]
         require_finite_bond(self._risk_neutral, self.rate, guaranteed.max(initial=self.horizon))
         rates = self._real_world, self._risk_neutral
-        return Economy(*rates, self.rate, self.volatility, self.correlation, self.risk_premium)
+        return AssetAndRate(*rates, self.rate, self.volatility, self.correlation, self.risk_premium)
 
     @cached_property
     def _priced_force(self) -> Force:

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scrflow.tasks.actuarial.mortality import Force, Shift
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.models.portfolio.benefits import SAME_DATE, WHOLE_LIFE, Benefits
-from scrflow.tasks.models.portfolio.mortality import Force
 from scrflow.tasks.models.portfolio.policies import ANNUITY, TERM, UNIT_LINKED
-from scrflow.tasks.models.portfolio.shift import Shift
 
 
 class Schedule(NamedTuple):

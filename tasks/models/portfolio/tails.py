@@ -4,12 +4,12 @@ import numpy as np
 
 from scrflow.tasks.models.portfolio.benefits import WHOLE_LIFE, Benefits
 from scrflow.tasks.models.portfolio.calibration import Cohorts
-from scrflow.tasks.models.portfolio.economy import Economy
+from scrflow.tasks.models.portfolio.economy import AssetAndRate
 from scrflow.tasks.models.portfolio.policies import ANNUITY, TERM, UNIT_LINKED
 from scrflow.tasks.models.reach import HeavyTail
 
 
-def benefit_tails(benefits: Benefits, cohorts: Cohorts, economy: Economy, last_date: float) -> list[HeavyTail]:
+def benefit_tails(benefits: Benefits, cohorts: Cohorts, economy: AssetAndRate, last_date: float) -> list[HeavyTail]:
     """In whole years, on the life table. Nothing is simulated past `last_date`."""
     alive = np.exp(-np.cumsum(cohorts.table_force, axis=1))
     dying = -np.diff(alive, axis=1, prepend=1.0)
@@ -36,7 +36,7 @@ def benefit_tails(benefits: Benefits, cohorts: Cohorts, economy: Economy, last_d
         ),
         HeavyTail(
             f"model.rate_volatility ({economy.risk_neutral.volatility:g}) over the guarantees' terms",
-            np.sqrt([economy.risk_neutral.covariance(date)[2, 2] for date in dates[due]]),
+            np.sqrt([economy.risk_neutral.integral_variance(date) for date in dates[due]]),
             floors / total,
             remedy,
         ),

@@ -17,11 +17,11 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from scrflow.tasks.actuarial.life_table import makeham_table
-from scrflow.tasks.actuarial.market import Vasicek
+from scrflow.tasks.actuarial.rates import Vasicek
 from scrflow.tasks.arrays import Floats, State, contiguous
 from scrflow.tasks.models.parameters import Parameters, require_finite_bond
 from scrflow.tasks.models.reach import HeavyTail, is_within_reach
-from scrflow.tasks.models.savings.projection import SHEET, Market, Terms, project
+from scrflow.tasks.models.savings.projection import SHEET, MarketYear, SavingsTerms, project
 from scrflow.tasks.sampling.loadings import loadings
 
 
@@ -71,7 +71,7 @@ class Savings(Parameters):
     @cached_property
     def values_outflows(self) -> bool:
         """What the assets gain ends with the shareholders, so their flows have the assets' tail."""
-        whole, after_term = (self._discount_variance(t) for t in (self.bond_term, max(self.bond_term - self.term, 0)))
+        whole, after_term = map(self._vasicek.integral_variance, (self.bond_term, max(self.bond_term - self.term, 0)))
         variances = (self.volatility**2 * self.term, whole - after_term)
         is_tame = is_within_reach(np.sqrt(variances), (self.stock > 0, self.bond > 0))
         return self.valuation == "outflows" or not is_tame
@@ -84,7 +84,7 @@ class Savings(Parameters):
         values = paid * np.exp([self.guaranteed_rate * t + self._vasicek.log_bond(self.rate, t) for t in years])
         yield HeavyTail(
             f"model.rate_volatility ({self.rate_volatility:g}) over {self.term} years",
-            np.sqrt([self._discount_variance(t) for t in years]),
+            np.sqrt([self._vasicek.integral_variance(t) for t in years]),
             values / (max(values.sum(), self.stock + self.bond + self.cash) or 1.0),
             "Lower it or model.term, or raise model.mean_reversion.",
         )
@@ -143,10 +143,7 @@ class Savings(Parameters):
         end = self._project(start, paths, year, self._risk_neutral, z)
         return start["assets"].repeat(paths) - end["outflows"] if self.values_outflows else end["shareholders"]
 
-    def _discount_variance(self, years: float) -> float:
-        return float(self._vasicek.covariance(years)[2, 2])
-
-    def _project(self, start: State, paths: int, year: int, market: Market, z: Floats) -> dict[str, Floats]:
+    def _project(self, start: State, paths: int, year: int, market: MarketYear, z: Floats) -> dict[str, Floats]:
         """`paths` paths from each balance sheet of `start`, in one row."""
         sheet = np.empty((len(SHEET), len(start["rate"]), paths))
         fresh = {"discount": 1.0, "outflows": 0.0, "shareholders": 0.0}
@@ -161,31 +158,30 @@ class Savings(Parameters):
         return Vasicek(self.mean_reversion, self.mean_reversion * self.long_rate, self.rate_volatility)
 
     @cached_property
-    def _risk_neutral(self) -> Market:
+    def _risk_neutral(self) -> MarketYear:
         mix = np.array([[1.0, 0.0, 0.0], [0.0, 1.0, 1.0], [0.0, 0.0, 1.0]])
         covariance = mix @ self._vasicek.covariance(1.0, self.volatility, self.correlation) @ mix.T
         convexity = (-(self.volatility**2) / 2, 0.0)
         means = mix @ np.array([self._vasicek.rate_mean(1.0), convexity, self._vasicek.integral_mean(1.0)])
-        return Market(means[:, 0].copy(), means[:, 1].copy(), loadings(covariance))
+        return MarketYear(means[:, 0].copy(), means[:, 1].copy(), loadings(covariance))
 
     @cached_property
-    def _real_world(self) -> Market:
+    def _real_world(self) -> MarketYear:
         premium = np.array([0.0, self.equity_premium, 0.0])
         return self._risk_neutral._replace(intercepts=self._risk_neutral.intercepts + premium)
 
     @cached_property
-    def _log_bonds(self) -> Floats:
-        curve = range(1, self.bond_term + 1)
-        return np.array([(self._vasicek.log_bond(0.0, years), -self._vasicek.duration(years)) for years in curve])
+    def _bonds(self) -> Floats:
+        return np.array([self._vasicek.bond(years) for years in range(1, self.bond_term + 1)])
 
     @cached_property
     def _zero_coupon_prices(self) -> Floats:
-        return np.asarray(np.exp(self._log_bonds[:, 0] + self._log_bonds[:, 1] * self.rate))
+        return np.asarray(np.exp(self._bonds[:, 0] - self._bonds[:, 1] * self.rate))
 
     @cached_property
-    def _terms(self) -> Terms:
+    def _terms(self) -> SavingsTerms:
         prices = self._zero_coupon_prices
-        return Terms(
+        return SavingsTerms(
             guarantee=math.expm1(self.guaranteed_rate),
             profit_share=self.profit_share,
             structural_lapse=self.structural_lapse,
@@ -195,7 +191,7 @@ class Savings(Parameters):
             cash_floor=self.cash_floor,
             coupon=max(float((1 - prices[-1]) / prices.sum()), 0.0),  # par, unless that takes a negative coupon
             deaths=1 - makeham_table(self.sex).survival(self.age + np.arange(self.term), 1.0),
-            log_bonds=self._log_bonds,
+            log_bonds=self._bonds * [1.0, -1.0],
         )
 
     @cached_property

@@ -18,7 +18,7 @@ _RATE, _STOCK, _NOMINAL, _CASH, _ASSETS, _BOOK, _DISCOUNT, _OUTFLOWS, _SHAREHOLD
 _PRICE, _CREDITED, _STOCK_RETURN, _CASH_RETURN, _ALL_ROWS = range(_ROWS, _ROWS + 5)
 
 
-class Market(NamedTuple):
+class MarketYear(NamedTuple):
     """One exact year of (the rate, the stock's log-return, the rate's integral), under one measure."""
 
     intercepts: Floats
@@ -28,7 +28,7 @@ class Market(NamedTuple):
     """Lower triangular, so the third normal moves only the integral."""
 
 
-class Terms(NamedTuple):
+class SavingsTerms(NamedTuple):
     """The contract and the bond. Rates are a year."""
 
     guarantee: float
@@ -46,7 +46,7 @@ class Terms(NamedTuple):
 
 
 @inline
-def _move_market(strip: Floats, count: int, market: Market, z0: Floats, z1: Floats, z2: Floats) -> None:
+def _move_market(strip: Floats, count: int, market: MarketYear, z0: Floats, z1: Floats, z2: Floats) -> None:
     a0, a1, a2 = market.intercepts[0], market.intercepts[1], market.intercepts[2]
     b0, b1, b2 = market.slopes[0], market.slopes[1], market.slopes[2]
     l00, l10, l11 = market.loading[0, 0], market.loading[1, 0], market.loading[1, 1]
@@ -65,7 +65,7 @@ def _move_market(strip: Floats, count: int, market: Market, z0: Floats, z1: Floa
 
 
 @inline
-def _price_bond(strip: Floats, count: int, terms: Terms, years: int) -> None:
+def _price_bond(strip: Floats, count: int, terms: SavingsTerms, years: int) -> None:
     """The price of a unit of nominal with `years` coupons to come."""
     for j in whole_lanes(count):
         strip[_PRICE, j] = 0.0
@@ -77,7 +77,7 @@ def _price_bond(strip: Floats, count: int, terms: Terms, years: int) -> None:
 
 
 @inline
-def _credit(strip: Floats, count: int, terms: Terms, matures: bool) -> None:
+def _credit(strip: Floats, count: int, terms: SavingsTerms, matures: bool) -> None:
     """Collect the bond's payments, and set the credited rate from the assets' log-return."""
     income, held = (terms.coupon + 1.0, 0.0) if matures else (terms.coupon, 1.0)
     for j in whole_lanes(count):
@@ -91,7 +91,7 @@ def _credit(strip: Floats, count: int, terms: Terms, matures: bool) -> None:
 
 
 @inline
-def _pay(strip: Floats, count: int, terms: Terms, death: float, last: bool) -> None:
+def _pay(strip: Floats, count: int, terms: SavingsTerms, death: float, last: bool) -> None:
     """Pay those who leave: from cash, then by selling bond and stock pro rata, then from the shareholders."""
     paid_out = 1.0 if last else 0.0
     for j in whole_lanes(count):
@@ -115,7 +115,7 @@ def _pay(strip: Floats, count: int, terms: Terms, death: float, last: bool) -> N
 
 
 @inline
-def _buy_bond(strip: Floats, count: int, terms: Terms) -> None:
+def _buy_bond(strip: Floats, count: int, terms: SavingsTerms) -> None:
     for j in whole_lanes(count):
         spare = max(strip[_CASH, j] - terms.cash_floor, 0.0)
         strip[_CASH, j] -= spare
@@ -123,7 +123,7 @@ def _buy_bond(strip: Floats, count: int, terms: Terms) -> None:
 
 
 @kernel
-def project(sheet: Floats, first_year: int, market: Market, terms: Terms, z: Floats) -> None:
+def project(sheet: Floats, first_year: int, market: MarketYear, terms: SavingsTerms, z: Floats) -> None:
     """Advance `sheet` (row of SHEET, path) in place from the end of `first_year`, by a year for each three rows of z.
 
     z holds two rows for each year, and after those one more for each year. At the term only the two sums of flows

@@ -1,7 +1,6 @@
 """At the edges of its keys, each built-in model keeps its identities, or a run says that it cannot."""
 
 import importlib
-import math
 
 import numpy as np
 import pytest
@@ -46,7 +45,7 @@ def participating(model):
     """Without a bonus the cash flows are fixed, and bonds price them."""
     plan, z = model._schedule, normals(model.today_dimension)
     assets = (1 + model.reserve_ratio) * plan.reserve[0]
-    bonds = np.array([math.exp(a - b * model.rate) for a, b in map(model._bond, range(model.months + 1))])
+    bonds = np.array([model._bond_today(months) for months in range(model.months + 1)])
     owed = bonds[1:] @ (plan.benefits + model.surrender_value * plan.surrendered) + bonds[-1] * plan.reserve[-1]
     size = max(assets, abs(owed), plan.premiums.sum())
     if not model.bonus_share:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from scrflow.tasks.actuarial.market import Vasicek
+from scrflow.tasks.actuarial.rates import Vasicek
 from scrflow.tasks.models.equity_linked import EquityLinked
 from scrflow.tasks.models.put import Put
 from scrflow.tasks.proxy.optimal import optimal_basis

@@ -3,11 +3,10 @@ import pytest
 from life_insurer_twin import twin
 
 from scrflow.tasks.actuarial.curve import Curve, default_curve
-from scrflow.tasks.actuarial.hull_white import RateSteps
-from scrflow.tasks.actuarial.market import Vasicek
+from scrflow.tasks.actuarial.rates import HullWhiteSteps, Vasicek
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import probe
-from scrflow.tasks.models.life_insurer.market import Market
+from scrflow.tasks.models.life_insurer.market import Investments
 from scrflow.tasks.models.life_insurer.model import LifeInsurer
 
 MODEL = LifeInsurer()
@@ -70,7 +69,7 @@ def test_no_path_leaks_when_all_assets_are_cash():
 @pytest.mark.parametrize(("curve", "speed"), [(default_curve(), 0.1), (NEGATIVE, 0.1), (NEGATIVE, 0.0)])
 def test_the_rates_are_hull_whites_and_reprice_the_curve(curve, speed):
     """The log deflator is linear in z, so its response to each normal gives its mean with no sampling error."""
-    years, market = 60, Market(RateSteps(speed, 1.0), 8, 0.1, 0.07, 0.02, np.eye(3))
+    years, market = 60, Investments(HullWhiteSteps(speed, 1.0), 8, 0.1, 0.07, 0.02, np.eye(3))
     z = np.zeros((3 * years, years + 1))
     z[::3, 1:] = np.eye(years)
     logs = curve.log_bond(np.arange(years + 1))
@@ -84,7 +83,7 @@ def test_the_rates_are_hull_whites_and_reprice_the_curve(curve, speed):
 
 def test_the_deflated_portfolio_is_a_martingale_and_a_shifted_curve_is_repriced():
     market, paths = (
-        Market(RateSteps(0.1, 1.0), 8, 0.1, 0.07, 0.02, np.linalg.cholesky(OTHER.factor_correlation)),
+        Investments(HullWhiteSteps(0.1, 1.0), 8, 0.1, 0.07, 0.02, np.linalg.cholesky(OTHER.factor_correlation)),
         40_000,
     )
     shifts = {"short_rate": -0.01, "rate_level": 0.02, "rate_volatility": 0.01, "equity_ratio": 0.5}

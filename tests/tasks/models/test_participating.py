@@ -8,7 +8,7 @@ import pytest
 from participating_twin import bond_price, bridge, sobol_normals, twin
 from pydantic import ValidationError
 
-from scrflow.tasks.actuarial.cir import Cir
+from scrflow.tasks.actuarial.rates import Cir, CirMoments
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import probe
 from scrflow.tasks.errors import InputError
@@ -169,7 +169,7 @@ def test_pricing_step_carries_a_bond_far_better_than_euler(rate):
             a1 - b1 * rate + a - b * (step.intercept + step.slope * rate) + b * b * variance / 2 - a0 + b0 * rate
         )
 
-    assert leak(cir.pricing_step(1 / 12)) < min(3e-8, leak(cir.euler_step(1 / 12)) / 20)
+    assert leak(CirMoments.of(cir, 1 / 12, pricing=True)) < min(3e-8, leak(CirMoments.of_euler(cir, 1 / 12)) / 20)
 
 
 def test_bond_without_volatility():

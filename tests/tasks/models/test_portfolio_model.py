@@ -6,6 +6,7 @@ import pytest
 from scipy.integrate import quad, solve_ivp
 
 from scrflow.tasks.actuarial.life_table import LifeTable
+from scrflow.tasks.actuarial.mortality import Force
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import probe
 from scrflow.tasks.errors import InputError
@@ -13,7 +14,6 @@ from scrflow.tasks.models.equity_linked import EquityLinked
 from scrflow.tasks.models.portfolio.calibration import Cohorts, calibrate, fit_by_type, fit_warnings, standard_tables
 from scrflow.tasks.models.portfolio.economy import walk
 from scrflow.tasks.models.portfolio.model import Portfolio
-from scrflow.tasks.models.portfolio.mortality import Force
 from scrflow.tasks.models.portfolio.policies import ANNUITY, TERM, UNIT_LINKED, Policies
 from scrflow.tasks.models.portfolio.projection import project
 

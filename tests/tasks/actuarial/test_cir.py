@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from scrflow.pipeline.actuarial import Cir
+from scrflow.tasks.actuarial.rates import Cir, CirMoments
 from scrflow.tasks.models.participating.model import Participating
 from scrflow.tasks.models.participating.setups import SETUPS
 
@@ -40,10 +40,10 @@ def test_every_bond_is_a_martingale_from_every_rate(speed, pull, volatility):
         assert 12 * abs(leak).max() <= 1e-4 * volatility / 0.5 + 1e-9  # observed 6.8e-5 at most
 
 
-def test_the_released_steps_keep_their_meaning():
+def test_eulers_moments_and_the_forward_rate_as_the_pricing_mean():
     cir = Cir(0.1, 0.004, 0.5)
-    assert cir.euler_step(0.5) == pytest.approx((0.002, 0.95, 0, 0.125))
-    intercept, slope, *_ = cir.pricing_step(1.0)
+    assert CirMoments.of_euler(cir, 0.5) == pytest.approx((0.002, 0.95, 0, 0.125))
+    intercept, slope, *_ = CirMoments.of(cir, 1.0, pricing=True)
     forward = (cir.bond(1 + 1e-6)[0] - cir.bond(1)[0] - (cir.bond(1 + 1e-6)[1] - cir.bond(1)[1]) * 0.03) / -1e-6
     assert intercept + slope * 0.03 == pytest.approx(forward, rel=1e-5)
 
