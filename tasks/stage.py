@@ -4,14 +4,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from scrflow.tasks.arrays import Floats, Integers, State
-
-Document: TypeAlias = dict[str, Any]
-"""JSON, as the store holds it. Only the record that owns a document names its keys."""
+from scrflow.tasks.stored import AsIs, NotStored, Stored
+from scrflow.tasks.stored import Document as Document
 
 MAIN_STREAM = "main"
 """Shared by the methods' main stages, so that one seed gives each method the same outer scenarios."""
@@ -70,7 +69,14 @@ class Effort:
 
 
 @dataclass(frozen=True)
-class Stage:
+class Stage(Stored):
+    """One simulation that a method asks for: its size, its random numbers, and how it is cut into blocks.
+
+    Its values are a pure function of this record, the model and the seed. The store keeps it in the manifest, and
+    its values as an array (scenario, inner, policy), where `inner` counts batches, or paths with `keep_paths`.
+    A block is `block_scenarios` scenarios by `block_batches` batches. Its shape never changes a value.
+    """
+
     name: str
     source: Source
     stream: str
@@ -87,7 +93,8 @@ class Stage:
     """The dtype of each entry."""
     block_scenarios: int
     block_batches: int
-    kind: Kind = "real-world"
+    kind: AsIs[Kind] = "real-world"
+    """Unchecked when it is read, so that a store with a later release's kind still opens."""
     first: int = 0
     """The address of its first scenario, or of its first path from today, if it continues another stage."""
     replicates: int = 0
@@ -96,12 +103,12 @@ class Stage:
     """Inner paths in each separately randomised Sobol set."""
     construction: str = "random-walk"
     design: Document = field(default_factory=dict)
-    """What else its kind needs. Each kind has a record that writes and reads it, beside its block function.
+    """What else its kind needs. Each kind has a `StageDesign` that writes and reads it, beside its block function.
 
     One key is common: "paths" gives the stage's inner paths, where they are not scenarios times paths."""
     bundled: tuple[str, ...] = ()
     """Entries of the state that are stored together, since a file each would cost more than computing them."""
-    effort: Effort | None = field(default=None, compare=False)
+    effort: NotStored[Effort | None] = field(default=None, compare=False)
     """Only a plan has it, and no store. With none, the planned block shape stands."""
 
     @property
@@ -161,6 +168,14 @@ class Stage:
         """The part of its chunk that a block fills."""
         width = math.ceil(len(self.paths_of(block)) / (1 if self.keep_paths else self.batch_paths))
         return len(self.scenarios_of(block)), width, len(self.policies)
+
+
+class StageDesign(Stored):
+    """The base of the records that `Stage.design` holds."""
+
+    @classmethod
+    def of(cls, stage: Stage) -> Self:
+        return cls.from_document(stage.design)
 
 
 @dataclass(frozen=True)

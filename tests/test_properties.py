@@ -17,11 +17,11 @@ from scrflow.pipeline.runs.preparation import prepare
 from scrflow.pipeline.runs.repeats import MemoryEngine
 from scrflow.pipeline.schema.values import from_json, to_json
 from scrflow.storage.files import open_files
-from scrflow.storage.store.manifest import Manifest, StoredModel, stage_document, stage_from
+from scrflow.storage.store.manifest import Manifest, StoredModel
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.risk.inner_bias import ALL_PATHS
 from scrflow.tasks.risk.tail import LargestLosses, Tail
-from scrflow.tasks.stage import BlockValues, Valuations
+from scrflow.tasks.stage import BlockValues, Stage, Valuations
 from scrflow.tasks.statistic import Everything, StateMoments
 
 AMOUNTS = st.floats(-1e6, 1e6)
@@ -61,7 +61,7 @@ def test_blocks_hold_every_path_of_every_scenario_once(planned):
         assert 0 < len(rows) * len(paths) <= max(problem.block_paths or np.inf, stage.batch_paths)
     assert (held == 1).all()
     assert stage.batch_sizes.sum() == stage.paths
-    assert stage_from(json.loads(json.dumps(stage_document(stage)))) == stage
+    assert Stage.from_document(json.loads(json.dumps(stage.document()))) == stage
 
 
 @settings(max_examples=25)

@@ -3,11 +3,12 @@
 import io
 import pkgutil
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
+from pydantic import Field, PlainSerializer, PlainValidator
 
 from scrflow.pipeline.loading.model_files import Arrays, Load, ModelFiles, Read, files_schema, option_hint
 from scrflow.pipeline.loading.model_files.marginals import read_marginals, with_marginals
@@ -22,6 +23,7 @@ from scrflow.tasks.contract.model import Model
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models import BUILT_IN
 from scrflow.tasks.stage import Document
+from scrflow.tasks.stored import NotStored, Stored
 
 ARRAYS = "arrays:"
 
@@ -29,16 +31,16 @@ Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Recipe(Stored):
     kind: Literal["built-in", "gathered", "installed"]
     """A process that has an installed model's package too must have the same source."""
     module: str
     attribute: str
-    parameters: dict[str, Any]
+    parameters: Annotated[dict[str, Any], PlainValidator(from_json), PlainSerializer(to_json)]
     horizon: float
     root: str = ""
     """Where the source was found."""
-    inputs: dict[str, bytes] = field(default_factory=dict)
+    inputs: NotStored[dict[str, bytes]] = field(default_factory=dict)
     """A user's model has its shipment's parcels. A built-in has ARRAYS + group, as read from files."""
     name: str = ""
     """Of a built-in."""
@@ -46,47 +48,18 @@ class Recipe:
     """The `name` and `sha256` of each file that a built-in read, by its key."""
     echo: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    shipment: Shipment | None = None
-    """Of a user's model."""
-    passed_over: dict[str, list[str]] = field(default_factory=dict)
-    """What a key seems to name and that does not travel, by the reason. It is not stored."""
-
-    def document(self) -> Document:
-        """For the store, which keeps the inputs apart."""
-        return {
-            "kind": self.kind,
-            "module": self.module,
-            "attribute": self.attribute,
-            "parameters": to_json(self.parameters),
-            "horizon": self.horizon,
-            "root": self.root,
-            "name": self.name,
-            "files": self.files,
-            "echo": self.echo,
-            "warnings": self.warnings,
-        } | ({"shipment": self.shipment.document()} if self.shipment and self.shipment.working_folder else {})
+    shipment: Annotated[Shipment | None, Field(exclude_if=lambda found: not (found and found.working_folder))] = None
+    """Of a user's model. Format 1 has none: the one made for it has no working folder, and is not stored."""
+    passed_over: NotStored[dict[str, list[str]]] = field(default_factory=dict)
+    """What a key seems to name and that does not travel, by the reason."""
 
     @classmethod
-    def from_document(cls, found: Document, inputs: dict[str, bytes]) -> "Recipe":
-        parameters, shipment = from_json(found["parameters"]), None
-        if "shipment" in found:
-            shipment = Shipment.from_document(found["shipment"])
-        elif found["kind"] != "built-in":
-            shipment = Shipment.of_first_release(found["root"], parameters, inputs)
-        return cls(
-            kind=found["kind"],
-            module=found["module"],
-            attribute=found["attribute"],
-            parameters=parameters,
-            horizon=found["horizon"],
-            root=found["root"],
-            inputs=inputs,
-            name=found["name"],
-            files=found["files"],
-            echo=found["echo"],
-            warnings=found["warnings"],
-            shipment=shipment,
-        )
+    def from_document(cls, found: Document, inputs: dict[str, bytes]) -> Self:  # type: ignore[override]
+        """The store keeps the inputs apart."""
+        recipe = replace(super().from_document(found), inputs=inputs)
+        if recipe.shipment is None and recipe.kind != "built-in":
+            return replace(recipe, shipment=Shipment.of_first_release(recipe.root, recipe.parameters, inputs))
+        return recipe
 
     def digests(self) -> dict[str, str]:
         """Of the files as the user gave them."""

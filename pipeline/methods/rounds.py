@@ -14,6 +14,7 @@ from scrflow.pipeline.schema.tables import Count
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.risk.losses import LossSample
 from scrflow.tasks.stage import Document, Stage
+from scrflow.tasks.stored import AsIs, Stored, UnlessNone
 
 DEFAULT_BUDGET = 10**10
 _ROUNDING = 1e-10  # of the SCR; a smaller error is none
@@ -21,16 +22,13 @@ _FIRST_ROUND_PATHS = 2**17  # typical of a run to a tolerance
 
 
 @dataclass(frozen=True, kw_only=True)
-class Round:
+class Round(Stored):
     """A method's own kind of round adds the sizes that are reached by its end."""
 
     spent: int
     """The inner paths of this round and of all before it."""
-    before: ConvergencePoint | None = None
+    before: UnlessNone[AsIs[ConvergencePoint]] = None
     """What the round before it found."""
-
-    def document(self) -> Document:
-        return {"spent": self.spent} | ({} if self.before is None else {"before": self.before})
 
 
 RoundKind = TypeVar("RoundKind", bound=Round)

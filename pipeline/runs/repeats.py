@@ -26,7 +26,7 @@ from scrflow.tasks.blocks import compute_block
 from scrflow.tasks.blocks.spans import assemble, spans
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.stage import Block, BlockValues, Document, Stage
+from scrflow.tasks.stage import Block, BlockValues, Document, Stage, StageDesign
 from scrflow.tasks.statistic import Statistic, Summary, fold
 
 COLUMNS = ("estimate", "low", "high", "cost", "seconds", "warned")
@@ -82,16 +82,9 @@ class MemoryEngine:
 
 
 @dataclass(frozen=True)
-class RepeatsDesign:
+class RepeatsDesign(StageDesign):
     job: Document
     recipe: Document
-
-    def document(self) -> Document:
-        return {"job": self.job, "recipe": self.recipe}
-
-    @classmethod
-    def of(cls, stage: Stage) -> "RepeatsDesign":
-        return cls(stage.design["job"], stage.design["recipe"])
 
 
 @functools.lru_cache(maxsize=2)

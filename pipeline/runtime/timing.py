@@ -15,7 +15,8 @@ from scrflow.pipeline.methods.planning import Problem
 from scrflow.tasks.arrays import power_of_two
 from scrflow.tasks.blocks.paths import Simulation, tile_paths
 from scrflow.tasks.errors import ModelError
-from scrflow.tasks.stage import Document, Stage
+from scrflow.tasks.stage import Stage
+from scrflow.tasks.stored import Stored
 
 _QUICK_SECONDS = 0.01  # so short a call is timed several times, as one reading may be all noise
 _RESOLVED = 3  # once a call takes this many times the shortest, its paths and not its overhead set the time
@@ -32,7 +33,7 @@ _WATCH_SECONDS = 0.01
 
 
 @dataclass(frozen=True)
-class Timing:
+class Timing(Stored):
     """An item is a path, or for `outer` and `exact` a scenario. Drawing its normals is included."""
 
     call_seconds: float
@@ -42,14 +43,6 @@ class Timing:
     """The usual size of a call, which suits the cache."""
     largest: int
     """The largest call that was tried."""
-
-    def document(self) -> Document:
-        seconds = {"call_seconds": self.call_seconds, "item_seconds": self.item_seconds}
-        return seconds | {"item_bytes": self.item_bytes, "tile": self.tile, "largest": self.largest}
-
-    @classmethod
-    def from_document(cls, found: Document) -> "Timing":
-        return cls(found["call_seconds"], found["item_seconds"], found["item_bytes"], found["tile"], found["largest"])
 
     def call_size(self, memory: int) -> int:
         """A power of two: large enough to repay a call's overhead, and within this many bytes."""

@@ -1,12 +1,13 @@
-"""The manifest: what a store holds, and how that is written. Every name in quotation marks here is the format's."""
+"""The manifest: what a store holds, and how that is written. The names of the fields here are the format's."""
 
 import hashlib
 import json
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypedDict
 
 from scrflow.storage.store import hidden
 from scrflow.tasks.stage import Document, Source, Stage
+from scrflow.tasks.stored import AsIs, NotStored, Stored, UnlessEmpty
 
 NEWEST_FORMAT = 3
 """A store is written in the lowest format that holds it. Format 2 adds the corrections, and what they superseded.
@@ -19,11 +20,6 @@ STUDY = "study"
 """The key of the fingerprint that marks a study."""
 
 _SOFTWARE = "scrflow"
-_HEADER = ("software", "format_version", "checksum")
-_CONTENT = (
-    *("job", "fingerprint", "model", "answers", "inputs", "versions", "stages", "wanted", "decisions", "files"),
-    *("result", "corrections", "superseded", "marks", "run_id"),
-)
 
 
 def digest(data: bytes) -> str:
@@ -32,54 +28,6 @@ def digest(data: bytes) -> str:
 
 def digest_of(document: object) -> str:
     return digest(json.dumps(document, sort_keys=True).encode())
-
-
-def stage_document(stage: Stage) -> Document:
-    return {
-        "name": stage.name,
-        "source": stage.source,
-        "stream": stage.stream,
-        "sampler": stage.sampler,
-        "scenarios": stage.scenarios,
-        "paths": stage.paths,
-        "batch_paths": stage.batch_paths,
-        "keep_paths": stage.keep_paths,
-        "policies": list(stage.policies),
-        "state": stage.state,
-        "block_scenarios": stage.block_scenarios,
-        "block_batches": stage.block_batches,
-        "kind": stage.kind,
-        "first": stage.first,
-        "replicates": stage.replicates,
-        "set_paths": stage.set_paths,
-        "construction": stage.construction,
-        "design": stage.design,
-        "bundled": list(stage.bundled),
-    }
-
-
-def stage_from(found: Document) -> Stage:
-    return Stage(
-        name=found["name"],
-        source=found["source"],
-        stream=found["stream"],
-        sampler=found["sampler"],
-        scenarios=found["scenarios"],
-        paths=found["paths"],
-        batch_paths=found["batch_paths"],
-        keep_paths=found["keep_paths"],
-        policies=tuple(found["policies"]),
-        state=found["state"],
-        block_scenarios=found["block_scenarios"],
-        block_batches=found["block_batches"],
-        kind=found["kind"],
-        first=found["first"],
-        replicates=found["replicates"],
-        set_paths=found["set_paths"],
-        construction=found["construction"],
-        design=found["design"],
-        bundled=tuple(found["bundled"]),
-    )
 
 
 class Workers(TypedDict):
@@ -115,23 +63,13 @@ class StoredModel:
     """How to build it from the inputs."""
     sources: list[Source]
     job_folder: str
-    timings: dict[str, Document] = field(default_factory=dict)
+    timings: UnlessEmpty[dict[str, Document]] = field(default_factory=dict)
     """What each of its methods was measured to cost. They are kept, so that a resumed run makes the same calls."""
-    warnings: list[str] = field(default_factory=list)
+    warnings: UnlessEmpty[list[str]] = field(default_factory=list)
     """That its own code gave."""
-    workers: list[Workers] = field(default_factory=list)
+    workers: UnlessEmpty[list[AsIs[Workers]]] = field(default_factory=list)
     """Those that have run it."""
-    place: Place | None = None
-
-    def document(self) -> Document:
-        document: Document = {"recipe": self.recipe, "sources": self.sources, "job_folder": self.job_folder}
-        additions = {"timings": self.timings, "warnings": self.warnings, "workers": self.workers, "place": self.place}
-        return document | {key: value for key, value in additions.items() if value}
-
-    @classmethod
-    def from_document(cls, found: Document) -> "StoredModel":
-        additions = {key: found[key] for key in ("timings", "warnings", "workers", "place") if key in found}
-        return cls(found["recipe"], found["sources"], found["job_folder"], **additions)
+    place: UnlessEmpty[AsIs[Place | None]] = None
 
 
 @dataclass(frozen=True)
@@ -144,22 +82,9 @@ class Superseded:
     job: Document
     result: Document | None
 
-    def document(self) -> Document:
-        return {
-            "corrections": self.corrections,
-            "stages": self.stages,
-            "decisions": self.decisions,
-            "job": self.job,
-            "result": self.result,
-        }
-
-    @classmethod
-    def from_document(cls, found: Document) -> "Superseded":
-        return cls(found["corrections"], found["stages"], found["decisions"], found["job"], found["result"])
-
 
 @dataclass
-class Manifest:
+class Manifest(Stored):
     """The keys that may hold credentials are hidden in it whenever it is made, read or written."""
 
     job: Document
@@ -180,14 +105,14 @@ class Manifest:
     files: dict[str, str] = field(default_factory=dict)
     """The digest of each file that no block owns."""
     result: Document | None = None
-    corrections: list[str] = field(default_factory=list)
+    corrections: UnlessEmpty[list[str]] = field(default_factory=list)
     """Those to the numerics that its live stages were computed with."""
-    superseded: list[Superseded] = field(default_factory=list)
-    marks: dict[str, str] = field(default_factory=dict)
+    superseded: UnlessEmpty[list[Superseded]] = field(default_factory=list)
+    marks: UnlessEmpty[dict[str, str]] = field(default_factory=dict)
     """A salted digest of each hidden value, by its dotted key."""
-    run_id: str | None = None
+    run_id: UnlessEmpty[str | None] = None
     """The digest that the fingerprint had before its command was hidden, in a store that began in format 1 or 2."""
-    in_clear: dict[str, Any] = field(init=False, repr=False, compare=False)
+    in_clear: NotStored[dict[str, Any]] = field(init=False, repr=False, compare=False)
     """The hidden values that it held in clear when it was read. They are never written."""
 
     def __post_init__(self) -> None:
@@ -215,48 +140,8 @@ class Manifest:
 
     def attributes(self) -> Document:
         self._hide()
-        content: Document = {
-            "job": self.job,
-            "fingerprint": self.fingerprint,
-            "model": self.model.document(),
-            "answers": self.answers,
-            "inputs": self.inputs,
-            "versions": self.versions,
-            "stages": {name: stage_document(stage) for name, stage in self.stages.items()},
-            "wanted": self.wanted,
-            "decisions": self.decisions,
-            "files": self.files,
-            "result": self.result,
-        }
-        additions = {
-            "corrections": self.corrections,
-            "superseded": [part.document() for part in self.superseded],
-            "marks": self.marks,
-            "run_id": self.run_id,
-        }
-        content |= {key: value for key, value in additions.items() if value}
-        header = _SOFTWARE, self.format_version, digest_of(content)
-        return dict(zip(_HEADER, header, strict=True)) | content
-
-    @classmethod
-    def from_attributes(cls, found: Document) -> "Manifest":
-        return cls(
-            job=found["job"],
-            fingerprint=found["fingerprint"],
-            model=StoredModel.from_document(found["model"]),
-            answers=found["answers"],
-            inputs=found["inputs"],
-            versions=found["versions"],
-            stages={name: stage_from(stage) for name, stage in found["stages"].items()},
-            wanted=found["wanted"],
-            decisions=found["decisions"],
-            files=found["files"],
-            result=found["result"],
-            corrections=found.get("corrections", []),
-            superseded=[Superseded.from_document(part) for part in found.get("superseded", [])],
-            marks=found.get("marks", {}),
-            run_id=found.get("run_id"),
-        )
+        content = self.document()
+        return {"software": _SOFTWARE, "format_version": self.format_version, "checksum": digest_of(content)} | content
 
 
 def is_ours(attributes: Document) -> bool:
@@ -265,5 +150,5 @@ def is_ours(attributes: Document) -> bool:
 
 def is_intact(attributes: Document) -> bool:
     """Attributes that a user has added beside ours do no harm."""
-    content = {key: attributes[key] for key in _CONTENT if key in attributes}
+    content = {key.name: attributes[key.name] for key in fields(Manifest) if key.init and key.name in attributes}
     return bool(digest_of(content) == attributes.get("checksum"))

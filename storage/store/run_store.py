@@ -62,7 +62,7 @@ class RunStore:
         if not is_intact(attributes):
             raise cls._unreadable(files)
         return cls(
-            files, Manifest.from_attributes(attributes), (document.get("consolidated_metadata") or {}).get("metadata")
+            files, Manifest.from_document(attributes), (document.get("consolidated_metadata") or {}).get("metadata")
         )
 
     @staticmethod

@@ -13,22 +13,15 @@ from scrflow.tasks.drivers.copula import Copula
 from scrflow.tasks.drivers.of_model import driver_ranges, driver_space, given_scenarios, managed, state_at
 from scrflow.tasks.drivers.space import Ranges, space_filling
 from scrflow.tasks.sampling.samplers import SAMPLERS
-from scrflow.tasks.stage import Block, BlockValues, Document, Stage
+from scrflow.tasks.stage import Block, BlockValues, Document, Stage, StageDesign
 
 DESIGN_STREAM = "design"
 
 
 @dataclass(frozen=True)
-class ValidationDesign:
+class ValidationDesign(StageDesign):
     state: dict[str, list[float]]
     """Each entry's value in every row."""
-
-    def document(self) -> Document:
-        return {"state": self.state}
-
-    @classmethod
-    def of(cls, stage: Stage) -> "ValidationDesign":
-        return cls(stage.design["state"])
 
 
 @dataclass(frozen=True)
@@ -46,26 +39,13 @@ class ForecastDesign:
 
 
 @dataclass(frozen=True)
-class ManagedDesign:
+class ManagedDesign(StageDesign):
     paths: int
     parameter: str
     values: list[float]
     """One for each column, starting with the parameter's base."""
     policies: tuple[str, ...]
     """The model's own, which each column sums."""
-
-    def document(self) -> Document:
-        return {
-            "paths": self.paths,
-            "parameter": self.parameter,
-            "values": self.values,
-            "policies": list(self.policies),
-        }
-
-    @classmethod
-    def of(cls, stage: Stage) -> "ManagedDesign":
-        found = stage.design
-        return cls(found["paths"], found["parameter"], found["values"], tuple(found["policies"]))
 
 
 def design_points(ranges: Ranges, sampler: str, seed: int, replicates: int, scenarios: range) -> dict[str, Floats]:

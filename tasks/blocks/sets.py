@@ -20,8 +20,9 @@ from scrflow.tasks.contract.model import Model
 from scrflow.tasks.estimate import t95
 from scrflow.tasks.sampling import effective_dimension
 from scrflow.tasks.sampling.samplers import SAMPLERS
-from scrflow.tasks.stage import EXTRA, Block, BlockValues, Document, Stage, Valuations
+from scrflow.tasks.stage import EXTRA, Block, BlockValues, Stage, StageDesign, Valuations
 from scrflow.tasks.statistic import Moments
+from scrflow.tasks.stored import UnlessNone
 
 SIZE, SQUARES = f"{EXTRA}paths", f"{EXTRA}squares"
 STATE = {SIZE: "int64", SQUARES: "float64"}
@@ -32,18 +33,11 @@ Tile: TypeAlias = tuple[int, Floats]
 
 
 @dataclass(frozen=True)
-class SetsDesign:
+class SetsDesign(StageDesign):
     paths: int
     """Of all the sets together."""
-    superposition: bool | None = None
+    superposition: UnlessNone[bool] = None
     """Given only if a path is a sample of the effective dimension: whether it measures that dimension too."""
-
-    def document(self) -> Document:
-        return {"paths": self.paths} | ({} if self.superposition is None else {"superposition": self.superposition})
-
-    @classmethod
-    def of(cls, stage: Stage) -> "SetsDesign":
-        return cls(stage.design["paths"], stage.design.get("superposition"))
 
 
 def replicate_paths(replicate: int, replicates: int, unit: int, first: int, count: int) -> range:

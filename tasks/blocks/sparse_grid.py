@@ -10,20 +10,13 @@ from scrflow.tasks.blocks.paths import Simulation, call_size
 from scrflow.tasks.blocks.sets import output_of
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.sampling.sparse_grid import Index, nodes
-from scrflow.tasks.stage import Block, BlockValues, Document, Stage, Valuations
+from scrflow.tasks.stage import Block, BlockValues, Stage, StageDesign, Valuations
 
 
 @dataclass(frozen=True)
-class GridDesign:
+class GridDesign(StageDesign):
     indices: Sequence[Index]
     """Those whose nodes this round adds."""
-
-    def document(self) -> Document:
-        return {"indices": [[list(pair) for pair in index] for index in self.indices]}
-
-    @classmethod
-    def of(cls, stage: Stage) -> "GridDesign":
-        return cls([tuple((axis, level) for axis, level in index) for index in stage.design["indices"]])
 
 
 def compute(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:

@@ -1,6 +1,6 @@
 """Scenarios drawn by importance sampling: valued by the guide alone, or picked and given inner paths."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -12,7 +12,8 @@ from scrflow.tasks.guided.guide import Guide
 from scrflow.tasks.guided.mixture import WIDENED, Mixture
 from scrflow.tasks.guided.picking import Aim, Screen, pick
 from scrflow.tasks.sampling.samplers import SAMPLERS, Random
-from scrflow.tasks.stage import EXTRA, WEIGHT, Block, BlockValues, Document, Stage
+from scrflow.tasks.stage import EXTRA, WEIGHT, Block, BlockValues, Stage, StageDesign
+from scrflow.tasks.stored import Flattened
 
 STEP = f"{EXTRA}step"
 """The guide's step that holds in a scenario, counted from 1, or 0."""
@@ -31,20 +32,13 @@ _REDRAWN_ROWS = 4096  # normals are not stored, and are drawn again in runs of t
 
 
 @dataclass(frozen=True)
-class GuideDesign:
+class GuideDesign(StageDesign):
     """Of a stage whose scenarios are valued by the guide alone."""
 
     mixture: Mixture
     guide: Guide
     value0: float
-
-    def document(self) -> Document:
-        return {"mixture": self.mixture.document(), "guide": self.guide.document(), "value0": self.value0, "paths": 0}
-
-    @classmethod
-    def of(cls, stage: Stage) -> "GuideDesign":
-        found = stage.design
-        return cls(Mixture.from_document(found["mixture"]), Guide.from_document(found["guide"]), found["value0"])
+    paths: int = 0
 
 
 @dataclass(frozen=True)
@@ -58,32 +52,15 @@ class Steering:
     screen: Screen
     survey: Mixture
 
-    def document(self) -> Document:
-        picks = {"aim": asdict(self.aim), "screen": self.screen.document()}
-        mixtures = {"aimed": self.aimed.document(), "survey": self.survey.document()}
-        return {"guide": self.guide.document(), "value0": self.value0} | picks | mixtures
-
-    @classmethod
-    def from_document(cls, found: Document) -> "Steering":
-        aimed, survey = (Mixture.from_document(found[name]) for name in ("aimed", "survey"))
-        guide = Guide.from_document(found["guide"])
-        return cls(guide, found["value0"], Aim(**found["aim"]), aimed, Screen(**found["screen"]), survey)
-
 
 @dataclass(frozen=True)
-class RowsDesign:
+class RowsDesign(Flattened, StageDesign):
     """Of a stage of aimed rows, or of survey rows."""
 
     steering: Steering
     is_survey: bool
-
-    def document(self, paths: int) -> Document:
-        """`paths` are all of the stage's, those of its candidates included."""
-        return self.steering.document() | {"is_survey": self.is_survey, "paths": paths}
-
-    @classmethod
-    def of(cls, stage: Stage) -> "RowsDesign":
-        return cls(Steering.from_document(stage.design), stage.design["is_survey"])
+    paths: int = 0
+    """All of the stage's, those of its candidates included."""
 
     @property
     def picker(self) -> Aim | Screen:

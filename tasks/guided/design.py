@@ -12,7 +12,7 @@ from scrflow.tasks.guided.mixture import Centre, Mixture, shared_out
 from scrflow.tasks.guided.outlay import Outlay, Prospects, best_outlay
 from scrflow.tasks.guided.picking import Aim
 from scrflow.tasks.guided.rows import Places
-from scrflow.tasks.stage import Document
+from scrflow.tasks.stored import Stored
 
 _AIM_WIDTHS = 1.9  # of the smoothing and the errors together; the half-width is flat from 1.3 to 2
 _PLAIN_SHARE = 0.15  # of the aimed mixture; it bounds every weight, wherever the centres lie
@@ -22,7 +22,7 @@ _CANDIDATES = 16  # of an aimed row; of these the mixture puts two or three near
 
 
 @dataclass(frozen=True)
-class GenerationDesign:
+class GenerationDesign(Stored):
     steering: Steering
     evidence: Evidence
     scale: float
@@ -48,15 +48,6 @@ class GenerationDesign:
     def survey_paths(self) -> int:
         """Of one row, with those of its candidates."""
         return self.inner + self.steering.screen.candidates * self.steering.screen.paths
-
-    def document(self) -> Document:
-        return vars(self) | {"steering": self.steering.document(), "evidence": self.evidence.document()}
-
-    @classmethod
-    def from_document(cls, found: Document) -> "GenerationDesign":
-        steering, evidence = Steering.from_document(found["steering"]), Evidence.from_document(found["evidence"])
-        fields: Document = found | {"steering": steering, "evidence": evidence}
-        return cls(**fields)
 
 
 @dataclass(frozen=True)

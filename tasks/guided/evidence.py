@@ -4,7 +4,7 @@ They aim the survey, and they put a floor under the variance of a later sample t
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from scrflow.tasks.guided.picking import Aim, Flags
 from scrflow.tasks.guided.residuals import stand_out, usual_size
 from scrflow.tasks.guided.rows import Places, Sampling
 from scrflow.tasks.guided.spread import Spread
-from scrflow.tasks.stage import Document, Valuations
+from scrflow.tasks.stage import Valuations
+from scrflow.tasks.stored import Flattened, StoredFlags, StoredFloats
 
 _LARGE = 4.5  # times the usual residual, which noise alone reaches in one scenario of 100,000
 _MOST_EVENTS = 200  # from each stage; of more, every n-th stands for its neighbours
@@ -77,21 +78,12 @@ class Events:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Evidence(Flattened):
     """Earlier events, as a new generation would meet them."""
 
     places: Places
-    chances: Floats
-    on_edge: Flags
-
-    def document(self) -> Document:
-        entries = vars(self.places) | {"chances": self.chances, "on_edge": self.on_edge}
-        return {name: entry.tolist() for name, entry in entries.items()}
-
-    @classmethod
-    def from_document(cls, found: Document) -> "Evidence":
-        places = Places(*(np.array(found[field.name]) for field in fields(Places)))
-        return cls(places, np.array(found["chances"]), np.array(found["on_edge"], bool))
+    chances: StoredFloats
+    on_edge: StoredFlags
 
     def sizes(self, sampling: Sampling) -> Floats:
         """The chance that each would stand for, if the earlier samples and this one were one."""

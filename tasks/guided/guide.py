@@ -1,6 +1,6 @@
 """The proxy that guides a run: a polynomial in the drivers, and steps in any entry of the state."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,8 @@ from scrflow.tasks.compiled.lanes import fma
 from scrflow.tasks.compiled.loops import lanes, whole_lanes
 from scrflow.tasks.compiled.strips import aligned_zeros, copy_run
 from scrflow.tasks.proxy.basis import Basis
-from scrflow.tasks.stage import Document, Valuations
+from scrflow.tasks.stage import Valuations
+from scrflow.tasks.stored import Flattened, StoredFloats
 
 _STRIP = 128  # scenarios evaluated together, whose powers then stay in the first-level cache
 
@@ -75,22 +76,13 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Guide:
+class Guide(Flattened):
     """The polynomial is held within the values that it was fitted to."""
 
     basis: Basis
-    coefficients: Floats
+    coefficients: StoredFloats
     bounds: tuple[float, float]
     steps: tuple[Step, ...] = ()
-
-    def document(self) -> Document:
-        own = {"coefficients": self.coefficients.tolist(), "bounds": list(self.bounds)}
-        return self.basis.document() | own | {"steps": [asdict(step) for step in self.steps]}
-
-    @classmethod
-    def from_document(cls, found: Document) -> "Guide":
-        steps = tuple(Step(**step) for step in found["steps"])
-        return cls(Basis.from_document(found), np.array(found["coefficients"]), tuple(found["bounds"]), steps)
 
     def _polynomial(self, state: State) -> Floats:
         basis = self.basis

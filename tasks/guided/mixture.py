@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from pydantic import model_serializer, model_validator
 from scipy.special import ndtri
 
 from scrflow.tasks.arrays import Floats, Integers, contiguous
@@ -14,6 +15,7 @@ from scrflow.tasks.compiled.jit import kernel
 from scrflow.tasks.compiled.lanes import fma, where
 from scrflow.tasks.compiled.loops import lanes
 from scrflow.tasks.stage import Document
+from scrflow.tasks.stored import Stored
 
 _LEAST_WEIGHT = 1e-12  # a scenario below it cannot move a figure
 _FEWEST_TO_SPLIT = 40  # with fewer points, their widest direction is one of chance
@@ -50,19 +52,21 @@ class Centre(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Mixture:
+class Mixture(Stored):
     """The standard normal, which has the share that is left, a widened one, and one shifted to each centre."""
 
     wide_share: float
     centres: tuple[Centre, ...] = ()
 
-    def document(self) -> Document:
+    @model_serializer
+    def _centres_apart(self) -> Document:
         normals, shares = [c.normals for c in self.centres], [c.share for c in self.centres]
         return {"wide_share": self.wide_share, "centres": normals, "centre_shares": shares}
 
+    @model_validator(mode="before")
     @classmethod
-    def from_document(cls, found: Document) -> "Mixture":
-        return cls(found["wide_share"], tuple(map(Centre, found["centres"], found["centre_shares"])))
+    def _centres_paired(cls, found: Document) -> Document:
+        return found | {"centres": list(zip(found["centres"], found["centre_shares"], strict=True))}
 
     @property
     def plain_share(self) -> float:

@@ -5,7 +5,7 @@ far they contradict the guide. Both leave every candidate some chance, and weigh
 """
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from scrflow.tasks.arrays import Floats, Integers
-from scrflow.tasks.stage import Document
+from scrflow.tasks.stored import Stored, UnlessEmpty
 
 Flags: TypeAlias = NDArray[np.bool_]
 
@@ -71,7 +71,7 @@ class Aim:
 
 
 @dataclass(frozen=True)
-class Screen:
+class Screen(Stored):
     """How a survey row looks at its candidates. With no paths it has one, and is a plain draw from its mixture."""
 
     loss: float
@@ -83,20 +83,14 @@ class Screen:
     paths: int
     candidates: int
     share: float = _SCREEN_SHARE
-    is_common: bool = False
+    is_common: UnlessEmpty[bool] = False
     """Whether a row's candidates all take the same inner normals. Much of their noise is then the same too."""
-    rows_together: int = 1
-    """Otherwise, in so many rows the n-th candidates take the same ones. Only a stored design has more than 1."""
-
-    def document(self) -> Document:
-        unstated = [("is_common", False), ("rows_together", 1)]
-        return {key: value for key, value in asdict(self).items() if (key, value) not in unstated}
 
     def addresses(self, rows: Integers, places: Integers) -> Integers:
         """Of the inner normals of these candidates, row after row."""
         if self.is_common:
             return rows.repeat(len(places))
-        return (rows[:, None] // self.rows_together * self.candidates + places).ravel()
+        return (rows[:, None] * self.candidates + places).ravel()
 
     def less_common_noise(self, guided: Floats, seen: Floats) -> Floats:
         """`seen`, row after row, less each row's median residual, which a rare event does not move."""

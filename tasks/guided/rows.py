@@ -19,6 +19,7 @@ from scrflow.tasks.guided.picking import Aim
 from scrflow.tasks.guided.residuals import usual_size
 from scrflow.tasks.stage import WEIGHT, Valuations
 from scrflow.tasks.statistic import Everything, Statistic, Summary
+from scrflow.tasks.stored import StoredFlags, StoredFloats
 
 BATCHES = 4  # quarters give two orders of the inner bias: one to remove, and one to bound what is left
 _NEAREST_ROWS = 100  # those that tell how a change in today's value moves the quantile
@@ -45,11 +46,11 @@ def losses_of(model: Model, rows: Valuations, values: list[Floats], value0: floa
 class Places:
     """What decides how densely a generation samples some scenarios."""
 
-    guided: Floats
-    losses: Floats
-    on_step: NDArray[np.bool_]
-    aimed_weights: Floats
-    survey_weights: Floats
+    guided: StoredFloats
+    losses: StoredFloats
+    on_step: StoredFlags
+    aimed_weights: StoredFloats
+    survey_weights: StoredFloats
 
     @classmethod
     def of(cls, steering: Steering, rows: Valuations, losses: Floats) -> "Places":

@@ -12,7 +12,8 @@ from scrflow.tasks.contract.model import Model
 from scrflow.tasks.metamodel.regression import Fits, Population, extend
 from scrflow.tasks.models.portfolio.features import Features, policy_features
 from scrflow.tasks.proxy.basis import Basis
-from scrflow.tasks.stage import Block, BlockValues, Document, Stage
+from scrflow.tasks.stage import Block, BlockValues, Stage, StageDesign
+from scrflow.tasks.stored import Stored
 
 
 @functools.lru_cache(maxsize=2)
@@ -29,7 +30,7 @@ def selected(model: Model, policies: tuple[int, ...]) -> Model:
 
 
 @dataclass(frozen=True)
-class Smoothing:
+class Smoothing(Stored):
     """The value of each simulated policy, as a function of the drivers."""
 
     basis: Basis
@@ -39,47 +40,18 @@ class Smoothing:
         """(policy, scenario)"""
         return self.fits.predict(self.basis.design(state))
 
-    def document(self) -> Document:
-        """As JSON, which keeps every bit."""
-        fits = {
-            "regression": self.fits.regression,
-            "coefficients": self.fits.coefficients.tolist(),
-            "offset": self.fits.offset.tolist(),
-            "converged": self.fits.converged.tolist(),
-        }
-        return {"basis": self.basis.document(), "fits": fits}
-
-    @classmethod
-    def from_document(cls, found: Document) -> "Smoothing":
-        arrays = (np.array(found["fits"][key]) for key in ("coefficients", "offset", "converged"))
-        return cls(Basis.from_document(found["basis"]), Fits(found["fits"]["regression"], *arrays))
-
 
 @dataclass(frozen=True)
-class RepresentativesDesign:
+class RepresentativesDesign(StageDesign):
     policies: tuple[int, ...]
     """Positions in the portfolio."""
 
-    def document(self) -> Document:
-        return {"policies": list(self.policies)}
-
-    @classmethod
-    def of(cls, stage: Stage) -> "RepresentativesDesign":
-        return cls(tuple(stage.design["policies"]))
-
 
 @dataclass(frozen=True)
-class RegressedDesign:
+class RegressedDesign(StageDesign):
     representatives: list[int]
     """Positions among the policies in force."""
     smoothing: Smoothing
-
-    def document(self) -> Document:
-        return {"representatives": self.representatives, "smoothing": self.smoothing.document()}
-
-    @classmethod
-    def of(cls, stage: Stage) -> "RegressedDesign":
-        return cls(stage.design["representatives"], Smoothing.from_document(stage.design["smoothing"]))
 
 
 def compute(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:

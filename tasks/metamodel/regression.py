@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.metamodel.gb2 import fit_gb2
+from scrflow.tasks.stored import StoredFloats
 
 Regression: TypeAlias = Literal["ols", "gb2"]
 
@@ -32,10 +33,10 @@ class Fits:
     """One regression for each response. GB2's mean is exp(x' coefficients + offset)."""
 
     regression: Regression
-    coefficients: Floats
+    coefficients: StoredFloats
     """(response, term)"""
-    offset: Floats
-    converged: Floats
+    offset: StoredFloats
+    converged: StoredFloats
 
     def predict(self, design: Floats) -> Floats:
         """design (term, point) -> (response, point)"""

@@ -12,7 +12,7 @@ import numpy as np
 from scrflow.tasks.arrays import Floats, Integers, State
 from scrflow.tasks.blocks.paths import Simulation
 from scrflow.tasks.contract.model import Model
-from scrflow.tasks.stage import EXTRA, Block, BlockValues, Document, Stage
+from scrflow.tasks.stage import EXTRA, Block, BlockValues, Stage, StageDesign
 
 SIGN, COST = f"{EXTRA}sign", f"{EXTRA}cost"
 EXTRAS = {SIGN: "int64", COST: "int64"}
@@ -22,26 +22,15 @@ _CONFIDENCE, _POWER = 3.0, 1.5
 
 
 @dataclass(frozen=True)
-class AdaptiveDesign:
+class AdaptiveDesign(StageDesign):
     level: int
     inner: int
     """Paths per scenario at level 0."""
     threshold: float
     """The loss near which scenarios get the most paths."""
     value0: float
-
-    def document(self) -> Document:
-        return {
-            "level": self.level,
-            "paths": 0,
-            "inner": self.inner,
-            "threshold": self.threshold,
-            "value0": self.value0,
-        }
-
-    @classmethod
-    def of(cls, stage: Stage) -> "AdaptiveDesign":
-        return cls(stage.design["level"], stage.design["inner"], stage.design["threshold"], stage.design["value0"])
+    paths: int = 0
+    """None are planned: each row records its own."""
 
 
 def _some(state: State, rows: Integers) -> State:

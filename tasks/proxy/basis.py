@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import hermite_e, legendre, polynomial
+from pydantic import ValidationInfo, field_validator
 
-from scrflow.tasks.arrays import Floats, Integers, State
+from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.statistic import Moments
+from scrflow.tasks.stored import Stored, StoredFloats, StoredIntegers
 
 _FAMILIES: dict[str, Callable[[Floats, int], Any]] = {
     "monomial": polynomial.polyvander,
@@ -19,26 +21,21 @@ _FAMILIES: dict[str, Callable[[Floats, int], Any]] = {
 
 
 @dataclass(frozen=True)
-class Basis:
+class Basis(Stored):
     """Products of one-dimensional polynomials in x = transform (drivers - centre)."""
 
     family: str
     drivers: tuple[str, ...]
-    centre: Floats
-    transform: Floats
-    degrees: Integers
+    centre: StoredFloats
+    transform: StoredFloats
+    degrees: StoredIntegers
     """(term, coordinate of x)"""
 
-    def document(self) -> dict[str, Any]:
-        """As JSON, which keeps every bit."""
-        arrays = {name: getattr(self, name).tolist() for name in ("centre", "transform", "degrees")}
-        return {"family": self.family, "drivers": list(self.drivers)} | arrays
-
+    @field_validator("transform")
     @classmethod
-    def from_document(cls, found: dict[str, Any]) -> "Basis":
-        drivers, degrees = tuple(found["drivers"]), np.array(found["degrees"], dtype=np.int64)
-        transform = np.array(found["transform"], dtype=np.float64).reshape(-1, len(drivers))
-        return cls(found["family"], drivers, np.array(found["centre"]), transform, degrees)
+    def _with_columns(cls, transform: Floats, read: ValidationInfo) -> Floats:
+        """If no driver varies it has no rows, and its JSON does not show the columns."""
+        return transform.reshape(-1, len(read.data["drivers"]))
 
     def design(self, state: State) -> Floats:
         """(term, scenario)"""

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.proxy.basis import Basis
 from scrflow.tasks.stage import Valuations
+from scrflow.tasks.stored import Flattened, StoredFloats
 
 GROUPS = 16
 """Scenario s belongs to group s mod GROUPS. Leaving out each group in turn gives the fit's error."""
@@ -53,10 +53,10 @@ def _solve(factors: list[Floats]) -> tuple[Floats, int]:
 
 
 @dataclass(frozen=True)
-class Proxy:
+class Proxy(Flattened):
     basis: Basis
-    coefficients: Floats
-    leave_outs: Floats
+    coefficients: StoredFloats
+    leave_outs: StoredFloats
     """(group, term): the coefficients fitted without each group."""
     rank: int
 
@@ -73,16 +73,6 @@ class Proxy:
         leading, rank = _solve([factor[:, [*range(terms), -1]] for factor in factors])
         coefficients = np.pad(leading, (0, len(basis.degrees) - terms))
         return cls(basis, coefficients, whole.leave_outs - whole.coefficients + coefficients, rank)
-
-    def document(self) -> dict[str, Any]:
-        """As JSON, which keeps every bit."""
-        fit = {"coefficients": self.coefficients.tolist(), "leave_outs": self.leave_outs.tolist(), "rank": self.rank}
-        return self.basis.document() | fit
-
-    @classmethod
-    def from_document(cls, found: dict[str, Any]) -> "Proxy":
-        coefficients, leave_outs = np.array(found["coefficients"]), np.array(found["leave_outs"])
-        return cls(Basis.from_document(found), coefficients, leave_outs, found["rank"])
 
     def holding(self, held: Mapping[str, float]) -> "Proxy":
         """The same wherever these drivers have these values, with fewer terms."""

@@ -4,7 +4,7 @@ import functools
 import os
 import sys
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePath, PureWindowsPath
 from typing import Any, Literal
 
@@ -12,7 +12,7 @@ from scrflow.pipeline.loading.own_model import folders
 from scrflow.pipeline.loading.own_model.seals import Seal, seal_of
 from scrflow.pipeline.loading.own_model.sources import as_declared, enclosing_package, is_library, source_text
 from scrflow.storage.store.manifest import digest
-from scrflow.tasks.stage import Document
+from scrflow.tasks.stored import AsIs, Stored
 
 SOURCE, DATA, FILE, FOLDER = "source:", "data:", "file:", "folder:"
 """An input's name is one of these, then a module's path, a parameter's key, a file's path or a folder's path."""
@@ -54,7 +54,7 @@ class Parcel:
 
 
 @dataclass(frozen=True)
-class Shipment:
+class Shipment(Stored):
     parcels: dict[str, Parcel] = field(default_factory=dict)
     """By the name of the input that holds the bytes."""
     paths: dict[str, str] = field(default_factory=dict)
@@ -71,18 +71,10 @@ class Shipment:
     """The files that the model was seen to write."""
     left: list[str] = field(default_factory=list)
     """The paths of `files.leave`."""
-    watched: dict[str, Seal] = field(default_factory=dict)
+    watched: dict[str, AsIs[Seal]] = field(default_factory=dict)
     """The files that the model read in its first trial and that do not travel, by origin."""
     is_fully_watched: bool = False
     """Whether those are all. Earlier releases kept no trace of hidden and large files that the model read."""
-
-    def document(self) -> Document:
-        return asdict(self)
-
-    @classmethod
-    def from_document(cls, found: Document) -> "Shipment":
-        parcels = {name: Parcel(**parcel) for name, parcel in found["parcels"].items()}
-        return replace(cls(**found), parcels=parcels)
 
     @classmethod
     def of_first_release(cls, root: str, parameters: dict[str, Any], inputs: Mapping[str, bytes]) -> "Shipment":

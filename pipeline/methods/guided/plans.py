@@ -11,7 +11,6 @@ from scrflow.pipeline.methods.rounds import Round
 from scrflow.tasks.arrays import power_of_two
 from scrflow.tasks.guided.design import GenerationDesign
 from scrflow.tasks.guided.outlay import FEWEST_ROWS, MOST_ROWS, MOST_SURVEY_SHARE
-from scrflow.tasks.stage import Document
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,15 +36,6 @@ class GuidedRound(Round):
     def paths(self) -> int:
         """Of the generation."""
         return self.aimed_paths + self.survey_paths
-
-    def document(self) -> Document:
-        own = {name: getattr(self, name) for name in ("generation", "outer", "aimed", "survey", "today")}
-        return super().document() | own | {"design": self.design.document()}
-
-    @classmethod
-    def from_document(cls, found: Document) -> "GuidedRound":
-        fields: Document = found | {"design": GenerationDesign.from_document(found["design"])}
-        return cls(**fields)
 
 
 def row_counts(

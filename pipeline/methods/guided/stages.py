@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -128,7 +128,7 @@ class Generation:
                     stream=name,
                     first=first,
                     replicates=0,
-                    design=own.document(count * paths),
+                    design=replace(own, paths=count * paths).document(),
                     whole_rows=own.is_survey,  # or each block would screen again
                 )
 

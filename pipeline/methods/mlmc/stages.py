@@ -1,6 +1,9 @@
 """The stages of a multilevel run."""
 
 from dataclasses import dataclass, replace
+from typing import Annotated, Self
+
+from pydantic import Field
 
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Problem, plan_stage
@@ -9,6 +12,7 @@ from scrflow.pipeline.methods.series import grow
 from scrflow.tasks.arrays import power_of_two
 from scrflow.tasks.multilevel.adaptive_blocks import EXTRAS, AdaptiveDesign
 from scrflow.tasks.stage import Document, Stage
+from scrflow.tasks.stored import UnlessEmpty
 
 _PILOT_SCENARIOS = 256
 
@@ -33,31 +37,20 @@ class LevelsRound(Round):
     threshold: Threshold | None = None
     discarded: int = 0
     """The paths of levels that were started again."""
-    is_swamped: bool = False
+    is_swamped: Annotated[UnlessEmpty[bool], Field(alias="swamped")] = False
     """Whether the pilot found level 0 too noisy for Richardson's weights."""
 
     def document(self) -> Document:
-        own: Document = {"scenarios": self.scenarios, "inner": self.inner, "today": self.today}
-        own |= {"threshold": None, "name": "", "discarded": self.discarded}
-        if self.is_swamped:
-            own["swamped"] = True
-        if threshold := self.threshold:
-            own |= {"threshold": threshold.loss, "value0": threshold.value0, "name": threshold.suffix}
-        return super().document() | own
+        """The threshold's parts are stored beside the round's own keys."""
+        if not (aim := self.threshold):
+            return super().document() | {"name": ""}
+        return super().document() | {"threshold": aim.loss, "value0": aim.value0, "name": aim.suffix}
 
     @classmethod
-    def from_document(cls, found: Document) -> "LevelsRound":
-        is_adaptive = found["threshold"] is not None
-        return cls(
-            scenarios=found["scenarios"],
-            inner=found["inner"],
-            today=found["today"],
-            threshold=Threshold(found["threshold"], found["value0"], found["name"]) if is_adaptive else None,
-            discarded=found["discarded"],
-            is_swamped=found.get("swamped", False),
-            spent=found["spent"],
-            before=found.get("before"),
-        )
+    def from_document(cls, found: Document) -> Self:
+        if found["threshold"] is not None:
+            found = found | {"threshold": Threshold(found["threshold"], found["value0"], found["name"])}
+        return super().from_document(found)
 
 
 def pilot_stage(problem: Problem, paths: int) -> Stage:

@@ -12,11 +12,11 @@ from scrflow.tasks.guided.outlay import Prospects, Trial, best_outlay
 from scrflow.tasks.guided.picking import Screen, pick
 
 SCREEN = Screen(2.5, 0.3, 0.1, paths=4, candidates=16, is_common=True)
-EARLIER = Screen(2.5, 0.3, 0.1, paths=4, candidates=16, rows_together=8)  # as stores can hold it
+APART = replace(SCREEN, is_common=False)
 
 
 @pytest.mark.parametrize("sampler", ["sobol", "random", "antithetic"])
-@pytest.mark.parametrize(("screen", "sets"), [(SCREEN, 13), (EARLIER, 3 * 16)])
+@pytest.mark.parametrize(("screen", "sets"), [(SCREEN, 13), (APART, 13 * 16)])
 def test_candidates_that_share_normals_get_the_values_that_each_gets_alone(sampler, screen, sets):
     prepared = prepare(job("life-insurer", outer=1000, sampler=sampler))
     simulation = Simulation(prepared.problem.model, prepared.stages[0], 1)
@@ -72,7 +72,7 @@ def test_heavy_tailed_noise_that_the_candidates_share_hides_no_event():
     assert apart < 0.5 and common > 0.89  # a tenth of each pick is blind
 
 
-@pytest.mark.parametrize("screen", [SCREEN, EARLIER])
+@pytest.mark.parametrize("screen", [SCREEN, APART])
 @pytest.mark.parametrize("chance", [0.02, 0.6])
 def test_rows_are_unbiased_and_uncorrelated_even_if_events_make_the_median(screen, chance):
     rng, rows = np.random.default_rng(1), np.arange(160_000)
@@ -105,6 +105,5 @@ def test_a_quiet_survey_earns_the_next_more_candidates_unless_it_must_measure_an
 def test_a_stored_screen_that_names_no_sharing_has_normals_for_each_candidate():
     stored = {"loss": 2.5, "noise": 0.3, "misfit": 0.1, "paths": 4, "candidates": 16, "share": 0.9}
     assert Screen(**stored).document() == stored
-    assert Screen(**EARLIER.document()) == EARLIER and Screen(**SCREEN.document()) == SCREEN
-    assert EARLIER.document() == stored | {"rows_together": 8}
+    assert Screen.from_document(SCREEN.document()) == SCREEN
     assert Screen(**stored).addresses(np.arange(2, 5), np.arange(16)).tolist() == list(range(32, 80))
