@@ -15,7 +15,6 @@ from threadpoolctl import threadpool_limits
 from scrflow.storage.readers.samples import SampleFiles, read_fitting
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.proxy.adaptive import Selection, select_terms
-from scrflow.tasks.proxy.in_memory import InMemory
 
 TERMS, DEGREE = 150, 4
 
@@ -38,12 +37,14 @@ def main() -> None:
         sample = read_fitting(SampleFiles.model_validate(vars(arguments)), lambda name: Path(name).read_bytes())
         x, y = sample.inputs, np.asarray(sample.values)
     state = {f"x{i}": row for i, row in enumerate(x)}
-    plain = runpy.run_path(str(Path(__file__).parent.parent / "tests" / "forward_selection_twin.py"))
+    tests = Path(__file__).parent.parent / "tests"
+    plain = runpy.run_path(str(tests / "forward_selection_twin.py"))
+    in_memory = runpy.run_path(str(tests / "in_memory.py"))["InMemory"]
 
     selection = Selection(max_terms=TERMS, max_degree=DEGREE, weighting="none")
     with threadpool_limits(1):
         start = time.perf_counter()
-        selected = select_terms(InMemory.of(state, y), tuple(state), selection)
+        selected = select_terms(in_memory.of(state, y), tuple(state), selection)
         middle = time.perf_counter()
         expected = plain["forward_selection"](x, y, TERMS, DEGREE)
         ours, theirs = middle - start, time.perf_counter() - middle

@@ -18,7 +18,7 @@ from scrflow.storage.readers.tables import FILE_BYTES_LIMIT
 from scrflow.storage.readers.text import read_bytes
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.blocks.proxy import design_points
-from scrflow.tasks.drivers.of_model import driver_ranges
+from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.errors import InputError, ModelError
 from scrflow.tasks.proxy.export import power_table
 from scrflow.tasks.proxy.extrapolation import Outside
@@ -41,7 +41,7 @@ def design(job: Job) -> Rows:
         raise InputError(f"method.outer: a file takes at most {_DESIGN_LIMIT:,} scenarios; found {count:,}.")
     model = build_for_design(job._model, job._risk.horizon, job._folder, job._files)
     try:
-        ranges = driver_ranges(model)
+        ranges = Drivers.of(model).ranges
     except ModelError as error:
         raise InputError(str(error)) from error
 

@@ -7,7 +7,7 @@ import numpy as np
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.contract.call import copied
 from scrflow.tasks.contract.model import Model, Scenarios
-from scrflow.tasks.contract.purity import VALUE, Arguments, Trial, without_normals
+from scrflow.tasks.contract.purity import VALUE, Arguments, PurityTrial, without_normals
 from scrflow.tasks.sampling.samplers import Random
 from scrflow.tasks.stage import MAIN_STREAM, Source
 
@@ -56,4 +56,4 @@ def try_policy_loss(model: Model, sample: State, source: Source, seed: int) -> N
         return policy_loss(model, some, own, value0, whole, numbers)[:, :, None]
 
     arguments = without_normals({**state, VALUE: np.arange(_TRIED)})
-    Trial(f"{model.name}.policy_loss()", function).within(arguments, function(arguments))
+    PurityTrial(f"{model.name}.policy_loss()", function).within(arguments, function(arguments))

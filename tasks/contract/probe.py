@@ -10,10 +10,9 @@ import numpy as np
 
 from scrflow.tasks.arrays import Floats, State, joined_states
 from scrflow.tasks.contract.call import copied
-from scrflow.tasks.contract.functions import trial_of
 from scrflow.tasks.contract.model import Model
-from scrflow.tasks.contract.purity import VALUE, Arguments, Trial, passing_over_faults, stacked, without_normals
-from scrflow.tasks.contract.rechecks import Rechecks, rechecking
+from scrflow.tasks.contract.purity import VALUE, Arguments, PurityTrial, passing_over_faults, stacked, without_normals
+from scrflow.tasks.contract.rechecks import Rechecks, rechecking, trial_of
 from scrflow.tasks.errors import ImpureModelError, ModelError
 from scrflow.tasks.sampling.samplers import Random
 from scrflow.tasks.stage import MAIN_STREAM, Source
@@ -104,10 +103,10 @@ def _try_state_at(model: Model, drivers: State) -> None:
 
     given = without_normals(drivers)
     with passing_over_faults(), contextlib.suppress(AttributeError, IndexError, TypeError, ValueError):
-        Trial(f"{model.name}.state_at()", function).within(given, function(given))
+        PurityTrial(f"{model.name}.state_at()", function).within(given, function(given))
 
 
-def _is_by_path(trial: Trial, more: Callable[[int, int], Arguments], sample_seconds: float) -> bool:
+def _is_by_path(trial: PurityTrial, more: Callable[[int, int], Arguments], sample_seconds: float) -> bool:
     """Whether a slow sample was slow for its paths. If it was for the call, fewer paths would save nothing."""
     if sample_seconds < _COSTLY_SECONDS:
         return False
@@ -140,7 +139,9 @@ def probe(
 
     costly: list[str] = []
 
-    def require_pure(trial: Trial, more: Callable[[int, int], Arguments], results: Floats, is_brief: bool) -> None:
+    def require_pure(
+        trial: PurityTrial, more: Callable[[int, int], Arguments], results: Floats, is_brief: bool
+    ) -> None:
         if thorough and model.host.is_users:
             with model.host.unwarned():
                 trial.beyond(more, results, may_be_large=may_be_large, is_brief=is_brief)
@@ -148,7 +149,7 @@ def probe(
             trial.within(more(*results.shape[1:]), results)
 
     def sample(
-        method: str, more: Callable[[int, int], Arguments], value0: float = 0.0, trial: Trial | None = None
+        method: str, more: Callable[[int, int], Arguments], value0: float = 0.0, trial: PurityTrial | None = None
     ) -> Floats:
         usual, given, started = trial_of(model, method, value0), more(scenarios, _PATHS), time.perf_counter()
         results = (trial or usual).function(given)
@@ -170,7 +171,7 @@ def probe(
 
     valued = next((source for source in ("inner", "exact") if source in sources), None)
     if valued:
-        sample("outer", arguments.outer, trial=Trial(f"{model.name}.outer()", outer))
+        sample("outer", arguments.outer, trial=PurityTrial(f"{model.name}.outer()", outer))
         arguments.state = joined_states(states, states[0])
     policies: dict[Source, tuple[str, ...]] = (
         {"projection": model.projection_columns()} if "projection" in sources else {}

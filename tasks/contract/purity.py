@@ -96,7 +96,7 @@ def differing(found: Floats, expected: Floats) -> NDArray[np.bool_]:
 
 
 @dataclass(frozen=True)
-class Trial:
+class PurityTrial:
     label: str
     """Such as "Guarantee.inner()"."""
     function: Function
@@ -155,7 +155,7 @@ class Trial:
     def within(self, arguments: Arguments, sample: Floats) -> None:
         """On the arguments that gave this sample, and no others."""
         _, scenarios, paths = sample.shape
-        self._round(arguments, sample, scenarios - scenarios // 4, paths - 2 * (paths > 2))
+        self._round(arguments, sample, scenarios - scenarios // 4, paths - 2 if paths > 2 else paths)
 
     def beyond(
         self, more: Callable[[int, int], Arguments], sample: Floats, *, may_be_large: bool, is_brief: bool
@@ -165,7 +165,7 @@ class Trial:
 
         def attempt(size: int, paths: int) -> float:
             scenarios = size // paths
-            arguments = more(max(scenarios + scenarios // 4, sampled), paths + 2 * (paths > 1))
+            arguments = more(max(scenarios + scenarios // 4, sampled), paths + 2 if paths > 1 else paths)
             return self._round(arguments, sample, scenarios, paths)
 
         try:

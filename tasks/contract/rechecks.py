@@ -9,9 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from scrflow.tasks.arrays import Floats
-from scrflow.tasks.contract.functions import trial_of
 from scrflow.tasks.contract.model import Made, Model
-from scrflow.tasks.contract.purity import Arguments, Choice, Trial, differing, passing_over_faults
+from scrflow.tasks.contract.purity import VALUE, Arguments, Choice, PurityTrial, differing, passing_over_faults, stacked
 from scrflow.tasks.errors import ImpureModelError
 
 _SHARE = 0.02  # of the time of a method's calls
@@ -29,6 +28,29 @@ def rechecking(*, is_on: bool = True) -> Iterator[None]:
         yield
     finally:
         _is_on.reset(token)
+
+
+def trial_of(model: Model, method: str, value0: float = 0.0) -> PurityTrial:
+    """Any method of a model in one form, for the checks that rearrange its arguments."""
+
+    def function(arguments: Arguments) -> Floats:
+        state, z, rows = dict(arguments.state), arguments.z.copy(), range(arguments.z.shape[1])
+
+        def refill() -> None:
+            z[...] = arguments.z
+
+        if method == "outer":
+            return stacked(model.outer(z[:, :, 0], rows))
+        if method == "inner":
+            return model.inner(state, z, rows, refill)
+        if method == "exact":
+            return model.exact(state, rows)[:, :, None]
+        if method == "loss":
+            value = state.pop(VALUE)
+            return model.loss(state, value, value0, rows)[None, :, None]
+        return model.today(z, rows, refill, method)
+
+    return PurityTrial(f"{model.name}.{method}()", function)
 
 
 def _first_of(wanted: list[int], others: list[int], count: int) -> list[int]:
@@ -53,7 +75,7 @@ def _some(results: Floats, generator: np.random.Generator) -> Choice:
 
 @dataclass
 class _Method:
-    trial: Trial
+    trial: PurityTrial
     arguments: Arguments
     results: Floats
     """Of the first trial's sample."""
@@ -77,7 +99,7 @@ class Rechecks:
         self._model = model
         self._methods: dict[str, _Method] = {}
 
-    def remember(self, method: str, trial: Trial, arguments: Arguments, results: Floats, seconds: float) -> None:
+    def remember(self, method: str, trial: PurityTrial, arguments: Arguments, results: Floats, seconds: float) -> None:
         self._methods[method] = _Method(trial, arguments, results, 2 * seconds)
 
     def __call__(self, made: Made) -> None:

@@ -1,7 +1,8 @@
 """A quick fit that a few wild values cannot bend. It only judges rows: no figure of a result rests on it.
 
 Terms are products of hinges, chosen forwards as in Friedman's MARS (1991). The coefficients are Huber's M-estimate,
-found by least squares on winsorised residuals.
+found by least squares on winsorised residuals. It follows kinks and products of drivers, since a file cannot be asked
+again and must be judged by its own rows. Under a stiff fit such as `Trend`, wild values would hide in the misfit.
 """
 
 from dataclasses import dataclass

@@ -13,7 +13,7 @@ from scipy.special import bdtrc
 
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.doubts.fit import RobustFit
-from scrflow.tasks.doubts.places import Places, normal_scores
+from scrflow.tasks.doubts.places import RowPlaces, normal_scores
 from scrflow.tasks.doubts.runs import PARTS, RUN_SCORE, SHORTEST_RUN, best_run, sharpest_run
 from scrflow.tasks.doubts.signs import (
     Doubt,
@@ -36,7 +36,7 @@ _BY_CHANCE = 1e-5  # of a count of rows
 class FittingCheck:
     def __init__(self, inputs: Floats, values: Floats) -> None:
         self.inputs, self.values = inputs, np.clip(values, -1e100, 1e100)
-        self.fit, self.places = RobustFit.of(inputs, self.values), Places(inputs)
+        self.fit, self.places = RobustFit.of(inputs, self.values), RowPlaces(inputs)
         self.expected = self.fit(inputs)
         self.residuals = self.values - self.expected
         self.noise = float(np.quantile(np.abs(self.residuals), 0.68))

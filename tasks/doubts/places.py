@@ -15,7 +15,7 @@ def normal_scores(values: Floats, among: Floats | None = None) -> Floats:
     return np.asarray(np.interp(values, levels, ndtri((np.cumsum(counts) - counts / 2) / counts.sum())))
 
 
-class Places:
+class RowPlaces:
     def __init__(self, inputs: Floats) -> None:
         self._inputs = inputs
         self.scores = np.array([normal_scores(column) for column in inputs], dtype=np.float32)

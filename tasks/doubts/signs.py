@@ -20,7 +20,13 @@ _TAIL_ROWS = 40
 _HEAVIEST_TAIL = 2.5  # the least index of a Pareto tail that is taken for sound
 _OTHER_SIZE = 30.0
 _NO_AMOUNT = 1e20
-_NINES = [10.0**digits - last for digits in range(3, 16) for last in (1, 0.1, 0.01)]
+_DIGITS = range(3, 16)  # of a code; a float holds no more
+_NINES = [float("9" * digits + decimals) for digits in _DIGITS for decimals in ("", ".9", ".99")]
+"""The codes that are known by sight, with either sign. They are enough to refuse a file."""
+_ALL_NINES = [int("9" * digits) / 10**decimals for digits in _DIGITS for decimals in range(digits - 2)]
+_ONE_DIGIT = [int(digit * digits) for digit in "12345678" for digits in _DIGITS]
+ERROR_CODES = frozenset([0, 1, -1, -99, *_ALL_NINES, *(-code for code in _ALL_NINES + _ONE_DIGIT)])
+"""All that software may write when it fails. Many are true values too, so they are only a reason to ask it again."""
 
 
 @dataclass(frozen=True)

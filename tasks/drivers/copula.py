@@ -10,12 +10,13 @@ from pydantic import Field, model_validator
 from scipy.special import gammainccinv, gammaincinv, ndtr, ndtri, stdtr
 
 from scrflow.tasks.arrays import Floats
-from scrflow.tasks.drivers.nearest import nearest_correlation
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.keys import Keys
 from scrflow.tasks.sampling.loadings import loadings
 
 _ROUNDING = 1e-10
+_LEAST_EIGENVALUE = 1e-8  # keeps the result clear of singular, where a Cholesky factor loses its digits
+_TOLERANCE, _MOST_ITERATIONS = 1e-12, 10_000
 
 
 class CopulaChange(Keys):
@@ -146,6 +147,27 @@ def _least_eigenvalue(matrix: Floats, rows: Sequence[int]) -> float:
     return float(np.linalg.eigvalsh(matrix[np.ix_(rows, rows)]).min(initial=1.0))
 
 
+def _floored(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    floored = (vectors * np.maximum(values, _LEAST_EIGENVALUE)) @ vectors.T
+    return np.asarray((floored + floored.T) / 2)
+
+
+def _nearest_correlation(matrix: Floats) -> Floats:
+    """The valid one nearest to a symmetric matrix, in squared changes, by alternating projections (Higham 2002)."""
+    unit, correction = matrix.copy(), np.zeros_like(matrix)
+    for _ in range(_MOST_ITERATIONS):
+        start = unit - correction  # Dykstra's, without which the projections end at a valid matrix but not the nearest
+        definite = _floored(start)
+        correction, before, unit = definite - start, unit, definite.copy()
+        np.fill_diagonal(unit, 1.0)
+        if np.abs(unit - before).max() < _TOLERANCE:
+            break
+    scale = np.sqrt(np.diag(definite))
+    # Rounded, so that processors whose eigenvectors differ in the last bit nearly always draw the same scenarios.
+    return np.asarray(np.round(definite / np.outer(scale, scale), 10))
+
+
 @dataclass(frozen=True, eq=False)
 class Copula:
     correlation: Floats
@@ -164,7 +186,7 @@ class Copula:
         if not table.nearest or _least_eigenvalue(stated, range(len(names))) >= -_ROUNDING:
             remedy = ", or set `nearest = true` in the copula to use the nearest valid matrix"
             return cls(correlation_matrix(names, entries, default, remedy), degrees)
-        matrix = nearest_correlation(stated)
+        matrix = _nearest_correlation(stated)
         i, j = divmod(int(np.argmax(np.abs(matrix - stated))), len(matrix))
         warning = (
             "The correlations cannot all hold, so the nearest valid matrix is used. Its largest change is "
@@ -176,7 +198,8 @@ class Copula:
     @property
     def dimension(self) -> int:
         """A t copula takes one more normal, the last, so the other rows mean the same under both."""
-        return len(self.correlation) + (self.degrees_of_freedom is not None)
+        count = len(self.correlation)
+        return count if self.degrees_of_freedom is None else count + 1
 
     @cached_property
     def _loadings(self) -> list[tuple[int, int, float]]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from scrflow.tasks.arrays import Floats, Integers, State, count_of, joined_states
 from scrflow.tasks.contract.model import Model
-from scrflow.tasks.drivers.of_model import driver_ranges, state_at
+from scrflow.tasks.drivers.drivers import Drivers
 
 Valuer = Callable[[State, Integers], Floats]
 """From a state and its scenarios' numbers to (anything, scenario). Scenarios with one number share their paths."""
@@ -35,7 +35,8 @@ def wide_scenarios(model: Model, count: int) -> State:
 def _other_values(model: Model, state: State, names: Sequence[str]) -> State:
     """Those of the next scenario, or for a management parameter the ends of its range. A constant has none."""
     others = {name: np.roll(state[name], 1) for name in names if (state[name] != state[name][0]).any()}
-    ranges = driver_ranges(model) if model.has("driver_ranges") else {}
+    drivers = Drivers.of(model)
+    ranges = drivers.ranges if drivers.has_ranges else {}
     fixed = [name for name in names if name in ranges and name not in others and state[name].dtype.kind == "f"]
     return others | {name: np.resize(ranges[name], count_of(state)) for name in fixed}
 
@@ -81,10 +82,10 @@ def idle_drivers(
 ) -> list[str] | None:
     """None if it cannot tell in time. `has_time` is asked before each larger trial, with its size in scenarios."""
     state = wide_scenarios(model, TRIAL_SIZES[0])
-    kinds, is_implied = {name: entry.dtype.name for name, entry in state.items()}, model.has("state_at")
+    kinds, is_implied = {name: entry.dtype.name for name, entry in state.items()}, Drivers.of(model).has_state_at
 
     def value_of(entries: State, numbers: Integers) -> Floats:
-        return value(state_at(model, entries, kinds) if is_implied else entries, numbers)
+        return value(Drivers.of(model).whole_state(entries, kinds) if is_implied else entries, numbers)
 
     suspects = list(drivers if is_implied else state)
     for count in TRIAL_SIZES:

@@ -1,16 +1,14 @@
 """Which answers look wrong. A suspect is only ever asked about, and never dropped: it may be a true rare loss."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from scrflow.tasks.arrays import Floats, Integers
-from scrflow.tasks.doubts.signs import Mask
+from scrflow.tasks.doubts.signs import ERROR_CODES, Mask
 from scrflow.tasks.outside.rows import Rows
 from scrflow.tasks.outside.trend import GAP, Trend, distinct, reach, spread_of
 
-_CODE = re.compile(r"-?(0|1|9{3,}(\.9+)?)|-99|-(\d)\3{2,}")
 _ABSURD = 1e4  # times the usual size of a value
 _FEWEST_ALIKE = 32  # rows with one number of paths, to be judged among themselves
 _RARE_WHOLE, _RARE_TIES = 0.002, 0.1  # shares of the ordinary values, up to which such a value is remarkable
@@ -85,7 +83,7 @@ def _codes(
     is_very_far = is_far & (is_wild | (outwards > GAP * max(large, spread)))
     is_short = np.abs(unique - np.round(unique.clip(-1e15, 1e15), 6)) < 1e-9
     for code in unique[is_short].tolist():
-        if not _CODE.fullmatch(f"{code:.15g}"):
+        if float(f"{code:.15g}") not in ERROR_CODES:
             continue
         own, others = values == code, values[~is_wild & (values != code)]
         if _is_out_of_place(code, int(own.sum()), others, are_whole_numbers_rare=are_whole_numbers_rare):

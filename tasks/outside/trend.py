@@ -1,4 +1,8 @@
-"""What the software's answers lead one to expect of each other: a rough fit that wrong values cannot bend."""
+"""What the software's answers lead one to expect of each other: a rough fit that wrong values cannot bend.
+
+It is stiff on purpose. Software may fail wherever a driver passes some level, and those rows must stand out so that
+they are asked for again. The hinges of `RobustFit`, which judges files, would follow them.
+"""
 
 from dataclasses import dataclass
 

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from scrflow.tasks.arrays import Floats, Integers
-from scrflow.tasks.doubts.places import Places
+from scrflow.tasks.doubts.places import RowPlaces
 from scrflow.tasks.doubts.signs import Mask
 from scrflow.tasks.outside.evidence import STEPPED_VALUES, Evidence
 from scrflow.tasks.outside.rows import CheckKind
@@ -97,10 +97,10 @@ class Inquiry:
         return [np.array(rows) for rows in kinds.values()]
 
     @cached_property
-    def _scenarios(self) -> tuple[Integers, Places]:
+    def _scenarios(self) -> tuple[Integers, RowPlaces]:
         """Each row's, and where they lie."""
         inputs, scenarios = np.unique(self._evidence.rows.inputs, axis=0, return_inverse=True)
-        return scenarios.ravel(), Places(inputs[:, np.ptp(inputs, axis=0) > 0].T)
+        return scenarios.ravel(), RowPlaces(inputs[:, np.ptp(inputs, axis=0) > 0].T)
 
     def _in_one_region(self, kind: Integers) -> Mask:
         """Which of them lie in a corner of the drivers, as on a true jump. A passing fault hits rows anywhere."""

@@ -25,7 +25,6 @@ from scrflow.tasks.proxy.stepwise import Term, candidates, divisors, forward
 from scrflow.tasks.proxy.weighting import (
     InverseVariance,
     NoiseFactors,
-    WeightedFactors,
     Weights,
     equal_weights,
     tiles,
@@ -66,10 +65,6 @@ class Selected:
         """The basis, and then up to `most` of the candidates that were passed over, lowest degree first."""
         terms = list(map(tuple, self.basis.degrees.tolist()))
         return _with_terms(self.basis, terms + sorted(candidates(terms, max_degree), key=sum)[:most])
-
-    def fit(self, reduce: Reducer) -> Proxy:
-        """One more pass."""
-        return Proxy.fit(self.basis, reduce(WeightedFactors(self.basis, self.weights)))
 
 
 @dataclass(frozen=True)
@@ -134,7 +129,7 @@ def _first_pool(dimension: int, max_degree: int, max_terms: int) -> list[Term]:
 
 
 @dataclass(frozen=True)
-class _Search:
+class _TermSearch:
     reduce: Reducer
     constant: Basis
     centre: float
@@ -182,7 +177,7 @@ def _thinned(
 
 
 def _noise_weights(
-    search: _Search, terms: list[Term], products: Floats, prior: Weights, power: float
+    search: _TermSearch, terms: list[Term], products: Floats, prior: Weights, power: float
 ) -> Weights | None:
     """From one pass over the residuals of the fit so far. None if that fit is exact."""
     coefficients = np.asarray(np.linalg.solve(products[1:, 1:], products[0, 1:]), dtype=np.float64)
@@ -213,7 +208,7 @@ def select_terms(
     constant = total_degree_basis("legendre" if even else "hermite", drivers, moments, 0)
     max_terms = min(selection.max_terms, found.count // SCENARIOS_PER_TERM)
     penalty = 2.0 if selection.criterion == "aic" else math.log(found.count)
-    search = _Search(reduce, constant, found.mean[-1], found.count, penalty, max_terms, selection.max_degree)
+    search = _TermSearch(reduce, constant, found.mean[-1], found.count, penalty, max_terms, selection.max_degree)
 
     first = _first_pool(len(constant.transform), selection.max_degree, max_terms)
     power = _POWERS[selection.weighting]

@@ -30,7 +30,7 @@ class Thresholds(Keys):
 
 
 @dataclass(frozen=True)
-class Check:
+class ErrorCheck:
     """In the units of the values."""
 
     measure: Literal["bias", "rms", "worst"]
@@ -65,7 +65,7 @@ class Validation:
     scale: float
     mean_error: float
     mean_absolute_error: float
-    checks: tuple[Check, ...]
+    checks: tuple[ErrorCheck, ...]
 
     @property
     def failures(self) -> list[str]:
@@ -99,9 +99,11 @@ def validate(
     allowance = -ndtri(0.025 / count) * noise
     least_worst = max(float((np.abs(errors) - allowance).max()), 0.0)
     checks = (
-        Check("bias", bias, max(bias - bias_noise, 0.0), bias_noise, limits.bias * scale),
-        Check("rms", math.sqrt(square), least_rms, math.sqrt(limit**2 + square_noise) - limit, limit),
-        Check("worst", float(np.abs(errors).max()), least_worst, float(np.median(allowance)), limits.worst * scale),
+        ErrorCheck("bias", bias, max(bias - bias_noise, 0.0), bias_noise, limits.bias * scale),
+        ErrorCheck("rms", math.sqrt(square), least_rms, math.sqrt(limit**2 + square_noise) - limit, limit),
+        ErrorCheck(
+            "worst", float(np.abs(errors).max()), least_worst, float(np.median(allowance)), limits.worst * scale
+        ),
     )
     return Validation(count, scale, float(errors.mean()), float(np.abs(errors).mean()), checks)
 

@@ -30,16 +30,6 @@ def equal_weights(valuations: Valuations) -> Floats:
 
 
 @dataclass(frozen=True)
-class StateWeights:
-    """Weights that an entry of the state holds."""
-
-    name: str
-
-    def __call__(self, valuations: Valuations) -> Floats:
-        return np.asarray(valuations.state[self.name], dtype=np.float64)
-
-
-@dataclass(frozen=True)
 class WeightedFactors(Factors):
     """`Factors` with weights, and with groups that suit a space-filling design.
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from in_memory import fit_adaptive
 from scipy.special import ndtri
 
 from scrflow.storage.readers.samples import SampleFiles, read_fitting, read_scenarios, read_valued
@@ -9,7 +10,6 @@ from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.drivers.driver import DriverTable
 from scrflow.tasks.drivers.space import DriverSpace, space_filling
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.proxy.in_memory import fit_adaptive
 
 INPUTS = "Run,rate,lapse\n1,0.01,1.5\n2,0.02,0.5\n1000,0.03,1.0\n"
 RESULTS = "Stress,o1\n1000,30\n001,10\n2.0,20\n"

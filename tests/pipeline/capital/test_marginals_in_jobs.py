@@ -47,6 +47,14 @@ def test_a_tail_alone_cannot_be_added_to_other_drivers(tmp_path):
         run(group(tmp_path, CURVE, other={"base": 0.0, "distribution": "normal", "deviation": 50.0}))
 
 
+def test_a_tail_alone_is_refused_for_the_life_insurer_whose_other_drivers_are_not_listed(tmp_path):
+    (tmp_path / "lapse.csv").write_text("RP,lapse\n10,1.2\n100,1.5\n200,1.6\n5000,2.1\n")
+    drivers = {"lapse": {"distribution": "empirical", "table": str(tmp_path / "lapse.csv")}}
+    model = {"name": "life-insurer", "risk_drivers": drivers}
+    with pytest.raises(InputError, match="at least to the median"):
+        run(Job(model=model, method={"name": "nested", "outer": 2000, "inner": 2}, cluster={"kind": "inline"}))
+
+
 def test_drivers_can_share_a_file_of_samples(tmp_path):
     rows = "".join(f"{7 * i % 1000},{i % 2}\n" for i in range(1000))
     result = run(group(tmp_path, "storm,hail\n" + rows, hail=None))

@@ -265,3 +265,10 @@ def test_one_row_in_other_units_among_heavy_noise():
     values = 300 * np.exp(1.3 * Z)
     row = int(np.argsort(values)[COUNT // 3])
     assert not doubted(values) and doubted(spoilt(values, [row], 1000)) == {row}
+
+
+@pytest.mark.parametrize(("code", "reason"), [(-9999, "like an error code"), (4444, "far from all others")])
+def test_a_code_in_a_driver_of_the_fitting_scenarios(tmp_path, code, reason):
+    path = write(tmp_path / "fit.csv", spoilt(X, (1, 70), code=code), value=NOISY)
+    with pytest.raises(InputError, match=rf'1 value is {reason}.*\n  row 72, id "s70": {code}\n'):
+        read(tmp_path, path)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from forward_selection_twin import forward_selection
+from in_memory import InMemory, fit_adaptive, fit_selected
 
 from scrflow.storage.writers.csv_writer import csv_text
 from scrflow.tasks.errors import InputError
@@ -14,7 +15,6 @@ from scrflow.tasks.proxy import adaptive, stepwise
 from scrflow.tasks.proxy.adaptive import Selection, select_terms
 from scrflow.tasks.proxy.basis import Basis
 from scrflow.tasks.proxy.export import power_table
-from scrflow.tasks.proxy.in_memory import InMemory, fit_adaptive
 from scrflow.tasks.proxy.regression import Proxy
 
 
@@ -64,7 +64,7 @@ def test_blocks_change_nothing_and_passes_are_few(weighting):
     assert selected.passes == len(passes) <= (5 if weighting == "none" else 9)
     whole, _ = fit_adaptive(named(x), y, selection)
     assert np.array_equal(selected.basis.degrees, whole.basis.degrees)
-    assert np.allclose(selected.fit(reduce).leave_outs, whole.leave_outs, atol=1e-9)
+    assert np.allclose(fit_selected(selected, reduce).leave_outs, whole.leave_outs, atol=1e-9)
 
 
 def test_finds_terms_whose_divisors_have_no_effect_and_stops_at_an_exact_fit():

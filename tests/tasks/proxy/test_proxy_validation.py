@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from in_memory import InMemory, fit_adaptive
 from scipy.stats import qmc
 
 from scrflow.tasks.contract.model import Model
@@ -8,7 +9,6 @@ from scrflow.tasks.models.equity_linked import EquityLinked
 from scrflow.tasks.proxy.adaptive import Selection
 from scrflow.tasks.proxy.basis import total_degree_basis
 from scrflow.tasks.proxy.extrapolation import Outside, TailOutside
-from scrflow.tasks.proxy.in_memory import InMemory, fit_adaptive
 from scrflow.tasks.proxy.profiles import jackknife, profile
 from scrflow.tasks.proxy.regression import Proxy
 from scrflow.tasks.proxy.validation import Thresholds, validate

@@ -9,7 +9,7 @@ from scrflow.tasks.contract.model import Model
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.adaptive import Selected, Selection, select_terms
 from scrflow.tasks.proxy.regression import Proxy
-from scrflow.tasks.proxy.weighting import StateWeights, equal_weights
+from scrflow.tasks.proxy.weighting import WeightedFactors, equal_weights
 from scrflow.tasks.stage import Valuations
 from scrflow.tasks.statistic import Statistic, Summary, fold
 
@@ -33,6 +33,10 @@ class InMemory:
         return fold(statistic, (statistic.summarise(Model(None), block) for block in blocks))
 
 
+def fit_selected(selected: Selected, reduce) -> Proxy:
+    return Proxy.fit(selected.basis, reduce(WeightedFactors(selected.basis, selected.weights)))
+
+
 def fit_adaptive(
     drivers: State, values: Floats, selection: Selection | None = None, weights: Floats | None = None
 ) -> tuple[Proxy, Selected]:
@@ -44,6 +48,6 @@ def fit_adaptive(
     if weights is not None and (weights < 0).any():
         raise InputError(f"Expected weights of 0 or more, found {weights.min():g}.")
     reduce = InMemory.of(state, values)
-    prior = equal_weights if weights is None else StateWeights(_WEIGHT)
+    prior = equal_weights if weights is None else lambda valuations: np.asarray(valuations.state[_WEIGHT], float)
     selected = select_terms(reduce, tuple(drivers), selection or Selection(), prior)
-    return selected.fit(reduce), selected
+    return fit_selected(selected, reduce), selected
