@@ -20,7 +20,7 @@ from scrflow.pipeline.runs.resuming import stored_job
 from scrflow.pipeline.runs.studies import run_study
 from scrflow.pipeline.runtime.progress import Progress, in_notebook
 from scrflow.pipeline.schema.job_file import store_location
-from scrflow.storage.files import Files, open_files
+from scrflow.storage.store.files import Files, open_files
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.errors import InputError
 

@@ -1,4 +1,7 @@
-"""What real file systems do to a store: refuse for a moment, remember too long, and leave files of their own."""
+"""What real file systems do: refuse for a moment, remember too long, and leave files of their own.
+
+The store and the writers of users' files both have to bear that.
+"""
 
 import contextlib
 import errno
@@ -9,6 +12,9 @@ from collections.abc import Callable
 from typing import TypeVar
 
 Returned = TypeVar("Returned")
+
+PARTIAL = ".partial"
+"""Ends the name of a file while it is written. It is then renamed, so that it appears whole or not at all."""
 
 # A virus scanner or an indexer holds a new file for milliseconds, and a backup or a sync client for seconds.
 _PAUSES_SECONDS = (0.001, 0.004, 0.015, 0.05, 0.1, 0.2, *[0.5] * 9)

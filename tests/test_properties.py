@@ -16,7 +16,7 @@ from scrflow.pipeline.methods.series import grow
 from scrflow.pipeline.runs.preparation import prepare
 from scrflow.pipeline.runs.repeats import MemoryEngine
 from scrflow.pipeline.schema.values import from_json, to_json
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.manifest import Manifest, StoredModel
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.risk.inner_bias import ALL_PATHS

@@ -10,8 +10,8 @@ import typer
 
 from scrflow.pipeline.runtime import stopping
 from scrflow.pipeline.schema.job_file import shown_argument
-from scrflow.storage.files import DiskFullError, open_files
 from scrflow.storage.readers.text import as_typed, without_controls
+from scrflow.storage.store.files import DiskFullError, open_files
 from scrflow.tasks.errors import AwaitingAnswers, InputError, RunError
 
 FAILED, BAD_INPUT, STOPPED = 1, 2, 75

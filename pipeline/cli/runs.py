@@ -23,7 +23,7 @@ from scrflow.pipeline.cli.options import (
 )
 from scrflow.pipeline.cli.outcome import BAD_INPUT, outcome, show
 from scrflow.pipeline.schema.job_file import parse_settings, with_changes
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.tasks.errors import InputError
 
 

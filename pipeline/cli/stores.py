@@ -8,7 +8,7 @@ import typer
 
 from scrflow.pipeline.cli.options import Json, Store
 from scrflow.pipeline.cli.outcome import FAILED, outcome, resume_command, show
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 
 Csv = Annotated[Path | None, typer.Option(metavar="FOLDER", help="Also write each table there as CSV.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that hold something else.")]

@@ -10,7 +10,7 @@ import typer
 from scrflow.pipeline.cli.options import JobFile, Json, Settings, Where, Workers, job_tables, starting
 from scrflow.pipeline.cli.outcome import outcome, show
 from scrflow.pipeline.schema.job_file import parse_value, with_changes
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.writers.user_files import require_no_ending, write_whole
 from scrflow.tasks.errors import InputError, RunError
 

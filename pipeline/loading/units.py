@@ -13,8 +13,8 @@ from scrflow.pipeline.loading.model_files.external import read_real_world
 from scrflow.pipeline.loading.unit_copy import UnitCopy, finished_result, run_warnings
 from scrflow.pipeline.schema.job_file import store_location
 from scrflow.pipeline.schema.tables import suggest
-from scrflow.storage.files import open_files
 from scrflow.storage.readers.samples import ScenarioFile
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.capital.units import Unit
 from scrflow.tasks.contract.given import Sample

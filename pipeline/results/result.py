@@ -12,7 +12,7 @@ from scrflow.pipeline.results.scratch import keep_until_exit
 from scrflow.pipeline.results.summary import brief, summary
 from scrflow.pipeline.schema.tables import suggest
 from scrflow.pipeline.schema.values import from_json
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.layout import array_names
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.errors import InputError

@@ -22,7 +22,7 @@ from scrflow.pipeline.schema.corrections import corrections_for
 from scrflow.pipeline.schema.order import orders
 from scrflow.pipeline.schema.tables import shown
 from scrflow.pipeline.schema.values import from_json, readable, to_json
-from scrflow.storage.files import Files
+from scrflow.storage.store.files import Files
 from scrflow.storage.store.hidden import hide
 from scrflow.storage.store.manifest import digest_of
 from scrflow.storage.store.run_store import RunStore

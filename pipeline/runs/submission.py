@@ -18,8 +18,8 @@ from scrflow.pipeline.loading.listing import to_be_copied
 from scrflow.pipeline.runs.preparation import check_store, find_store, prepare, run_name
 from scrflow.pipeline.runtime import stopping
 from scrflow.pipeline.schema.job_file import parse_settings, shown_argument, with_changes
-from scrflow.storage.files import Files, open_files
 from scrflow.storage.store.claim import live_coordinator
+from scrflow.storage.store.files import Files, open_files
 from scrflow.storage.store.hidden import hide, in_clear, scrubbed, secret_words
 from scrflow.tasks.errors import InputError
 

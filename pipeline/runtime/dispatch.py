@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from scrflow.pipeline.runtime.executors import Executor
 from scrflow.pipeline.runtime.graph import GraphStep, Notes, Outcome, Work
-from scrflow.storage.files import DiskFullError
+from scrflow.storage.store.files import DiskFullError
 from scrflow.tasks.errors import ImpureModelError, RunError
 
 ATTEMPTS = 3

@@ -15,8 +15,8 @@ from scrflow.pipeline.runtime.outside.desk import Desk
 from scrflow.pipeline.runtime.progress import Progress
 from scrflow.pipeline.runtime.shapes import Cut, Cutter
 from scrflow.pipeline.runtime.stage_work import MissingBlocks, reduction_steps
-from scrflow.storage.files import StoreError
 from scrflow.storage.store.claim import Claim
+from scrflow.storage.store.files import StoreError
 from scrflow.storage.store.layout import chunk_bytes, stored_bytes
 from scrflow.storage.store.manifest import with_workers
 from scrflow.tasks.blocks.spans import spans

@@ -15,8 +15,8 @@ from scrflow.pipeline.runtime.process_settings import computing, note_new_librar
 from scrflow.pipeline.runtime.versions import versions
 from scrflow.pipeline.version import build as scrflow_build
 from scrflow.pipeline.worker import serve
-from scrflow.storage.files import DiskFullError, open_files
 from scrflow.storage.store.claim import is_claimed_by
+from scrflow.storage.store.files import DiskFullError, open_files
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.contract.probe import differences
 from scrflow.tasks.contract.rechecks import rechecking

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from scrflow.storage.files import Files
 from scrflow.storage.store import layout
+from scrflow.storage.store.files import Files
 from scrflow.tasks.stage import Block, BlockValues, Stage
 
 _READ_AHEAD_BYTES = 2**24

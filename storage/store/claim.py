@@ -21,7 +21,7 @@ from typing import Any
 
 import psutil
 
-from scrflow.storage.files import Files, StoreError
+from scrflow.storage.store.files import Files, StoreError
 from scrflow.storage.store.layout import METADATA, group_document
 from scrflow.tasks.errors import InputError
 

@@ -16,10 +16,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scrflow.storage.files import Files
 from scrflow.storage.readers.samples.answers import Reading, column_count, ends_whole, read_answers
 from scrflow.storage.store import layout
 from scrflow.storage.store.blocks import Damage
+from scrflow.storage.store.files import Files
 from scrflow.storage.store.manifest import digest
 from scrflow.storage.writers.csv_writer import csv_text
 from scrflow.tasks.arrays import Floats, Integers

@@ -7,10 +7,11 @@ import re
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
-from scrflow.storage.files import PARTIAL, Files, is_partial
+from scrflow.storage.file_systems import PARTIAL
 from scrflow.storage.store import layout
 from scrflow.storage.store.blocks import Damage, StageBlocks
 from scrflow.storage.store.claim import CLAIMS
+from scrflow.storage.store.files import Files, is_partial
 from scrflow.storage.store.manifest import NEWEST_FORMAT, Manifest, Superseded, digest, digest_of, is_intact, is_ours
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.stage import Block, Stage

@@ -9,8 +9,7 @@ import uuid
 from collections.abc import Mapping
 from pathlib import Path
 
-from scrflow.storage.file_systems import patiently
-from scrflow.storage.files import PARTIAL
+from scrflow.storage.file_systems import PARTIAL, patiently
 from scrflow.tasks.errors import InputError
 
 _ENDINGS = {"HTML": (".html", ".htm"), "CSV": (".csv", ".txt")}

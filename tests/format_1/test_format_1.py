@@ -12,7 +12,7 @@ from scrflow.pipeline import open_run, resume
 from scrflow.pipeline.methods import METHODS
 from scrflow.pipeline.runs.inspection import verify
 from scrflow.pipeline.schema.corrections import corrections_for
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.run_store import RunStore
 
 ARCHIVES = sorted(Path(__file__).parent.glob("*.zip"))

@@ -14,7 +14,7 @@ from support import contents
 
 from scrflow.pipeline import InputError, Job, RunError, open_run, resume, run
 from scrflow.pipeline.runs.inspection import status, verify
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.requests import Ledger
 from scrflow.storage.store.run_store import RunStore
 

@@ -20,8 +20,8 @@ from support import (
 
 from scrflow.pipeline import InputError, Job, resume, run
 from scrflow.pipeline.runs.inspection import status
-from scrflow.storage.files import open_files
 from scrflow.storage.store.claim import claimed
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.run_store import RunStore
 
 pytestmark = pytest.mark.long

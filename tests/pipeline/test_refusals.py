@@ -7,7 +7,7 @@ from capital_cases import external_job, linear_value
 from support import job, own_model
 
 from scrflow.pipeline import InputError, run
-from scrflow.storage.files import LocalFiles
+from scrflow.storage.store.files import LocalFiles
 
 MANY = """
 outer_dimension = 640

@@ -1,6 +1,6 @@
 import pytest
 
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.tasks.errors import InputError
 
 

@@ -11,7 +11,7 @@ from support import contents, figures, job, own_model
 from scrflow.pipeline import InputError, open_run, resume, run
 from scrflow.pipeline.runs.inspection import status, verify
 from scrflow.pipeline.runtime.runner import Runner
-from scrflow.storage.files import LocalFiles, open_files
+from scrflow.storage.store.files import LocalFiles, open_files
 from scrflow.storage.store.run_store import RunStore
 
 TEN_BLOCKS = {"block_paths": 8000}

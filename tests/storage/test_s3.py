@@ -6,8 +6,8 @@ from support import figures, free_port, own_job_figures, own_job_file, scrflow_j
 
 from scrflow.pipeline import InputError, Job, open_run, resume, run
 from scrflow.pipeline.runs.inspection import verify
-from scrflow.storage.files import open_files
 from scrflow.storage.store.claim import claimed
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.run_store import RunStore
 
 pytestmark = pytest.mark.long

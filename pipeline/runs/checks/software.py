@@ -12,7 +12,7 @@ from scrflow.pipeline.runs.preparation import Prepared
 from scrflow.pipeline.runtime.outside.desk import run_letters
 from scrflow.pipeline.runtime.outside.program import Program, require_program
 from scrflow.pipeline.runtime.outside.site import Site
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.requests import Ledger, Request
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.software import Software

@@ -8,7 +8,7 @@ from support import NORMAL_VAR, figures, job, own_model, scrflow_json
 from scrflow.pipeline import InputError, Job, resume, run, study
 from scrflow.pipeline.runs.inspection import verify
 from scrflow.pipeline.runtime.runner import Runner
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.multilevel.exceedance import Exceedance, Grid
 from scrflow.tasks.multilevel.levels import richardson_weights

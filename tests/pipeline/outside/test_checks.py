@@ -11,7 +11,7 @@ from support import contents, figures
 
 from scrflow.pipeline import InputError, RunError, open_run, resume, run
 from scrflow.pipeline.results.report.audit import audit_tables
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.run_store import RunStore
 
 LSMC = {"name": "lsmc", "outer": 1024, "degree": 1, "forecast": 2**12}

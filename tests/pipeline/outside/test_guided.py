@@ -22,7 +22,7 @@ from support import figures, scrflow
 from scrflow.pipeline import InputError, Job, run
 from scrflow.pipeline.results.report.audit import audit_tables
 from scrflow.pipeline.runs import inspection
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.run_store import RunStore
 
 

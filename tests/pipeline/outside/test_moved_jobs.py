@@ -11,7 +11,7 @@ from support import contents
 
 from scrflow.pipeline import InputError, Job, RunError, compare, open_run, resume, run
 from scrflow.pipeline.runs.inspection import status
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.run_store import RunStore
 
 pytestmark = pytest.mark.long

@@ -14,7 +14,7 @@ from scrflow.pipeline import InputError, Job, RunError, compare, open_run, resum
 from scrflow.pipeline.runs.inspection import verify
 from scrflow.pipeline.runs.submission import submit
 from scrflow.pipeline.schema.job_file import shown_argument
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.hidden import scrubbed, secret_words
 from scrflow.storage.store.manifest import digest_of
 from scrflow.storage.store.run_store import RunStore

@@ -6,7 +6,7 @@ import pytest
 from support import NORMAL_VAR, figures, job, own_model
 
 from scrflow.pipeline import resume, run, study
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.errors import InputError
 

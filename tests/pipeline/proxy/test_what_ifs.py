@@ -7,7 +7,7 @@ from scipy import stats
 
 from scrflow.pipeline import InputError, Job, resume, run
 from scrflow.pipeline.runs.inspection import status, status_text
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.run_store import RunStore
 
 T6 = {"kind": "t", "degrees_of_freedom": 6}
