@@ -16,6 +16,7 @@ from scrflow.tasks.arrays import Floats, Integers, State
 from scrflow.tasks.blocks.paths import Simulation
 from scrflow.tasks.contract.probe import changed_answers, probe
 from scrflow.tasks.contract.purity import passing_over_faults
+from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.drivers.idle import idle_drivers
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.idle import idle_in_values
@@ -58,7 +59,7 @@ def _idle_in_model(problem: Problem, seconds: float) -> list[str] | None:
     if problem.probe.has_costly_paths and seconds <= TRIAL_SECONDS:
         return None
     with model.host.unwarned(), passing_over_faults(), contextlib.suppress(InputError):
-        return idle_drivers(model, problem.probe.drivers, value, has_time)
+        return idle_drivers(model, Drivers.of(model).names, value, has_time)
     return None
 
 
@@ -100,7 +101,8 @@ def horizon_warnings(prepared: Prepared) -> list[str]:
     if years == 1:
         return []
     if not prepared.problem.valuer.follows_horizon:
-        if not (model.has("driver_space") or model.has("real_world_scenarios")):
+        drivers = Drivers.of(model)
+        if not (drivers.stated_law or drivers.has_scenarios):
             return []
         return [
             f"risk.horizon is {years:g}, and scales nothing in this model: the drivers' distributions are taken as "

@@ -10,7 +10,7 @@ from scrflow.tasks.blocks.paths import Simulation
 from scrflow.tasks.blocks.real_world import valued
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.drivers.copula import Copula
-from scrflow.tasks.drivers.of_model import driver_ranges, driver_space, given_scenarios, managed, state_at
+from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.drivers.space import Ranges, space_filling
 from scrflow.tasks.sampling.samplers import SAMPLERS
 from scrflow.tasks.stage import Block, BlockValues, Document, Stage, StageDesign
@@ -55,13 +55,14 @@ def design_points(ranges: Ranges, sampler: str, seed: int, replicates: int, scen
 
 def compute_space_filling(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     """Scenarios spread evenly over the drivers' ranges, valued by inner paths."""
-    simulation, ranges = Simulation(model, stage, seed), driver_ranges(model)
+    simulation, drivers = Simulation(model, stage, seed), Drivers.of(model)
+    ranges = drivers.ranges
     # The inner paths continue the design's Sobol coordinates, of which there may be more than outer() takes.
     simulation.sampler = SAMPLERS[stage.sampler](
         seed, stage.stream, replicates=stage.replicates, set_paths=stage.set_paths, outer_dimension=len(ranges)
     )
-    drivers = design_points(ranges, stage.sampler, seed, stage.replicates, stage.scenarios_of(block))
-    return valued(simulation, state_at(model, drivers, stage.state), block)
+    points = design_points(ranges, stage.sampler, seed, stage.replicates, stage.scenarios_of(block))
+    return valued(simulation, drivers.whole_state(points, stage.state), block)
 
 
 def compute_validation(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
@@ -82,14 +83,16 @@ def compute_given(model: Model, stage: Stage, block: Block, seed: int) -> BlockV
 
 def compute_forecast(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     """Real-world scenarios alone. Their values are NaN: the stage outlives any one fit."""
-    rows, space = stage.scenarios_of(block), driver_space(model)
-    if (columns := given_scenarios(model)) is not None:
-        state = state_at(model, {name: entry[rows.start : rows.stop] for name, entry in columns.items()}, stage.state)
-    elif space is not None:
+    rows, drivers = stage.scenarios_of(block), Drivers.of(model)
+    if (columns := drivers.scenarios) is not None:
+        state = drivers.whole_state(
+            {name: entry[rows.start : rows.stop] for name, entry in columns.items()}, stage.state
+        )
+    elif (space := drivers.law) is not None:
         if stage.design:
             space = replace(space, copula=ForecastDesign.of(stage).copula)
         z = SAMPLERS[stage.sampler](seed, stage.stream, replicates=stage.replicates).outer(space.dimension, rows)
-        state = state_at(model, space.real_world(z), stage.state)
+        state = drivers.whole_state(space.real_world(z), stage.state)
     else:
         state = Simulation(model, stage, seed).real_world(rows)
     return BlockValues(np.full(stage.shape_of(block), np.nan), state)
@@ -99,6 +102,6 @@ def compute_managed_sets(model: Model, stage: Stage, block: Block, seed: int) ->
     """Sets of paths from today, with a column for each value of a management parameter, all on the same normals."""
     design = ManagedDesign.of(stage)
     single = replace(stage, policies=design.policies)
-    models = (managed(model, design.parameter, value) for value in design.values)
+    models = (Drivers.of(model).managed(design.parameter, value) for value in design.values)
     columns = [sets.compute(one, single, block, seed) for one in models]
     return BlockValues(np.stack([column.values.sum(axis=2) for column in columns], axis=2), columns[0].state)

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
 
 from scrflow.tasks.arrays import Floats, State, count_of
 from scrflow.tasks.contract.model import Model
@@ -17,6 +19,7 @@ from scrflow.tasks.stage import Stage
 _FEW_SCENARIOS = 13
 _TRIAL_SCENARIOS, _TRIAL_NUMBERS = 2**13, 2**21  # enough to meet an event that is as rare as the tail
 _LAW_SCENARIOS, _LAW_SPREAD = 256, 1.5  # they reach past 4 deviations, where floors and caps act
+_SCORES = np.linspace(-8, 8, 3201)
 _MEDIAN_ERRORS = 4  # standard errors by which a sample's share below the true median may miss a half
 
 
@@ -31,6 +34,7 @@ class Drivers:
     - How they move in the real world: `scenarios` if these are given, or else `law` if there is one, or else only
       the model's own `outer` knows. `stated_law` and `distributions` are what the model declares, drawn from or not.
     - Where a proxy is fitted: `ranges` and `planned_ranges`.
+    - What outside software is asked: `requested`, and `chances_outside` for what its ranges cut off.
     - Which of them the insurer sets: `fixed`, `management_parameters` and `managed`.
     - What follows from them: `state` for the loss, and `whole_state` for a valuation.
 
@@ -56,8 +60,8 @@ class Drivers:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """Those that the model lists, or else every entry of its state. Software has those of its requests."""
-        if software := self._model.software:
-            return software.drivers
+        if self._model.software:
+            return tuple(self.requested.base)
         if self.listed or not self._model.has("outer"):
             return self.listed or ()
         return tuple(self._drawn(_FEW_SCENARIOS))
@@ -187,12 +191,29 @@ class Drivers:
             return {name: (float(column.min()), float(column.max())) for name, column in given.fitting.state.items()}
         return self.ranges if fitting.kind == "space-filling" else {}
 
+    @cached_property
+    def requested(self) -> DriverSpace:
+        """Only for outside software: the columns of a request, their bases, and the ranges that it keeps to."""
+        found = self._model.part("requested_drivers")
+        assert isinstance(found, DriverSpace)
+        return found
+
+    def chances_outside(self) -> dict[str, float]:
+        """The real-world chance that each `requested` driver leaves its range."""
+        ranges = self.requested.known_ranges
+        if (given := self.scenarios) is not None:
+            return {name: float(np.mean(_is_outside(given[name], *ends))) for name, ends in ranges.items()}
+        chances, middles = np.diff(ndtr(_SCORES)), (_SCORES[1:] + _SCORES[:-1]) / 2
+        return {
+            driver.name: float(chances @ _is_outside(driver.at_score(middles), *driver.range))
+            for driver in self.requested.drivers
+            if driver.range and driver.distribution != "fixed"
+        }
+
     @property
     def fixed(self) -> dict[str, float]:
         """Those that are declared to have one value in every real-world scenario, with that value."""
-        if self.stated_law:
-            return {driver.name: driver.base for driver in self.stated_law.drivers if driver.distribution == "fixed"}
-        return _constants(self.scenarios or {})
+        return self.stated_law.fixed if self.stated_law else _constants(self.scenarios or {})
 
     def management_parameters(self, fitting: Stage) -> dict[str, float]:
         """Those that vary in a fit on this stage and in no real-world scenario, declared or not, with their value."""
@@ -255,6 +276,10 @@ class Drivers:
                     "Return it as floating-point numbers."
                 )
         return state
+
+
+def _is_outside(values: Floats, low: float, high: float) -> NDArray[np.bool_]:
+    return (values < low) | (values > high)
 
 
 def _constants(columns: State) -> dict[str, float]:

@@ -8,7 +8,7 @@ from scrflow.tasks.arrays import Floats, Integers, State, count_of, joined_state
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.drivers.drivers import Drivers
 
-Valuer = Callable[[State, Integers], Floats]
+ValuesOf = Callable[[State, Integers], Floats]
 """From a state and its scenarios' numbers to (anything, scenario). Scenarios with one number share their paths."""
 
 TRIAL_SIZES = (4, 64, 2048)
@@ -41,7 +41,7 @@ def _other_values(model: Model, state: State, names: Sequence[str]) -> State:
     return others | {name: np.resize(ranges[name], count_of(state)) for name in fixed}
 
 
-def _unmoving(value: Valuer, state: State, others: State) -> Iterator[str]:
+def _unmoving(value: ValuesOf, state: State, others: State) -> Iterator[str]:
     """The entries whose `others` values change no result."""
     count, names = count_of(state), list(others)
     numbers, step = np.arange(count, dtype=np.int64), max(_MOST_NUMBERS // (count * len(state)), 1)
@@ -78,7 +78,7 @@ def _summaries(model: Model, state: State, unused: Sequence[str], drivers: Seque
 
 
 def idle_drivers(
-    model: Model, drivers: Sequence[str], value: Valuer, has_time: Callable[[float], bool]
+    model: Model, drivers: Sequence[str], value: ValuesOf, has_time: Callable[[float], bool]
 ) -> list[str] | None:
     """None if it cannot tell in time. `has_time` is asked before each larger trial, with its size in scenarios."""
     state = wide_scenarios(model, TRIAL_SIZES[0])

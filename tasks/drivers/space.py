@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 from scipy.special import ndtr
 
-from scrflow.tasks.arrays import Floats
+from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.drivers.copula import Copula, CopulaChange, CopulaTable, correlation_matrix
 from scrflow.tasks.drivers.driver import Driver, DriverTable
 from scrflow.tasks.errors import InputError
@@ -20,6 +21,8 @@ def space_filling(ranges: Ranges, z: Floats) -> dict[str, Floats]:
 
 @dataclass(frozen=True)
 class DriverSpace:
+    """The drivers as a job or a model declares them: each one's base, range and distribution, and their copula."""
+
     drivers: tuple[Driver, ...]
     copula: Copula
     copula_table: CopulaTable
@@ -41,7 +44,8 @@ class DriverSpace:
 
     def with_copula(self, change: CopulaChange) -> "DriverSpace":
         """All that the change leaves out stays as it was stated."""
-        varying = [driver.name for driver in self.drivers if driver.distribution != "fixed"]
+        fixed = self.fixed
+        varying = [name for name in self.base if name not in fixed]
         table = change.completed(self.copula_table, len(varying))
         stated = self.copula.correlation if self.copula.stated is None else self.copula.stated
         return DriverSpace(self.drivers, Copula.of(table, list(self.base), varying, stated), table)
@@ -56,10 +60,30 @@ class DriverSpace:
         return {driver.name: driver.base for driver in self.drivers}
 
     @property
+    def fixed(self) -> dict[str, float]:
+        """The drivers that have one value in the real world, with that value."""
+        return {driver.name: driver.base for driver in self.drivers if driver.distribution == "fixed"}
+
+    @property
+    def is_random(self) -> bool:
+        return any(driver.distribution not in (None, "fixed") for driver in self.drivers)
+
+    @property
+    def known_ranges(self) -> dict[str, tuple[float, float]]:
+        """Of the drivers that have one."""
+        return {driver.name: driver.range for driver in self.drivers if driver.range}
+
+    @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         if missing := [driver.name for driver in self.drivers if driver.range is None]:
             raise InputError(f"Fitting scenarios need a range for every driver. Give `range` for {', '.join(missing)}.")
-        return {driver.name: driver.range for driver in self.drivers if driver.range}
+        return self.known_ranges
+
+    def within_ranges(self, state: State) -> Floats:
+        """(scenario, driver): a value that is outside its range is put at the end of it."""
+        return np.column_stack(
+            [np.clip(state[driver.name], *driver.range or (-np.inf, np.inf)) for driver in self.drivers]
+        )
 
     def real_world(self, z: Floats) -> dict[str, Floats]:
         """z (dimension, n) -> {driver: (n,)} at the horizon."""

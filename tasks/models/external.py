@@ -15,7 +15,7 @@ from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.contract.given import GivenValuations, Sample
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.drivers.copula import CopulaTable
-from scrflow.tasks.drivers.driver import Driver, DriverTable
+from scrflow.tasks.drivers.driver import DriverTable
 from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.parameters import Parameters
@@ -114,7 +114,7 @@ class External(Parameters):
 
     @model_validator(mode="after")
     def _check_the_drivers(self) -> Self:
-        _ = self._space
+        is_random = self._space.is_random
         if self.fitting is None and self.software is None:
             return self
         tables = self.risk_drivers
@@ -122,17 +122,17 @@ class External(Parameters):
         if unknown := [name for name in tables if name not in names]:
             where = "the fitting data's drivers are" if self.fitting else "model.drivers lists only"
             raise InputError(f"model.risk_drivers.{unknown[0]}: {where} {', '.join(names)}.")
-        if self._is_random and self.scenarios is not None:
+        if is_random and self.scenarios is not None:
             raise InputError("model.scenarios takes the place of the drivers' distributions. Give one or the other.")
-        if self._is_random and (bare := [n for n in names if n not in tables or not tables[n].distribution]):
+        if is_random and (bare := [n for n in names if n not in tables or not tables[n].distribution]):
             raise InputError(
                 f"model.risk_drivers: an SCR needs a `distribution` for every driver, and there is none for "
                 f'{", ".join(bare)}. That of a management parameter is "fixed".'
             )
-        if not self._is_random and self.copula is not None:
+        if not is_random and self.copula is not None:
             raise InputError("model.copula joins the distributions in model.risk_drivers, and there are none.")
         baseless = [name for name in names if name not in self.stated_base]
-        if self.value0 is None and baseless and (self._is_random or self.scenarios is not None):
+        if self.value0 is None and baseless and (is_random or self.scenarios is not None):
             raise InputError(
                 "An SCR is measured from today's value. Give it as model.value0, or give a `base` in "
                 f"model.risk_drivers for {', '.join(baseless)}."
@@ -144,12 +144,12 @@ class External(Parameters):
         return DriverSpace.of(self.risk_drivers, self.copula)
 
     @property
-    def _is_random(self) -> bool:
-        return any(table.distribution not in (None, "fixed") for table in self.risk_drivers.values())
+    def requested_drivers(self) -> DriverSpace:
+        return self._space
 
     @property
     def driver_space(self) -> DriverSpace | None:
-        return self._space if self._is_random else None
+        return self._space if self._space.is_random else None
 
     @cached_property
     def software(self) -> Software | None:
@@ -169,12 +169,12 @@ class External(Parameters):
 
     @property
     def outer_dimension(self) -> int:
-        return self._space.dimension if self._is_random else 1
+        return self._space.dimension if self._space.is_random else 1
 
     @property
     def outer(self) -> Callable[[Floats], State] | None:
         """Only software that takes requests is given scenarios to value."""
-        if self.software is not None and self._is_random:
+        if self.software is not None and self._space.is_random:
             return self._space.real_world
         return self._from_the_file if self.software and self.scenarios is not None else None
 
@@ -216,8 +216,8 @@ class External(Parameters):
     def real_world_scenarios(self) -> State | None:
         if self.scenarios is None:
             return None
-        fixed = [Driver.of(n, table) for n, table in self.risk_drivers.items() if table.distribution == "fixed"]
-        return {driver.name: np.full(len(self.scenarios), driver.base) for driver in fixed} | self.scenarios.state
+        fixed = {name: np.full(len(self.scenarios), value) for name, value in self._space.fixed.items()}
+        return fixed | self.scenarios.state
 
     def loss(self, state: State, value: Floats, value0: float) -> Floats:
         return value0 - value

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from scrflow.tasks.capital.units import Unit
 from scrflow.tasks.contract.model import Model
+from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.valuers.valuer import IdleDrivers, Valuer
 
@@ -33,6 +34,6 @@ class UnitsValuer(Valuer):
 
     def idle_drivers(self) -> IdleDrivers:
         used = {source for unit in self.units for source in unit.sources.values()}
-        unused = [name for name in self.model.names("drivers") or () if name not in used]
+        unused = [name for name in Drivers.of(self.model).names if name not in used]
         remedy = "If a unit has it under another name, say so in that unit's `drivers`. Otherwise add a unit for it."
         return IdleDrivers(unused, "no unit of the group uses it", remedy)

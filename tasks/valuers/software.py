@@ -3,12 +3,9 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-from scipy.special import ndtr
-
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.software import Software
-from scrflow.tasks.drivers.of_model import driver_space, given_scenarios
+from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.outside.stages import SPLIT_SCENARIOS, can_split, is_requested
 from scrflow.tasks.stage import PATH_WEIGHT, Stage
@@ -18,7 +15,6 @@ from scrflow.tasks.valuers.valuer import Limits, Valuer
 _USUAL_HAND_OFFS = 3
 _BLOCK_SCENARIOS = 2**13  # answers are kept by request, so a block need not be small
 _NOTABLE_SHARE = 0.05  # of the tail's chance: less than this moves the quantile by a twentieth of the tail's scale
-_SCORES = np.linspace(-8, 8, 3201)
 
 
 def _batch_paths(stage: Stage, fewest: int) -> int:
@@ -81,29 +77,15 @@ class ProgramValuer(Valuer):
     def require_repeatable(self) -> None:
         raise InputError("model.name: a study keeps no answers, and so does not use outside software.")
 
-    def _chances_outside(self) -> dict[str, float]:
-        """The real-world chance that each driver leaves its range."""
-        if (columns := given_scenarios(self.model)) is not None:
-            ends = self.software.ranges.items()
-            return {name: float(np.mean((columns[name] < low) | (columns[name] > high))) for name, (low, high) in ends}
-        space = driver_space(self.model)
-        assert space is not None
-        chances = {}
-        for driver in (driver for driver in space.drivers if driver.range and driver.distribution != "fixed"):
-            assert driver.range is not None
-            values, (low, high) = driver.at_score((_SCORES[1:] + _SCORES[:-1]) / 2), driver.range
-            chances[driver.name] = float(np.diff(ndtr(_SCORES)) @ ((values < low) | (values > high)))
-        return chances
-
     def echo(self) -> list[str]:
-        chance = min(math.fsum(self._chances_outside().values()), 1.0)
+        chance = min(math.fsum(Drivers.of(self.model).chances_outside().values()), 1.0)
         return [
             "A driver that leaves its range is requested at the end of the range. The chance that any does is at most "
             f"{100 * chance:.2g}%."
         ]
 
     def range_warnings(self, level: float) -> list[str]:
-        chances, tail = self._chances_outside(), min(level, 1 - level)
+        chances, tail = Drivers.of(self.model).chances_outside(), min(level, 1 - level)
         if (whole := math.fsum(chances.values())) <= _NOTABLE_SHARE * tail:
             return []
         most = max(chances, key=chances.__getitem__)

@@ -9,6 +9,7 @@ from scrflow.pipeline.runs.checks.values import Finding
 from scrflow.pipeline.runs.doubts import idle_warnings
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.software import Software
+from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.drivers.idle import wide_scenarios
 from scrflow.tasks.outside.rows import Rows, seeds_at
 
@@ -29,12 +30,14 @@ def _rows(points: Floats, ends: Floats, columns: Sequence[int], paths: int, seed
 
 
 def try_drivers(problem: Problem, software: Software, ask: Ask) -> Finding:
-    names, drawn = software.drivers, software.inputs(wide_scenarios(problem.model, _DRAWN))
+    requested = Drivers.of(problem.model).requested
+    names, ranges = list(requested.base), requested.known_ranges
+    drawn = requested.within_ranges(wide_scenarios(problem.model, _DRAWN))
     ends = np.column_stack([drawn.min(axis=0), drawn.max(axis=0)])
     for column, name in enumerate(names):
-        if not np.ptp(ends[column]) and name in software.ranges:  # a management parameter
-            ends[column] = software.ranges[name]
-    points = np.vstack([[software.base[name] for name in names], drawn[::2]])
+        if not np.ptp(ends[column]) and name in ranges:  # a management parameter
+            ends[column] = ranges[name]
+    points = np.vstack([list(requested.base.values()), drawn[::2]])
     suspects = [column for column in range(len(names)) if np.ptp(ends[column])]
     for count, paths in _TRIALS:
         paths = 1 if software.deterministic else max(paths, software.min_paths)

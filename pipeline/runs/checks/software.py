@@ -16,6 +16,7 @@ from scrflow.storage.store.files import open_files
 from scrflow.storage.store.requests import Ledger, Request
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.software import Software
+from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.estimate import t95
 from scrflow.tasks.outside.rows import Rows, seeds_at
 
@@ -28,11 +29,11 @@ _WIDEST_NOISE = 0.1  # of that value
 def _rows(prepared: Prepared, software: Software) -> Rows:
     """The base scenario several times, and then two real-world ones."""
     state, repeats = prepared.problem.probe.sample[0], 2 if software.deterministic else _BASE_ROWS
-    columns = {name: np.array([*[software.base[name]] * repeats, *state[name][:2]]) for name in software.drivers}
+    requested = Drivers.of(prepared.problem.model).requested
+    columns = {name: np.array([*[base] * repeats, *state[name][:2]]) for name, base in requested.base.items()}
     count, paths = repeats + 2, 1 if software.deterministic else max(_PATHS, software.min_paths)
-    return Rows(
-        software.inputs(columns), np.full(count, paths), seeds_at(prepared.problem.seed, "check", np.arange(count))
-    )
+    seeds = seeds_at(prepared.problem.seed, "check", np.arange(count))
+    return Rows(requested.within_ranges(columns), np.full(count, paths), seeds)
 
 
 def _seed(base: Floats, software: Software) -> Finding:
@@ -70,7 +71,7 @@ def _asked(prepared: Prepared) -> str:
 
 def _ask(prepared: Prepared, software: Software, rows: Rows) -> Floats | str:
     """The values, or why there are none."""
-    request = Request(run_letters(), 0, 0, software.drivers, rows, software.items)
+    request = Request(run_letters(), 0, 0, Drivers.of(prepared.problem.model).names, rows, software.items)
     with tempfile.TemporaryDirectory(prefix="scrflow-") as scratch:
         ledger = Ledger(open_files(scratch))
         return Program(software, Site.of(prepared.job), request, ledger).answer(retries=0) or ledger.values(request)
