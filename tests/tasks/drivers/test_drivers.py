@@ -10,6 +10,7 @@ from scrflow.tasks.drivers.driver import DriverTable
 from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.errors import InputError, ModelError
+from scrflow.tasks.models.external import External
 
 LAW = DriverSpace.of(
     {
@@ -83,3 +84,13 @@ def test_a_loss_may_be_shown_less_than_a_valuation_needs():
     assert drivers.state(half)["fund"] == [50]
     with pytest.raises(ModelError, match="takes fractions"):
         drivers.whole_state(half, {"jump": "int64", "fund": "float64"})
+
+
+def test_a_request_keeps_to_the_ranges_and_the_chance_of_leaving_them_is_known():
+    rate = {"base": 0.0, "distribution": "normal", "deviation": 1.0, "range": [-2.0, 1.0]}
+    tables = {"rate": rate, "bonus": {"base": 0.9, "distribution": "fixed"}}
+    drivers = Drivers.of(Model(External(exchange="desk", risk_drivers=tables)))
+    assert drivers.names == ("rate", "bonus")
+    state = {"bonus": np.array([7.0, 0.9]), "rate": np.array([-3.0, 0.5])}
+    assert drivers.requested.within_ranges(state).tolist() == [[-2, 7], [0.5, 0.9]]
+    assert drivers.chances_outside() == pytest.approx({"rate": 0.02275 + 0.15866}, abs=1e-4)
