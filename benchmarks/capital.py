@@ -9,6 +9,7 @@ speed     Capital by risk for 10 drivers, against the forecast's own time
 import argparse
 import collections
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,18 +17,14 @@ from harness import best_seconds, hardware, measured_run, report, table
 from scipy.stats import norm
 
 import scrflow
-from scrflow.pipeline.methods.capital.by_risk import with_risks
-from scrflow.pipeline.methods.capital.explained import Explained
-from scrflow.pipeline.methods.findings import RiskFindings
-from scrflow.pipeline.methods.lsmc.fitting import Fit
-from scrflow.pipeline.methods.lsmc.forecast import Question, answer
+from scrflow.pipeline.methods.forecast import scenario_sets
+from scrflow.pipeline.questions.by_risk import with_risks
+from scrflow.pipeline.runs.coordinator import findings_of
 from scrflow.pipeline.runs.preparation import prepare
 from scrflow.pipeline.runs.repeats import MemoryEngine
 from scrflow.pipeline.runtime.process_settings import computing
-from scrflow.tasks.capital.loss import ProxyLoss
 from scrflow.tasks.models.life_insurer.drivers import DRIVERS
 from scrflow.tasks.models.life_insurer.model import LifeInsurer
-from scrflow.tasks.proxy.regression import Proxy
 from scrflow.tasks.sampling.samplers import Sobol
 
 INLINE, Z = {"kind": "inline"}, norm.ppf(0.995)
@@ -68,9 +65,9 @@ def unit_job(folder, loss, seed, degree, names=NAMES, model=MARKET, rows=1000, n
 
 
 def in_memory(job):
-    problem = prepare(job).problem
+    prepared = prepare(job)
     with computing():
-        return job._method.estimate(problem, MemoryEngine(problem.model, problem.seed)).findings
+        return findings_of(prepared, MemoryEngine(prepared.problem.model, prepared.problem.seed))
 
 
 def linear_truths(parts):
@@ -201,24 +198,18 @@ def group_memory():
 def speed():
     """In memory, so the forecast's time has none of the store's in it."""
     job = life_insurer(method={"outer": 5000, "inner": 10}, capital={"by_risk": True})
-    prepared, found = prepare(job), in_memory(job.changed({"capital": None}))
-    problem, proxy = prepared.problem, Proxy.from_document(found.proxy["fit"])
-    (stage,) = (stage for stage in prepared.stages if stage.kind == "forecast")
-    ranges = {driver["name"]: (driver["low"], driver["high"]) for driver in found.proxy["drivers"]}
-    fit, engines = Fit(prepared.stages[0], proxy, ranges, found.proxy["terms"]), []
-
-    def forecast():
-        engines[:] = [MemoryEngine(problem.model, problem.seed)]
-        engines[0].simulate(stage)
-        answer(engines[0], fit, Question(stage, problem.level, found.value0))
-
-    def by_risk():
-        loss, base = ProxyLoss(proxy, fit.drivers, found.value0), problem.model.implementation.driver_space.base
-        with_risks(Explained(problem, engines[0], stage, loss, base, {"": ranges}), RiskFindings(**vars(found)))
-
+    prepared = prepare(job)
+    problem, stage = prepared.problem, prepared.loss_plan.real_world
     with computing():
-        seconds = best_seconds(forecast, by_risk, repeats=3)
-    print(f"{len(fit.drivers)} drivers, {fit.terms} terms, {stage.scenarios:,} scenarios: forecast {seconds[0]:.2f} s")
+        found, _, loss_model = job._method.estimate(problem, MemoryEngine(problem.model, problem.seed))
+
+        def forecast():
+            (engine := MemoryEngine(problem.model, problem.seed)).simulate(stage)
+            return replace(loss_model, scenarios=scenario_sets(problem, engine, stage)).total
+
+        seconds = best_seconds(forecast, lambda: with_risks(problem, replace(loss_model), found), repeats=3)
+    sizes = f"{len(loss_model.base)} drivers, {found.proxy['terms']} terms, {stage.scenarios:,} scenarios"
+    print(f"{sizes}: forecast {seconds[0]:.2f} s")
     report("Capital by risk over the forecast", seconds[1] / seconds[0], 15, at_most=True)
 
 

@@ -16,10 +16,10 @@ from scrflow.storage.store.hidden import is_hidden, recipe_with_stand_ins
 from scrflow.storage.store.manifest import digest_of
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.capital.loss import ProxyLoss
-from scrflow.tasks.capital.trial import direction, require_loss_of_drivers, stated_base, trial_state
+from scrflow.tasks.capital.trial import direction, require_loss_of_drivers
 from scrflow.tasks.capital.units import Fitted
 from scrflow.tasks.contract.model import Model
-from scrflow.tasks.drivers.of_model import fixed_drivers
+from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.estimate import t95
 from scrflow.tasks.models.external import External
@@ -48,7 +48,7 @@ def run_warnings(store: RunStore) -> list[str]:
 
 
 def _direction(model: Model, proxy: Proxy, value0: float) -> float:
-    state = trial_state(model)
+    state = Drivers.of(model).trial_state()
     return direction(model, state, proxy.predict(state), value0)
 
 
@@ -87,8 +87,8 @@ class UnitCopy:
             today_error=t95(GROUPS - 1) * (result["value0_standard_error"] or 0.0),
             seed=manifest.job["seed"],
             ranges={driver["name"]: [driver["low"], driver["high"]] for driver in result["proxy"]["drivers"]},
-            base=stated_base(model),
-            fixed=fixed_drivers(model),
+            base=Drivers.of(model).stated_base,
+            fixed=Drivers.of(model).fixed,
             direction=1.0 if model.given else _direction(model, Proxy.from_document(fit), result["value0"]),
             recipe=None if model.given else recipe.document(),
             inputs={} if model.given else recipe.inputs,
@@ -113,7 +113,7 @@ class UnitCopy:
         proxy = Proxy.from_document(self.fit)
         return Fitted(
             model=Model(External()) if self.recipe is None else build(Recipe.from_document(self.recipe, self.inputs)),
-            loss=ProxyLoss(proxy, proxy.basis.drivers, self.value0 or 0.0),
+            loss=ProxyLoss.of(proxy, self.value0 or 0.0),
             ranges={name: (low, high) for name, (low, high) in self.ranges.items()},
             base=self.base,
             fixed=self.fixed,

@@ -5,23 +5,21 @@ from dataclasses import replace
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.records import ConvergencePoint, LossDistribution, TailDriver
-from scrflow.tasks.arrays import Floats
 from scrflow.tasks.risk.losses import MOST_SCENARIOS, LossSample, SortedLosses, Valuer, prefix_estimates
 from scrflow.tasks.risk.tail import Tail
 from scrflow.tasks.stage import Stage
-from scrflow.tasks.statistic import Statistic
 
 
 def stage_sample(problem: Problem, stage: Stage, values: Valuer, value0: float) -> LossSample:
     """For a method whose SCR is a quantile of one stage's losses."""
     drivers = tuple(name for name in problem.probe.drivers or stage.state if name in stage.state)
-    return LossSample(stage, values, value0, drivers, problem.model.has("real_world_scenarios"))
+    return LossSample(stage, values, value0, drivers, problem.drivers.has_scenarios)
 
 
-def sorted_losses(engine: Engine, sample: LossSample, statistic: Statistic[Floats] | None = None) -> SortedLosses:
-    """Of some of the stage's scenarios. `statistic` is the sample as seen under a change, if there is one."""
+def sorted_losses(engine: Engine, sample: LossSample) -> SortedLosses:
+    """Of some of the stage's scenarios."""
     count = sample.stage.scenarios if sample.may_be_sorted else min(sample.stage.scenarios, MOST_SCENARIOS)
-    return SortedLosses.of(engine.reduce(replace(sample.stage, scenarios=count), statistic or sample))
+    return SortedLosses.of(engine.reduce(replace(sample.stage, scenarios=count), sample))
 
 
 def describe_losses(engine: Engine, sample: LossSample, level: float) -> tuple[LossDistribution, list[TailDriver]]:

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self, get_args
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, get_args
 
 from pydantic import Field, model_validator
 
 from scrflow.pipeline.methods.findings import Findings
+from scrflow.pipeline.methods.loss_model import LossModel, LossPlan
 from scrflow.pipeline.methods.planning import Problem, plan_stage
 from scrflow.pipeline.schema.tables import Count
+from scrflow.pipeline.schema.what_if import WhatIfTable
 from scrflow.tasks.contract.model import Model
+from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.keys import Keys
 from scrflow.tasks.risk.losses import LossSample
@@ -63,6 +65,8 @@ class Conclusion(NamedTuple):
     findings: Findings
     sample: LossSample | None = None
     """With an SCR: the scenarios from which the loss distribution is drawn."""
+    loss_model: LossModel | None = None
+    """With a proxy: what answers the job's further questions."""
 
 
 class Measured(NamedTuple):
@@ -158,7 +162,7 @@ class Method(Keys):
             )
         if not valuer.can_be_asked or (valuer.held and not self.uses_held_valuations):
             raise InputError(f'method.name: only "lsmc" works with {valuer.title}; found "{self.name}".')
-        if valuer.model.has("real_world_scenarios"):
+        if Drivers.of(valuer.model).has_scenarios:
             what = valuer.title if valuer.held else "given real-world scenarios"
             raise InputError(f'method.name: only "lsmc" works with {what}; found "{self.name}".')
 
@@ -178,19 +182,13 @@ class Method(Keys):
             remedy = self.smaller(problem)
             raise InputError(f"The job asks the software for {rows:,} rows, and {limit}. To ask for fewer, {remedy}.")
 
-    def check_capital(self, problem: Problem) -> None:
-        """Refuse what the job's [capital] asks, if this method cannot tell it."""
-        if not problem.probe.state:
-            raise InputError(f"[capital]: method {self.name} gives no SCR to explain. Remove the table.")
-        if problem.capital and problem.capital.splits:
-            raise InputError(
-                f"[capital]: a split by risk comes from a proxy, and method {self.name} holds none. Set method.name "
-                'to "guided" or "lsmc", or give only `own_funds`.'
-            )
+    def what_ifs(self) -> WhatIfTable | None:
+        """Its key `what_if`, if it has one."""
+        return None
 
-    def with_files_read(self, problem: Problem, folder: Path) -> tuple[Self, list[str]]:
-        """With the content of any file that its keys name in place of the name, and warnings about the reading."""
-        return self, []
+    def plan_loss_model(self, problem: Problem) -> LossPlan | None:
+        """None if it holds no proxy to put questions to."""
+        return None
 
     def construction(self, model: Model, sources: list[Source]) -> Construction:
         methods = {"inner": ("outer", "inner"), "exact": ("outer",)}

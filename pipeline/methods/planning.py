@@ -9,9 +9,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from scrflow.pipeline.schema.capital import CapitalTable
+from scrflow.pipeline.schema.what_if import WhatIfTable
 from scrflow.storage.store.layout import stored_bytes
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import Probe
+from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.sampling.samplers import SAMPLERS
 from scrflow.tasks.stage import Effort, Source, Stage
@@ -46,6 +48,11 @@ class Problem:
     sampler: str
     construction: str
     capital: CapitalTable | None = None
+    what_if: WhatIfTable | None = None
+
+    @property
+    def drivers(self) -> Drivers:
+        return Drivers.of(self.model)
 
 
 def _batch_units(units: int, usual: int) -> int:

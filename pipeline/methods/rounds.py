@@ -7,6 +7,7 @@ from typing import Generic, Protocol, TypeVar
 from pydantic import Field
 
 from scrflow.pipeline.methods.findings import RiskFindings
+from scrflow.pipeline.methods.loss_model import LossModel
 from scrflow.pipeline.methods.method import Conclusion, Engine, Method
 from scrflow.pipeline.methods.records import ConvergencePoint
 from scrflow.pipeline.methods.today import Today
@@ -124,11 +125,11 @@ class InRounds(Method):
         engine: Engine,
         series: str,
         run: Rounds[RoundKind, Found],
-        finish: Callable[[Measurement[Found], RiskFindings], RiskFindings] = lambda found, findings: findings,
+        loss_model: Callable[[Measurement[Found]], LossModel | None] = lambda found: None,
     ) -> Conclusion:
         """Take up the stored rounds that the budget allows, then plan, store and run more until one is the last.
 
-        `finish` adds what is wanted of the last one only.
+        `loss_model` is called for the last one only.
         """
         rounds: list[RoundKind] = []
 
@@ -162,7 +163,7 @@ class InRounds(Method):
         points = [plan.before for plan in rounds if plan.before]
         earlier = [point for point in points if point["inner_paths"] < found.findings.inner_paths]
         findings = replace(self._with_verdict(found, stored_next()), convergence=[*earlier, _point(found.findings)])
-        return Conclusion(finish(found, findings), found.sample)
+        return Conclusion(findings, found.sample, loss_model(found))
 
     def _with_verdict(self, found: Measurement[Found], unused: Round | None) -> RiskFindings:
         """`unused` is a stored round that the budget does not allow."""

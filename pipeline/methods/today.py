@@ -146,6 +146,13 @@ def weigh_today(problem: Problem, engine: Engine, today: Today, sample: LossSamp
     return replace(today, loss_half_width=float(np.abs([low - base, high - base]).max()))
 
 
+def own_funds_today(problem: Problem, value0: Floats) -> Floats | None:
+    """(1 + refit,), as `value0` is. None if they are not known."""
+    if problem.capital is not None and problem.capital.own_funds is not None:
+        return np.array([problem.capital.own_funds])
+    return value0 if problem.model.part("value_is_own_funds") else None
+
+
 def missed_chance(scenarios: float) -> float:
     """The chance of an event that a plain sample of this size fails to meet in one run of twenty."""
     return -math.expm1(math.log(0.05) / max(scenarios, 1e-3))

@@ -1,24 +1,46 @@
 """Compares two finished runs."""
 
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
+from scrflow.pipeline.loading.listing import recipe_to_run
 from scrflow.pipeline.loading.own_model.watched import unshipped
+from scrflow.pipeline.loading.recipe import build
+from scrflow.pipeline.methods.loss_model import LossModel, Start
+from scrflow.pipeline.methods.records import Step
+from scrflow.pipeline.questions.compare import Bridge
 from scrflow.pipeline.results.compared import Compared, Difference, Kind
 from scrflow.pipeline.results.comparison import Comparison
 from scrflow.pipeline.results.result import Result
 from scrflow.pipeline.runs.fingerprint import with_new_defaults
-from scrflow.pipeline.runs.steps import Run, split_change
 from scrflow.pipeline.runtime.outside.site import file_versions, is_new_version
+from scrflow.pipeline.runtime.process_settings import computing
+from scrflow.pipeline.schema.capital import CapitalTable
 from scrflow.pipeline.schema.corrections import outdated_notices
 from scrflow.pipeline.schema.order import ORDER, dotted, is_reordered, orders
 from scrflow.storage.store.requests import Ledger
 from scrflow.storage.store.run_store import RunStore
-from scrflow.tasks.errors import InputError
+from scrflow.tasks.capital.loss import ProxyLoss
+from scrflow.tasks.capital.trial import require_loss_of_drivers
+from scrflow.tasks.capital.units import UnitsLoss, unit_ranges, units_of
+from scrflow.tasks.drivers.drivers import Drivers
+from scrflow.tasks.errors import InputError, ModelError
 from scrflow.tasks.estimate import Estimate
+from scrflow.tasks.proxy.regression import Proxy
 
 _NO_EFFECT = ("cluster", "output.store", "method.block_paths")  # on any figure
 _INPUT_KINDS: dict[str, Kind] = {"source": "source", "data": "file", "file": "file", "folder": "file"}
+
+
+class Run(NamedTuple):
+    store: RunStore
+    result: Result
+
+
+class _Split(NamedTuple):
+    steps: list[Step] | None
+    warnings: list[str]
+    advice: list[str]
 
 
 def _finished(store: RunStore) -> Run:
@@ -104,6 +126,38 @@ def _warnings(runs: tuple[Run, Run]) -> list[str]:
     return warnings
 
 
+def _loss_model(run: Run) -> LossModel:
+    """From the proxies in a store, with no scenarios of its own."""
+    store, result = run
+    model = build(recipe_to_run(store))
+    assert result.level is not None and result.value0 is not None
+    start, drivers = Start(result.value0), Drivers.of(model)
+    if result.proxy is None:
+        base, ranges = drivers.base(drivers.scenarios or {}), unit_ranges(units_of(model) or ())
+        return LossModel(model, UnitsLoss(), base, ranges, result.level, None, start)
+    loss, rows = ProxyLoss.of(Proxy.from_document(result.proxy["fit"]), result.value0), result.proxy["drivers"]
+    require_loss_of_drivers(model, loss.drivers, result.value0, result.store)
+    base, fitted = {row["name"]: row["base"] for row in rows}, {row["name"]: (row["low"], row["high"]) for row in rows}
+    return LossModel(model, loss, base, {"": fitted}, result.level, None, start)
+
+
+def _split(earlier: Run, later: Run) -> _Split:
+    """Of two runs that each have an SCR. A model that cannot be built here leaves the rest of the comparison whole."""
+    if not all(run.result.proxy or run.result.units for run in (earlier, later)):
+        return _Split(None, [], ['The change is split into steps only if both runs hold proxies, from method "lsmc".'])
+    before, after = (run.result.scr or 0.0 for run in (earlier, later))
+    old_risks, new_risks = (run.store.manifest.job.get("capital", {}).get("risks") for run in (earlier, later))
+    try:
+        with computing():
+            old, new = _loss_model(earlier), _loss_model(later)
+            if others := ", ".join(sorted(old.base.keys() ^ new.base.keys())):
+                return _Split(None, [], [f"The change is not split into steps, as only one run has {others}."])
+            risks, bridge = CapitalTable(risks=new_risks or old_risks).risks_of(tuple(old.base)), Bridge(old, new)
+            return _Split(bridge.steps(risks, before, after), bridge.warnings(), [])
+    except (InputError, ModelError) as error:
+        return _Split(None, [f"The change is not split into steps. {error}"], [])
+
+
 def compare_runs(earlier: RunStore, later: RunStore) -> Comparison:
     runs = _finished(earlier), _finished(later)
     figure: Literal["scr", "mean"] | None = None
@@ -113,7 +167,7 @@ def compare_runs(earlier: RunStore, later: RunStore) -> Comparison:
         figure = "mean"
     before, after = (_compared(run.result, figure) for run in runs)
     change = None if before["value"] is None or after["value"] is None else after["value"] - before["value"]
-    interval, split = _change_interval(before, after), split_change(*runs) if figure == "scr" else None
+    interval, split = _change_interval(before, after), _split(*runs) if figure == "scr" else None
     return Comparison(
         before=before,
         after=after,

@@ -12,11 +12,12 @@ from scrflow.pipeline.job import Job
 from scrflow.pipeline.loading.listing import to_be_copied
 from scrflow.pipeline.loading.model_files import may_change
 from scrflow.pipeline.loading.unit_copy import copies_with_commands
-from scrflow.pipeline.methods.capital.solvency import with_any_solvency
 from scrflow.pipeline.methods.findings import Findings
 from scrflow.pipeline.methods.loss_sample import describe_losses
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.true_up import with_true_up
+from scrflow.pipeline.questions.asking import with_answers
+from scrflow.pipeline.questions.moves import range_warnings
 from scrflow.pipeline.results.result import Result
 from scrflow.pipeline.runs.doubts import TRIAL_SECONDS, answer_warnings, driver_warnings, horizon_warnings
 from scrflow.pipeline.runs.job_folder import place_of
@@ -148,13 +149,16 @@ def _executor(
 
 
 def findings_of(prepared: Prepared, engine: Engine) -> Findings:
-    """The method's own, with the loss distribution and what the model adds."""
+    """The method's own, with the answers to the job's questions, the loss distribution and what the model adds."""
     problem, model = prepared.problem, prepared.problem.model
-    findings, sample = prepared.job._method.estimate(problem, engine)
+    if prepared.loss_plan is not None:
+        for warning in range_warnings(problem, prepared.loss_plan.ranges):  # while there is time to stop
+            engine.tell(f"Warning: {warning}")
+    findings, sample, loss_model = prepared.job._method.estimate(problem, engine)
     findings = replace(findings, warnings=prepared.warnings + findings.warnings)
     if problem.valuer.loss_is_fall_in_value:
         findings = with_true_up(findings, is_value0_fitted=bool(problem.valuer.held) and problem.value0 is None)
-    findings = with_any_solvency(problem, findings)
+    findings = with_answers(problem, loss_model, findings)
     if sample is None:
         return findings
     distribution, drivers = describe_losses(engine, sample, problem.level)

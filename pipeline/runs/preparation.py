@@ -8,7 +8,10 @@ from typing import TypeAlias
 from scrflow.pipeline.job import Job
 from scrflow.pipeline.loading.recipe import Recipe, build, load
 from scrflow.pipeline.loading.stored_files import checked_again
+from scrflow.pipeline.methods.loss_model import LossPlan
 from scrflow.pipeline.methods.planning import Problem, require_room
+from scrflow.pipeline.questions.asking import plan_questions
+from scrflow.pipeline.questions.moves import with_moves_read
 from scrflow.pipeline.runs.fingerprint import fingerprint, require_same
 from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.process_settings import computing
@@ -45,6 +48,7 @@ class Prepared:
     sources: list[Source]
     problem: Problem
     stages: list[Stage]
+    loss_plan: LossPlan | None
     fingerprint: Document
     warnings: list[str]
     """About the model and its files."""
@@ -114,15 +118,20 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
             sampler="random" if method.sampler not in SAMPLERS else method.sampler,
             construction=method.construction(model, sources),
             capital=job._capital,
+            what_if=method.what_ifs(),
         )
-        if problem.capital is not None:
-            method.check_capital(problem)
-        method, doubts = method.with_files_read(problem, job._folder)
+        stages, loss_plan = method.plan(problem), method.plan_loss_model(problem)
+        problem, doubts = with_moves_read(problem, loss_plan, job._folder)
+        stages += plan_questions(problem, method.name, loss_plan)
+        if problem.what_if is not None:  # the store keeps the rows of a file of moves, and not its name
+            method = method.model_copy(update={"what_if": problem.what_if})
         job, warnings = job._with_method(method), warnings + copula_warnings(model) + doubts
-        stages, marks = method.plan(problem), fingerprint(job, recipe)
+        marks = fingerprint(job, recipe)
         method.check_limits(problem, stages)
         warnings += problem.valuer.range_warnings(problem.level)
-        return Prepared(job, recipe, sources, problem, stages, marks, recipe.warnings + warnings, is_from_store)
+        return Prepared(
+            job, recipe, sources, problem, stages, loss_plan, marks, recipe.warnings + warnings, is_from_store
+        )
 
 
 def find_store(files: Files) -> RunStore | None:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from scrflow.tasks.arrays import Floats, Integers, State
-from scrflow.tasks.capital.measures import Measured, Scenarios, refit_half_width
+from scrflow.tasks.capital.measures import RiskMeasures, ScenarioSet, refit_half_width
 from scrflow.tasks.capital.split import summing_to
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.estimate import Estimate, jackknife_half_width
@@ -94,20 +94,14 @@ def _widest_sound(values: Floats, leave_outs: Floats, weights: Floats) -> int:
 
 
 def contributions(
-    scenarios: Scenarios,
-    parts: Parts,
-    size: int,
-    whole: Measured,
-    level: float,
-    less: Floats,
-    scr: Estimate | None = None,
+    scenarios: ScenarioSet, parts: Parts, size: int, whole: RiskMeasures, less: Floats, scr: Estimate
 ) -> list[Estimate]:
     """For `size` parts that sum to the `whole` loss, `less` (1 + refit,) a constant.
 
-    `scr` is the loss that they are to explain, with its error, if that is not the whole's own VaR.
+    `scr` is the loss that they are to explain, with its error. A correction may have moved it off the whole's VaR.
     """
-    tail, var, scr = whole.tail, whole.var.sampled.value, scr or whole.var.sampled
-    low, high = map(tail.ranked, _window_ranks(level, scenarios.size))
+    tail, var = whole.tail, whole.var.sampled.value
+    low, high = map(tail.ranked, _window_ranks(whole.level, scenarios.size))
     # The nearer edge sets the width, so that the window does not reach across a gap that a rare event leaves.
     width, slack = min(var - low, high - var), _ROUNDING * abs(var)
     width = width if width > slack else 0.0

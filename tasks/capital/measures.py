@@ -1,4 +1,8 @@
-"""VaR and expected shortfall of several losses at once, in two passes, with the noise of their fit."""
+"""VaR and expected shortfall of several fitted losses at once, in two passes, with the noise of their fit.
+
+The first pass finds each tail. To first order, a refit then moves the VaR by the mean change of the losses near it,
+and the shortfall by the mean change of those beyond it.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,21 +11,20 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from scrflow.tasks.arrays import Floats, Integers
-from scrflow.tasks.capital.loss import Case
+from scrflow.tasks.arrays import Floats, State, count_of
+from scrflow.tasks.capital.case import CaseLoss
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.drivers.space import Ranges
 from scrflow.tasks.estimate import Estimate, jackknife_half_width
 from scrflow.tasks.proxy.extrapolation import Outside
 from scrflow.tasks.risk.losses import SortedLosses
-from scrflow.tasks.risk.tail import Largest, Tail, tail_size
+from scrflow.tasks.risk.tail import Largest, Tail, TailWindow, tail_size
 from scrflow.tasks.stage import Valuations
 from scrflow.tasks.statistic import Reducer
 
 FittedRanges: TypeAlias = Mapping[str, Ranges]
 """Where each proxy was fitted, by the name of its unit. A lone proxy's name is empty."""
 
-_PICTURE_SCENARIOS = 2**16  # enough for a smooth density
 _NUMBERS_AT_ONCE = 2**22  # in the summary of one pass; further cases wait for the next
 
 
@@ -32,6 +35,8 @@ def refit_half_width(refits: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Figure:
+    """An estimate that keeps the fit's noise apart, since that noise is shared with other figures of the same fit."""
+
     sampled: Estimate
     """With every error but the fit's noise."""
     refits: Floats = field(default_factory=lambda: np.empty(0))
@@ -44,125 +49,132 @@ class Figure:
     def with_noise(self, half_width: float) -> "Figure":
         return Figure(self.sampled.with_noise(half_width), self.refits)
 
+    def less(self, amount: Floats) -> "Figure":
+        """`amount` is (1 + refit,)."""
+        return Figure(self.sampled.shifted(-float(amount[0])), self.refits - (amount[1:] - amount[0]))
+
 
 @dataclass(frozen=True)
-class Measures:
+class RiskMeasures:
+    level: float
     var: Figure
     shortfall: Figure
-    distribution: tuple[Floats, Floats]
+    tail: Tail
+    outside: dict[str, Outside]
+    """Of the scenarios beyond the VaR, for each fitted range."""
+    distribution: tuple[Floats, Floats] | None
     """For a picture: losses, and the chance of a larger one than each."""
 
 
-@dataclass(frozen=True)
-class Measured(Measures):
-    tail: Tail
-    outside: dict[str, Outside]
-    """Of the tail, for each fitted range."""
-
-
-class Scenarios(NamedTuple):
+class ScenarioSet(NamedTuple):
     """Equally likely, and from the real world."""
 
     reduce: Reducer
     size: int
-    replicates: int
-    may_be_sorted: bool
+    replicates: int = 0
+    may_be_sorted: bool = False
+
+    @classmethod
+    def in_memory(cls, model: Model, state: State) -> "ScenarioSet":
+        count = count_of(state)
+        unvalued = Valuations(np.arange(count), state, np.full((count, 1, 1), np.nan), np.ones(1, np.int64))
+        return cls(lambda statistic: statistic.summarise(model, unvalued), count)
 
 
 class _Top(NamedTuple):
     largest: Largest
-    picture: Floats
+    pictured: Floats
 
 
 @dataclass(frozen=True)
 class _Tops:
-    cases: Sequence[Case]
+    losses: Sequence[CaseLoss]
     size: int
-    picture_step: int
+    pictured: range
 
     def summarise(self, model: Model, valuations: Valuations) -> list[_Top]:
-        scenarios, step = valuations.scenarios, self.picture_step
-        shown = (scenarios % step == 0) & (scenarios < step * _PICTURE_SCENARIOS)
-        losses = (case(model, valuations.state) for case in self.cases)
-        return [_Top(Largest(loss, scenarios).cut(self.size), loss[shown]) for loss in losses]
+        scenarios = valuations.scenarios
+        shown = (scenarios % self.pictured.step == 0) & (scenarios < self.pictured.stop)
+        found = (loss(model, valuations.state)[0] for loss in self.losses)
+        return [_Top(Largest(losses, scenarios).cut(self.size), losses[shown]) for losses in found]
 
     def combine(self, first: list[_Top], second: list[_Top]) -> list[_Top]:
         return [
-            _Top(a.largest.joined(b.largest).cut(self.size), np.append(a.picture, b.picture))
+            _Top(a.largest.joined(b.largest).cut(self.size), np.append(a.pictured, b.pictured))
             for a, b in zip(first, second, strict=True)
         ]
 
 
-class _TailRows(NamedTuple):
-    case: Case
-    near: Integers
-    beyond: Integers
-
-
 class _Refit(NamedTuple):
     sums: Floats
-    """(2, refit): the change in the loss, summed over the scenarios near the VaR and over those beyond it."""
+    """(2, 1 + refit): near the VaR and beyond it, the number of scenarios and then each refit's change in them."""
     outside: dict[str, Outside]
 
 
 @dataclass(frozen=True)
 class _Refits:
-    """To first order, a refit moves the VaR by the mean change near it, and the shortfall by that beyond it."""
-
-    tails: Sequence[_TailRows]
+    tails: Sequence[tuple[CaseLoss, Tail, TailWindow]]
     ranges: FittedRanges
 
-    def _of(self, model: Model, valuations: Valuations, tail: _TailRows) -> _Refit:
-        near, beyond = (np.isin(valuations.scenarios, rows) for rows in (tail.near, tail.beyond))
-        rows = np.union1d(np.flatnonzero(near | beyond), [0])  # a model is never called on no scenarios
-        losses = tail.case.refitted(model, valuations.take(rows).state)
-        changes = losses[1:] - losses[0]
-        drivers = tail.case.drivers(valuations.take(np.flatnonzero(beyond)).state)
+    def _of(self, model: Model, valuations: Valuations, loss: CaseLoss, tail: Tail, window: TailWindow) -> _Refit:
+        if tail.largest[0] >= window.low:  # an atom, of which the tail holds only a part
+            losses = loss(model, valuations.state)[0]
+        else:
+            losses, places = np.full(len(valuations.scenarios), -np.inf), tail.scenarios - valuations.scenarios[0]
+            is_here = (places >= 0) & (places < len(losses))
+            losses[places[is_here]] = tail.largest[is_here]
+        counted = window.near_and_beyond(losses)
+        rows = np.union1d(np.flatnonzero(counted.any(axis=0)), [0])  # a model is never called on no scenarios
+        state, counted = valuations.take(rows).state, counted[:, rows]
+        refitted = loss(model, state, refits=True)
+        beyond = {name: entry[counted[1]] for name, entry in loss.drivers(model, state).items()}
         return _Refit(
-            np.array([changes[:, counted[rows]].sum(axis=1) for counted in (near, beyond)]),
-            {name: Outside.of(ranges, drivers) for name, ranges in self.ranges.items()},
+            counted @ np.vstack([np.ones(len(rows)), refitted[1:] - refitted[0]]).T,
+            {unit: Outside.of(ranges, beyond) for unit, ranges in self.ranges.items()},
         )
 
     def summarise(self, model: Model, valuations: Valuations) -> list[_Refit]:
-        return [self._of(model, valuations, tail) for tail in self.tails]
+        return [self._of(model, valuations, *own) for own in self.tails]
 
     def combine(self, first: list[_Refit], second: list[_Refit]) -> list[_Refit]:
         return [
-            _Refit(a.sums + b.sums, {name: a.outside[name] + b.outside[name] for name in a.outside})
+            _Refit(a.sums + b.sums, {unit: a.outside[unit] + b.outside[unit] for unit in a.outside})
             for a, b in zip(first, second, strict=True)
         ]
 
 
-def _tail_rows(case: Case, tail: Tail, level: float) -> _TailRows:
-    (low, high), losses = tail.around(level), tail.largest
-    near, beyond = (low <= losses) & (losses <= high), losses >= tail.value_at_risk(level).value
-    return _TailRows(case, tail.scenarios[near], tail.scenarios[beyond])
-
-
 def measure(
-    scenarios: Scenarios, cases: Sequence[Case], level: float, ranges: FittedRanges, *, keep: int = 0
-) -> Iterator[Measured]:
-    """One for each case. Its tail holds at least the `keep` largest losses."""
-    count = scenarios.size
-    size = max(tail_size(level, count), keep)
-    step = math.ceil(count / _PICTURE_SCENARIOS) if scenarios.may_be_sorted else 1
-    at_once = max(_NUMBERS_AT_ONCE // (2 * size + min(count, _PICTURE_SCENARIOS)), 1)
-    for some in (cases[start : start + at_once] for start in range(0, len(cases), at_once)):
-        tops = scenarios.reduce(_Tops(some, size, step))
+    scenarios: ScenarioSet,
+    losses: Sequence[CaseLoss],
+    level: float,
+    ranges: FittedRanges,
+    *,
+    keep: int = 0,
+    pictured: int = 0,
+) -> Iterator[RiskMeasures]:
+    """One for each loss. Its tail holds at least the `keep` largest, and its distribution is from `pictured` others."""
+    count, size = scenarios.size, max(tail_size(level, scenarios.size), keep)
+    step = math.ceil(count / pictured) if pictured and scenarios.may_be_sorted else 1
+    at_once = max(_NUMBERS_AT_ONCE // (2 * size + min(count, pictured)), 1)
+    for some in (losses[start : start + at_once] for start in range(0, len(losses), at_once)):
+        tops = scenarios.reduce(_Tops(some, size, range(0, step * pictured, step)))
         tails = [Tail.of(top.largest, count, scenarios.replicates) for top in tops]
-        rows = [_tail_rows(case, tail, level) for case, tail in zip(some, tails, strict=True)]
-        for top, tail, own, refit in zip(tops, tails, rows, scenarios.reduce(_Refits(rows, ranges)), strict=True):
-            yield Measured(
-                Figure(tail.value_at_risk(level), refit.sums[0] / len(own.near)),
-                Figure(tail.expected_shortfall(level), refit.sums[1] / len(own.beyond)),
-                SortedLosses.of(np.array([top.picture, np.ones(len(top.picture))])).distribution(level),
+        windows = [(loss, tail, TailWindow.of(tail, level)) for loss, tail in zip(some, tails, strict=True)]
+        for top, tail, refit in zip(tops, tails, scenarios.reduce(_Refits(windows, ranges)), strict=True):
+            near, beyond = refit.sums[:, 1:] / refit.sums[:, :1]
+            picture = SortedLosses.of(np.array([top.pictured, np.ones(len(top.pictured))]))
+            yield RiskMeasures(
+                level,
+                Figure(tail.value_at_risk(level), near),
+                Figure(tail.expected_shortfall(level), beyond),
                 tail,
                 refit.outside,
+                picture.distribution(level) if pictured else None,
             )
 
 
 def solvency_ratio(own_funds: Floats, scr: Figure) -> Estimate | None:
-    """`own_funds` is (1 + refit,), or (1,) if no fit moves it. None if the SCR could be zero or less."""
+    """`own_funds` is (1 + refit,). None if the SCR could be zero or less."""
     funds, sampled = float(own_funds[0]), scr.sampled
     if scr.estimate.low <= 0:
         return None

@@ -65,10 +65,10 @@ class RiskParts:
             return np.asarray(self.base[name] + np.outer(moves[name], shares).ravel())
 
         middles = {name: along(name, others) for name in self.base}
-        total = self.loss.refitted(model, state) - self.loss.refitted(model, as_state(self.base))
+        total = self.loss(model, state, refits=True) - self.loss(model, as_state(self.base), refits=True)
         parts = np.zeros((len(total), len(self.risks), count_of(state)))
         for i, drivers in enumerate(self.risks.values()):
             if any(moves[name].any() for name in drivers):
-                losses = self.loss.refitted(model, middles | {name: along(name, own) for name in drivers})
+                losses = self.loss(model, middles | {name: along(name, own) for name in drivers}, refits=True)
                 parts[:, i] = losses.reshape(len(total), -1, len(weights)) @ weights
         return summing_to(parts, total)

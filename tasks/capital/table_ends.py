@@ -3,7 +3,7 @@
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.capital.units import units_of
 from scrflow.tasks.contract.model import Model
-from scrflow.tasks.drivers.space import DriverSpace
+from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.errors import InputError
 
 _TAIL = 0.1  # an end that leaves out this much does not try to describe that tail
@@ -21,12 +21,12 @@ def _gap(chances: Floats, *, is_loss: bool) -> tuple[str, float]:
 
 def require_tables_to_reach(model: Model, level: float) -> None:
     """The years that the tables leave out must together be rarer than the level, or the SCR may lie among them."""
-    space = model.part("driver_space")
-    if not isinstance(space, DriverSpace) or model.has("real_world_scenarios"):
+    drivers = Drivers.of(model)
+    if drivers.stated_law is None or drivers.has_scenarios:
         return
     losses = {source for unit in units_of(model) or () if unit.fitted is None for source in unit.sources.values()}
     total, lines = 0.0, []
-    for driver in space.drivers:
+    for driver in drivers.stated_law.drivers:
         if driver.empirical is None or driver.empirical.probabilities is None:
             continue
         end, gap = _gap(driver.empirical.probabilities, is_loss=driver.name in losses)

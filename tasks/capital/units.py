@@ -39,17 +39,17 @@ class Unit:
     """The group's driver for each of the unit's own. A unit with no fit has one, which is its loss."""
     fitted: Fitted | None = None
 
-    def losses(self, drivers: State, held: Point, *, refitted: bool) -> Floats:
+    def losses(self, drivers: State, held: Point, *, refits: bool) -> Floats:
         """The group's share, as (1 + refit, scenario) or (1, scenario). `held` are drivers that do not vary."""
         own, fitted = {name: drivers[source] for name, source in self.sources.items()}, self.fitted
         if fitted is None:
             (column,) = own.values()
-            return np.broadcast_to(self.share * column, (1 + GROUPS * refitted, len(column)))
+            return np.broadcast_to(self.share * column, (1 + GROUPS if refits else 1, len(column)))
         kept = {name: value for name, value in fitted.fixed.items() if name not in own}
         own |= {name: np.broadcast_to(value, count_of(drivers)) for name, value in kept.items()}
         kept |= {name: held[source] for name, source in self.sources.items() if source in held}
         loss = fitted.loss.holding(kept) if kept else fitted.loss
-        return self.share * (loss.refitted(fitted.model, own) if refitted else loss(fitted.model, own)[None])
+        return self.share * loss(fitted.model, own, refits=refits)
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -95,15 +95,12 @@ class UnitsLoss:
     def _units(self, model: Model) -> list[Unit]:
         return [unit for unit in units_of(model) or () if self.only in (None, unit.name)]
 
-    def __call__(self, model: Model, drivers: State) -> Floats:
-        return np.asarray(sum(unit.losses(drivers, self.held, refitted=False)[0] for unit in self._units(model)))
-
-    def refitted(self, model: Model, drivers: State) -> Floats:
-        return np.asarray(sum(unit.losses(drivers, self.held, refitted=True) for unit in self._units(model)))
+    def __call__(self, model: Model, drivers: State, state: State | None = None, *, refits: bool = False) -> Floats:
+        return np.asarray(sum(unit.losses(drivers, self.held, refits=refits) for unit in self._units(model)))
 
     def holding(self, held: Point) -> Self:
         return replace(self, held=held)
 
     def by_unit(self, model: Model, drivers: State) -> Floats:
         """(1 + refit, unit, scenario)"""
-        return np.stack([unit.losses(drivers, self.held, refitted=True) for unit in self._units(model)], axis=1)
+        return np.stack([unit.losses(drivers, self.held, refits=True) for unit in self._units(model)], axis=1)

@@ -44,14 +44,12 @@ class GuideLoss:
         whole, *others = (solve(s[:, :-1], s[:, -1]) for s in (sets.sum(axis=0), *(sets.sum(axis=0) - sets)))
         return cls(guide, tuple(drivers), value0, np.array(others) - whole)
 
-    def __call__(self, model: Model, drivers: State) -> Floats:
+    def __call__(self, model: Model, drivers: State, state: State | None = None, *, refits: bool = False) -> Floats:
         own = as_floats(drivers, self.drivers)
-        return np.asarray(losses_at(model, own, self.guide(own)[None], [self.value0])[0])
-
-    def refitted(self, model: Model, drivers: State) -> Floats:
-        own = as_floats(drivers, self.drivers)
-        values = self.guide(own) + np.pad(self.refits, ((1, 0), (0, 0))) @ _columns(self.guide, own)
-        return losses_at(model, own, values, [self.value0] * len(values))
+        values = self.guide(own)[None]
+        if refits:
+            values = values + np.pad(self.refits, ((1, 0), (0, 0))) @ _columns(self.guide, own)
+        return losses_at(model, own, state, values, np.array([self.value0]))
 
     def holding(self, held: Point) -> Self:
         return self

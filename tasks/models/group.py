@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, InstanceOf, model_validator
 
 from scrflow.tasks.arrays import Floats, State
-from scrflow.tasks.capital.loss import as_state
+from scrflow.tasks.capital.loss import as_state, refitted_values
 from scrflow.tasks.capital.units import Unit, Units
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.drivers.copula import CopulaTable
@@ -78,8 +78,7 @@ class Group(Parameters):
                 f"model.units.{unit.name}: its run has no value today. Give a `base` in model.risk_drivers for "
                 f"{', '.join(missing)}, or run the unit with model.value0."
             )
-        value0, leave_outs = proxy.predict(as_state(base)), proxy.predict(as_state(base), proxy.leave_outs)
-        loss = replace(fitted.loss, value0=value0.item(), value0_leave_outs=leave_outs[:, 0])
+        loss = replace(fitted.loss, value0=refitted_values(proxy, as_state(base))[:, 0])
         return replace(unit, fitted=replace(fitted, loss=loss))
 
     @cached_property
@@ -89,8 +88,8 @@ class Group(Parameters):
     @property
     def value0(self) -> float:
         """A unit whose value is a liability counts against it."""
-        return sum(u.share * u.fitted.direction * u.fitted.loss.value0 for u in self.joined_units if u.fitted)
+        return sum(u.share * u.fitted.direction * float(u.fitted.loss.value0[0]) for u in self.joined_units if u.fitted)
 
     def loss(self, state: State, value: Floats, value0: float) -> Floats:
         """It follows from the drivers, so the group is never given a value."""
-        return np.asarray(sum(unit.losses(state, {}, refitted=False)[0] for unit in self.joined_units))
+        return np.asarray(sum(unit.losses(state, {}, refits=False)[0] for unit in self.joined_units))

@@ -5,10 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scrflow.tasks.arrays import Floats, Integers, State
-from scrflow.tasks.contract.model import Model
 from scrflow.tasks.drivers.space import Ranges
-from scrflow.tasks.proxy.regression import Proxy
-from scrflow.tasks.stage import Valuations
 
 _SLACK = 0.002  # of the range: a design's own points stop a little short of its ends
 
@@ -56,21 +53,3 @@ class Outside:
             f"{self.outside:,} of {self.scenarios:,} {what} are outside the fitted range, where the proxy "
             f"extrapolates ({drivers}). Fit over wider ranges."
         )
-
-
-@dataclass(frozen=True)
-class TailOutside:
-    """Of the scenarios whose fitted loss is at least `var`."""
-
-    proxy: Proxy
-    ranges: Ranges
-    value0: float
-    var: float
-
-    def summarise(self, model: Model, valuations: Valuations) -> Outside:
-        loss = model.loss(valuations.state, self.proxy.predict(valuations.state), self.value0, valuations.scenarios)
-        tail = np.flatnonzero(loss >= self.var - 1e-9 * abs(self.var))
-        return Outside.of(self.ranges, valuations.take(tail).state)
-
-    def combine(self, first: Outside, second: Outside) -> Outside:
-        return first + second

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import betainc
 
 from scrflow.tasks.arrays import Floats, Integers
@@ -17,6 +18,7 @@ from scrflow.tasks.estimate import Z95, Estimate, t95
 from scrflow.tasks.stage import Valuations
 
 _MISS = 0.025  # on each side of a 95% interval
+_ROUNDING = 1e-9  # losses as close as this are tied
 
 
 def var_rank(level: float, count: int) -> int:
@@ -163,6 +165,24 @@ class Tail:
         # The shortfall is never below the VaR, whose bounds need no normal approximation.
         bounds = self.value_at_risk(level)
         return Estimate(value, min(low, value - (var - bounds.low)), max(high, bounds.high))
+
+
+class TailWindow(NamedTuple):
+    """The losses that count as near the VaR."""
+
+    low: float
+    high: float
+    var: float
+
+    @classmethod
+    def of(cls, tail: Tail, level: float) -> "TailWindow":
+        low, high = tail.around(level)
+        slack = _ROUNDING * max(abs(low), abs(high))
+        return cls(low - slack, high + slack, tail.value_at_risk(level).value - slack)
+
+    def near_and_beyond(self, losses: Floats) -> NDArray[np.bool_]:
+        """(2, scenario)"""
+        return np.array([(self.low <= losses) & (losses <= self.high), losses >= self.var])
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,14 @@ from typing import Any
 
 from pydantic import Field, model_validator
 
-from scrflow.pipeline.methods.capital.explained import check_risks
 from scrflow.pipeline.methods.contributions import check_policy_loss
 from scrflow.pipeline.methods.guided import sizes
+from scrflow.pipeline.methods.guided.capital import forecast_stage
 from scrflow.pipeline.methods.guided.on_software import OnSoftware
 from scrflow.pipeline.methods.guided.run import FEWEST_CORRECTION_PATHS, GuidedRun, today_size
 from scrflow.pipeline.methods.guided.stages import fit_stage
 from scrflow.pipeline.methods.guided.typical import typical_work
+from scrflow.pipeline.methods.loss_model import LossPlan
 from scrflow.pipeline.methods.method import Conclusion, Engine, LaterWork
 from scrflow.pipeline.methods.planning import Problem, too_many_drivers
 from scrflow.pipeline.methods.rounds import InRounds
@@ -70,8 +71,8 @@ class Guided(InRounds):
         paths = 0 if self.tolerance else sizes.FIT_PATHS_SHARE * self.most_paths / scenarios
         return [scenarios, power_of_two(paths, FEWEST_PATHS, sizes.MOST_FIT_PATHS)]
 
-    def check_capital(self, problem: Problem) -> None:
-        check_risks(problem, problem.probe.drivers)
+    def plan_loss_model(self, problem: Problem) -> LossPlan:
+        return LossPlan(problem.drivers.names, forecast_stage(problem), {})
 
     def _on_software(self, problem: Problem) -> OnSoftware | None:
         """The planner for a valuer that gives only means. None for one that takes the method's own normals."""
@@ -95,4 +96,4 @@ class Guided(InRounds):
         engine.simulate(fit)
         designer = Designer(problem.model, problem.probe.drivers, problem.level, problem.sampler, self.degree)
         run = GuidedRun(self, problem, engine, designer, fit)
-        return self.run_rounds(engine, f"level {problem.level}", run, run.explained)
+        return self.run_rounds(engine, f"level {problem.level}", run, run.loss_model)

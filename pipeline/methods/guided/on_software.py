@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 
 from scrflow.pipeline.methods.findings import Findings
+from scrflow.pipeline.methods.forecast import plan_rows
 from scrflow.pipeline.methods.guided import sizes
 from scrflow.pipeline.methods.guided.allowance import Allowance
 from scrflow.pipeline.methods.guided.outside_run import OutsideRun
 from scrflow.pipeline.methods.guided.stages import fit_stage
 from scrflow.pipeline.methods.guided.stopping import FRESH_SHARE
-from scrflow.pipeline.methods.lsmc.stages import plan_rows
 from scrflow.pipeline.methods.method import Conclusion, Engine, LaterWork, later_stage
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.rounds import InRounds
@@ -97,8 +97,8 @@ class OnSoftware:
         engine.simulate(pictured := self._pictured())
         designer = Designer(problem.model, problem.probe.drivers, problem.level, "random", degree)
         run = OutsideRun(self.method, problem, engine, designer, pictured, allowance=self.allowance, valued_fit=fit)
-        findings, sample = self.method.run_rounds(engine, f"level {problem.level}", run, run.explained)
+        findings, sample, loss_model = self.method.run_rounds(engine, f"level {problem.level}", run, run.loss_model)
         if given and given.validation:
             unused = 'model.validation was not used: the correction takes its place. Method "lsmc" uses it.'
             findings = replace(findings, advice=[*findings.advice, unused])
-        return Conclusion(_with_paths_needed(findings, self.method.tolerance, self.allowance), sample)
+        return Conclusion(_with_paths_needed(findings, self.method.tolerance, self.allowance), sample, loss_model)

@@ -13,11 +13,12 @@ import numpy as np
 from scrflow.pipeline.methods.findings import RiskFindings
 from scrflow.pipeline.methods.guided import from_files, sizes
 from scrflow.pipeline.methods.guided.allowance import Allowance, predicted_errors, row_counts, stretch
-from scrflow.pipeline.methods.guided.capital import with_guide_risks
+from scrflow.pipeline.methods.guided.capital import guide_loss_model
 from scrflow.pipeline.methods.guided.plans import GuidedRound
 from scrflow.pipeline.methods.guided.run import GuidedRun
 from scrflow.pipeline.methods.guided.stages import Generation, fitted
 from scrflow.pipeline.methods.guided.stopping import FRESH_SHARE, with_fresh_rows
+from scrflow.pipeline.methods.loss_model import LossModel
 from scrflow.pipeline.methods.records import Correction
 from scrflow.pipeline.methods.rounds import Measurement
 from scrflow.pipeline.methods.today import FromBaseRows
@@ -84,12 +85,13 @@ class OutsideRun(GuidedRun):
         first, *others = (own.valued() for own in found.generations)
         return [from_files.as_fit(first), *others]
 
-    def explained(self, measurement: Measurement[Any], findings: RiskFindings) -> RiskFindings:
+    def loss_model(self, measurement: Measurement[Any]) -> LossModel | None:
         given, capital = self.problem.valuer.held, self.problem.capital
         if not (given and capital and capital.splits):
-            return super().explained(measurement, findings)
+            return super().loss_model(measurement)
+        findings = measurement.findings
         loss = GuideLoss.fit(*from_files.fitted_on(self.problem, given.fitting), self.designer.degree, findings.value0)
-        return with_guide_risks(self.problem, self.engine, loss, findings)
+        return guide_loss_model(self.problem, self.engine, loss, findings)
 
     def hand_offs_left(self, rounds: list[GuidedRound]) -> float:
         if (most := self.allowance.limits.hand_offs) is None:

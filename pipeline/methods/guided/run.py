@@ -8,12 +8,13 @@ import math
 from dataclasses import dataclass, field, replace
 
 from scrflow.pipeline.methods.contributions import tail_group_findings
-from scrflow.pipeline.methods.findings import Findings, RiskFindings
+from scrflow.pipeline.methods.findings import Findings
 from scrflow.pipeline.methods.guided import sizes
-from scrflow.pipeline.methods.guided.capital import with_guide_risks
+from scrflow.pipeline.methods.guided.capital import guide_loss_model
 from scrflow.pipeline.methods.guided.plans import GuidedRound, Needs, row_counts
 from scrflow.pipeline.methods.guided.stages import Generation, fitted, scout_stage, scouts_of
 from scrflow.pipeline.methods.guided.stopping import Verdict, judge, with_fresh_rows
+from scrflow.pipeline.methods.loss_model import LossModel
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.records import LevelRow
@@ -173,13 +174,13 @@ class GuidedRun:
         found = _Found(measured, generations, reach, verdict)
         return Measurement(groups.added_to(findings), sample, today, found, doubts)
 
-    def explained(self, measurement: Measurement[_Found], findings: RiskFindings) -> RiskFindings:
+    def loss_model(self, measurement: Measurement[_Found]) -> LossModel | None:
         if self.problem.capital is None or not self.problem.capital.splits:
-            return findings
-        found = measurement.for_planning
+            return None
+        found, findings = measurement.for_planning, measurement.findings
         parts, steering = self._valued(found), found.generations[-1].design.steering
         loss = self.designer.guide_loss(steering, parts, found.measured, findings.value0)
-        return with_guide_risks(self.problem, self.engine, loss, findings)
+        return guide_loss_model(self.problem, self.engine, loss, findings)
 
     def _valued(self, found: _Found) -> list[Valued]:
         return [self._fitted(), *(own.valued() for own in found.generations)]

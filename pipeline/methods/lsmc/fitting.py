@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scrflow.pipeline.methods.lsmc.stages import plan_rows
+from scrflow.pipeline.methods.forecast import plan_rows
 from scrflow.pipeline.methods.method import Engine, reducer
 from scrflow.pipeline.methods.planning import Problem, plan_stage
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.blocks.proxy import DESIGN_STREAM, design_points
 from scrflow.tasks.contract.given import GivenValuations
-from scrflow.tasks.drivers.of_model import driver_ranges, state_at
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.adaptive import SCENARIOS_PER_TERM, Selection, select_terms
 from scrflow.tasks.proxy.basis import Basis, total_degree_basis
@@ -40,12 +39,6 @@ class Fit:
         return self.proxy.basis.drivers
 
 
-def drivers_of(problem: Problem, stage: Stage) -> tuple[str, ...]:
-    if stage.kind == "space-filling" and not problem.model.has("drivers"):
-        return tuple(driver_ranges(problem.model))
-    return problem.probe.drivers or tuple(stage.state)
-
-
 def plan_given(problem: Problem, given: GivenValuations) -> Stage:
     return plan_rows(problem, "lsmc", "given", len(given.fitting), drawn=False)
 
@@ -70,13 +63,13 @@ def plan_simulated(
         kind=kind,
     )
     if space_filling:
-        ranges, drivers = driver_ranges(problem.model), drivers_of(problem, stage)
+        ranges, drivers = problem.drivers.ranges, problem.drivers.fitted(stage)
         if set(ranges) != set(drivers) or not set(ranges) <= set(stage.state):
             raise InputError(
                 f"{problem.model.name}.driver_ranges names {', '.join(ranges)}. It must name the drivers, each of "
                 f"which outer() returns: {', '.join(problem.probe.drivers)}."
             )
-        state_at(problem.model, design_points(ranges, "random", problem.seed, 0, range(13)), stage.state)
+        problem.drivers.whole_state(design_points(ranges, "random", problem.seed, 0, range(13)), stage.state)
     return stage
 
 
@@ -109,32 +102,24 @@ def _factors(engine: Engine, stage: Stage, basis: Basis, weights: Weights | None
 
 def fit_fixed(problem: Problem, engine: Engine, stage: Stage, family: str, size: int) -> Fit:
     """`size` is the number of `optimal` terms, or another family's total degree."""
-    drivers = drivers_of(problem, stage)
+    drivers = problem.drivers.fitted(stage)
     moments = engine.reduce(stage, StateMoments(drivers))
     basis = (
         optimal(problem, drivers, size) if family == "optimal" else total_degree_basis(family, drivers, moments, size)
     )
     seen = {name: (float(moments.least[i]), float(moments.most[i])) for i, name in enumerate(drivers)}
     return Fit(
-        stage, Proxy.fit(basis, _factors(engine, stage, basis)), _ranges(problem, stage, seen), len(basis.degrees)
+        stage,
+        Proxy.fit(basis, _factors(engine, stage, basis)),
+        seen | problem.drivers.planned_ranges(stage),
+        len(basis.degrees),
     )
 
 
 def fit_adaptive(problem: Problem, engine: Engine, stage: Stage, selection: Selection) -> Fit:
-    chosen = select_terms(reducer(engine, stage), drivers_of(problem, stage), selection)
+    chosen = select_terms(reducer(engine, stage), problem.drivers.fitted(stage), selection)
     # A term is passed over when noise hides it, so the chosen terms' own jackknife is too narrow.
     wider = chosen.widened(selection.max_degree, min(_SPARE_TERMS, stage.scenarios // SCENARIOS_PER_TERM))
     terms = len(chosen.basis.degrees)
     proxy = Proxy.fit_leading(wider, _factors(engine, stage, wider, chosen.weights), terms)
-    return Fit(stage, proxy, _ranges(problem, stage, chosen.ranges), terms, chosen.at_limit)
-
-
-def planned_ranges(problem: Problem, stage: Stage) -> dict[str, tuple[float, float]]:
-    """Those that are known before any work."""
-    if given := problem.valuer.held:
-        return {name: (float(column.min()), float(column.max())) for name, column in given.fitting.state.items()}
-    return driver_ranges(problem.model) if stage.kind == "space-filling" else {}
-
-
-def _ranges(problem: Problem, stage: Stage, seen: dict[str, tuple[float, float]]) -> dict[str, tuple[float, float]]:
-    return seen | planned_ranges(problem, stage)
+    return Fit(stage, proxy, chosen.ranges | problem.drivers.planned_ranges(stage), terms, chosen.at_limit)

@@ -2,21 +2,19 @@
 
 import math
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from scrflow.pipeline.methods.contributions import check_policy_loss
-from scrflow.pipeline.methods.lsmc import fitting, group
-from scrflow.pipeline.methods.lsmc.capital import check_capital
+from scrflow.pipeline.methods.forecast import check_size, plan_forecast
+from scrflow.pipeline.methods.loss_model import LossPlan
+from scrflow.pipeline.methods.lsmc import fitting
 from scrflow.pipeline.methods.lsmc.findings import Asked, conclude
 from scrflow.pipeline.methods.lsmc.fitting import DEGREE_LIMIT, Fit
-from scrflow.pipeline.methods.lsmc.forecast import check_size, plan_forecast
-from scrflow.pipeline.methods.lsmc.moves import range_warnings, read_rows
-from scrflow.pipeline.methods.lsmc.settings import ValidationTable, WhatIfTable
-from scrflow.pipeline.methods.lsmc.validation import validation_work
-from scrflow.pipeline.methods.lsmc.what_if import plan_today_managed, plan_what_if
+from scrflow.pipeline.methods.lsmc.group import conclude_group
+from scrflow.pipeline.methods.lsmc.management import check_parameters, plan_today_managed
+from scrflow.pipeline.methods.lsmc.validation import ValidationTable, validation_work
 from scrflow.pipeline.methods.method import (
     PATH_LIMIT,
     SCENARIO_LIMIT,
@@ -30,7 +28,8 @@ from scrflow.pipeline.methods.method import (
 from scrflow.pipeline.methods.planning import Problem, too_many_drivers
 from scrflow.pipeline.methods.today import start_today, today_paths, today_stages
 from scrflow.pipeline.schema.tables import Count
-from scrflow.storage.readers.tables import TableFile
+from scrflow.pipeline.schema.what_if import WhatIfTable
+from scrflow.tasks.capital.units import unit_ranges
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.adaptive import SCENARIOS_PER_TERM, Selection
 from scrflow.tasks.stage import Source, Stage
@@ -125,16 +124,8 @@ class Lsmc(Method):
     def check_valuer(self, valuer: Valuer) -> None:
         """A proxy needs no more than valued scenarios, wherever they come from."""
 
-    def check_capital(self, problem: Problem) -> None:
-        """`plan` does, once it knows the drivers."""
-
-    def with_files_read(self, problem: Problem, folder: Path) -> tuple[Self, list[str]]:
-        if self.what_if is None or not isinstance(self.what_if.moves, TableFile):
-            return self, []
-        is_group = bool(problem.valuer.units)
-        drivers = group.drivers_of(problem) if is_group else fitting.drivers_of(problem, self._plan_fitting(problem))
-        rows, notes = read_rows(self.what_if.moves, folder, drivers)
-        return self.model_copy(update={"what_if": self.what_if.model_copy(update={"moves": rows})}), notes
+    def what_ifs(self) -> WhatIfTable | None:
+        return self.what_if
 
     def sources(self, valuer: Valuer) -> list[Source]:
         """With valuations to fit on, it asks for no more."""
@@ -145,7 +136,7 @@ class Lsmc(Method):
 
     def smaller(self, problem: Problem) -> str:
         ways = [super().smaller(problem)] if self.sources(problem.valuer) else []
-        if not problem.model.has("real_world_scenarios") and (self.forecast or not ways):
+        if not problem.drivers.has_scenarios and (self.forecast or not ways):
             ways.append("lower method.forecast")
         return " or ".join(ways) or "give fewer scenarios"
 
@@ -168,7 +159,7 @@ class Lsmc(Method):
         )
 
     def _check_basis(self, problem: Problem, stage: Stage) -> None:
-        drivers = fitting.drivers_of(problem, stage)
+        drivers = problem.drivers.fitted(stage)
         if self.terms is None and len(drivers) >= TERM_LIMIT:
             raise too_many_drivers(problem, len(drivers), TERM_LIMIT - 1)
         if self.terms is not None:
@@ -207,23 +198,35 @@ class Lsmc(Method):
     def _today_paths(self, problem: Problem, stage: Stage) -> int:
         return 0 if problem.valuer.held else today_paths(problem, self.today_paths, stage.inner_paths / 2)
 
-    def _group_run(self, problem: Problem) -> group.GroupRun | None:
-        if not problem.valuer.units:
-            return None
+    def _plan_group(self, problem: Problem) -> Stage:
         usual = type(self).model_validate({}).model_dump(include=set(_FITTING_KEYS))
         if given := [key for key in _FITTING_KEYS if getattr(self, key) != usual[key]]:
             raise InputError(f"method.{given[0]}: a group's units are fitted in their own jobs. Remove it.")
-        return group.GroupRun(problem, self.forecast or self.outer, self.what_if)
+        if self.what_if and self.what_if.parameters:
+            raise InputError(
+                "method.what_if.parameters: in a group, make it a `fixed` driver and change it by `moves`."
+            )
+        forecast = plan_forecast(problem, None, self.forecast or self.outer)
+        assert forecast is not None
+        check_size(problem, forecast, problem.level)
+        return forecast
+
+    def plan_loss_model(self, problem: Problem) -> LossPlan:
+        if problem.valuer.units:
+            return LossPlan(problem.drivers.names, self._plan_group(problem), unit_ranges(problem.valuer.units))
+        stage, drivers = self._plan_fitting(problem), problem.drivers
+        forecast = plan_forecast(problem, stage, self.forecast)
+        return LossPlan(drivers.fitted(stage), forecast, {"": drivers.planned_ranges(stage)})
 
     def plan(self, problem: Problem) -> list[Stage]:
-        if run := self._group_run(problem):
-            return run.plan()
+        if problem.valuer.units:
+            return [self._plan_group(problem)]
         stage = self._plan_fitting(problem)
         if (forecast := plan_forecast(problem, stage, self.forecast)) is not None:
             check_size(problem, forecast, problem.level)
+            check_parameters(problem, stage)
         self._check_basis(problem, stage)
         check_policy_loss(problem, "inner")
-        check_capital(problem, fitting.drivers_of(problem, stage), forecast, self.what_if)
         self._check_validation(problem.valuer)
         today = today_stages(problem, self._today_paths(problem, stage))
         return [*self._independent_stages(problem, stage, forecast), *today]
@@ -238,7 +241,6 @@ class Lsmc(Method):
             stage,
             *plan_today_managed(problem, stage).values(),
             *([forecast] if forecast and forecast is not stage else []),
-            *(plan_what_if(problem, self.what_if, stage, forecast) if self.what_if else []),
         ]
 
     def _fit(self, problem: Problem, engine: Engine, stage: Stage) -> Fit:
@@ -248,20 +250,17 @@ class Lsmc(Method):
         return fitting.fit_adaptive(problem, engine, stage, Selection.model_validate(keys))
 
     def estimate(self, problem: Problem, engine: Engine) -> Conclusion:
-        if run := self._group_run(problem):
-            return run.estimate(engine)
+        if problem.valuer.units:
+            return conclude_group(problem, engine, self._plan_group(problem))
         stage = self._plan_fitting(problem)
         forecast, paths = plan_forecast(problem, stage, self.forecast), self._today_paths(problem, stage)
-        if self.what_if and self.what_if.moves:
-            for warning in range_warnings(self.what_if.listed_moves, {"": fitting.planned_ranges(problem, stage)}):
-                engine.tell(f"Warning: {warning}")
         for independent in self._independent_stages(problem, stage, forecast):
             engine.simulate(independent)
         if paths and forecast:
             start_today(problem, engine, paths)
         fit = self._fit(problem, engine, stage)
-        asked = Asked(self.basis, forecast, paths, self.validation, self.what_if, self.surfaces)
-        found, sample = conclude(problem, engine, fit, asked)
+        asked = Asked(self.basis, forecast, paths, self.validation, self.surfaces)
+        found, sample, loss_model = conclude(problem, engine, fit, asked)
         warnings, advice = list(found.warnings), []
         if problem.valuer.held:
             found = replace(found, inner_paths=None)
@@ -277,4 +276,4 @@ class Lsmc(Method):
                 f"The selection stopped at its limit of {fit.terms} terms: method.max_terms, or a "
                 "tenth of the fitting scenarios. More terms might fit better."
             )
-        return Conclusion(replace(found, warnings=warnings, advice=advice), sample)
+        return Conclusion(replace(found, warnings=warnings, advice=advice), sample, loss_model)

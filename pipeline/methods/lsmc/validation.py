@@ -5,27 +5,51 @@ from collections.abc import Callable, Mapping
 from typing import TypedDict
 
 import numpy as np
+from pydantic import Field
 
+from scrflow.pipeline.methods.forecast import short_digest
+from scrflow.pipeline.methods.loss_model import CaseAnswer
 from scrflow.pipeline.methods.lsmc.fitting import Fit
-from scrflow.pipeline.methods.lsmc.forecast import Answer, Question, scr_region
-from scrflow.pipeline.methods.lsmc.settings import ValidationTable
-from scrflow.pipeline.methods.lsmc.stages import short_digest
 from scrflow.pipeline.methods.method import Engine, LaterWork
 from scrflow.pipeline.methods.planning import Problem, plan_stage
 from scrflow.pipeline.methods.records import ValidationCheck, ValidationSet, ValidationSummary
+from scrflow.pipeline.schema.tables import Count
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.blocks.proxy import ValidationDesign
 from scrflow.tasks.contract.given import Sample
-from scrflow.tasks.drivers.of_model import state_at
 from scrflow.tasks.proxy.extrapolation import Outside
 from scrflow.tasks.proxy.profiles import grid
-from scrflow.tasks.proxy.validation import batch_errors, validate, value_scale
-from scrflow.tasks.statistic import Everything
+from scrflow.tasks.proxy.validation import Thresholds, batch_errors, validate, value_scale
+from scrflow.tasks.risk.tail import var_rank
+from scrflow.tasks.stage import Stage
+from scrflow.tasks.statistic import Chosen, Everything
 
-REGION_POINTS = 100
+_REGION_POINTS = 100
 _AXIS_POINTS, _AXIS_REACH = 7, 0.005
 _BATCHES = 16
 _SHOWN_POINTS = 1000
+
+
+class ValidationTable(Thresholds):
+    scale: float | None = Field(
+        default=None, gt=0, description="What the limits are shares of, in units of value. The SCR if left out."
+    )
+    points: Count | None = Field(default=None, ge=10, le=2000, description="In the SCR region; 100 if left out.")
+    inner: Count | None = Field(
+        default=None,
+        ge=32,
+        le=10**9,
+        multiple_of=2,
+        description="Paths per point: 16,384 Sobol or 65,536 others if left out.",
+    )
+
+
+def scr_region(engine: Engine, stage: Stage, total: CaseAnswer, count: int = _REGION_POINTS) -> State:
+    """The scenarios whose fitted losses rank nearest to the VaR, as many on either side."""
+    held = len(total.tail.scenarios)
+    centre = var_rank(total.level, stage.scenarios) - 1 - (stage.scenarios - held)
+    reach = min(count // 2, centre + 1, held - centre)
+    return engine.reduce(stage, Chosen(total.tail.scenarios[max(centre - reach, 0) : centre + reach])).state
 
 
 def _judge(
@@ -81,7 +105,7 @@ def validate_given(
 
 def _along_drivers(problem: Problem, fit: Fit, base: dict[str, float], real_world: State) -> list[tuple[str, State]]:
     """A risk driver runs between its 0.5% and 99.5% quantiles, and a management parameter over its fitted range."""
-    can_build = problem.model.has("state_at") or set(fit.drivers) == set(problem.probe.state)
+    can_build = problem.drivers.has_state_at or set(fit.drivers) == set(problem.probe.state)
     lines = []
     for name in fit.drivers:
         column = real_world[name].astype(np.float64)
@@ -90,7 +114,7 @@ def _along_drivers(problem: Problem, fit: Fit, base: dict[str, float], real_worl
             continue
         axis = np.linspace(low, high, _AXIS_POINTS)
         if can_build and all(problem.probe.state[driver] == "float64" for driver in fit.drivers):
-            lines.append((name, state_at(problem.model, grid(base, {name: axis}), problem.probe.state)))
+            lines.append((name, problem.drivers.whole_state(grid(base, {name: axis}), problem.probe.state)))
         else:  # only the model knows which states can occur, so take its scenarios that lie nearest
             rows = np.abs(column - axis[:, None]).argmin(axis=1)
             lines.append((name, {key: entry[rows] for key, entry in real_world.items()}))
@@ -115,7 +139,7 @@ def _named(engine: Engine, name: str, key: str, choose: Callable[[], _Points]) -
 
 def _size(problem: Problem, limits: ValidationTable) -> tuple[int, int]:
     """The points in the SCR region, and each point's paths."""
-    return limits.points or REGION_POINTS, limits.inner or (2**14 if problem.sampler == "sobol" else 2**16)
+    return limits.points or _REGION_POINTS, limits.inner or (2**14 if problem.sampler == "sobol" else 2**16)
 
 
 def validation_work(problem: Problem, limits: ValidationTable) -> LaterWork:
@@ -126,25 +150,25 @@ def validation_work(problem: Problem, limits: ValidationTable) -> LaterWork:
 
 
 def validate_simulated(
-    problem: Problem, engine: Engine, fit: Fit, limits: ValidationTable, question: Question, found: Answer,
+    problem: Problem, engine: Engine, fit: Fit, limits: ValidationTable, forecast: Stage, total: CaseAnswer,
     base: dict[str, float], real_world: State,
 ) -> tuple[ValidationSummary, list[str]]:  # fmt: skip
     """The points are chosen once for a fit, so another level or other limits cost no new path."""
     count, inner = _size(problem, limits)
 
     def choose() -> _Points:
-        region = scr_region(engine, question, found, count)
+        region = scr_region(engine, forecast, total, count)
         parts = [("", region), *_along_drivers(problem, fit, base, real_world)]
         return {
-            "level": question.level,
+            "level": total.level,
             "scale": value_scale(
-                problem.model, region, fit.proxy.predict(region), question.value0, found.var.sampled.value
+                problem.model, region, fit.proxy.predict(region), total.start.value0, total.var.sampled.value
             ),
             "along": [name for name, state in parts for _ in state[fit.drivers[0]]],
             "state": {key: np.concatenate([state[key] for _, state in parts]).tolist() for key in problem.probe.state},
         }
 
-    key = short_digest([fit.stage.scenarios, question.stage.name, question.stage.scenarios, count, inner])
+    key = short_digest([fit.stage.scenarios, forecast.name, forecast.scenarios, count, inner])
     name, chosen = _named(engine, "validation", key, choose)
     along, scale = np.array(chosen["along"]), limits.scale or chosen["scale"]
     fields = {"kind": "validation", "stream": "validation", "replicates": 0, "keep_paths": False}
@@ -161,9 +185,9 @@ def validate_simulated(
             errors = batch_errors(some)
             sets.append(_judge(title, fit, some.state, some.mean(), errors, scale, limits, along[rows].tolist()))
     report, warnings = _verdict(sets, scale, level=chosen["level"], inner=inner, inner_paths=stage.inner_paths)
-    if chosen["level"] != question.level:
+    if chosen["level"] != total.level:
         warnings.append(
             f"The validation is the store's own, in the SCR region of level {chosen['level']:g}. To validate at "
-            f"{question.level:g}, change method.validation.points or use a new store."
+            f"{total.level:g}, change method.validation.points or use a new store."
         )
     return report, warnings

@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 from support import NORMAL_VAR, contents, job, scrflow_json
 
 from scrflow.pipeline import InputError, compare, run
-from scrflow.tasks.capital.bridge import shapley_values
+from scrflow.tasks.capital.mixtures import shapley_values
 
 NEW = {"slopes": SLOPES * [1.3, 0.9, 1], "deviations": DEVIATIONS * [1, 1.3, 1], "correlation": np.eye(3)}
 

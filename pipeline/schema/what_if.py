@@ -1,4 +1,4 @@
-"""The tables under [method] that ask questions of a fit."""
+"""The table `method.what_if`, which asks further SCRs of a fit."""
 
 import datetime
 import math
@@ -7,27 +7,12 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, field_validator
 
-from scrflow.pipeline.schema.tables import OR_ONE, Count
+from scrflow.pipeline.schema.tables import OR_ONE
 from scrflow.storage.readers.tables import TableFile
 from scrflow.tasks.drivers.copula import CopulaChange
 from scrflow.tasks.keys import Keys
-from scrflow.tasks.proxy.validation import Thresholds
 
 MOVE_LIMIT = 1000  # each takes a pass over the scenarios
-
-
-class ValidationTable(Thresholds):
-    scale: float | None = Field(
-        default=None, gt=0, description="What the limits are shares of, in units of value. The SCR if left out."
-    )
-    points: Count | None = Field(default=None, ge=10, le=2000, description="In the SCR region; 100 if left out.")
-    inner: Count | None = Field(
-        default=None,
-        ge=32,
-        le=10**9,
-        multiple_of=2,
-        description="Paths per point: 16,384 Sobol or 65,536 others if left out.",
-    )
 
 
 class Move(NamedTuple):

@@ -1,0 +1,110 @@
+"""The SCR under another management decision, copula or level: rows of the result's `what_if`."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from scrflow.pipeline.methods.findings import Findings
+from scrflow.pipeline.methods.forecast import check_size, under_copula
+from scrflow.pipeline.methods.loss_model import CaseAnswer, LossModel, LossPlan
+from scrflow.pipeline.methods.planning import Problem
+from scrflow.pipeline.methods.records import LossDistribution, WhatIfRow
+from scrflow.pipeline.methods.today import FEWEST_BEYOND
+from scrflow.pipeline.schema.what_if import WhatIfTable
+from scrflow.tasks.capital.case import Case
+from scrflow.tasks.capital.measures import solvency_ratio
+from scrflow.tasks.drivers.copula import CopulaChange
+from scrflow.tasks.drivers.space import DriverSpace
+from scrflow.tasks.errors import InputError
+from scrflow.tasks.risk.losses import MOST_SCENARIOS
+from scrflow.tasks.stage import Stage
+
+
+class _Change(NamedTuple):
+    label: str
+    case: Case
+    law: DriverSpace | None = None
+    """Under another copula."""
+
+
+def _changed_law(problem: Problem, change: CopulaChange) -> DriverSpace:
+    if problem.drivers.law is None or problem.drivers.has_scenarios:
+        raise InputError(
+            "method.what_if.copulas: these real-world scenarios do not come from `risk_drivers` and a `copula`, "
+            "so there is none to change. Remove the key."
+        )
+    try:
+        return problem.drivers.law.with_copula(change)
+    except InputError as error:
+        raise InputError(f"method.what_if.copulas: {error}") from None
+
+
+def _changes(problem: Problem, asked: WhatIfTable) -> list[_Change]:
+    decisions = [(name, value) for name, values in asked.parameters.items() for value in values]
+    laws = [_changed_law(problem, change) for change in asked.copulas]
+    return [
+        *(_Change(f"{name} = {value:g}", Case(managed=(name, value))) for name, value in decisions),
+        *(_Change(law.copula_table.label, Case(copula=law.copula), law) for law in laws),
+        *(_Change(f"level = {level:g}", Case(level=level)) for level in asked.levels),
+    ]
+
+
+def plan_what_ifs(problem: Problem, plan: LossPlan) -> list[Stage]:
+    """The scenarios under each other copula. The method checks the management parameters, as it fits their ranges."""
+    if (asked := problem.what_if) is None:
+        return []
+    if (stage := plan.real_world) is None:
+        raise InputError("method.what_if: there is no SCR without a real-world distribution. Give one, or remove it.")
+    for level in asked.levels:
+        check_size(problem, stage, level, "method.what_if.levels")
+    if asked.copulas and stage.kind != "forecast":
+        raise InputError("method.what_if.copulas: another copula needs scenarios of its own. Set method.forecast.")
+    return [under_copula(stage, _changed_law(problem, change).copula) for change in asked.copulas]
+
+
+def what_if_row(label: str, found: CaseAnswer) -> WhatIfRow:
+    """With none of the fields that say what was changed."""
+    start = found.start
+    var, shortfall = (figure.estimate.with_noise(start.error) for figure in (found.var, found.shortfall))
+    ratio = None if start.own_funds is None else solvency_ratio(start.own_funds, found.scr)
+    assert found.distribution is not None
+    losses, chances = found.distribution
+    return WhatIfRow(
+        parameter=None,
+        value=None,
+        copula=None,
+        date=None,
+        move=None,
+        change=label,
+        level=found.level,
+        value0=start.value0,
+        scr=var.value,
+        interval=list(var.interval),
+        expected_shortfall=shortfall.value,
+        expected_shortfall_interval=list(shortfall.interval),
+        own_funds=None if start.own_funds is None else float(start.own_funds[0]),
+        solvency_ratio=None if ratio is None else ratio.value,
+        solvency_ratio_interval=None if ratio is None else list(ratio.interval),
+        risks=None,
+        loss_distribution=LossDistribution(losses=losses.tolist(), exceedance=chances.tolist()),
+    )
+
+
+def with_what_ifs(problem: Problem, loss_model: LossModel, findings: Findings) -> Findings:
+    if problem.what_if is None:
+        return findings
+    changes = _changes(problem, problem.what_if)
+    answers = list(loss_model.answer([change.case for change in changes], pictured=MOST_SCENARIOS))
+
+    rows, warnings = [], list(findings.warnings)
+    for (label, case, law), found in zip(changes, answers, strict=True):
+        rows.append(row := what_if_row(label, found))
+        warnings += found.extrapolation_warnings(f"With {label}: ")
+        if case.managed:
+            row["parameter"], row["value"] = case.managed
+        if law:
+            row["copula"] = law.copula_table.model_dump(exclude_none=True)
+            warnings += [f"With {label}: {warning}" for warning in law.copula.warnings]
+        if (beyond := found.tail.count * (1 - found.level)) < FEWEST_BEYOND:
+            warnings.append(f"With {label}: the expected shortfall rests on {beyond:.0f} scenarios.")
+    warnings += dict.fromkeys(found.caveat for found in answers if found.caveat)
+    return replace(findings, what_if=rows, warnings=warnings)
