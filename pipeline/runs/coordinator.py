@@ -38,8 +38,8 @@ from scrflow.pipeline.runtime.versions import versions
 from scrflow.pipeline.schema.corrections import corrections_for
 from scrflow.pipeline.schema.values import to_json
 from scrflow.pipeline.version import WORKER_MODULES
-from scrflow.storage.files import Files
 from scrflow.storage.store.claim import Claim, claimed
+from scrflow.storage.store.files import Files
 from scrflow.storage.store.hidden import scrubbed, secret_words
 from scrflow.storage.store.manifest import Manifest, StoredModel
 from scrflow.storage.store.run_store import RunStore

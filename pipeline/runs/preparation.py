@@ -16,7 +16,7 @@ from scrflow.pipeline.runs.fingerprint import fingerprint, require_same
 from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.runtime.timing import working_clock
-from scrflow.storage.files import DiskFullError, Files, StoreError
+from scrflow.storage.store.files import DiskFullError, Files, StoreError
 from scrflow.storage.store.manifest import digest
 from scrflow.storage.store.requests import Ledger
 from scrflow.storage.store.run_store import RunStore

@@ -3,17 +3,16 @@ import pytest
 from in_memory import InMemory, fit_adaptive
 from scipy.stats import qmc
 
-from scrflow.tasks.contract.model import Model
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.equity_linked import EquityLinked
 from scrflow.tasks.proxy.adaptive import Selection
 from scrflow.tasks.proxy.basis import total_degree_basis
-from scrflow.tasks.proxy.extrapolation import Outside, TailOutside
+from scrflow.tasks.proxy.extrapolation import Outside
 from scrflow.tasks.proxy.profiles import jackknife, profile
 from scrflow.tasks.proxy.regression import Proxy
 from scrflow.tasks.proxy.validation import Thresholds, validate
 from scrflow.tasks.proxy.weighting import WeightedFactors
-from scrflow.tasks.statistic import StateMoments, fold
+from scrflow.tasks.statistic import StateMoments
 
 
 def polynomial_fit(state, values, degree):
@@ -87,16 +86,9 @@ def test_curves_and_surfaces_hold_the_other_drivers_at_their_base():
         profile(proxy, base, selected.ranges, "d")
 
 
-def test_only_tail_scenarios_outside_the_range_are_counted():
-    class Falls:
-        def loss(self, state, value, value0):
-            return value0 - value
-
+def test_scenarios_outside_the_range_are_counted():
     x = np.linspace(-2, 2, 41)
-    valuations = InMemory.of({"x": x}, x).valuations
-    statistic = TailOutside(polynomial_fit({"x": x}, x, 1), {"x": (-1.5, 1.0)}, 0.0, 1.0)
-    parts = (valuations.take(rows) for rows in (slice(3), slice(3, 20), slice(20, None)))
-    found = fold(statistic, (statistic.summarise(Model(Falls()), part) for part in parts))
+    found = Outside.of({"x": (-1.5, 1.0)}, {"x": x[:3]}) + Outside.of({"x": (-1.5, 1.0)}, {"x": x[3:11]})
     assert "5 of 11 tail scenarios" in found.warning()
     assert "x: 5, by up to 20.0%" in found.warning()
     assert found.warning(tolerated=0.5) is None
