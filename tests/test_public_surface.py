@@ -1,83 +1,114 @@
-"""A program written against a release keeps working: all that was released is still there, with the same meaning.
+"""A program that follows the released manual keeps working: all that `released_surface.txt` lists is still there.
 
-`released_surface.txt` lists it, and no line is ever removed.
-At a release, add the new ones with: python tests/test_public_surface.py
+An entry leaves that list only with its step in docs/upgrading.md. At a release, add what the manual has gained.
 """
 
 import inspect
+import json
+import operator
 import pkgutil
+import re
 import subprocess
 import sys
 import typing
 from pathlib import Path
 
+import numpy as np
+import pytest
 import typer
 from pydantic import BaseModel
 from support import scrflow_json
 
 import scrflow
-from scrflow import pipeline
+from scrflow import actuarial, pipeline
 from scrflow.deploy.settings import ClusterSettings
-from scrflow.pipeline import actuarial, job
+from scrflow.pipeline import job
 from scrflow.pipeline.cli import app
 from scrflow.pipeline.loading.model_files import files_schema
 from scrflow.pipeline.methods import METHODS
 from scrflow.tasks.models import BUILT_IN
 
-RELEASED = Path(__file__).with_name("released_surface.txt")
+LISTED = Path(__file__).with_name("released_surface.txt").read_text("utf-8")
+ENTRIES = [entry for entry in re.sub(r"\n +", " ", LISTED).splitlines() if entry and not entry.startswith("#")]
+CALLS = [entry for entry in ENTRIES if ": " not in entry]
+RELEASED = {
+    (owner, name)
+    for owners, names in (entry.split(": ") for entry in ENTRIES if ": " in entry)
+    for owner in owners.split(", ")
+    for name in names.split()
+}
 TINY_JOB = '[model]\nname = "put"\n[method]\nname = "exact"\nouter = 1024\n[cluster]\nkind = "inline"\n'
 
 
-def arguments(name, function):
-    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
-    yield f"{name} needs {[p.name for p in parameters if p.default is p.empty]}"
-    for place, parameter in enumerate(parameters):
-        default = "" if parameter.default is parameter.empty else f" = {parameter.default!r}"
-        is_placed = parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
-        yield f"{name} takes {parameter.name}{default}" + (f" in place {place}" if is_placed else "")
+def broken_arguments(shown, function):
+    """Those that a call, written as the manual shows it, could no longer give or leave out."""
+    old, new = (inspect.signature(one).parameters for one in (shown, function))
+    broken = [name for name, p in new.items() if name not in old and p.default is p.empty and p.kind != p.VAR_KEYWORD]
+    for place, (name, before) in enumerate(old.items()):
+        if before.kind == before.VAR_KEYWORD:
+            is_kept = any(p.kind == p.VAR_KEYWORD for p in new.values())
+        elif (now := new.get(name)) is None:
+            is_kept = False
+        else:
+            is_in_place = now.kind == now.POSITIONAL_OR_KEYWORD and list(new).index(name) == place
+            is_kept = (is_in_place or before.kind == before.KEYWORD_ONLY) and before.default in (now.default, now.empty)
+        if not is_kept:
+            broken.append(name)
+    return broken
 
 
-def python_names():
-    for module in (pipeline, actuarial):
-        for name in module.__all__:
-            found, full = getattr(module, name), f"{module.__name__}.{name}"
-            if inspect.isclass(found) and issubclass(found, Exception):
-                yield from (f"{full} is a {base.__name__}" for base in found.__mro__)
-                continue
-            yield from arguments(full, found)
-            for member in dir(found) if inspect.isclass(found) else ():
-                if not member.startswith("_"):
-                    part = getattr(found, member)
-                    yield from arguments(f"{full}.{member}", part) if callable(part) else [f"{full}.{member}"]
+def attributes(folder):
+    rates = actuarial.HullWhite(actuarial.Curve("flat", [5], [0.02]), 0.1, 0.01)
+    generator = actuarial.ScenarioGenerator(rates, years=2, steps_per_year=1)
+    table = generator.table(np.random.default_rng(1).standard_normal((generator.today_dimension, 1000)))
+    market = actuarial.Market(actuarial.Vasicek(0.1, 0.003, 0.01), 0.2)
+    objects = {
+        "Result": scrflow.Result,
+        "Study": (study := scrflow.study(folder / "job.toml", 2, store=folder / "study.zarr")),
+        "ScenarioGenerator": generator,
+        "ScenarioGenerator.table()": table,
+        "ScenarioGenerator.martingale_test()": generator.martingale_test(table),
+        "driver_space()": actuarial.driver_space({"a": {"base": 0.0, "distribution": "normal", "deviation": 1.0}}),
+        "Market.step()": market.step(0.02, 1.0, np.zeros((3, 1))),
+    }
+    yield from ((owner, name) for owner, found in objects.items() for name in dir(found))
+    yield from keys_of("study", study.to_dict())
+    for error in (scrflow.InputError, scrflow.RunError):
+        yield from ((f"{error.__name__} is", base.__name__) for base in error.__mro__)
 
 
 def flags():
     for name, command in typer.main.get_command(app).commands.items():
-        yield f"scrflow {name} needs {[parameter.opts[0] for parameter in command.params if parameter.required]}"
-        yield from (f"scrflow {name} {flag}" for parameter in command.params for flag in parameter.opts)
+        yield "scrflow", name
+        for parameter in command.params:
+            spellings = [word if word.startswith("-") else word.upper() for word in parameter.opts]
+            yield from ((f"scrflow {name}", spelling) for spelling in spellings)
+            if parameter.required:
+                yield f"scrflow {name} needs", spellings[0]
 
 
-def inside(name, kind):
-    """The keys, at any depth, of a job's table or of a part of the result, and the choices of each."""
+def inside(owner, kind):
+    """The keys, at any depth, of a job's table or of a part of a result, and the choices of each."""
     if typing.get_origin(kind) is typing.Literal:
-        yield from (f"{name} may be {choice!r}" for choice in typing.get_args(kind))
+        yield from ((f"{owner} is", json.dumps(choice)) for choice in typing.get_args(kind))
     elif inspect.isclass(kind) and issubclass(kind, BaseModel):
         for key, field in kind.model_fields.items():
             if not field.exclude:
-                yield f"{name}.{key}"
-                if not field.is_required():
-                    yield f"{name}.{key} is optional"
-                yield from inside(f"{name}.{key}", field.annotation)
-    elif typing.is_typeddict(kind) or kind is pipeline.Result:
+                yield owner, key
+                if field.is_required():
+                    yield f"{owner} needs", key
+                yield from inside(f"{owner}.{key}", field.annotation)
+    elif typing.is_typeddict(kind) or kind in (scrflow.Result, scrflow.Comparison):
         for key, part in typing.get_type_hints(kind).items():
-            yield f"{name}.{key}"
-            yield from inside(f"{name}.{key}", part)
+            yield owner, key
+            yield from inside(f"{owner}.{key}", part)
     else:
-        yield from (line for part in typing.get_args(kind) for line in inside(name, part))
+        yield from (pair for part in typing.get_args(kind) for pair in inside(owner, part))
 
 
 def job_keys():
-    tables = {"job": job.Top, "risk": job.Risk, "output": job.Output, "cluster": ClusterSettings}
+    tables = {"job": job.Top, "files": job.FileKeys, "risk": job.Risk, "capital": job.CapitalTable}
+    tables |= {"output": job.Output, "cluster": ClusterSettings}
     tables |= {f"method {name}": pkgutil.resolve_name(entry.location) for name, entry in METHODS.items()}
     for name, schema in tables.items():
         yield from inside(name, schema)
@@ -86,33 +117,51 @@ def job_keys():
             yield from inside(f"model {name}", schema)
 
 
-def keys_of(name, value):
+def keys_of(owner, value):
     for key, item in value.items() if isinstance(value, dict) else ():
-        yield f"{name}.{key}"
-        yield from keys_of(f"{name}.{key}", item)
+        yield owner, key
+        yield from keys_of(f"{owner}.{key}", item)
     for item in value if isinstance(value, list) else ():
-        yield from keys_of(name, item)
+        yield from keys_of(owner, item)
 
 
-def json_fields(folder):
-    yield from inside("result", pipeline.Result)
-    (folder / "job.toml").write_text(TINY_JOB)
-    for command in (
-        "run job.toml",
-        "status job.zarr",
-        "verify job.zarr",
-        "check job.toml",
-        "study job.toml --repeats 2",
-    ):
-        yield from keys_of(f"{command.split()[0]} --json", scrflow_json(*command.split(), cwd=folder))
+@pytest.fixture(scope="module")
+def surface(tmp_path_factory):
+    (folder := tmp_path_factory.mktemp("surface")).joinpath("job.toml").write_text(TINY_JOB)
+    fields = *inside("result", scrflow.Result), *inside("comparison", scrflow.Comparison)
+    checked = keys_of("check", scrflow_json("check", "job.toml", cwd=folder))
+    return {*attributes(folder), *flags(), *job_keys(), *fields, *checked}
 
 
-def surface(folder):
-    return {*python_names(), *flags(), *job_keys(), *json_fields(folder)}
+@pytest.mark.parametrize("call", CALLS, ids=lambda call: call.partition("(")[0])
+def test_a_released_call_still_works(call):
+    name, _, arguments = call.removesuffix(")").partition("(")
+    assert broken_arguments(eval(f"lambda {arguments}: None"), operator.attrgetter(name)(scrflow)) == []
 
 
-def test_all_that_was_released_is_still_there(tmp_path):
-    assert sorted(set(RELEASED.read_text("utf-8").splitlines()) - surface(tmp_path)) == []
+@pytest.mark.parametrize(
+    ("function", "broken"),
+    [
+        (lambda job, store=None, more=1, *, csv=False, other=2: None, []),
+        (lambda job, where=None, *, csv=False: None, ["store"]),
+        (lambda job, more=1, store=None, *, csv=False: None, ["store"]),
+        (lambda job, *, store=None, csv=False: None, ["store"]),
+        (lambda job, store, *, csv=False: None, ["store"]),
+        (lambda job, store=None, *, csv=True: None, ["csv"]),
+        (lambda job, store=None, *, csv=False, more: None, ["more"]),
+    ],
+)
+def test_a_change_that_breaks_a_call_is_seen(function, broken):
+    assert broken_arguments(lambda job, store=None, *, csv=False: None, function) == broken
+
+
+def test_every_released_name_is_still_there(surface):
+    assert sorted((owner, name) for owner, name in RELEASED - surface if not owner.endswith(" needs")) == []
+
+
+def test_no_released_table_or_command_requires_more(surface):
+    needs = {f"{owner} needs" for owner, _ in RELEASED}
+    assert sorted((owner, name) for owner, name in surface - RELEASED if owner in needs) == []
 
 
 def test_the_top_package_has_the_public_names_and_loads_nothing_heavy():
@@ -129,11 +178,3 @@ def test_the_building_blocks_import_by_their_short_name():
         "assert scrflow.actuarial is home and Curve is home.Curve"
     )
     subprocess.run([sys.executable, "-P", "-c", program], check=True)
-
-
-if __name__ == "__main__":
-    import tempfile
-
-    with tempfile.TemporaryDirectory() as scratch:
-        lines = {*RELEASED.read_text("utf-8").splitlines(), *surface(Path(scratch))}
-    RELEASED.write_text("".join(f"{line}\n" for line in sorted(lines)), "utf-8")
