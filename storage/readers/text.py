@@ -1,22 +1,21 @@
 """Reads users' files, in the encodings that editors and shells save them in."""
 
-import codecs
 import re
 import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import chardet
+
 from scrflow.tasks.errors import InputError
 
 UNDECODED = "\N{REPLACEMENT CHARACTER}"
 
-_MARKS = (  # the longer first, as UTF-32's starts like UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+MARKED_ENCODINGS = ("utf-8-sig", "utf-16", "utf-32")
+"""Those of files that start with a byte-order mark."""
+
+_UNICODE = ("ascii", "utf-8", "utf-16-le", "utf-16-be", *MARKED_ENCODINGS)
 _SIGNS_OF_CMD = re.compile(r"[&|<>^(),;]")
 _ASCII_CONTROLS = [chr(code) for code in (*range(9), *range(11, 32), 127)]
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -53,19 +52,15 @@ def read_bytes(path: Path, what: str, limit: int) -> bytes:
     return data
 
 
-def unicode_encoding(data: bytes) -> str:
-    """By the byte-order mark, or by the zero bytes that UTF-16 gives Latin letters; otherwise UTF-8."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:256]
-    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if head[start::2].count(0) > len(head) // 4:
-            return encoding
-    return "utf-8"
+def unicode_encoding(data: bytes) -> str | None:
+    """None if it is no form of Unicode. A table has too few words to tell one legacy code page from another."""
+    found = chardet.detect(
+        data, max_bytes=len(data) + 1, include_encodings=_UNICODE, no_match_encoding=None, compat_names=False
+    )
+    return found["encoding"] if found["confidence"] > chardet.MINIMUM_THRESHOLD else None
 
 
 def decode(data: bytes, encoding: str | None = None) -> str:
     """With no byte-order mark and Unix line ends. Bytes that are not in the encoding become UNDECODED."""
-    text = data.decode(encoding or unicode_encoding(data), errors="replace")
+    text = data.decode(encoding or unicode_encoding(data) or "utf-8", errors="replace")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

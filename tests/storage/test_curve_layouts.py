@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from saved_tables import BOOK_FORMS, Percent, following, indexed, saved
+from saved_tables import Percent, following, indexed, saved
 
 from scrflow.storage.readers.curves import CurveFile, read_curve
 from scrflow.tasks.errors import InputError
@@ -105,7 +105,7 @@ def test_par_bonds_are_worth_par_between_sparse_maturities():
         assert rate / 2 * factors.sum() + factors[-1] == pytest.approx(1, abs=1e-12)
 
 
-@pytest.mark.parametrize("form", ["german", *BOOK_FORMS])
+@pytest.mark.parametrize("form", ["german", "xlsx", "ods", "xls"])
 @pytest.mark.parametrize("options", [{}, {"unit": "percent"}])
 def test_a_cell_in_per_cent_is_scaled_once(form, options):
     for rates in (list(map(Percent, SPOT)), [*map(Percent, SPOT[:6]), *(100 * SPOT[6:]).tolist()]):

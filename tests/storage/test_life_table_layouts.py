@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from saved_tables import BOOK_FORMS, Percent, following, indexed, saved
+from saved_tables import Percent, following, indexed, saved
 
 from scrflow.storage.readers.life_table_file import MortalityFile, read_life_table
 from scrflow.tasks.errors import InputError
@@ -208,7 +208,7 @@ def test_tables_side_by_side_keep_their_own_ages():
     assert_known(read([*rows, [97, 0.5]], column="qx new"))
 
 
-@pytest.mark.parametrize("form", ["csv", *BOOK_FORMS])
+@pytest.mark.parametrize("form", ["csv", "xlsx", "ods", "xls"])
 @pytest.mark.parametrize("options", [{}, {"unit": "per-cent"}])
 def test_a_cell_in_per_cent_is_scaled_once(form, options):
     assert_known(read(saved(table("age|qx (%)", AGES, list(map(Percent, Q))), form), **options))

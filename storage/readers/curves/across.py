@@ -130,13 +130,14 @@ def turned(grid: Grid, header: int, options: CurveFile) -> Table:
     corner = " ".join(filter(None, grid.cells[header, [i for i in others if i < columns[0]]].tolist()))
     label = " ".join(cells[i] for i in others if cells[i] and not holds_numbers(table, i)) or "rates"
     rows = [[table.headings[i].replace(",", "."), repr(number)] for i, number in zip(columns, numbers, strict=True)]
+    percent_rows = table.body.rows.tolist() if is_scaled[0] else table.body.percent_rows(columns[0])
     body = replace(
         table.body,
         cells=np.array(rows, dtype=TEXT),
         rows=np.repeat(table.body.rows, len(rows)),
         is_number=np.tile([False, True], (len(rows), 1)),
         decimal=".",
-        percent_rows=lambda _: table.body.rows.tolist() if is_scaled[0] else [],
+        percent_rows=lambda _: percent_rows,
     )
     # The corner may state the maturities' unit, or else the rates' kind and unit, as a title does.
     titles = np.array([[title] for title in (*table.titles, corner)], dtype=TEXT)

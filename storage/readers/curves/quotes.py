@@ -114,7 +114,7 @@ def read_quotes(table: Table, column: int, options: CurveFile, *, is_eiopa: bool
     problems.raise_any()
     highest = _HIGHEST_FACTOR if is_factor else _HIGHEST_RATE
     scale = _SCALES[options.unit] if options.unit else _scale(table, column, place, values[~is_scaled], highest)
-    values = np.where(is_scaled, values, values / scale)
+    values = table.fractions(column, values, scale)
     if is_factor:
         advice = 'If prices are for 100, set `unit` to "percent".' if scale == 1 and values.max() > highest else ""
         table.reject((values <= 0) | (values > highest), column, problems, "a discount factor such as 0.97", advice)

@@ -183,7 +183,7 @@ def _from_rates(column: _Column, values: Floats, function: Function, stated: Uni
                 raise column.error('is far above usual mortality. If that is meant, set `unit` to "probability".')
         else:
             unit, reason = _unit(column, values, function)
-    rates = np.where(is_scaled, values, values / SCALES[unit])
+    rates = column.table.fractions(column.position, values, SCALES[unit])
     if function in ("qx", "px"):
         column.reject(rates > 1, f"0 to {SCALES[unit]}")
     # Zeros mark the ends of some tables, and would otherwise be years that nobody dies in.

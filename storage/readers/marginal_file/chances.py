@@ -166,7 +166,10 @@ def _chances(column: _Column, unit: str | None) -> Floats:
         raise column.error(f"has a unit in its heading, and no number above 1. {advice}")
     else:
         scale = in_heading or (100 if largest > 1 and _PERCENTILE_HEADING.search(folded(column.heading)) else 1)
-    chances, problems = np.where(is_scaled, numbers, numbers / scale), Problems()
+    chances, problems = (
+        np.where(is_scaled, numbers, column.table.fractions(column.position, numbers, scale)),
+        Problems(),
+    )
     advice = 'Set `probability_unit` to "percent" if it is in per cent, or `likelihood` to what else it is.'
     column.table.reject(chances > 1, column.position, problems, f"a chance from 0 to {scale}", advice)
     problems.raise_any()

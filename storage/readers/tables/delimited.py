@@ -1,6 +1,5 @@
 """Text files, with a separator between cells or aligned by spaces."""
 
-import codecs
 import csv
 import io
 import re
@@ -14,7 +13,7 @@ import numpy as np
 from scrflow.storage.readers.tables.grid import ROWS_AT_ONCE, TEXT, Extent, Grid, Texts, stacked
 from scrflow.storage.readers.tables.numbers import looks_numeric
 from scrflow.storage.readers.tables.options import TableFile
-from scrflow.storage.readers.text import decode, unicode_encoding, without_controls
+from scrflow.storage.readers.text import MARKED_ENCODINGS, decode, unicode_encoding, without_controls
 from scrflow.storage.writers.csv_writer import unguarded
 from scrflow.tasks.arrays import Integers
 from scrflow.tasks.errors import InputError
@@ -26,24 +25,20 @@ _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _MARKED_HEADER = re.compile(r'"?(?:!\d*|Row\\Column)"?([,;\t|])')  # Prophet's and the SOA's, amid much other text
 _ODDS = re.compile(r"\b1 (in|op|sur|su|en|zu) \d", re.IGNORECASE)  # one cell, though it has spaces and two numbers
 _GUARD = re.compile(r"'[-=+@\s]")
-_INVISIBLE = ("\u200b", "\ufeff", "\u200e", "\u200f")
+_INVISIBLE = ("\u200b", "\ufeff", "\u200e", "\u200f", "ï»¿")  # the last is a byte-order mark in cp1252
 
 
 def decode_text(name: str, data: bytes, encoding: str | None) -> tuple[str, bool]:
     """The text, and whether its encoding is known. A byte-order mark outranks the job."""
-    marked = unicode_encoding(data) != "utf-8" or data.startswith(codecs.BOM_UTF8)
-    known = True
-    if not marked and encoding is None:
-        try:
-            data.decode()
-        except UnicodeDecodeError:
-            encoding, known = "cp1252", False
-    text = decode(data, None if marked else encoding).rstrip("\0")
+    found = unicode_encoding(data)
+    if encoding is None or found in MARKED_ENCODINGS:
+        encoding = found
+    text = decode(data, encoding or "cp1252").rstrip("\0")
     if "\0" in text:
-        raise InputError(f"{name} is neither text nor a workbook. Save it as CSV or as .xlsx.")
+        raise InputError(f"{name} is neither text nor a workbook. Save it as CSV or as .xlsx, or set `encoding`.")
     for character in _INVISIBLE:
         text = text.replace(character, "")
-    return text, known
+    return text, encoding is not None
 
 
 def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:

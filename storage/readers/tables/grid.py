@@ -40,8 +40,11 @@ class Grid:
     encoding_known: bool = True
     """False for a legacy code page that the job does not name. Then only ASCII can be trusted."""
     sheet: str = ""
-    percent_rows: Callable[[int], list[int]] | None = None
-    """Of a column: the file's rows that a workbook formats as per cent. It is slow, and few readers ask."""
+    percent_rows: Callable[[int], list[int] | None] = lambda column: []
+    """Of a column: the file's rows that a workbook formats as per cent. It is slow, and few readers ask.
+
+    None for a workbook whose formats cannot be read.
+    """
     has_row_names: bool = False
     """Whether rows start as R starts them, with a number between quotation marks."""
 

@@ -25,6 +25,7 @@ _ENCODING_ADVICE = (
 )
 _TOTALS = ("total", "grandtotal", "sum", "gesamt")
 _LONGEST_FOOTER = 30
+_HIGHEST_FORMATTED = 2.0  # no rate, chance or discount factor is above 200%
 _USUAL_DECIMAL = {",": ".", ";": ","}
 
 
@@ -120,10 +121,22 @@ class Table:
     def is_scaled(self, column: int) -> NDArray[np.bool_]:
         """The cells with a unit of their own, as a sign or a format. `numbers` has applied it, and nothing else may."""
         signed = np.array(["%" in cell or "‰" in cell for cell in self.text(column).tolist()], dtype=bool)
-        if self.body.percent_rows is None or self.body.is_number is None:
+        if self.body.is_number is None:
             return signed
-        formatted = np.isin(self.body.rows, self.body.percent_rows(column)) & self.body.is_number[:, column]
+        formatted = np.isin(self.body.rows, self.body.percent_rows(column) or []) & self.body.is_number[:, column]
         return np.asarray(signed | formatted)
+
+    def fractions(self, column: int, values: Floats, scale: int) -> Floats:
+        """The column's `values` divided by the `scale` of their unit, as 100 is per cent's, unless `is_scaled`."""
+        if scale != 1 and self.body.is_number is not None and self.body.percent_rows(column) is None:
+            unclear = self.body.is_number[:, column] & (values != 0) & (np.abs(values) <= _HIGHEST_FORMATTED)
+            if unclear.any():
+                raise InputError(
+                    f"{self.place(int(unclear.argmax()), column)}: {values[unclear][0]:g} is to be divided by {scale}, "
+                    "unless the cell is formatted as per cent. The formats of this workbook cannot be read, as those "
+                    "of .xlsb never can. Save it as an ordinary Excel workbook (.xlsx)."
+                )
+        return np.where(self.is_scaled(column), values, values / scale)
 
     def with_text(self, column: int, texts: list[str]) -> "Table":
         cells = self.body.cells.copy()

@@ -19,10 +19,18 @@ def test_a_far_cell_is_refused_by_sheet_and_name(form):
         read_table("f", data)
 
 
-@pytest.mark.parametrize("form", ["xlsx", "xlsb"])
-def test_a_far_cell_on_another_sheet_does_no_harm(form):
-    data = workbook(form, Scrap={(0, 0): "n", (1_048_575, 16_383): "x"}, Book=cells_of(ROWS))
-    assert len(read_table("f", data)) == 1
+SCRAP = {(0, 0): "n", (1_048_575, 16_383): "x"}
+
+
+def test_a_far_cell_on_another_sheet_does_no_harm():
+    assert len(read_table("f", workbook("xlsx", Scrap=SCRAP, Book=cells_of(ROWS)))) == 1
+
+
+def test_a_sheet_that_can_be_neither_surveyed_nor_loaded_may_be_the_one_meant():
+    data = workbook("xlsb", Scrap=SCRAP, Book=cells_of(ROWS))
+    with pytest.raises(InputError, match=r'sheet "Scrap".*stray cells.*`sheet`'):
+        read_table("f", data)
+    assert len(read_table("f", data, TableFile(file="f", sheet="Book"))) == 1
 
 
 @pytest.mark.parametrize("padding", [0, 996])

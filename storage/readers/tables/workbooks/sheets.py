@@ -9,16 +9,14 @@ from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
-from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from scrflow.storage.readers.tables.grid import ROWS_AT_ONCE, TEXT, Grid, stacked
+from scrflow.storage.readers.tables.grid import ROWS_AT_ONCE, TEXT, Extent, Grid, stacked
 from scrflow.storage.readers.tables.numbers import looks_numeric
 from scrflow.storage.readers.tables.options import TableFile
 from scrflow.storage.readers.tables.problems import listed, quoted
 from scrflow.storage.readers.tables.wording import words
-from scrflow.storage.readers.tables.workbooks.ods import survey_ods
-from scrflow.storage.readers.tables.workbooks.survey import Survey
-from scrflow.storage.readers.tables.workbooks.xlsx import survey_xlsx
+from scrflow.storage.readers.tables.workbooks.survey import Survey, survey_ods, survey_xls, survey_xlsx
 from scrflow.storage.readers.text import without_controls
 from scrflow.tasks.errors import InputError
 
@@ -53,15 +51,14 @@ def _blaming(name: str) -> Iterator[None]:
 
 def _survey(name: str, data: bytes) -> Survey:
     if not data.startswith(_ZIP):
-        from scrflow.storage.readers.tables.workbooks.xls import survey_xls  # its library is seldom needed
-
         return survey_xls(data)
     archive = zipfile.ZipFile(io.BytesIO(data))
-    if sum(member.file_size for member in archive.infolist()) > UNPACKED_BYTES_LIMIT:
+    unpacked_bytes = sum(member.file_size for member in archive.infolist())
+    if unpacked_bytes > UNPACKED_BYTES_LIMIT:
         raise InputError(
             f"{name} unpacks to more than the limit of {UNPACKED_BYTES_LIMIT // 2**20:,} MB. Save the sheet as CSV."
         )
-    return (survey_ods if "content.xml" in archive.namelist() else survey_xlsx)(archive)
+    return survey_ods(archive) if "content.xml" in archive.namelist() else survey_xlsx(data, unpacked_bytes)
 
 
 def _text(cell: object) -> str:
@@ -82,14 +79,27 @@ def _is_notes(sheet: CalamineSheet) -> bool:
     return len(numbers) < _FEW_ROWS and all(count == 1 and cells <= 2 for count, cells in numbers)
 
 
+def _loaded_extent(sheet: CalamineSheet) -> Extent:
+    """Its cells are counted only until they are known to be enough."""
+    if sheet.end is None:
+        return Extent()
+    corner = (sheet.end[0] + 1, sheet.end[1])
+    extent = Extent(0, corner, corner)
+    for row in sheet.iter_rows():
+        extent.filled += len(row) - row.count("")
+        if extent.filled and not extent.is_sparse():
+            break
+    return extent
+
+
 class _Book:
     def __init__(self, name: str, data: bytes) -> None:
         self.name, self.survey = name, _survey(name, data)
-        self.extent = functools.cache(self.survey.extent)
+        self.load = functools.lru_cache(maxsize=2)(self._load)
+        self.extent = functools.cache(lambda sheet: self.survey.extent(sheet) or _loaded_extent(self.load(sheet)))
         for sheet in self.survey.loaded_together:
             self.extent(sheet).check(self.place(sheet))
         self.engine = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        self.load = functools.lru_cache(maxsize=2)(self._load)
 
     def place(self, sheet: str) -> str:
         return f"{self.name}, sheet {quoted(sheet)}"
@@ -99,16 +109,18 @@ class _Book:
         return [sheet.name for sheet in sheets if hidden or sheet.visible == SheetVisibleEnum.Visible]
 
     def _load(self, sheet: str) -> CalamineSheet:
-        self.extent(sheet).check(self.place(sheet))
-        return self.engine.get_sheet_by_name(sheet)
-
-    def _is_empty(self, sheet: str) -> bool:
-        return not self.extent(sheet).is_sparse() and not self.load(sheet).height
+        try:
+            return self.engine.get_sheet_by_name(sheet)
+        except CalamineError as error:
+            raise InputError(
+                f"{self.place(sheet)} cannot be read ({without_controls(str(error))}). Delete any stray cells that lie "
+                "outside the table, and save it again as .xlsx. If the table is on another sheet, name it in `sheet`."
+            ) from None
 
     def _may_hold_table(self, sheet: str) -> bool:
         if self.extent(sheet).is_sparse():
             return self.extent(sheet).filled >= _SMALLEST_TABLE and not _NOTES_NAME.search(words(sheet))
-        return not self._is_empty(sheet) and not _is_notes(self.load(sheet))
+        return self.extent(sheet).filled > 0 and not _is_notes(self.load(sheet))
 
     def choose(self, wanted: str | None) -> str:
         names = self.names(hidden=wanted is not None)
@@ -118,7 +130,7 @@ class _Book:
                     return sheet
             raise InputError(f"{self.name} has no sheet {quoted(wanted)}. Set `sheet` to one of {listed(names)}.")
         found = list(islice(filter(self._may_hold_table, names), 2))
-        found = found or [sheet for sheet in names if not self._is_empty(sheet)]
+        found = found or [sheet for sheet in names if self.extent(sheet).filled]
         if len(found) > 1:
             filled = [sheet for sheet in names if self.extent(sheet).filled]
             raise InputError(f"{self.name} has several sheets. Set `sheet` to one of {listed(filled)}.")
@@ -136,7 +148,9 @@ def read_workbook(name: str, data: bytes, options: TableFile) -> Grid:
     with _blaming(name):
         book = _Book(name, data)
         chosen = book.choose(options.sheet)
-        sheet, name, survey = book.load(chosen), book.place(chosen), book.survey
+        name, survey = book.place(chosen), book.survey
+        book.extent(chosen).check(name)
+        sheet = book.load(chosen)
         if not sheet.height or sheet.end is None:
             raise InputError(f"{name} is empty.")
         width = sheet.end[1] + 1
@@ -150,13 +164,12 @@ def read_workbook(name: str, data: bytes, options: TableFile) -> Grid:
     if not blocks:
         raise InputError(f"{name} is empty.")
 
-    @functools.cache
-    def percent_rows() -> dict[int, list[int]]:
-        by_column: dict[int, list[int]] = {}
+    percent_cells = functools.cache(survey.percent_cells)
+
+    def percent_rows(column: int) -> list[int] | None:
         with _blaming(name):
-            for row, column in survey.percent_cells(chosen):
-                by_column.setdefault(column, []).append(row)
-        return by_column
+            cells = percent_cells(chosen)
+        return None if cells is None else [row for row, own in cells if own == column]
 
     grid = Grid(
         name,
@@ -165,7 +178,7 @@ def read_workbook(name: str, data: bytes, options: TableFile) -> Grid:
         np.concatenate(kinds),
         decimal=options.decimal,
         sheet=chosen,
-        percent_rows=lambda column: percent_rows().get(column, []),
+        percent_rows=percent_rows,
     )
     filled = (grid.cells != "").any(axis=1)
     return grid if filled.all() else grid.take(filled)
