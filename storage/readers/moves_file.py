@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from scrflow.storage.readers.tables import Problems, Table, TableFile, read_table
-from scrflow.storage.readers.tables.columns import filled_columns, holds_numbers, row_indexes
-from scrflow.storage.readers.tables.grid import column_letters
-from scrflow.storage.readers.tables.problems import listed, quoted
+from scrflow.storage.readers.tables.columns import data_columns, holds_numbers
+from scrflow.storage.readers.tables.problems import listed
 from scrflow.tasks.errors import InputError
 
 _DATE = ("date", "datum", "stichtag", "valuation_date", "as_of", "day", "month", "quarter", "period")
@@ -46,14 +45,12 @@ def read_moves(options: TableFile, data: bytes, drivers: Sequence[str]) -> Moves
         raise InputError(
             f"{table.name} has no column for a driver. The drivers are {listed(drivers)}. {table.choices()}"
         )
-    used = {*columns.values(), *row_indexes(table), *map(table.find, options.where)}
-    others = [i for i in filled_columns(table) if i not in used]
+    others = [i for i in data_columns(table) if i not in columns.values()]
     date = _date_column(table, others, min(columns.values()))
     if strays := [i for i in others if i != date and holds_numbers(table, i)]:
-        heading = quoted(table.headings[strays[0]]) if table.headings[strays[0]] else column_letters(strays[0])
         raise InputError(
-            f"{table.name}: column {heading} is no driver, so its move would be lost. Rename it or delete it. The "
-            f'drivers are {listed(drivers)}, and the dates are headed "date".'
+            f"{table.name}: column {table.label(strays[0])} is no driver, so its move would be lost. Rename it or "
+            f'delete it. The drivers are {listed(drivers)}, and the dates are headed "date".'
         )
     values = {name: table.numbers(column, problems).tolist() for name, column in columns.items()}
     dates = None if date is None else _dates(table, date, problems)

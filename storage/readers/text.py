@@ -4,6 +4,7 @@ import re
 import shlex
 import subprocess
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import chardet
@@ -30,6 +31,15 @@ def without_controls(text: str, kept: str = "") -> str:
         return found[0] if found[0] in kept else " " if found[0].isspace() else ascii(found[0])[1:-1]
 
     return _CONTROLS.sub(spelt, text)
+
+
+def first_few(items: Sequence[str], most: int = 8, separator: str = ", ") -> str:
+    """For a message: "a, b and 3 more". With a line break as the `separator`, the count has a line of its own."""
+    shown = separator.join(items[:most])
+    if len(items) <= most:
+        return shown
+    before_count = separator if "\n" in separator else " "
+    return f"{shown}{before_count}and {len(items) - most:,} more"
 
 
 def as_typed(*words: str) -> str:

@@ -12,10 +12,9 @@ from scrflow.storage.readers.curves.choosing import (
     maturity_column,
     of_currency,
 )
-from scrflow.storage.readers.curves.conversion import annual_spot_rates
 from scrflow.storage.readers.curves.eiopa import check_adjustment, curve_grid, eiopa_table
 from scrflow.storage.readers.curves.options import CurveFile
-from scrflow.storage.readers.curves.quotes import read_quotes
+from scrflow.storage.readers.curves.quotes import annual_spot_rates, read_quotes
 from scrflow.storage.readers.tables import Grid, Table, find_table
 from scrflow.storage.readers.tables.numbers import looks_numeric
 from scrflow.storage.readers.tables.problems import quoted

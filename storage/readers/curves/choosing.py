@@ -10,6 +10,7 @@ from scrflow.storage.readers.tables import Problems, Table
 from scrflow.storage.readers.tables.columns import (
     choices,
     counts_rows,
+    data_columns,
     filled_columns,
     holds_numbers,
     named,
@@ -170,6 +171,10 @@ def _headed(table: Table, curves: list[int], spellings: list[str]) -> list[int]:
     return []
 
 
+def _currencies(table: Table, curves: list[int]) -> list[str]:
+    return [code for code, names in COUNTRIES.items() if _headed(table, curves, [code, *names])]
+
+
 def of_currency(table: Table, options: CurveFile) -> tuple[Table, CurveFile]:
     """Curves that stand one below the other have their currency or country in a column."""
     key = "currency" if options.currency is not None else "country"
@@ -186,8 +191,7 @@ def curve_column(table: Table, maturity: int, options: CurveFile) -> int:
         raise InputError(f"{table.name}: give only one of `country`, `currency` and `column`.")
     if options.column is not None:
         return named(table, "column", options.column)
-    taken = {maturity, *row_indexes(table), *(named(table, "where", key) for key in options.where)}
-    curves = [i for i in filled_columns(table) if table.headings[i] and i not in taken]
+    curves = [i for i in data_columns(table) if table.headings[i] and i != maturity]
     if not curves:
         raise InputError(f"{table.name}: expected a column of maturities and one of spot rates. {table.choices()}")
     if options.currency is not None or options.country is not None:
@@ -203,9 +207,7 @@ def curve_column(table: Table, maturity: int, options: CurveFile) -> int:
     if len(curves) == 1:
         return curves[0]
     headings = [table.headings[i] for i in curves]
-    if any(_headed(table, curves, [code, *names]) for code, names in COUNTRIES.items()) and len(set(headings)) == len(
-        curves
-    ):
+    if _currencies(table, curves) and len(set(headings)) == len(curves):
         raise InputError(f"{table.name} has several curves. Set `country` to one of {listed(headings, 60)}.")
     raise InputError(f"{table.name} has several curves. {choices(table, 'column', curves)}")
 
@@ -214,7 +216,7 @@ def _absent(table: Table, curves: list[int], options: CurveFile) -> str:
     headings = listed((table.headings[i] for i in curves), 60)
     if options.currency is None:
         return f"{table.name} has no curve {quoted(options.country or '')}. Its curves are {headings}."
-    there = [code for code, names in COUNTRIES.items() if _headed(table, curves, [code, *names])]
+    there = _currencies(table, curves)
     known = f"Its currencies are {listed(there, 60)}. For another curve, remove" if there else "Remove"
     return (
         f"{table.name} has no curve for the currency {quoted(options.currency)}. "

@@ -1,4 +1,4 @@
-"""What a curve's numbers are: their kind, their compounding and their unit."""
+"""What a curve's numbers are: their kind, compounding and unit; and the spot rates that they imply."""
 
 import re
 from dataclasses import dataclass
@@ -8,7 +8,6 @@ import numpy as np
 from scrflow.storage.readers.curves.options import Compounding, CurveFile, Kind
 from scrflow.storage.readers.tables import Problems, Table
 from scrflow.storage.readers.tables.columns import filled_columns, holds_numbers
-from scrflow.storage.readers.tables.problems import quoted
 from scrflow.storage.readers.tables.wording import stated_scale, words
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
@@ -17,7 +16,9 @@ _LOWEST_RATE, _HIGHEST_RATE = -0.1, 0.6  # beyond them, another unit is likelier
 _LOW_RATE, _HIGH_RATE, _WIDE_RANGE = -0.03, 0.15, 0.08  # beyond them, per cents are as likely as fractions
 _HIGHEST_FACTOR = 2.0
 _NEAR_PAR = 0.2  # the first discount factor is within this of 1
+_WIDEST_FORWARD = 1.0  # the bootstrap looks for a continuous forward rate within this of 0
 
+_PERIODS = {"annual": 1, "semi-annual": 2, "quarterly": 4, "monthly": 12}
 _SCALES = {"fraction": 1, "percent": 100, "basis-points": 10_000}
 _SPOT = re.compile(r"\b(spot|zero|zc|kassa|nullkupon|comptant)")
 _FACTOR = re.compile(
@@ -91,21 +92,21 @@ def _compounding(place: str, heading: str, around: str) -> Compounding:
     return "annual"
 
 
-def _scale(table: Table, column: int, place: str, plain: Floats, highest: float) -> int:
+def _scale(table: Table, column: int, plain: Floats, highest: float) -> int:
     """Of the `plain` cells, which have no unit of their own, where the job states none."""
     largest = float(np.abs(plain).max(initial=0))
-    in_heading = next(filter(None, map(stated_scale, reversed(table.tiers[column]))), None)
+    in_heading = table.scale_in_heading(column)
     if in_heading in _SCALES.values() and largest > highest:
         return in_heading or 1
     in_title = highest < 1 and 100 in map(stated_scale, table.titles)
     if len(plain) and (in_title or in_heading == 100) and largest <= highest:
-        raise InputError(f'{place} may be in per cent. Set `unit` to "percent" or "fraction".')
+        raise InputError(f'{table.about(column)} may be in per cent. Set `unit` to "percent" or "fraction".')
     return 1
 
 
 def read_quotes(table: Table, column: int, options: CurveFile, *, is_eiopa: bool) -> Quotes:
     """EIOPA writes fractions, however high the rates."""
-    place, problems = f"{table.name}, column {quoted(table.names[column])}", Problems()
+    place, problems = table.about(column), Problems()
     heading, around = words(table.names[column]), " ".join(map(words, _surroundings(table)))
     kind = options.holds or _kind(place, heading, around)
     is_factor = kind == "discount-factor"
@@ -113,7 +114,7 @@ def read_quotes(table: Table, column: int, options: CurveFile, *, is_eiopa: bool
     values, is_scaled = table.numbers(column, problems), table.is_scaled(column)
     problems.raise_any()
     highest = _HIGHEST_FACTOR if is_factor else _HIGHEST_RATE
-    scale = _SCALES[options.unit] if options.unit else _scale(table, column, place, values[~is_scaled], highest)
+    scale = _SCALES[options.unit] if options.unit else _scale(table, column, values[~is_scaled], highest)
     values = table.fractions(column, values, scale)
     if is_factor:
         advice = 'If prices are for 100, set `unit` to "percent".' if scale == 1 and values.max() > highest else ""
@@ -146,3 +147,45 @@ def _unit_advice(written: Floats, options: CurveFile) -> str:
         return 'If the file writes 300 for 3%, set `unit` to "basis-points".'
     meant = '; if the rate is meant, to "fraction"' if written.max() < 0.999 and written.min() >= _LOWEST_RATE else ""
     return f'If the file writes 3 for 3%, set `unit` to "percent"{meant}.'
+
+
+def _continuous(rates: Floats, compounding: Compounding) -> Floats:
+    if compounding == "continuous":
+        return rates
+    return np.asarray(_PERIODS[compounding] * np.log1p(rates / _PERIODS[compounding]))
+
+
+def _bootstrap(name: str, years: Floats, rates: Floats, periods: int) -> Floats:
+    """The log discount factors at which each bond is worth 1. Its first coupon may be for a short period."""
+    from scipy.optimize import brentq  # slow to import, and seldom needed
+
+    knots, logs = np.append(0.0, years), np.zeros(len(years) + 1)
+
+    def excess(forward: float, i: int) -> float:
+        logs[i] = logs[i - 1] - forward * (knots[i] - knots[i - 1])
+        dates = knots[i] - np.arange(max(np.ceil(knots[i] * periods - 1e-9), 1))[::-1] / periods
+        factors = np.exp(np.interp(dates, knots[: i + 1], logs[: i + 1]))
+        return float(rates[i - 1] * np.diff(dates, prepend=0.0) @ factors + factors[-1] - 1)
+
+    for i in range(1, len(knots)):
+        if not excess(-_WIDEST_FORWARD, i) > 0 > excess(_WIDEST_FORWARD, i):
+            raise InputError(f"{name}: no discount factor fits the par rate at {knots[i]:g} years. Check that rate.")
+        excess(brentq(excess, -_WIDEST_FORWARD, _WIDEST_FORWARD, args=(i,), xtol=1e-15), i)
+    return logs[1:]
+
+
+def annual_spot_rates(name: str, years: Floats, quotes: Floats, kind: Kind, compounding: Compounding) -> Floats:
+    """`years` are above 0 and rise. A forward rate is level from the maturity before to its own."""
+    if kind == "spot":
+        return quotes if compounding == "annual" else np.expm1(_continuous(quotes, compounding))
+    if kind == "discount-factor":
+        logs = np.log(quotes)
+    elif kind == "forward":
+        logs = -np.cumsum(_continuous(quotes, compounding) * np.diff(years, prepend=0.0))
+    elif compounding == "continuous":
+        raise InputError(
+            f'{name}: par rates have coupons. Set `compounding` to how often they are paid, such as "annual".'
+        )
+    else:
+        logs = _bootstrap(name, years, quotes, _PERIODS[compounding])
+    return np.asarray(np.expm1(-logs / years))

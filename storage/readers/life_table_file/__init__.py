@@ -5,8 +5,7 @@ from scrflow.storage.readers.life_table_file.choosing import YEAR_HEADINGS, of_s
 from scrflow.storage.readers.life_table_file.options import MortalityFile, Sex
 from scrflow.storage.readers.life_table_file.rates import read_rates
 from scrflow.storage.readers.life_table_file.sections import with_ages_named, with_sections_as_columns
-from scrflow.storage.readers.life_table_file.soa import is_soa_csv, read_soa_csv
-from scrflow.storage.readers.life_table_file.xtbml import is_xtbml, read_xtbml
+from scrflow.storage.readers.life_table_file.soa import is_soa_csv, is_xtbml, read_soa_csv, read_xtbml
 from scrflow.storage.readers.tables import Table, find_table, read_grid
 from scrflow.storage.readers.tables.problems import quoted
 from scrflow.storage.readers.tables.records import rows_where

@@ -108,6 +108,5 @@ def by_age(table: Table, column: int, taken: Collection[int]) -> tuple[Table, In
     order = np.argsort(ages, kind="stable")
     table, ages = table.take(order), ages[order]
     gaps = np.diff(ages, prepend=ages[0] - 1)
-    table.reject(gaps > 1, column, problems, "the age after the one before", "The table needs a row for every age.")
-    problems.raise_any()
+    table.refuse(gaps > 1, column, "the age after the one before", "The table needs a row for every age.")
     return table, ages.astype(np.int64)

@@ -11,11 +11,10 @@ from scrflow.storage.readers.tables import Table
 from scrflow.storage.readers.tables.columns import (
     choices,
     counts_rows,
-    filled_columns,
+    data_columns,
     holds_numbers,
     named,
     numbers_in,
-    row_indexes,
     same_cells,
 )
 from scrflow.storage.readers.tables.problems import quoted
@@ -51,10 +50,7 @@ def of_year(table: Table, ages: int, year: int | str | None) -> Table:
         spans = {_span(own): own for own in years if not own.isdecimal()}
         return rows_with(table, column, "year", spans.get(_span(str(year)), year))
     if len(years) > 1 and len(table.distinct(ages)[0]) < len(table):
-        raise InputError(
-            f"{table.name}, column {quoted(table.headings[column])} holds several tables. "
-            f"Set `year` to one of {values_of(years)}."
-        )
+        raise InputError(f"{table.about(column)} holds several tables. Set `year` to one of {values_of(years)}.")
     return table
 
 
@@ -136,8 +132,7 @@ def rate_column(table: Table, options: MortalityFile, ages: Collection[int], sex
     if options.column:
         return named(table, "column", options.column)
     year_column = table.find(*YEAR_HEADINGS)
-    taken = {*ages, year_column, *row_indexes(table), *(named(table, "where", key) for key in options.where)}
-    columns = [i for i in filled_columns(table) if i not in taken]
+    columns = [i for i in data_columns(table) if i not in (*ages, year_column)]
     columns = [i for i in columns if not counts_rows(table, i, 1)] or columns
     if not columns:
         raise InputError(f"{table.name} has no column of qx or lx. {table.choices()}")

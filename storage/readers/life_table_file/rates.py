@@ -60,23 +60,22 @@ def _rises_with_age(ages: Integers, rates: Floats) -> bool:
 
 
 @dataclass(frozen=True)
-class _Column:
+class _RateColumn:
     table: Table
     position: int
     ages: Integers
 
     def error(self, problem: str) -> InputError:
-        return InputError(f"{self.table.name}, column {quoted(self.table.names[self.position])} {problem}")
+        return InputError(f"{self.table.about(self.position)} {problem}")
 
-    def part(self, rows: slice) -> "_Column":
-        return _Column(self.table.take(rows), self.position, self.ages[rows])
+    def part(self, rows: slice) -> "_RateColumn":
+        return _RateColumn(self.table.take(rows), self.position, self.ages[rows])
 
-    def reject(self, wrong: NDArray[np.bool_], expected: str) -> None:
-        self.table.reject(wrong, self.position, problems := Problems(), expected)
-        problems.raise_any()
+    def refuse(self, wrong: NDArray[np.bool_], expected: str) -> None:
+        self.table.refuse(wrong, self.position, expected)
 
 
-def _trimmed(column: _Column) -> _Column:
+def _trimmed(column: _RateColumn) -> _RateColumn:
     """Beside a longer table, a column starts or ends in empty cells or dashes."""
     filled = np.flatnonzero([bool(re.search(r"\w", cell)) for cell in column.table.text(column.position).tolist()])
     if not len(filled):
@@ -84,7 +83,7 @@ def _trimmed(column: _Column) -> _Column:
     return column.part(slice(filled[0], filled[-1] + 1 if column.ages[filled[-1]] >= _OLD_AGE else None))
 
 
-def _function(column: _Column, values: Floats) -> Function:
+def _function(column: _RateColumn, values: Floats) -> Function:
     """Only a conversion that is exact goes without a key."""
     in_heading, in_title = meaning_of(column.table.tiers[column.position]), meaning_in_titles(column.table.titles)
     heading, rises = column.table.names[column.position], _rises_with_age(column.ages, values)
@@ -122,7 +121,7 @@ def _function(column: _Column, values: Floats) -> Function:
     return "qx"
 
 
-def _unit(column: _Column, rates: Floats, function: Function) -> tuple[Unit, str]:
+def _unit(column: _RateColumn, rates: Floats, function: Function) -> tuple[Unit, str]:
     """The unit of the cells that have none of their own, and how it is known."""
     table, ratio, largest = column.table, _against_usual(column.ages, rates), float(rates.max())
 
@@ -130,7 +129,7 @@ def _unit(column: _Column, rates: Floats, function: Function) -> tuple[Unit, str
         too_large = function == "qx" and np.count_nonzero(rates > scale) > 2
         return not (ratio / scale > _FAR_FROM_USUAL or ratio / scale < 1 / _FAR_FROM_USUAL or too_large)
 
-    in_heading = next(filter(None, map(stated_scale, reversed(table.tiers[column.position]))), None)
+    in_heading = table.scale_in_heading(column.position)
     in_title = next(filter(None, map(stated_scale, table.titles)), None)
     scale, reason, is_doubtful = 1, "", False
     if in_heading:
@@ -152,12 +151,12 @@ def _unit(column: _Column, rates: Floats, function: Function) -> tuple[Unit, str
     return _UNITS[scale], reason
 
 
-def _from_survivors(column: _Column, survivors: Floats, *, is_stated: bool) -> Rates:
+def _from_survivors(column: _RateColumn, survivors: Floats, *, is_stated: bool) -> Rates:
     """A generation's column has zeros at the ages that it had passed when the table began."""
     start = int(np.argmax(survivors > 0))
     column, survivors = column.part(slice(start, None)), survivors[start:]
-    column.reject(np.diff(survivors, prepend=np.inf) > 0, "no more survivors than at the age before")
-    column.reject(survivors[:1] == 0, "some survivors at the first age")
+    column.refuse(np.diff(survivors, prepend=np.inf) > 0, "no more survivors than at the age before")
+    column.refuse(survivors[:1] == 0, "some survivors at the first age")
     living = survivors[: np.count_nonzero(survivors) + 1]
     qx = 1 - living[1:] / living[:-1]
     if not is_stated and _against_usual(column.ages[: len(qx)], qx) > _FAR_FROM_USUAL:
@@ -174,7 +173,7 @@ def _yearly_forces(forces: Floats) -> Floats:
     return np.where(np.isfinite(integrals), integrals, (forces + np.append(forces[1:], forces[-1])) / 2)
 
 
-def _from_rates(column: _Column, values: Floats, function: Function, stated: Unit | None) -> Rates:
+def _from_rates(column: _RateColumn, values: Floats, function: Function, stated: Unit | None) -> Rates:
     is_scaled = column.table.is_scaled(column.position)
     unit, reason = stated or "probability", ""
     if stated is None and function != "px":
@@ -185,7 +184,7 @@ def _from_rates(column: _Column, values: Floats, function: Function, stated: Uni
             unit, reason = _unit(column, values, function)
     rates = column.table.fractions(column.position, values, SCALES[unit])
     if function in ("qx", "px"):
-        column.reject(rates > 1, f"0 to {SCALES[unit]}")
+        column.refuse(rates > 1, f"0 to {SCALES[unit]}")
     # Zeros mark the ends of some tables, and would otherwise be years that nobody dies in.
     some = np.flatnonzero(rates) if function != "px" and rates.any() else np.arange(len(rates))
     start = some[0] if _GENERATION.fullmatch(column.table.headings[column.position]) else 0
@@ -199,14 +198,14 @@ def _from_rates(column: _Column, values: Floats, function: Function, stated: Uni
             )
     elif function != "qx":
         rates = -np.expm1(-(_yearly_forces(rates) if function == "mux" else rates))
-    column.reject((rates == 0) & (column.ages >= 60), "some chance of death at that age")
+    column.refuse((rates == 0) & (column.ages >= 60), "some chance of death at that age")
     form = function if unit == "probability" or is_scaled.all() else f"{function} {unit.replace('-', ' ')}{reason}"
     return Rates(int(column.ages[0]), rates, form)
 
 
 def read_rates(table: Table, position: int, ages: Integers, options: MortalityFile) -> Rates:
     """The table's rows are in order of age."""
-    column = _trimmed(_Column(table, position, ages))
+    column = _trimmed(_RateColumn(table, position, ages))
     values = column.table.numbers(position, problems := Problems(), 0)
     problems.raise_any()
     function = options.holds or _function(column, values)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from scrflow.storage.readers.marginal_file.chances import Reading, read_chances
+from scrflow.storage.readers.marginal_file.chances import MarginalReading, read_chances
 from scrflow.storage.readers.marginal_file.columns import (
     check_heading,
     check_layout,
@@ -10,16 +10,17 @@ from scrflow.storage.readers.marginal_file.columns import (
     check_sample,
     choose_columns,
     spare_columns,
-    unread,
 )
 from scrflow.storage.readers.marginal_file.options import MarginalFile
 from scrflow.storage.readers.samples.ids import find_ids
 from scrflow.storage.readers.samples.strays import check_odd_ids
 from scrflow.storage.readers.tables import Problems, read_table
+from scrflow.storage.readers.tables.columns import holds_numbers
 from scrflow.storage.readers.tables.problems import quoted
+from scrflow.storage.readers.text import first_few
 from scrflow.tasks.drivers.empirical import Empirical
 
-__all__ = ["MarginalFile", "Reading", "read_marginal"]
+__all__ = ["MarginalFile", "MarginalReading", "read_marginal"]
 
 
 def read_marginal(
@@ -29,7 +30,7 @@ def read_marginal(
     echo: list[str],
     others: Collection[str] = (),
     drivers: Collection[str] = (),
-) -> Reading:
+) -> MarginalReading:
     """Adds what was read to `echo`. `others` head the columns that other drivers read. `drivers` are all the job's."""
     expected = [driver, options.column or "value", options.probability_column or ""]
     table, problems = read_table(options.file, data, options, expected), Problems()
@@ -47,7 +48,7 @@ def read_marginal(
         for labels in ids:  # a row of means or totals is no value
             check_odd_ids(keyed, labels, all_count=True)
         sample = Empirical.of(values.tolist(), None, table.name)
-        found = Reading(sample, sample.unseen, "equally likely values", "")
+        found = MarginalReading(sample, sample.unseen, "equally likely values", "")
     else:
         found = read_chances(table, chances, values, options)
     if not options.occurrence:
@@ -58,6 +59,6 @@ def read_marginal(
         f"{quoted(heading)}{found.source}.",
         *table.notes,
     ]
-    if names := unread(table, spare):
-        echo.append(f"{table.name}: columns of numbers that were not read: {names}.")
+    if unread := [table.label(i) for i in spare if holds_numbers(table, i)]:
+        echo.append(f"{table.name}: columns of numbers that were not read: {first_few(unread, 40)}.")
     return found

@@ -69,7 +69,7 @@ def periods_in(table: Table, column: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Reading:
+class MarginalReading:
     distribution: Empirical
     unseen: float
     """The larger of the chances, at either end, about which the file says nothing."""
@@ -80,7 +80,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class _Column:
+class _ChanceColumn:
     table: Table
     position: int
     values: Floats
@@ -91,7 +91,7 @@ class _Column:
         return self.table.headings[self.position]
 
     def error(self, problem: str) -> InputError:
-        return InputError(f"{self.table.name}, column {quoted(self.heading)} {problem}")
+        return InputError(f"{self.table.about(self.position)} {problem}")
 
     def numbers(self) -> tuple[Floats, NDArray[np.bool_]]:
         """And the cells that state their own unit, as 0.5% and "1 in 200" do."""
@@ -110,7 +110,7 @@ class _Column:
         return np.diff(numbers[np.lexsort((numbers, self.values))])
 
 
-def _of_probabilities(column: _Column) -> Meaning:
+def _of_probabilities(column: _ChanceColumn) -> Meaning:
     """A bare "probability" is cumulative if it rises with the values, and each value's own if it sums to 1."""
     numbers, is_scaled = column.numbers()
     steps, total = column.steps(numbers), float(numbers.sum())
@@ -128,14 +128,14 @@ def _of_probabilities(column: _Column) -> Meaning:
     )
 
 
-def _refuse_rates(column: _Column) -> InputError:
+def _refuse_rates(column: _ChanceColumn) -> InputError:
     return column.error(
         "seems to hold yearly rates of events. A year can have no event or several, so rates are no distribution. "
         f"Give each year's total, or the aggregate exceedance curve (AEP). If they are no rates, say so. {MEANINGS}"
     )
 
 
-def _meaning(column: _Column) -> Meaning:
+def _meaning(column: _ChanceColumn) -> Meaning:
     kind = kind_of(column.table, column.position)
     if kind in _BY_HEADING:
         return _BY_HEADING[kind]
@@ -155,7 +155,7 @@ def _meaning(column: _Column) -> Meaning:
     return "weight"
 
 
-def _chances(column: _Column, unit: str | None) -> Floats:
+def _chances(column: _ChanceColumn, unit: str | None) -> Floats:
     """As fractions."""
     numbers, is_scaled = column.numbers()
     largest, in_heading = numbers[~is_scaled].max(initial=0), stated_scale(column.heading)
@@ -166,17 +166,13 @@ def _chances(column: _Column, unit: str | None) -> Floats:
         raise column.error(f"has a unit in its heading, and no number above 1. {advice}")
     else:
         scale = in_heading or (100 if largest > 1 and _PERCENTILE_HEADING.search(folded(column.heading)) else 1)
-    chances, problems = (
-        np.where(is_scaled, numbers, column.table.fractions(column.position, numbers, scale)),
-        Problems(),
-    )
+    chances = np.where(is_scaled, numbers, column.table.fractions(column.position, numbers, scale))
     advice = 'Set `probability_unit` to "percent" if it is in per cent, or `likelihood` to what else it is.'
-    column.table.reject(chances > 1, column.position, problems, f"a chance from 0 to {scale}", advice)
-    problems.raise_any()
+    column.table.refuse(chances > 1, column.position, f"a chance from 0 to {scale}", advice)
     return chances
 
 
-def _exceedances(column: _Column) -> Floats:
+def _exceedances(column: _ChanceColumn) -> Floats:
     """Of return periods."""
     table, problems = _bare(column.table, column.position, _PERIOD)[0], Problems()
     periods = table.numbers(column.position, problems)
@@ -187,7 +183,7 @@ def _exceedances(column: _Column) -> Floats:
     return 1 / periods
 
 
-def _quantiles(column: _Column, meaning: Meaning, options: MarginalFile) -> Reading:
+def _quantiles(column: _ChanceColumn, meaning: Meaning, options: MarginalFile) -> MarginalReading:
     chances = _exceedances(column) if meaning == "return-period" else _chances(column, options.probability_unit)
     upper = chances if meaning == "cumulative" else 1 - chances
     below, otherwise = (upper, 1 - upper) if options.tail == "upper" else (1 - upper, upper)
@@ -211,21 +207,23 @@ def _quantiles(column: _Column, meaning: Meaning, options: MarginalFile) -> Read
     found = Empirical.of_quantiles(column.values, below, column.table.name)
     forms = {"cumulative": "cumulative chances", "exceedance": "exceedance chances", "return-period": "return periods"}
     side = " of the lower tail" if options.tail == "lower" else ""
-    return Reading(found, found.unseen, "quantiles", f", with {forms[meaning]}{side} in {quoted(column.heading)}")
+    return MarginalReading(
+        found, found.unseen, "quantiles", f", with {forms[meaning]}{side} in {quoted(column.heading)}"
+    )
 
 
-def _weighted(column: _Column) -> Reading:
+def _weighted(column: _ChanceColumn) -> MarginalReading:
     weights = column.numbers()[0]
     if not (total := float(weights.sum())):
         raise column.error("has no weight above 0.")
     found = Empirical.of_weights(column.values, weights, column.table.name).bounded()
     is_complete = abs(total - 1) < NEAR_WHOLE and found.probabilities is not None  # a law, and no sample of one
     unseen = 0.0 if is_complete else float(weights[weights > 0].min() / total)
-    return Reading(found, unseen, "values", f", with weights in {quoted(column.heading)} that sum to {total:g}")
+    return MarginalReading(found, unseen, "values", f", with weights in {quoted(column.heading)} that sum to {total:g}")
 
 
-def read_chances(table: Table, position: int, values: Floats, options: MarginalFile) -> Reading:
+def read_chances(table: Table, position: int, values: Floats, options: MarginalFile) -> MarginalReading:
     """The distribution of the `values`, whose likelihoods are in the column at `position`."""
-    column = _Column(table, position, values)
+    column = _ChanceColumn(table, position, values)
     meaning = options.likelihood or _meaning(column)
     return _weighted(column) if meaning == "weight" else _quantiles(column, meaning, options)

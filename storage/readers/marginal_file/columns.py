@@ -11,14 +11,13 @@ from scrflow.storage.readers.samples.ids import is_id_heading
 from scrflow.storage.readers.tables import Table, folded
 from scrflow.storage.readers.tables.columns import (
     choices,
+    data_columns,
     filled_columns,
     holds_numbers,
     named,
     numbers_in,
     only,
-    row_indexes,
 )
-from scrflow.storage.readers.tables.grid import column_letters
 from scrflow.storage.readers.tables.header import NO_HEADER_ADVICE
 from scrflow.storage.readers.tables.likelihoods import likelihood_named
 from scrflow.storage.readers.tables.numbers import looks_numeric
@@ -49,10 +48,6 @@ _TAIL_MEAN = re.compile(r"\b(x?t ?va ?r|c ?va ?r|tce|cte|expected shortfall|tail
 _OCCURRENCE = re.compile(r"\boep\b|\boccurrence (ep|exceed|loss|basis|curve)")
 _AGGREGATE = re.compile(r"\b(aep|aggregate)\b")
 _LABEL = re.compile(r"(?:1 ?[:/])?\D*(\d+(?:[.,]\d+)?)\D*")
-
-
-def _name(table: Table, column: int) -> str:
-    return quoted(table.headings[column]) if table.headings[column] else column_letters(column)
 
 
 def _is_numbering(numbers: Floats) -> bool:
@@ -93,7 +88,7 @@ def choose_columns(table: Table, options: MarginalFile, driver: str, others: Col
     chances = named(table, "probability_column", options.probability_column) if options.probability_column else None
     if chances is not None and (chances == values or options.likelihood == "equal"):
         raise InputError(
-            f"{table.name}: `probability_column` is {_name(table, chances)}, and "
+            f"{table.name}: `probability_column` is {table.label(chances)}, and "
             + ("that column holds the values." if chances == values else '`likelihood` is "equal". Remove one.')
         )
     free = [i for i in spare_columns(table, options, others) if i not in (values, chances)]
@@ -121,10 +116,11 @@ def choose_columns(table: Table, options: MarginalFile, driver: str, others: Col
 
 def spare_columns(table: Table, options: MarginalFile, others: Collection[str]) -> list[int]:
     """All but the ids, the columns that `where` reads and those of other drivers."""
-    taken = {*row_indexes(table), *(named(table, "where", key) for key in options.where), *map(table.find, others)}
-    taken |= {named(table, "id_column", options.id_column)} if options.id_column else set()
+    taken = set(map(table.find, others))
+    if options.id_column:
+        taken.add(named(table, "id_column", options.id_column))
     ids = {i for i, heading in enumerate(table.headings) if is_id_heading(heading) and not has_odds(table, i)}
-    return [i for i in filled_columns(table) if i not in taken | ids]
+    return [i for i in data_columns(table) if i not in taken | ids]
 
 
 def check_layout(table: Table) -> None:
@@ -224,7 +220,7 @@ def check_sample(table: Table, values: int, spare: list[int], ids: list[int], dr
     for column in spare + [i for i in ids if _may_be_levels(table, i, numbers_in(table, values))]:
         if doubt := _doubt(table, column, numbers_in(table, values), drivers):
             raise InputError(
-                f"{table.name}: column {_name(table, column)} may hold the probabilities of the values, since {doubt}. "
+                f"{table.name}: column {table.label(column)} may hold the probabilities of the values, since {doubt}. "
                 f"{MEANINGS}\nUnless they are equally likely, name that column too. "
                 f"{choices(table, 'probability_column', [column])}"
             )
@@ -241,8 +237,3 @@ def check_occurrence(table: Table, columns: list[int]) -> None:
                 f"{table.name} is an occurrence curve (OEP), of a year's largest event. The year's total is higher, "
                 "so give the aggregate curve (AEP). If the largest event is meant, set `occurrence` to true."
             )
-
-
-def unread(table: Table, spare: list[int]) -> str:
-    """The names of the columns of numbers among these."""
-    return ", ".join(_name(table, i) for i in spare[:40] if holds_numbers(table, i))

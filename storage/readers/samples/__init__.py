@@ -10,14 +10,22 @@ from typing import TypeAlias
 
 import numpy as np
 
-from scrflow.storage.readers.samples.doubts import Column, Origin, is_cut
+from scrflow.storage.readers.samples.doubts import Column, Origin
+from scrflow.storage.readers.samples.endings import looks_cut, open_line
 from scrflow.storage.readers.samples.ids import Keyed, find_ids, fractions_in, is_id_heading, is_numbering, join
 from scrflow.storage.readers.samples.items import item_columns, refuse_liability
 from scrflow.storage.readers.samples.options import SampleFiles, ScenarioFile
 from scrflow.storage.readers.samples.strays import check_odd_ids, check_panel, check_steps
 from scrflow.storage.readers.samples.weights import unequal_weights, weights_error
 from scrflow.storage.readers.tables import Problems, Table, TableFile, find_table, folded, read_grid
-from scrflow.storage.readers.tables.columns import choices, filled_columns, holds_numbers, named, row_indexes
+from scrflow.storage.readers.tables.columns import (
+    choices,
+    data_columns,
+    filled_columns,
+    holds_numbers,
+    named,
+    row_indexes,
+)
 from scrflow.storage.readers.tables.grid import column_letters
 from scrflow.storage.readers.tables.numbers import looks_numeric
 from scrflow.storage.readers.tables.problems import quoted
@@ -56,10 +64,13 @@ class _File:
     ) -> None:
         self.id_column = (options.id_column if isinstance(options, ScenarioFile) else None) or id_column
         data = load(options.file)
-        grid, self._end = read_grid(options.file, data, options), data[-400:]
+        grid, self._open_line = read_grid(options.file, data, options), open_line(data)
         self.table = find_table(grid, options, [*_ID, *expected, self.id_column or ""], keep_summaries=keep_summaries)
-        self.filters = {named(self.table, "where", heading) for heading in options.where}
         self.used: set[int] = set()
+
+    def _require_free(self, columns: Sequence[int]) -> None:
+        if twice := [column for column in columns if column in self.used or columns.count(column) > 1]:
+            raise InputError(f"{self.table.name}: column {self.table.label(twice[0])} would be read for two purposes.")
 
     def claim(self, key: str, stated: str | None, usual: Sequence[str]) -> int | None:
         """The column that a key names, or else the only one with a usual heading."""
@@ -71,8 +82,7 @@ class _File:
             found += [i for i in filled_columns(table) for known in found[:1] if _is_rival(table, i, known, self.used)]
         if len(found) > 1:
             raise InputError(f"{table.name} has several columns that could be meant. {choices(table, key, found)}")
-        if self.used.intersection(found):
-            raise InputError(f"{table.name}: column {quoted(table.headings[found[0]])} would be read for two purposes.")
+        self._require_free(found)
         self.used.update(found)
         return found[0] if found else None
 
@@ -93,8 +103,7 @@ class _File:
             value = self.claim("value_column", stated, _VALUE)
             return {} if value is None else {value: 1.0}
         weights = item_columns(table, items)
-        if twice := sorted(self.used.intersection(weights)):
-            raise InputError(f"{table.name}: column {quoted(table.headings[twice[0]])} would be read for two purposes.")
+        self._require_free(sorted(weights))
         self.used.update(weights)
         return weights
 
@@ -102,14 +111,14 @@ class _File:
         """Its numbers in the rows of `order`."""
         table, needed = self.table, np.isin(np.arange(len(self.table)), order)
         numbers = table.numbers(column, problems, low=low, needed=needed)[order]
-        cut = bool(needed[-1]) and is_cut(table, column, self._end)
+        cells = table.text(column)
+        ends_the_file = self._open_line.endswith(cells[-1]) and column == filled_columns(table)[-1]
+        cut = bool(self._open_line and needed[-1] and ends_the_file) and looks_cut(cells.tolist())
         return Column(table.name, f"column {quoted(table.names[column])}", numbers, table.body.rows[order], cut)
 
     def claim_drivers(self, drivers: Sequence[str]) -> list[int]:
         columns = [self.table.require(name) for name in drivers]
-        if twice := [column for column in columns if column in self.used or columns.count(column) > 1]:
-            heading = quoted(self.table.headings[twice[0]])
-            raise InputError(f"{self.table.name}: column {heading} would be read for two purposes.")
+        self._require_free(columns)
         self.used.update(columns)
         for column, heading in enumerate(self.table.headings):
             if column not in self.used and re.sub(r"\.1$", "", heading) in drivers:  # as pandas and R do
@@ -123,14 +132,11 @@ class _File:
             raise InputError(f"{table.name}: expected a column of ids and columns of numbers. {table.choices()}")
         if all(looks_numeric(table.headings[i]) for i in columns[1:]) and not is_id_heading(table.headings[columns[0]]):
             raise InputError(f"{table.name}: the column names are numbers. Add a row of names above the data.")
-        check_steps(table, self.used | self.filters, has_stated_ids=self.id_column is not None)
+        check_steps(table, self.used | table.filters, has_stated_ids=self.id_column is not None)
         keyed = find_ids(table, self.id_column, self.used)
-        if keyed.column in self.used:
-            raise InputError(
-                f"{table.name}: column {quoted(table.headings[keyed.column])} would be read for two purposes."
-            )
+        self._require_free([keyed.column])
         if self.id_column is None:
-            check_panel(keyed, self.used | self.filters)
+            check_panel(keyed, self.used | table.filters)
             labels = [i for i in columns if i not in self.used and not fractions_in(table, i)]
             for column in labels if keyed.is_index else keyed.candidates:
                 check_odd_ids(keyed, column, all_count=all_count)
@@ -139,8 +145,7 @@ class _File:
     def spare(self, keyed: Keyed) -> list[int]:
         """The columns that have no purpose yet. Labels such as a run's name, and remarks, are not among them."""
         table = self.table
-        taken = {*self.used, *self.filters, *keyed.candidates, *row_indexes(table)}
-        columns = [i for i in filled_columns(table) if i not in taken]
+        columns = [i for i in data_columns(table) if i not in self.used and i not in keyed.candidates]
         numberings = [i for i in columns if i < keyed.column or is_id_heading(table.headings[i])]
         columns = [i for i in columns if i not in numberings or not is_numbering(table, i)]
         return [i for i in columns if holds_numbers(table, i) or _has_numbers(table, i)] or columns

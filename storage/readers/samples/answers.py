@@ -6,19 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from scrflow.storage.readers.samples.endings import ends_whole, may_be_cut
 from scrflow.storage.readers.samples.items import item_columns, refuse_liability
 from scrflow.storage.readers.tables import Problems, Table, TableFile, find_table, folded, read_grid
-from scrflow.storage.readers.tables.columns import filled_columns, holds_numbers, row_indexes
+from scrflow.storage.readers.tables.columns import data_columns, filled_columns, holds_numbers
 from scrflow.storage.readers.tables.numbers import looks_numeric
 from scrflow.storage.readers.tables.problems import quoted
-from scrflow.storage.readers.tables.workbooks.sheets import is_workbook
+from scrflow.storage.readers.text import first_few
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
 
 _LAYOUT = 'An answer has the columns "id" and "value", with their names in a row above them.'
 _ITEMS = " For other columns, give model.items."
-_PRECISE_DIGITS = 13  # what could follow so many does not matter
-_NUMBER_END = re.compile(r"(?:[.,](?P<decimals>\d*))?(?P<exponent>[ed][-+]?\d*|(?<=\d)[-+]\d*)?$", re.IGNORECASE)
 _ANY_ID = re.compile(r"[a-z]+-\d+(p\d+)?-\d+", re.IGNORECASE)  # a row with none, such as a total, answers nothing
 _ONLY_HEADINGS = re.compile(rb"\W*id\W+value\W*", re.IGNORECASE)
 
@@ -40,7 +39,10 @@ class Reading:
                 return f"{quoted(own)} ({quoted(self.unread[own])} with no line end after it, so perhaps cut short)"
             return quoted(own) + (f" (found {quoted(self.unread[own])})" if self.unread.get(own) else "")
 
-        return ", ".join(map(name, ids[:most])) + (f" and {len(ids) - most:,} more" if len(ids) > most else "")
+        return first_few([name(own) for own in ids], most)
+
+
+__all__ = ["Reading", "column_count", "ends_whole", "read_answers"]
 
 
 def column_count(items: Mapping[str, float] | None) -> int:
@@ -53,8 +55,7 @@ def _columns(table: Table, asked: Sequence[str], items: Mapping[str, float] | No
     if items and ids is not None:
         return ids, item_columns(table, items)
     repeated = {folded(heading) for heading in asked}
-    others = [i for i in filled_columns(table) if folded(table.headings[i]) not in repeated]
-    others = [i for i in others if i not in row_indexes(table) and holds_numbers(table, i)]
+    others = [i for i in data_columns(table) if folded(table.headings[i]) not in repeated and holds_numbers(table, i)]
     if ids is None or (value is None and len(others) != 1):
         raise InputError(
             f"{table.name} has no column {quoted('id' if ids is None else 'value')}. {table.choices()} {_LAYOUT}"
@@ -77,32 +78,6 @@ def _numbers(table: Table, column: int) -> Floats:
         plain = re.sub(r"Set `decimal` to [^\n]*", "Save the values with another number of decimals.", str(error))
         raise InputError(plain.replace(", and see that `decimal` names it", "")) from None
     return np.where(np.isfinite(values), values, np.nan)
-
-
-def ends_whole(data: bytes) -> bool:
-    return is_workbook(data) or data.rstrip(b"\0 \t").endswith((b"\n", b"\r"))
-
-
-def _shape(number: str) -> tuple[int, int, int]:
-    """How many digits it has before any exponent, how many of them are decimals, and the exponent's length."""
-    end = _NUMBER_END.search(number)
-    assert end is not None
-    exponent = len(end["exponent"] or "")
-    return sum(map(str.isdigit, number[: len(number) - exponent])), len(end["decimals"] or ""), exponent
-
-
-def _may_be_cut(cells: list[str]) -> bool:
-    """Whether the last could be the start of a number like the others."""
-    digits, decimals, exponent = _shape(cells[-1])
-    others = np.array([_shape(cell) for cell in cells[-1000:-1] if looks_numeric(cell)]).reshape(-1, 3)
-    if exponent < np.median(others[:, 2] if len(others) else 0) or 0 < exponent < others[:, 2].max(initial=4):
-        return True
-    if digits >= _PRECISE_DIGITS and decimals:
-        return False
-    if len(others) < 2:
-        return True
-    has_fixed_decimals = np.ptp(others[:, 1]) == 0 < others[0, 1]
-    return bool(decimals != others[0, 1] if has_fixed_decimals else digits < others[:, 0].max())
 
 
 def read_answers(
@@ -130,7 +105,7 @@ def read_answers(
     unread, cut = {}, None
     if not ends_whole(data):
         last = max(column for column in filled_columns(table) if table.text(column)[-1] or column == id_column)
-        is_value_cut = last in weights and _may_be_cut(table.text(last).tolist())
+        is_value_cut = last in weights and may_be_cut(table.text(last).tolist())
         if is_value_cut and cells[-1] in known:
             unread[cut := cells[-1]] = str(table.text(last)[-1])
         is_id_cut = last == id_column and cells.count(cells[-1]) > 1

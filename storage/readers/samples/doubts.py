@@ -1,15 +1,12 @@
 """Stops a run on valued scenarios that look wrong, and names their rows. A file cannot be asked again."""
 
 import json
-import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from scrflow.storage.readers.samples.ids import id_key
-from scrflow.storage.readers.tables import Table
-from scrflow.storage.readers.tables.columns import filled_columns
 from scrflow.storage.readers.tables.problems import quoted
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.contract.given import Sample
@@ -51,21 +48,6 @@ class Origin:
         assert sample.values is not None
         drivers = [Column(name, driver, numbers) for driver, numbers in sample.state.items()]
         return cls((name,), drivers, [Column(name, "value", sample.values)])
-
-
-def is_cut(table: Table, column: int, data: bytes) -> bool:
-    """The file ends in the last cell with no line break, and that cell lacks the decimals or exponent of the others."""
-    *others, last = table.text(column).tolist()
-    is_open = column == filled_columns(table)[-1] and data.replace(b"\0", b"").endswith(last.encode())
-    if table.body.is_number is not None or not is_open or len(others) < 3:
-        return False
-    others = [cell for cell in others[-1000:] if cell != last]
-    marks = (r"[.,]\d", r"[eEdD][-+]?\d\d", r"[eEdD][-+]?\d")
-    has_all = [sum(bool(re.search(mark, cell)) for cell in others) >= 0.95 * len(others) for mark in marks]
-    is_repeated = len(others) < min(len(table) - 1, 1000)  # as a payoff of 0 is
-    return not is_repeated and any(
-        usual and not re.search(mark, last) for mark, usual in zip(marks, has_all, strict=True)
-    )
 
 
 class _Review:

@@ -64,10 +64,9 @@ class Keyed:
         return self.candidates[0]
 
     def ids(self) -> NDArray[np.str_]:
-        cells, problems = self.table.text(self.column), Problems()
+        cells = self.table.text(self.column)
         too_long = np.strings.str_len(cells) > _LONGEST_ID
-        self.table.reject(too_long, self.column, problems, f"an id of at most {_LONGEST_ID} characters")
-        problems.raise_any()
+        self.table.refuse(too_long, self.column, f"an id of at most {_LONGEST_ID} characters")
         return np.array(cells.tolist())
 
     def rows(self) -> dict[str, int]:
@@ -100,8 +99,7 @@ def find_ids(table: Table, stated: str | None, used: Collection[int], *, optiona
     """
     if stated:
         return Keyed(table, [named(table, "id_column", stated)])
-    indexes = row_indexes(table)
-    indexes = [i for i in indexes if i not in used]
+    indexes = [i for i in row_indexes(table) if i not in used]
     columns = [i for i in filled_columns(table) if i not in indexes]
     known = [i for i in columns if i not in used and is_id_heading(table.headings[i])]
     known = [i for i in known if i == columns[0] or not fractions_in(table, i)]

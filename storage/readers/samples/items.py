@@ -1,12 +1,11 @@
 """Which columns hold a scenario's value, and with which sign. The value is own funds: more is better."""
 
-import json
 import re
 from collections.abc import Collection, Mapping
 
 from scrflow.storage.readers.tables import Table, folded
-from scrflow.storage.readers.tables.columns import same_cells
-from scrflow.storage.readers.tables.problems import quoted
+from scrflow.storage.readers.tables.columns import same_cells, with_name
+from scrflow.storage.readers.tables.problems import quoted, toml_key
 from scrflow.storage.readers.tables.wording import alike, words
 from scrflow.tasks.errors import InputError
 
@@ -41,8 +40,7 @@ def names_a_liability(heading: str) -> bool:
 
 
 def items_line(liability: str) -> str:
-    key = liability if re.fullmatch(r"[A-Za-z0-9_-]+", liability) else json.dumps(liability, ensure_ascii=False)
-    return f"items = {{ {key} = -1 }}"
+    return f"items = {{ {toml_key(liability)} = -1 }}"
 
 
 def check_items(items: Mapping[str, float], drivers: Collection[str]) -> None:
@@ -72,13 +70,10 @@ def refuse_liability(table: Table, column: int) -> None:
 
 def _column(table: Table, item: str) -> int:
     """By name only: an item "A" or "TP" is not the column with those letters."""
-    columns = range(len(table.headings))
-    spellings = [(table.names[i], table.headings[i]) for i in columns]
-    found = [i for i in columns if item in spellings[i]]
-    found = found or [i for i in columns if any(alike(item, spelling) for spelling in spellings[i])]
+    found = with_name(table, item)
     if not found:
         raise InputError(f"{table.name} has no column {quoted(item)}, which model.items names. {table.choices()}")
-    found += [i for i in columns if table.headings[i] == f"{table.headings[found[0]]}.1"]  # as pandas and R do
+    found += [i for i, own in enumerate(table.headings) if own == f"{table.headings[found[0]]}.1"]  # as pandas and R do
     if not same_cells(table, found):
         raise InputError(f"{table.name}: several columns are {quoted(item)}, which model.items names. Rename one.")
     return found[0]

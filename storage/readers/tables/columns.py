@@ -59,13 +59,24 @@ def row_indexes(table: Table) -> list[int]:
     return found + [i for i in moved if np.strings.isdecimal(table.text(i)).all()]
 
 
+def data_columns(table: Table) -> list[int]:
+    """Those that are filled, but for row indexes and the columns that `where` reads."""
+    others = {*row_indexes(table), *table.filters}
+    return [i for i in filled_columns(table) if i not in others]
+
+
+def with_name(table: Table, wanted: str) -> list[int]:
+    """The columns that are spelt exactly so, or else alike."""
+    spellings = list(enumerate(zip(table.names, table.headings, strict=True)))
+    exact = [i for i, own in spellings if wanted in own]
+    return exact or [i for i, own in spellings if any(alike(wanted, spelling) for spelling in own)]
+
+
 def _matches(table: Table, wanted: str) -> list[int]:
     """A name outranks a letter, so "column F" is there for a file that also has a heading F."""
     columns = range(len(table.headings))
-    spellings = [(table.names[i], table.headings[i]) for i in columns]
     return (
-        [i for i in columns if wanted in spellings[i]]
-        or [i for i in columns if any(alike(wanted, spelling) for spelling in spellings[i])]
+        with_name(table, wanted)
         or [i for i in columns if folded(wanted).removeprefix("column") == column_letters(i).lower()]
         or [i for i in columns if any(alike(wanted, tier) for tier in table.tiers[i])]
     )

@@ -11,7 +11,6 @@ from scrflow.storage.readers.tables.grid import Grid, column_letters
 from scrflow.storage.readers.tables.numbers import looks_numeric
 from scrflow.storage.readers.tables.options import TableFile
 from scrflow.storage.readers.tables.problems import Problems, listed, quoted
-from scrflow.storage.readers.tables.reading import read_grid
 from scrflow.storage.readers.tables.records import rows_where, shape, without_footers, without_rows
 from scrflow.storage.readers.tables.table import Table
 from scrflow.storage.readers.tables.wording import folded
@@ -92,9 +91,8 @@ def _model_points(table: Table) -> Table:
     """Prophet marks its header with !, each record with *, and may state the number of records."""
     if len(records := np.flatnonzero(table.text(0) == "*")):
         table = without_rows(table, range(records[-1] + 1, len(table)), 'not marked "*"')
-    marks, problems = table.text(0), Problems()
-    table.reject((marks != "*") & (marks != "&") & ~np.strings.startswith(marks, "#"), 0, problems, '"*"')
-    problems.raise_any()
+    marks = table.text(0)
+    table.refuse((marks != "*") & (marks != "&") & ~np.strings.startswith(marks, "#"), 0, '"*"')
     table = table.take(marks == "*")
     for key, count, *_ in (row for row in table.preamble.cells.tolist() if len(row) > 1):
         if key.upper() == "NUMLINES" and count.isdecimal() and count.lstrip("0") != str(len(table)).lstrip("0"):
@@ -220,8 +218,3 @@ def find_table(
     if grid.separator is not None:
         _check_widths(table, grid.separator, grid.rows[header])
     return rows_where(table, options.where)
-
-
-def read_table(name: str, data: bytes, options: TableFile | None = None, expected: Collection[str] = ()) -> Table:
-    options = options or TableFile(file=name)
-    return find_table(read_grid(name, data, options), options, expected)

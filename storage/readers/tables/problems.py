@@ -1,11 +1,13 @@
 """Collects a file's mistakes, so that the user sees them together."""
 
+import json
+import re
 from collections.abc import Callable, Iterable
-from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
 
+from scrflow.storage.readers.text import first_few
 from scrflow.tasks.errors import InputError
 
 _SHOWN_OF_A_KIND = 5
@@ -17,8 +19,11 @@ def quoted(text: str) -> str:
 
 
 def listed(choices: Iterable[str], most: int = 40) -> str:
-    shown = [quoted(choice) for choice in islice(choices, most + 1)]
-    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+    return first_few([quoted(choice) for choice in choices], most)
+
+
+def toml_key(name: str) -> str:
+    return name if re.fullmatch(r"[\w-]+", name, re.ASCII) else json.dumps(name, ensure_ascii=False)
 
 
 class Problems:

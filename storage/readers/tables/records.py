@@ -1,18 +1,19 @@
 """Tells records from the rows around them: notes, summaries, and the rows that `where` leaves out."""
 
+import datetime
 import json
 import math
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from scrflow.storage.readers.tables.columns import filled_columns, named
-from scrflow.storage.readers.tables.dates import same_day
 from scrflow.storage.readers.tables.numbers import decimal_mark, looks_numeric, parse_number
 from scrflow.storage.readers.tables.options import Wanted
-from scrflow.storage.readers.tables.problems import Problems, listed, quoted
+from scrflow.storage.readers.tables.problems import Problems, listed, quoted, toml_key
 from scrflow.storage.readers.tables.table import Table
 from scrflow.storage.readers.tables.wording import folded, words
 from scrflow.tasks.arrays import Floats
@@ -34,6 +35,10 @@ _STATISTIC = (
 _IS_TOTAL = re.compile(_TOTAL)
 _IS_SUMMARY = re.compile(rf"({_TOTAL})( .*)?|{_STATISTIC}|(percentile|quantile?|t?var)( \d+)+")
 _STARTS_NOTE = re.compile(r"[©*_=]|-{3}|(sources?|quellen?|fonte|fuente|bron|notes?|hinweis|stand)\b", re.IGNORECASE)
+_DATE_FORMATS = (
+    "%Y-%m-%d", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S", "%Y/%m/%d", "%Y%m%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y",
+    "%d-%m-%Y", "%m-%d-%Y", "%d/%m/%y", "%m/%d/%y", "%d.%m.%y", "%d %b %Y", "%d %b %y", "%d-%b-%Y", "%d-%b-%y",
+)  # fmt: skip
 
 
 def shape(cell: str) -> str:
@@ -118,7 +123,7 @@ def without_rows(table: Table, rows: Sequence[int], why: str) -> Table:
     keep = np.ones(len(table), dtype=bool)
     keep[list(rows)] = False
     cells = table.body.cells[~keep]
-    labels = listed((next((c for c in row if c and not c.isdecimal()), row[0]) for row in cells[:9].tolist()), 8)
+    labels = listed((next((c for c in row if c and not c.isdecimal()), row[0]) for row in cells.tolist()), 8)
     start = table.body.rows[min(rows)]
     return table.take(keep).noting(f"{len(rows):,} row(s) from row {start} on are {why}, and were not read: {labels}.")
 
@@ -145,6 +150,20 @@ def without_footers(table: Table, *, end_is_stated: bool, keep_summaries: bool =
     return without_rows(table, [*range(first), *range(end, len(table))], "summaries or notes")
 
 
+def _same_day(cells: list[str], wanted: str) -> list[int]:
+    """The cells with a day that is given as 2025-06-30. None of them, if day and month could be either way round."""
+    if not re.fullmatch(r"\d{4}-\d\d-\d\d", wanted):
+        return []
+    dated, readings = {i: cell for i, cell in enumerate(cells) if cell[:1].isdigit()}, set()
+    for form in _DATE_FORMATS:
+        try:
+            days = {i: datetime.datetime.strptime(cell, form).date().isoformat() for i, cell in dated.items()}
+        except ValueError:
+            continue
+        readings.add(tuple(i for i, day in days.items() if day == wanted))
+    return list(readings.pop()) if len(readings) == 1 else []
+
+
 def _is_loosely(cell: str, text: str) -> bool:
     """1/12/2025 is not 11/2/2025."""
     return folded(cell) == folded(text) != "" and re.findall(r"\d+", cell) == re.findall(r"\d+", text)
@@ -155,7 +174,7 @@ def _matching(cells: list[str], wanted: str | float, decimal: str) -> list[int]:
     text = str(wanted).strip().casefold()
     exact = [i for i, cell in enumerate(cells) if cell.casefold() == text]
     if math.isnan(value := parse_number(text, ".")):
-        return exact or same_day(cells, text) or [i for i, cell in enumerate(cells) if _is_loosely(cell, text)]
+        return exact or _same_day(cells, text) or [i for i, cell in enumerate(cells) if _is_loosely(cell, text)]
     if exact and isinstance(wanted, str):
         return exact
     return [i for i, cell in enumerate(cells) if parse_number(cell, decimal) == value]
@@ -173,7 +192,7 @@ def rows_with(table: Table, column: int, key: str, wanted: Wanted) -> Table:
     for value in wanted if isinstance(wanted, list) else [wanted]:
         if not (found := _matching(cells, value, decimal)):
             raise InputError(
-                f"{table.name}, column {quoted(table.names[column])} has no rows with {quoted(str(value))}. "
+                f"{table.about(column)} has no rows with {quoted(str(value))}. "
                 f"Set `{key}` to one of {values_of(cells)}."
             )
         kept += found
@@ -183,7 +202,8 @@ def rows_with(table: Table, column: int, key: str, wanted: Wanted) -> Table:
 def rows_where(table: Table, where: Mapping[str, Wanted]) -> Table:
     before = len(table)
     for heading, wanted in where.items():
-        table = rows_with(table, named(table, "where", heading), f"where.{heading}", wanted)
+        column = named(table, "where", heading)
+        table = replace(rows_with(table, column, f"where.{heading}", wanted), filters=table.filters | {column})
     return table.noting(f"`where` keeps {len(table):,} of its {before:,} rows.") if where else table
 
 
@@ -192,10 +212,9 @@ def where_advice(table: Table, column: int, values: Sequence[str] | None = None)
     cells = table.distinct(column)[0]
     example: object = list(values) if values else next((c for c in cells if parse_number(c, ".") == 1), cells[-1])
     heading = table.names[column]
-    key = heading if re.fullmatch(r"[\w-]+", heading, re.ASCII) else json.dumps(heading, ensure_ascii=False)
     return (
         f"Column {quoted(heading)} holds {values_of(cells)}. Set `where` to keep the rows that are meant, as in "
-        f"where = {{ {key} = {json.dumps(example, ensure_ascii=False)} }}."
+        f"where = {{ {toml_key(heading)} = {json.dumps(example, ensure_ascii=False)} }}."
     )
 
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scrflow.storage.readers.tables.grid import Grid, Texts, column_letters
 from scrflow.storage.readers.tables.numbers import decimal_mark, parse_numbers, reads_either_way
 from scrflow.storage.readers.tables.problems import Problems, listed, quoted
-from scrflow.storage.readers.tables.wording import alike, folded
+from scrflow.storage.readers.tables.wording import alike, folded, stated_scale
 from scrflow.storage.readers.text import UNDECODED
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.errors import InputError
@@ -38,7 +38,12 @@ def _code(text: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A column is given by its position, which `find` or `require` looks up."""
+    """A file's records under their headings, as `find_table` makes it from a `Grid`. Every reader starts from one.
+
+    The cells are still text. A column is given by its position in the file, from 0, which `find` or `require` looks
+    up; a row by its position among the records. `numbers`, `labels` and `codes` read a column, and note each wrong
+    cell in `Problems`, with its row in the file, so that the user sees all mistakes together.
+    """
 
     headings: tuple[str, ...]
     body: Grid
@@ -49,6 +54,8 @@ class Table:
     """How many of the preamble's last rows are headings too."""
     notes: tuple[str, ...] = ()
     """What was left out, for the user to check."""
+    filters: frozenset[int] = frozenset()
+    """The columns by which `where` chose the rows. They are no data."""
 
     def __len__(self) -> int:
         return len(self.body.rows)
@@ -111,9 +118,20 @@ class Table:
     def choices(self) -> str:
         return f"Its columns are {listed(filter(None, self.headings))}.{self.encoding_advice()}"
 
+    def label(self, column: int) -> str:
+        """For a message: the column's heading, or else its letter."""
+        return quoted(self.headings[column]) if self.headings[column] else column_letters(column)
+
+    def about(self, column: int) -> str:
+        """The start of a message on a whole column."""
+        return f"{self.name}, column {quoted(self.names[column])}"
+
     def place(self, row: int, column: int) -> str:
-        heading = quoted(self.headings[column]) if self.headings[column] else column_letters(column)
-        return f"{self.name}, row {self.body.rows[row]}, column {heading}"
+        return f"{self.name}, row {self.body.rows[row]}, column {self.label(column)}"
+
+    def scale_in_heading(self, column: int) -> int | None:
+        """100 for per cent, and so on. The lowest heading that states a unit decides."""
+        return next(filter(None, map(stated_scale, reversed(self.tiers[column]))), None)
 
     def text(self, column: int) -> Texts:
         return self.body.cells[:, column]
@@ -155,6 +173,11 @@ class Table:
             return f"{self.place(row, column)}: expected {expected}, found {found}" + (f". {note}" if note else "")
 
         problems.add_rows(wrong, describe)
+
+    def refuse(self, wrong: NDArray[np.bool_], column: int, expected: str, advice: str = "") -> None:
+        """As `reject`, where reading cannot go on."""
+        self.reject(wrong, column, problems := Problems(), expected, advice)
+        problems.raise_any()
 
     def footer_advice(self, row: int) -> str:
         """Nothing unless the row is in a run at the end whose rows are emptier than the first, or say "total"."""

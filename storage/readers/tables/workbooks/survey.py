@@ -62,13 +62,17 @@ def survey_xlsx(data: bytes, unpacked_bytes: int) -> Survey:
         sheet.reset_dimensions()  # or each row is padded as far as a stray cell
         return (cell for row in sheet.iter_rows() for cell in row if cell.value is not None)
 
-    def extent(name: str) -> Extent | None:
-        """openpyxl is slow, so it walks only a sheet that states far more cells than the file can hold."""
+    @functools.cache
+    def stated_corners() -> dict[str, Cell]:
         reader = ExcelReader(io.BytesIO(data), read_only=True, keep_links=False)
         reader.read_manifest()  # load_workbook would also read every text
         reader.read_workbook()
         reader.read_worksheets()
-        corner = (reader.wb[name].max_row, reader.wb[name].max_column - 1)
+        return {sheet.title: (sheet.max_row or 0, (sheet.max_column or 0) - 1) for sheet in reader.wb.worksheets}
+
+    def extent(name: str) -> Extent | None:
+        """openpyxl is slow, so it walks only a sheet that states far more cells than the file can hold."""
+        corner = stated_corners()[name]
         if not Extent(unpacked_bytes // _BYTES_A_CELL, corner, corner).is_sparse():
             return None
         return Extent.of((cell.row, cell.column - 1) for cell in filled_cells(name))
