@@ -7,7 +7,7 @@ from collections.abc import Collection
 from scrflow.pipeline.loading.own_model import folders
 from scrflow.pipeline.loading.own_model.shipment import FOLDER, LISTED, Shipment
 from scrflow.pipeline.loading.recipe import Recipe
-from scrflow.storage.readers.text import without_controls
+from scrflow.storage.readers.text import first_few, without_controls
 from scrflow.storage.store.run_store import RunStore
 
 _MOST_NAMES = 100
@@ -15,8 +15,7 @@ _SOURCE = "source"
 
 
 def _some(names: list[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMES:,} more" if len(names) > _MOST_NAMES else ""
-    return without_controls(", ".join(names[:_MOST_NAMES])).replace("\n", " ") + more
+    return without_controls(first_few(names, _MOST_NAMES)).replace("\n", " ")
 
 
 def _by_key(recipe: Recipe) -> dict[str, list[str]]:

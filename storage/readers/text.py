@@ -62,15 +62,15 @@ def read_bytes(path: Path, what: str, limit: int) -> bytes:
     return data
 
 
-def unicode_encoding(data: bytes) -> str | None:
-    """None if it is no form of Unicode. A table has too few words to tell one legacy code page from another."""
+def unicode_encoding(data: bytes, otherwise: str = "utf-8") -> str:
+    """Its form of Unicode, if it has one. A table has too few words to tell one legacy code page from another."""
     found = chardet.detect(
         data, max_bytes=len(data) + 1, include_encodings=_UNICODE, no_match_encoding=None, compat_names=False
     )
-    return found["encoding"] if found["confidence"] > chardet.MINIMUM_THRESHOLD else None
+    return found["encoding"] if found["encoding"] and found["confidence"] > chardet.MINIMUM_THRESHOLD else otherwise
 
 
 def decode(data: bytes, encoding: str | None = None) -> str:
     """With no byte-order mark and Unix line ends. Bytes that are not in the encoding become UNDECODED."""
-    text = data.decode(encoding or unicode_encoding(data) or "utf-8", errors="replace")
+    text = data.decode(encoding or unicode_encoding(data), errors="replace")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

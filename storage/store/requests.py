@@ -16,7 +16,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scrflow.storage.readers.samples.answers import Reading, column_count, ends_whole, read_answers
+from scrflow.storage.readers.samples.answers import Reading, column_count, read_answers
+from scrflow.storage.readers.samples.endings import ends_whole
 from scrflow.storage.store import layout
 from scrflow.storage.store.blocks import Damage
 from scrflow.storage.store.files import Files

@@ -42,9 +42,6 @@ class Reading:
         return first_few([name(own) for own in ids], most)
 
 
-__all__ = ["Reading", "column_count", "ends_whole", "read_answers"]
-
-
 def column_count(items: Mapping[str, float] | None) -> int:
     return 1 + len(items) if items and len(items) > 1 else 1
 

@@ -18,6 +18,7 @@ from scrflow.storage.writers.csv_writer import unguarded
 from scrflow.tasks.arrays import Integers
 from scrflow.tasks.errors import InputError
 
+_LEGACY = "cp1252"
 _SAMPLE_LINES = 200
 _LONG_PADDING = 64  # empty cells at the end of a row
 _DECLARED_SEPARATOR = re.compile(r'"?sep=([^\n"])[^\n\w]*\n', re.IGNORECASE)
@@ -30,15 +31,13 @@ _INVISIBLE = ("\u200b", "\ufeff", "\u200e", "\u200f", "ï»¿")  # the last is a
 
 def decode_text(name: str, data: bytes, encoding: str | None) -> tuple[str, bool]:
     """The text, and whether its encoding is known. A byte-order mark outranks the job."""
-    found = unicode_encoding(data)
-    if encoding is None or found in MARKED_ENCODINGS:
-        encoding = found
-    text = decode(data, encoding or "cp1252").rstrip("\0")
+    found = unicode_encoding(data, otherwise=_LEGACY)
+    text = decode(data, found if found in MARKED_ENCODINGS else encoding or found).rstrip("\0")
     if "\0" in text:
         raise InputError(f"{name} is neither text nor a workbook. Save it as CSV or as .xlsx, or set `encoding`.")
     for character in _INVISIBLE:
         text = text.replace(character, "")
-    return text, encoding is not None
+    return text, encoding is not None or found != _LEGACY
 
 
 def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:

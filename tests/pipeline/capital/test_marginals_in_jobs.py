@@ -6,7 +6,7 @@ import pytest
 from scrflow.pipeline import InputError, Job, resume, run
 from scrflow.pipeline.loading.model_files import marginals
 from scrflow.storage.files import open_files
-from scrflow.storage.readers.marginal_file import Reading
+from scrflow.storage.readers.marginal_file import MarginalReading
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.capital.table_ends import require_tables_to_reach
 from scrflow.tasks.contract.model import Model
@@ -34,7 +34,7 @@ def group(folder, text, **drivers):
 def test_a_store_of_a_misread_table_opens_and_is_not_mixed(tmp_path, monkeypatch, text, misread, scr):
     job, old = group(tmp_path, text), tmp_path / "old.zarr"
     with monkeypatch.context() as earlier:
-        earlier.setattr(marginals, "read_marginal", lambda *_: Reading(misread, 0.0, "", ""))
+        earlier.setattr(marginals, "read_marginal", lambda *_: MarginalReading(misread, 0.0, "", ""))
         wrong = run(job, old).scr
     with pytest.raises(InputError, match=r"another reading.*marginal storm"):
         run(job, old)
