@@ -77,6 +77,10 @@ class CaseAnswer(RiskMeasures):
         return [context + (f'In unit "{unit}", ' if unit else "") + text for unit, text in texts if text]
 
 
+def _loss_at(model: Model, loss: Loss, point: Point) -> Floats:
+    return loss(model, as_state(point), refits=True)[:, 0]
+
+
 @dataclass(frozen=True)
 class LossModel:
     """A fitted loss with the real-world scenarios to apply it to. It answers cases, and values no inner path.
@@ -112,7 +116,7 @@ class LossModel:
 
     def loss_at(self, point: Point) -> Floats:
         """(1 + refit,), with the drivers that the point leaves out at their base."""
-        return self.loss(self.model, as_state({**self.base, **point}), refits=True)[:, 0]
+        return _loss_at(self.model, self.loss, {**self.base, **point})
 
     @cached_property
     def base_loss(self) -> Floats:
@@ -132,7 +136,8 @@ class LossModel:
             loss, rise, error, caveat = self.managed(*case.managed)
             start = start.after(-start.direction * rise, error)
         if case.moved:
-            past = self.loss_at(case.moved) - self.base_loss
+            decided = {**self.base, **dict([case.managed])} if case.managed else self.base
+            past = _loss_at(self.model, loss, {**decided, **case.moved}) - _loss_at(self.model, loss, decided)
             start = start.after(past)
         return CaseLoss(case, loss.holding(case.held) if case.held else loss, self.base, past), start, caveat
 
