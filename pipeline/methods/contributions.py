@@ -21,7 +21,7 @@ from scrflow.tasks.estimate import Estimate, jackknife_half_width
 from scrflow.tasks.proxy.by_policy import PolicyFactors, SplitProxy
 from scrflow.tasks.proxy.policy_noise import PolicyRefits, TailTerms
 from scrflow.tasks.proxy.regression import Proxy
-from scrflow.tasks.risk.allocation import Allocate, GroupValuer, Simulated
+from scrflow.tasks.risk.allocation import Allocate, GroupValues, Simulated
 from scrflow.tasks.risk.tail import Tail
 from scrflow.tasks.stage import Source, Stage
 from scrflow.tasks.statistic import Reducer
@@ -119,7 +119,7 @@ def _findings(
     engine: Engine,
     stage: Stage,
     names: tuple[str, ...],
-    valuer: GroupValuer,
+    group_values: GroupValues,
     today: Today,
     tail: Tail,
     var: float | None,
@@ -129,7 +129,7 @@ def _findings(
         return Contributions()
     level, value0 = problem.level, _values_today(problem, engine, today)
     var = tail.value_at_risk(level).value if var is None else var
-    found = engine.reduce(stage, Allocate(valuer, value0, today.value, var, tail.around(level)))
+    found = engine.reduce(stage, Allocate(group_values, value0, today.value, var, tail.around(level)))
     means, excess = found.value_sums / found.values.count, tail.expected_shortfall(level).value - var
     return Contributions(
         _Groups(names, value0, means, np.array(found.contributions(excess)), [found.leave_outs(excess), *refits]),

@@ -128,7 +128,7 @@ class Nested(Method):
         return self.budget is not None and not problem.valuer.limits.is_deterministic
 
     def hand_offs(self, problem: Problem) -> int:
-        return 1 + self._has_pilot(problem)
+        return 2 if self._has_pilot(problem) else 1
 
     def plan(self, problem: Problem) -> list[Stage]:
         check_policy_loss(problem, "inner")

@@ -201,7 +201,7 @@ def require_same(store: RunStore, recipe: Recipe, marks: Document, answers: dict
         differences = [f"the model gives other results than it did, in {', '.join(parts)}{cause}"]
     if differences := [*files.values(), *differences]:
         has_data = any(not name.startswith(SOURCE) for name in files)
-        outputs = " A file that is no input, such as a log, belongs under files.leave." * has_data
+        outputs = " A file that is no input, such as a log, belongs under files.leave." if has_data else ""
         listed = "".join(f"\n  - {difference}" for difference in differences)
         raise InputError(
             f"The store {store.files.location} holds a different run, and was left as it is:{listed}\n"

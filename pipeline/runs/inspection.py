@@ -5,7 +5,8 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from scrflow.pipeline.results.result import Result
-from scrflow.pipeline.runtime.outside.exchange import WAITING, instructions
+from scrflow.pipeline.runtime.outside.desk import WAITING
+from scrflow.pipeline.runtime.outside.exchange import instructions
 from scrflow.pipeline.schema.corrections import outdated_notices
 from scrflow.storage.store.claim import live_coordinator
 from scrflow.storage.store.requests import Ledger, latest_hand_off
@@ -65,7 +66,9 @@ def status_text(store: RunStore, found: dict[str, Any], resume_command: str) -> 
         lines.append("Both are in the job's folder, which was not found. To continue: scrflow run JOB --store STORE")
     elif found["state"] == "waiting":
         has_come = Path(found["waiting_for"]["results"]).exists()
-        lines += [instructions(found["waiting_for"]), *["That file is there now."] * has_come]
+        lines.append(instructions(found["waiting_for"]))
+        if has_come:
+            lines.append("That file is there now.")
         lines.append(f"To continue: {resume_command}")
     elif found["state"] == "stopped":
         lines.append(f"To continue: {resume_command}")

@@ -47,7 +47,7 @@ class Model:
         self.call_sizes: Mapping[str, int] = {}
         """The most scenarios or paths for one call of a method, where its measured cost asks for another than usual."""
         self.after_call: Callable[[Made], None] | None = None
-        self.valuer: Callable[[Stage, State, Integers, Integers], Floats] | None = None
+        self.answered_means: Callable[[Stage, State, Integers, Integers], Floats] | None = None
         """For outside software: from a stage, a state, its scenarios and the batches' sizes to (scenario, batch)."""
         self.described_drivers: object = None
         """Where `Drivers.of` keeps its answer."""

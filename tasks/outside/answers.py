@@ -61,7 +61,7 @@ class Answers:
 
 
 @dataclass
-class _Valuer:
+class _AnsweredMeans:
     """Stands in for the simulation of inner paths during one try of a block."""
 
     software: Software
@@ -97,10 +97,14 @@ class Waiting:
     """The blocks that lack answers."""
 
     def __init__(
-        self, model: Model, seed: int, answers: Answers, deliver: Callable[[Stage, Block, BlockValues], None]
+        self,
+        model: Model,
+        software: Software,
+        seed: int,
+        answers: Answers,
+        deliver: Callable[[Stage, Block, BlockValues], None],
     ) -> None:
-        assert model.software is not None
-        self._model, self._software = Model(model.implementation), model.software
+        self._model, self._software = Model(model.implementation), software
         self._seed, self._answers, self._deliver = seed, answers, deliver
         self._blocks: list[tuple[Stage, Block]] = []
 
@@ -110,11 +114,11 @@ class Waiting:
     def _try_all(self) -> list[Rows]:
         left, wanted = [], []
         for stage, block in self._blocks:
-            self._model.valuer = valuer = _Valuer(self._software, self._answers, self._seed)
+            self._model.answered_means = means = _AnsweredMeans(self._software, self._answers, self._seed)
             computed = compute_block(self._model, stage, block, self._seed)
-            if valuer.lacking:
+            if means.lacking:
                 left.append((stage, block))
-                wanted += next(iter(valuer.lacking.values()))  # later streams were chosen from values it made up
+                wanted += next(iter(means.lacking.values()))  # later streams were chosen from values it made up
             else:
                 self._deliver(stage, block, computed)
         self._blocks = left

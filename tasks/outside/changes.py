@@ -128,7 +128,7 @@ def _passage(evidence: Evidence, rows: Integers, scale: float) -> Integers:
     scenarios = evidence.rows.take(rows).scenarios()
     if (count := int(scenarios[-1]) + 1) < 4 * SHORTEST_RUN:
         return rows[:0]
-    expected = evidence.trend(evidence.rows.inputs[rows])
+    expected = evidence.expected[rows]
     errors = np.clip(evidence.values[rows] - expected, -3 * scale, 3 * scale)
     sizes = np.abs(evidence.values[rows])
     measures = errors, errors * np.sign(expected - np.median(expected)), scale * np.sign(sizes - np.median(sizes))
@@ -143,7 +143,7 @@ def _passage(evidence: Evidence, rows: Integers, scale: float) -> Integers:
 
 def out_of_line(evidence: Evidence) -> Iterator[Mask]:
     """Groups of new rows that may be from other software than the rest."""
-    is_new, errors = evidence.is_new, evidence.values - evidence.trend(evidence.rows.inputs)
+    is_new, errors = evidence.is_new, evidence.values - evidence.expected
     spread, everything = evidence.trend.spread, np.arange(len(errors))
     scale = max(float(np.quantile(np.abs(errors[is_new][distinct(evidence.values[is_new])]), 0.75)), _FAR * spread)
     if (is_mixed := is_new & evidence.is_mixed).any() and len(rows := _passage(evidence, everything[is_mixed], scale)):

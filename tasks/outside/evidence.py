@@ -74,6 +74,11 @@ class Evidence:
         return Trend.fit(self.rows.inputs, self.values, self.hand_offs)
 
     @cached_property
+    def expected(self) -> Floats:
+        """The trend in each row."""
+        return self.trend(self.rows.inputs)
+
+    @cached_property
     def suspects(self) -> Suspects:
         return suspects(self.rows, self.values, self.trend, self.base, may_be_nil=self.is_item)
 
@@ -96,7 +101,7 @@ class Evidence:
         """The cheapest of these rows, with distinct values, from the lowest expected value to the highest."""
         rows, paths = np.flatnonzero(among)[distinct(self.values[among])], self.rows.paths
         rows = rows[paths[rows] <= np.sort(paths[rows])[:count].max(initial=0)]
-        return list(evenly(rows[np.argsort(self.trend(self.rows.inputs[rows]), kind="stable")], count).tolist())
+        return list(evenly(rows[np.argsort(self.expected[rows], kind="stable")], count).tolist())
 
     def repeatable(self) -> list[int]:
         """Ordinary rows of the first hand-off, so that no drift adds up."""

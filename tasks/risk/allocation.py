@@ -21,7 +21,7 @@ _NUMBERS_AT_ONCE = 2**21
 _SETS = 16  # scenario s is in set s mod this, as it is in that replicate of Sobol points
 
 
-class GroupValuer(Protocol):
+class GroupValues(Protocol):
     def total(self, valuations: Valuations) -> Floats:
         """(scenario,): the values from which the method took its VaR."""
 
@@ -97,7 +97,7 @@ class Allocation:
 
 @dataclass(frozen=True)
 class Allocate:
-    valuer: GroupValuer
+    group_values: GroupValues
     value0: Floats
     """(group,)"""
     total0: float
@@ -111,13 +111,13 @@ class Allocate:
         return fold(self, self._parts(model, valuations))
 
     def _parts(self, model: Model, valuations: Valuations) -> Iterator[Allocation]:
-        values = self.valuer.total(valuations)
+        values = self.group_values.total(valuations)
         loss = model.loss(valuations.state, values, self.total0, valuations.scenarios)
         weights = valuations.extras[self.weight] if self.weight else np.ones(len(loss))
         step = max(_NUMBERS_AT_ONCE // len(self.value0), 1)
         for rows in (slice(start, start + step) for start in range(0, len(loss), step)):
             some, tail = valuations.take(rows), np.flatnonzero(loss[rows] >= min(self.around[0], self.var))
-            by_group, whole, own = self.valuer.by_group(some), loss[rows][tail], weights[rows][tail]
+            by_group, whole, own = self.group_values.by_group(some), loss[rows][tail], weights[rows][tail]
             losses = np.zeros((len(self.value0), 0))
             if len(tail):
                 bad = some.take(tail)

@@ -89,7 +89,7 @@ def _setting_up(prepared: Prepared, cutter: Cutter, trial_seconds: float) -> tup
     if prepared.problem.is_compiled:  # what it took here was compiling, which is done once
         return 0.0, 0.0
     has_workers = prepared.job._cluster.kind != "inline"
-    return trial_seconds + cutter.timing_seconds, _WORKER_TRIAL_SHARE * trial_seconds * has_workers
+    return trial_seconds + cutter.timing_seconds, _WORKER_TRIAL_SHARE * trial_seconds if has_workers else 0.0
 
 
 def estimate(prepared: Prepared, trial_seconds: float) -> Costs:

@@ -1,6 +1,7 @@
 """All the checks of one job, and how they read."""
 
 import textwrap
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -48,7 +49,7 @@ def _cost_rows(costs: Costs) -> list[tuple[str, str]]:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class CheckedJob:
     inputs: list[str]
     warnings: list[str]
     checks: list[Finding]
@@ -72,8 +73,9 @@ class Verdict:
         return "\n\n".join(filter(None, ["\n".join(self.inputs), *tables, "\n".join(notes)]))
 
 
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:8]) + f" and {len(names) - 8:,} more" * (len(names) > 8)
+def _some(names: Sequence[str]) -> str:
+    more = f" and {len(names) - 8:,} more" if len(names) > 8 else ""
+    return ", ".join(names[:8]) + more
 
 
 def _inputs(prepared: Prepared, readings: list[echo.Reading]) -> tuple[list[str], list[str]]:
@@ -96,7 +98,7 @@ def _shapes(prepared: Prepared) -> Finding:
     takers = [name for name in ("outer", *methods) if name != "exact" and (name != "outer" or problem.probe.state)]
     parts = ["normals: " + ", ".join(f"{problem.model.dimension(name):,} {name}" for name in takers)]
     if drivers := problem.probe.drivers:
-        parts.append(f"drivers: {', '.join(drivers[:8])}" + (f" and {len(drivers) - 8} more" * (len(drivers) > 8)))
+        parts.append(f"drivers: {_some(drivers)}")
     if (policies := len(problem.probe.policies.get("inner", problem.probe.policies.get("exact", ())))) > 1:
         parts.append(f"{policies:,} policies or groups")
     return Finding("shapes", "passed", "; ".join([*parts, f"paths: {problem.construction}"]))
@@ -118,7 +120,7 @@ def _findings(prepared: Prepared, is_slow: bool) -> list[Finding]:
     ]
 
 
-def check(job: Job, free_bytes: int | None = None) -> Verdict:
+def check(job: Job, free_bytes: int | None = None) -> CheckedJob:
     """Raises InputError for what a run would refuse or die of. `free_bytes` is the room on the store's disk."""
     started = working_clock()
     with echo.readings() as readings:
@@ -131,7 +133,7 @@ def check(job: Job, free_bytes: int | None = None) -> Verdict:
         warnings += horizon_warnings(prepared) + (idle or [])
     if prepared.software:
         lines, findings = try_software(prepared, prepared.software)
-        return Verdict(inputs + lines, warnings, findings, None)
+        return CheckedJob(inputs + lines, warnings, findings, None)
     try:
         with computing():
             findings = _findings(prepared, trial_seconds > _SLOW_START_SECONDS)
@@ -146,4 +148,4 @@ def check(job: Job, free_bytes: int | None = None) -> Verdict:
         warnings.append(f"The store's disk has only {size_text(free_bytes)} free. Run with --store on another.")
     if costs and job._cluster.kind == "slurm" and costs.worker_bytes * job._cluster.cores > job._cluster.job_bytes:
         warnings.append("The workers of a Slurm job would need more than cluster.memory. Raise it.")
-    return Verdict(inputs, warnings + prepared.problem.model.host.warnings, findings, costs)
+    return CheckedJob(inputs, warnings + prepared.problem.model.host.warnings, findings, costs)

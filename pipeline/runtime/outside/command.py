@@ -6,9 +6,11 @@ from collections import deque
 from scrflow.pipeline.runtime.dispatch import Dispatcher
 from scrflow.pipeline.runtime.graph import Outcome, Task, single
 from scrflow.pipeline.runtime.operations import WorkerContext
+from scrflow.pipeline.runtime.outside.desk import Desk
 from scrflow.pipeline.runtime.outside.program import Program
 from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.progress import Progress
+from scrflow.storage.files import StoreError
 from scrflow.storage.store.requests import Ledger, Request
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.errors import RunError
@@ -18,11 +20,11 @@ _FEWEST_REQUESTS = 8  # of a hand-off: a stop loses little, and a program that i
 _REQUESTS_PER_SLOT = 2  # so that a slot that starts late or runs slowly holds the others up for less
 
 
-def at_once(software: Software, slots: int) -> int:
+def _at_once(software: Software, slots: int) -> int:
     return min(slots, software.licences or slots)
 
 
-def shared_out(rows: Rows, slots: int, block_paths: int | None) -> list[Rows]:
+def _shared_out(rows: Rows, slots: int, block_paths: int | None) -> list[Rows]:
     """In whole waves of the slots, or in requests of at most `block_paths` where a scenario fits in one."""
     if block_paths is None:
         return rows.dealt(slots * max(math.ceil(_FEWEST_REQUESTS / slots), _REQUESTS_PER_SLOT))
@@ -38,7 +40,7 @@ def _answer(context: WorkerContext, software: Software, site: Site, request: Req
     return Program(software, site, request, ledger).answer(software.retries), ledger.seen
 
 
-def run_all(
+def _run_all(
     requests: list[Request], software: Software, site: Site, workers: Dispatcher, progress: Progress
 ) -> set[str]:
     """Returns the names of their files in the store.
@@ -70,11 +72,37 @@ def run_all(
 
     with progress.bar(f"hand-off {requests[0].hand_off}", 0, len(requests)) as advance:
         while running or (waiting and not failures):
-            most = at_once(software, workers.executor.slots)
+            most = _at_once(software, workers.executor.slots)
             while waiting and not failures and len(running) < most:
                 start(waiting.popleft())
             wait_for_one()
     if failures:
-        others = f"\n{len(failures) - 1:,} other request(s) failed too." * (len(failures) > 1)
+        others = f"\n{len(failures) - 1:,} other request(s) failed too." if len(failures) > 1 else ""
         raise RunError(f"{failures[0]}{others}\nAll answers so far are in the store.")
     return stored
+
+
+class CommandDesk(Desk):
+    """Workers run the program, and the run goes on when they have stored its answers."""
+
+    def _collect(self, request: Request, site: Site) -> None:
+        Program(self._software, site, request, self.ledger).take_leftovers()
+
+    def _hand_off(self, rows: Rows, site: Site) -> None:
+        if not len(rows := self._unanswered(rows)):
+            return
+        slots = _at_once(self._software, self._runner.workers().executor.slots)
+        requests = self._new_requests(_shared_out(rows.mixed(), slots, self._problem.block_paths), first_part=1)
+        count, paths = sum(len(own.rows) for own in requests), sum(own.rows.paths.sum() for own in requests)
+        work = f"{count:,} rows" if self._limits.is_deterministic else f"{count:,} rows with {paths:,} paths"
+        self._progress.tell(f"Asking the program for {work}, in {len(requests):,} requests.")
+        self._run(requests, site)
+
+    def _send_check(self, request: Request, why: str, site: Site) -> None:
+        self._progress.tell(f"{why}. Asking the program for {len(request.rows):,} rows to check.")
+        self._run([request], site)
+
+    def _run(self, requests: list[Request], site: Site) -> None:
+        self.ledger.refresh(also=_run_all(requests, self._software, site, self._runner.workers(), self._progress))
+        if any(self.ledger.lacking(request).any() for request in requests):  # to go on would be to ask without end
+            raise StoreError(f"Answers that workers stored do not read back from {self._store.files.location}.")

@@ -1,6 +1,7 @@
 """The coordinator's dealings with the software: what the stages want, what is stored, and what is still to ask."""
 
 import secrets
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -12,26 +13,25 @@ from scrflow.pipeline.methods.findings import BEYOND_RANGES, SCENARIO_FILE, Find
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.runtime.dispatch import Dispatcher
 from scrflow.pipeline.runtime.operations import WorkerContext
-from scrflow.pipeline.runtime.outside import command
 from scrflow.pipeline.runtime.outside.corrections import take_corrections
-from scrflow.pipeline.runtime.outside.exchange import WAITING, Exchange, instructions
-from scrflow.pipeline.runtime.outside.program import Program
 from scrflow.pipeline.runtime.outside.review import Review
 from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.progress import Progress
-from scrflow.storage.files import StoreError
 from scrflow.storage.readers.tables.problems import listed
 from scrflow.storage.store.manifest import CORRECTIONS_IN_USE, Superseded
 from scrflow.storage.store.requests import CORRECTED, Ledger, Request
-from scrflow.tasks.errors import AwaitingAnswers, InputError
+from scrflow.tasks.errors import InputError
 from scrflow.tasks.outside.answers import Answers, Waiting
 from scrflow.tasks.outside.rows import Rows
 from scrflow.tasks.outside.stages import is_requested
 from scrflow.tasks.stage import Block, BlockValues, Stage
 
+WAITING = "waiting for answers"
+"""The store's decision that says what is awaited, while a run waits."""
+
 _RUN = "name of the run in requests"
 _LETTERS, _NAME_LENGTH = "bcdfghjkmnpqrstvwxz", 6  # no spreadsheet takes these for a number or a date
-_IGNORES_SEED = (
+IGNORES_SEED = (
     "Rows of one scenario came back equal, so the software ignores `seed`. If it uses one file of risk-neutral "
     "scenarios for every row, that file's sampling error is in the SCR and not in the interval, and it is large when "
     "only the first `paths` of the file are used. Make it use the seed. Or have it value every row in full, and set "
@@ -54,7 +54,12 @@ class Services(Protocol):
     def workers(self) -> Dispatcher: ...
 
 
-class Desk:
+class Desk(ABC):
+    """Gives the waiting blocks their values. It stores each request and answer, and uses only answers that pass review.
+
+    A subclass says how requests travel: `CommandDesk` runs a program, and `ExchangeDesk` turns to a person.
+    """
+
     def __init__(
         self, context: WorkerContext, problem: Problem, site: Site, runner: Services, progress: Progress
     ) -> None:
@@ -63,12 +68,22 @@ class Desk:
         self._problem, self._software, self._limits = problem, valuer.software, valuer.limits
         self._store, self._runner, self._progress = store, runner, progress
         self._site, self.ledger = site, Ledger(store.files)
-        folder = self._software.exchange
-        self._exchange = Exchange(site.folder / Path(folder).expanduser(), self.ledger) if folder else None
         self.answers, self._learnt = Answers(), 0
-        self._waiting = Waiting(context.model, store.manifest.job["seed"], self.answers, self._write)
+        self._waiting = Waiting(context.model, self._software, store.manifest.job["seed"], self.answers, self._write)
         self._take_stock()
         self._review = Review(self.ledger, self._software, problem.value0, valuer.held.fitting if valuer.held else None)
+
+    @abstractmethod
+    def _collect(self, request: Request, site: Site) -> None:
+        """Store any answers to it that have come while no run was there."""
+
+    @abstractmethod
+    def _hand_off(self, rows: Rows, site: Site) -> None:
+        """Get answers to all of these rows into the store, or raise."""
+
+    @abstractmethod
+    def _send_check(self, request: Request, why: str, site: Site) -> None:
+        """The same for a stored request that only checks earlier answers."""
 
     def _write(self, stage: Stage, block: Block, computed: BlockValues) -> None:
         self._store.blocks(stage).write(block, computed)
@@ -81,10 +96,7 @@ class Desk:
             self.ledger.discard_damage()
         site = self._site.with_versions(self.ledger)
         for request in [] if site.lost else list(self.ledger.requests.values()):
-            if self._exchange:
-                self._exchange.collect(request)
-            else:
-                Program(self._software, site, request, self.ledger).take_leftovers()
+            self._collect(request, site)
         for name in self._software.corrections:
             if site.lost and not Path(name).expanduser().is_absolute():
                 if all(answer.file != name for answer in self.ledger.answers):
@@ -135,11 +147,6 @@ class Desk:
         """Finish the stage of this name, or all."""
         self._waiting.settle(name, self._ask)
 
-    def _require_rows(self, rows: Rows) -> None:
-        needed = len(self.answers) + len(rows)
-        if limit := self._limits.passed_by(needed):
-            raise InputError(f"The run needs {needed:,} rows of the software, and {limit}. Ask for fewer.")
-
     def _put(self, requests: list[Request]) -> None:
         """They are stored before anything is asked, and after the decisions that they rest on."""
         self._store.manifest.decisions.setdefault(CORRECTIONS_IN_USE, 0)
@@ -147,23 +154,16 @@ class Desk:
         for request in requests:
             self.ledger.put_request(request)
 
-    def _new_requests(self, parts: list[Rows], *, is_shared: bool) -> list[Request]:
+    def _new_requests(self, parts: list[Rows], first_part: int) -> list[Request]:
+        """Of the next hand-off. Each part has its scenarios in a random order."""
         run, hand_off = self._runner.decide(_RUN, run_letters), self.ledger.last_hand_off + 1
-        if self._limits.hand_offs and hand_off > self._limits.hand_offs:
-            raise InputError(
-                f"method.exchanges: this store has had {hand_off - 1} hand-off(s), and the job needs another. "
-                f"Raise the key to at least {hand_off}."
-            )
         drivers, items = self._software.drivers, self._software.items
-        requests = [Request(run, hand_off, n * is_shared, drivers, own, items) for n, own in enumerate(parts, start=1)]
-        self._put(requests := self._review.checkable(requests))
+        requests = [
+            Request(run, hand_off, part, drivers, rows, items, is_mixed=True)
+            for part, rows in enumerate(parts, first_part)
+        ]
+        self._put(requests := self._review.with_repeats(requests))
         return requests
-
-    def _run(self, requests: list[Request], site: Site) -> None:
-        stored = command.run_all(requests, self._software, site, self._runner.workers(), self._progress)
-        self.ledger.refresh(also=stored)
-        if any(self.ledger.lacking(request).any() for request in requests):  # to go on would be to ask without end
-            raise StoreError(f"Answers that workers stored do not read back from {self._store.files.location}.")
 
     def _unanswered(self, rows: Rows) -> Rows:
         """A hand-off that a failure cut short has answers that are not yet believed."""
@@ -175,53 +175,19 @@ class Desk:
         return rows.take(np.isnan(held.of(rows)))
 
     def _ask(self, rows: Rows) -> None:
-        self._require_rows(rows)
-        site = self._site.cleared(self._software, self.ledger)
-        if self._exchange and (request := self._open_request(rows)):
-            self._store.manifest.result = None
-            purpose = f"This is hand-off {request.hand_off} of at most {self._limits.hand_offs}."
-            raise self._handed_over(self._exchange, request, purpose)
-        if len(rows := self._unanswered(rows)):
-            slots = command.at_once(self._software, self._runner.workers().executor.slots)
-            requests = self._new_requests(
-                command.shared_out(rows.mixed(), slots, self._problem.block_paths), is_shared=True
-            )
-            count, paths = sum(len(own.rows) for own in requests), sum(own.rows.paths.sum() for own in requests)
-            work = f"{count:,} rows" if self._software.deterministic else f"{count:,} rows with {paths:,} paths"
-            self._progress.tell(f"Asking the program for {work}, in {len(requests):,} requests.")
-            self._run(requests, site)
+        if limit := self._limits.passed_by(needed := len(self.answers) + len(rows)):
+            raise InputError(f"The run needs {needed:,} rows of the software, and {limit}. Ask for fewer.")
+        self._hand_off(rows, self._site.cleared(self._software, self.ledger))
         self._review.catch_up(self._check, is_all_in=True)
-        self._store.manifest.decisions[CORRECTIONS_IN_USE] = (
-            self._corrections()
-        )  # no block has had the values that were replaced
+        # No block has had the values that were replaced.
+        self._store.manifest.decisions[CORRECTIONS_IN_USE] = self._corrections()
         self._learn()
-
-    def _open_request(self, rows: Rows) -> Request | None:
-        """The one that a person is to answer next. None if all of these rows have their answers."""
-        wanted = set(rows.identities())
-        for request in self.ledger.in_order():
-            lacking = self.ledger.lacking(request)
-            due = lacking[: request.own] | (request.hand_off > self._review.believed and lacking.any())
-            if not wanted.isdisjoint(request.rows.take(np.flatnonzero(due)).identities()):
-                return request
-        return self._new_requests([rest], is_shared=False)[0] if len(rest := self._unanswered(rows)) else None
 
     def _check(self, request: Request, why: str) -> None:
         site = self._site.cleared(self._software, self.ledger)
         if request.name not in self.ledger.requests:
             self._put([request])
-        if self._exchange:
-            purpose = f"{why}. This small request checks them, and does not count as a hand-off."
-            raise self._handed_over(self._exchange, request, purpose)
-        self._progress.tell(f"{why}. Asking the program for {len(request.rows):,} rows to check.")
-        self._run([request], site)
-
-    def _handed_over(self, exchange: Exchange, request: Request, purpose: str) -> AwaitingAnswers:
-        awaited, why = exchange.hand_over(request)
-        self._store.manifest.decisions[WAITING] = awaited
-        self._runner.save()
-        notes = [f"Warning: {_IGNORES_SEED}"] if self.answers.ignores_seed else []
-        return AwaitingAnswers("\n".join([*notes, why or purpose, instructions(awaited)]))
+        self._send_check(request, why, site)
 
     def _checking_paths(self) -> int:
         """Of the answered rows that only check others."""
@@ -247,7 +213,7 @@ class Desk:
             omits.append(BEYOND_RANGES)
         if ignores_seed:
             omits.append(SCENARIO_FILE)
-            warnings.append(_IGNORES_SEED)
+            warnings.append(IGNORES_SEED)
         elif ignores_seed is None and not is_deterministic and findings.inner_paths:
             advice = [
                 *advice,

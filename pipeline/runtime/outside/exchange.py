@@ -1,20 +1,20 @@
 """Hands requests to a person, through a folder, and takes the answers that they leave there."""
 
 import contextlib
+import math
 import re
-from dataclasses import dataclass
 from pathlib import Path
-from typing import NotRequired, TypedDict
+from typing import NoReturn, NotRequired, TypedDict
 
 import numpy as np
 
 from scrflow.pipeline.runtime.outside.corrections import take_results
+from scrflow.pipeline.runtime.outside.desk import IGNORES_SEED, WAITING, Desk
+from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.storage.readers.samples.answers import Reading
-from scrflow.storage.store.requests import Ledger, Request
-from scrflow.tasks.errors import InputError
-
-WAITING = "waiting for answers"
-"""The store's decision that holds the `Awaited`, while a run waits."""
+from scrflow.storage.store.requests import Request
+from scrflow.tasks.errors import AwaitingAnswers, InputError
+from scrflow.tasks.outside.rows import Rows
 
 
 class Awaited(TypedDict):
@@ -34,35 +34,73 @@ def instructions(awaited: Awaited) -> str:
     )
 
 
-@dataclass(frozen=True)
-class Exchange:
-    folder: Path
-    ledger: Ledger
+class ExchangeDesk(Desk):
+    """Each request ends the run, and the next run takes the answers."""
+
+    @property
+    def _folder(self) -> Path:
+        assert self._software.exchange is not None
+        return self._site.folder / Path(self._software.exchange).expanduser()
 
     def _results(self, request: Request) -> list[Path]:
         """The answers to the request itself come first, and then those to the rows that were asked for again."""
         pattern = re.compile(rf"{request.name}(-again(\d+))?\.results\.(csv|xlsx?|ods)", re.IGNORECASE)
-        found = {path: match for path in self.folder.glob("*") if (match := pattern.fullmatch(path.name))}
+        found = {path: match for path in self._folder.glob("*") if (match := pattern.fullmatch(path.name))}
         return sorted(found, key=lambda path: (int(found[path][2] or 0), path))
 
-    def collect(self, request: Request) -> None:
+    def _collect(self, request: Request, site: Site) -> None:
         take_results(self.ledger, request, self._results(request))
 
-    def hand_over(self, request: Request) -> tuple[Awaited, str]:
+    def _hand_off(self, rows: Rows, site: Site) -> None:
+        if request := self._open_request(rows):
+            self._store.manifest.result = None
+            self._wait_for(request, f"This is hand-off {request.hand_off} of at most {self._limits.hand_offs}.")
+
+    def _send_check(self, request: Request, why: str, site: Site) -> None:
+        self._wait_for(request, f"{why}. This small request checks them, and does not count as a hand-off.")
+
+    def _open_request(self, rows: Rows) -> Request | None:
+        """The one that is to be answered next. None if all of these rows have their answers."""
+        wanted = set(rows.identities())
+        for request in self.ledger.in_order():
+            lacking = self.ledger.lacking(request)
+            due = lacking[: request.own] | (request.hand_off > self._review.believed and lacking.any())
+            if not wanted.isdisjoint(request.rows.take(np.flatnonzero(due)).identities()):
+                return request
+        if not len(rest := self._unanswered(rows)):
+            return None
+        if (used := self.ledger.last_hand_off) >= (self._limits.hand_offs or math.inf):
+            raise InputError(
+                f"method.exchanges: this store has had {used} hand-off(s), and the job needs another. "
+                f"Raise the key to at least {used + 1}."
+            )
+        return self._new_requests([rest.mixed()], first_part=0)[0]
+
+    def _wait_for(self, request: Request, purpose: str) -> NoReturn:
+        awaited, why = self._hand_over(request)
+        self._store.manifest.decisions[WAITING] = awaited
+        self._runner.save()
+        notes = [f"Warning: {IGNORES_SEED}"] if self.answers.ignores_seed else []
+        raise AwaitingAnswers("\n".join([*notes, why or purpose, instructions(awaited)]))
+
+    def _hand_over(self, request: Request) -> tuple[Awaited, str]:
         """Write the rows that have no answer. Returns what is awaited, and why if they were asked for before."""
         lacking, earlier = self.ledger.lacking(request), self.ledger.of(request)
-        name = request.name + f"-again{len(earlier)}" * bool(earlier)
-        path, data = self.folder / f"{name}.request.csv", request.csv(lacking, earlier[-1].data if earlier else b"")
+        name = f"{request.name}-again{len(earlier)}" if earlier else request.name
+        path, data = self._folder / f"{name}.request.csv", request.csv(lacking, earlier[-1].data if earlier else b"")
         try:
-            self.folder.mkdir(parents=True, exist_ok=True)
+            self._folder.mkdir(parents=True, exist_ok=True)
             if not path.exists():
-                (partial := self.folder / f".{name}.partial").write_bytes(data)
+                (partial := self._folder / f".{name}.partial").write_bytes(data)
                 partial.replace(path)
         except OSError as error:
             raise InputError(f"model.exchange: cannot write {path}: {error.strerror}. Name another folder.") from error
         ids, paths = np.array(request.ids)[lacking].tolist(), int(request.rows.paths[lacking].sum())
         awaited = Awaited(
-            request=str(path), results=str(self.folder / f"{name}.results.csv"), rows=data.count(b"\n") - 1, paths=paths
+            request=str(path),
+            results=str(self._folder / f"{name}.results.csv"),
+            rows=data.count(b"\n") - 1,
+            paths=paths,
         )
         if request.items:
             awaited["columns"] = list(request.items)
@@ -71,9 +109,10 @@ class Exchange:
         reading = Reading(earlier[-1].columns, {})
         with contextlib.suppress(InputError):  # an earlier release may have read what this one refuses
             reading = request.read(earlier[-1].file, earlier[-1].data)
-        return awaited, (
+        why = (
             f"After {earlier[-1].file}, {len(ids):,} of {len(lacking):,} rows have no number: {reading.named(ids)}. "
             "The others are stored. Leaving these out would bias the tail, so they are asked for again."
-            + " If the software cannot value such states, narrow the drivers' `range` in a new store."
-            * (len(earlier) > 1)
         )
+        if len(earlier) > 1:
+            why += " If the software cannot value such states, narrow the drivers' `range` in a new store."
+        return awaited, why

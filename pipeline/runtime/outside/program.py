@@ -250,9 +250,10 @@ class Program:
         command = self._shown_command()
         again = f", with the job's own arguments for {HIDDEN}" if is_hidden(command) else ""
         shown = "Its last output:" + "".join(f"\n  | {line}" for line in lines) if lines else "It printed nothing."
+        last = f"That was the last of {runs} runs. " if runs > 1 else ""
         return (
             f"The program of model.command {self._without_secrets(problem)}.\n"
-            f"{f'That was the last of {runs} runs. ' * (runs > 1)}{shown}\n"
+            f"{last}{shown}\n"
             f"The request is kept. To repeat it{again}:\n  {as_typed(*_CHANGE_FOLDER, str(self.job_folder))} && "
             f"{as_typed(*command)}"
         )
@@ -282,7 +283,9 @@ class Program:
                     before = self.ledger.lacking(self.request).sum()
                     self._run(held)
                     problem, runs = self._take(), runs + 1
-                    failures += not retries or 2 * self.ledger.lacking(self.request).sum() > before
+                    has_progressed = 2 * self.ledger.lacking(self.request).sum() <= before
+                    if not (retries and has_progressed):
+                        failures += 1
                 self._clear_up()
         except CannotAsk as error:
             self._clear_up()

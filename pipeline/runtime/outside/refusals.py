@@ -11,7 +11,7 @@ from scrflow.tasks.errors import InputError, RunError
 _MOST_SHOWN = 10
 
 
-class Doubt(NamedTuple):
+class DoubtedRow(NamedTuple):
     id: str
     value: float
     expected: float
@@ -55,7 +55,7 @@ def unusual(values: Mapping[str, float]) -> str:
     return f"Some values stand apart from the others, and may be true rare losses or faults: {shown}{more}"
 
 
-def doubted(software: Software, doubts: Sequence[Doubt], item: str | None) -> Exception:
+def doubted(software: Software, doubts: Sequence[DoubtedRow], item: str | None) -> Exception:
     lines = [
         f"{doubt.id}: {doubt.value:.9g}, where about {doubt.expected:.4g} was expected"
         + (f"; asked again, {doubt.again[-1]:.9g}" if len(doubt.again) else "")

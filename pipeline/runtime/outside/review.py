@@ -33,16 +33,15 @@ class Review:
         self.believed = 0
         """The last hand-off that is."""
 
-    def checkable(self, requests: list[Request]) -> list[Request]:
-        """A new hand-off's requests: each in a random order, and with its share of the repeats at the end."""
-        rows, checks = self._repeats or (requests[0].rows, ())
+    def with_repeats(self, requests: list[Request]) -> list[Request]:
+        """A new hand-off's requests, each with its share of the repeats at the end."""
+        if self._repeats is None:
+            return requests
+        rows, checks = self._repeats
         hands = [np.arange(len(checks))[place :: len(requests)] for place in range(len(requests))]
         return [
             dataclasses.replace(
-                request,
-                rows=Rows.joined([request.rows.mixed(), rows.take(hand)]),
-                checks=tuple(checks[row] for row in hand),
-                is_mixed=True,
+                request, rows=Rows.joined([request.rows, rows.take(hand)]), checks=tuple(checks[row] for row in hand)
             )
             for request, hand in zip(requests, hands, strict=True)
         ]
@@ -122,7 +121,7 @@ class Review:
         elif verdict.doubted and not self._may_be_mended(sheet.requests[-1]):
             expected = evidence.values - evidence.suspects.errors
             doubts = [
-                refusals.Doubt(sheet.ids[row], evidence.values[row], expected[row], inquiry.checked(row, "again"))
+                refusals.DoubtedRow(sheet.ids[row], evidence.values[row], expected[row], inquiry.checked(row, "again"))
                 for row in verdict.doubted
             ]
             raise refusals.doubted(self._software, doubts, item)
