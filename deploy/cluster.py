@@ -22,7 +22,7 @@ class ClusterSetupError(ClusterError):
 
 
 @dataclass(frozen=True)
-class Request:
+class ClusterRequest:
     settings: ClusterSettings
     folder: Path
     """Paths in the settings are relative to it."""

@@ -2,10 +2,10 @@
 
 from contextlib import AbstractContextManager
 
-from scrflow.deploy.cluster import Cluster, Request
+from scrflow.deploy.cluster import Cluster, ClusterRequest
 
 
-def connect(request: Request) -> AbstractContextManager[Cluster]:
+def connect(request: ClusterRequest) -> AbstractContextManager[Cluster]:
     """Leaving the context ends all that entering it started."""
     if request.settings.kind == "existing":
         from scrflow.deploy.existing import existing_cluster

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from distributed import Client, Security
 
-from scrflow.deploy.cluster import Cluster, ClusterSetupError, Request, scheduler_address
+from scrflow.deploy.cluster import Cluster, ClusterRequest, ClusterSetupError, scheduler_address
 
 _CONNECT_SECONDS = 10
 
 
-def _file(request: Request, key: str) -> str | None:
+def _file(request: ClusterRequest, key: str) -> str | None:
     name = getattr(request.settings, key)
     if name is None:
         return None
@@ -22,7 +22,7 @@ def _file(request: Request, key: str) -> str | None:
     return str(path)
 
 
-def _address(request: Request) -> str:
+def _address(request: ClusterRequest) -> str:
     """dask itself would wait for ever for a scheduler file that is missing or half written."""
     file = _file(request, "scheduler_file")
     if file is None:
@@ -40,7 +40,7 @@ def borrowed(client: Client) -> Cluster:
 
 
 @contextlib.contextmanager
-def existing_cluster(request: Request) -> Iterator[Cluster]:
+def existing_cluster(request: ClusterRequest) -> Iterator[Cluster]:
     address, security = _address(request), None
     if authority := _file(request, "tls_ca_file"):
         security = Security(

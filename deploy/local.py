@@ -6,7 +6,7 @@ import subprocess
 import sys
 from collections.abc import Iterator, Sequence
 
-from scrflow.deploy.cluster import Cluster, Request, planned_slots
+from scrflow.deploy.cluster import Cluster, ClusterRequest, planned_slots
 from scrflow.deploy.workers.launches import Launcher, Launches, end, launch
 from scrflow.deploy.workers.orders import LAUNCHER
 
@@ -33,7 +33,7 @@ def head_start(preload: Sequence[str]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def local_cluster(request: Request) -> Iterator[Cluster]:
+def local_cluster(request: ClusterRequest) -> Iterator[Cluster]:
     launches = Launches(
         _spare.pop() if _spare else _launch(request.preload),
         lambda: _launch(request.preload),

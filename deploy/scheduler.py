@@ -13,7 +13,7 @@ from typing import Any
 import dask
 from distributed import Client, Scheduler, SchedulerPlugin, Security, SpecCluster
 
-from scrflow.deploy.cluster import ClusterSetupError, Request, scheduler_address
+from scrflow.deploy.cluster import ClusterRequest, ClusterSetupError, scheduler_address
 from scrflow.deploy.dask_settings import QUIET_AND_CLOSED, WithoutHttp
 from scrflow.deploy.settings import dashboard_address
 from scrflow.deploy.workers.orders import DEATHS, OVERRUNS, Death, Orders
@@ -92,7 +92,9 @@ def _announcement(server: Any) -> str:
 
 
 @contextlib.contextmanager
-def own_scheduler(request: Request, attendance: Attendance, host: str = "127.0.0.1", port: int = 0) -> Iterator[Client]:
+def own_scheduler(
+    request: ClusterRequest, attendance: Attendance, host: str = "127.0.0.1", port: int = 0
+) -> Iterator[Client]:
     """A scheduler runs the code of anyone whom it lets in, so it asks for a key that is made here, in memory."""
     security = Security.temporary() if request.settings.tls else None
     if dashboard := dashboard_address(request.settings.dashboard):

@@ -139,10 +139,8 @@ class Job:
         self._folder = usual_folder()
         self._file: str | None = None
         """The name of the job file in that folder."""
-        self._is_resumed = False
-        """Whether it comes from a store."""
         self._lost: str | None = None
-        """If it does and its folder was not found, the message that says so."""
+        """If it comes from a store and its folder was not found, the message that says so."""
         given = self._given
         mistakes = [_misplaced(key) for key in given if key not in ("seed", *_TABLES)]
 

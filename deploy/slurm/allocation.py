@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from scrflow.deploy import granted
-from scrflow.deploy.cluster import Cluster, ClusterSetupError, Request, allocation_workers
+from scrflow.deploy.cluster import Cluster, ClusterRequest, ClusterSetupError, allocation_workers
 from scrflow.deploy.scheduler import Attendance
 from scrflow.deploy.slurm import logs
 from scrflow.deploy.slurm.commands import is_silence, require
@@ -25,7 +25,7 @@ _TASK_VARIABLES = (
 )
 
 
-def _srun(request: Request, nodes: int, folder: Path) -> list[str]:
+def _srun(request: ClusterRequest, nodes: int, folder: Path) -> list[str]:
     return [
         "srun",
         f"--job-name=scrflow-{request.run_name}",
@@ -39,7 +39,7 @@ def _srun(request: Request, nodes: int, folder: Path) -> list[str]:
 
 
 @contextlib.contextmanager
-def allocation_cluster(request: Request) -> Iterator[Cluster]:
+def allocation_cluster(request: ClusterRequest) -> Iterator[Cluster]:
     nodes, job = len(granted.cores_by_node()), os.environ.get("SLURM_JOB_ID")
     if not nodes or not job:
         raise ClusterSetupError(

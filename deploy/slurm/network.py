@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import psutil
 from distributed import Client
 
-from scrflow.deploy.cluster import ClusterSetupError, Request
+from scrflow.deploy.cluster import ClusterRequest, ClusterSetupError
 from scrflow.deploy.scheduler import Attendance, orders_to_join, own_scheduler
 from scrflow.deploy.settings import ClusterSettings, port_range
 from scrflow.deploy.workers.orders import Orders
@@ -60,7 +60,7 @@ def _advice(host: str) -> str:
 
 
 @contextlib.contextmanager
-def reachable_scheduler(request: Request, attendance: Attendance, workers: int) -> Iterator[Reachable]:
+def reachable_scheduler(request: ClusterRequest, attendance: Attendance, workers: int) -> Iterator[Reachable]:
     """`workers` is the most that one launcher starts."""
     settings = request.settings
     host = _host(settings)

@@ -13,7 +13,7 @@ from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
-from scrflow.deploy.cluster import ClusterError, Request
+from scrflow.deploy.cluster import ClusterError, ClusterRequest
 from scrflow.deploy.scheduler import Attendance
 from scrflow.deploy.slurm import logs
 from scrflow.deploy.slurm.commands import JobId, NoAnswer, QueuedJob, Refusal, scancel, squeue
@@ -37,7 +37,9 @@ def _jobs_of(workers: Iterable[str]) -> set[JobId]:
 
 
 class Supervisor:
-    def __init__(self, request: Request, attendance: Attendance, script: Script, folder: Path, advice: str) -> None:
+    def __init__(
+        self, request: ClusterRequest, attendance: Attendance, script: Script, folder: Path, advice: str
+    ) -> None:
         """`folder` holds the jobs' logs. `advice` is for workers that cannot connect."""
         self._request, self._attendance, self._script = request, attendance, script
         self._folder, self._advice, self._wanted = folder, advice, request.settings.jobs

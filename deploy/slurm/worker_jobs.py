@@ -7,7 +7,7 @@ and it knows a job by its number alone.
 import contextlib
 from collections.abc import Iterator
 
-from scrflow.deploy.cluster import Cluster, Request
+from scrflow.deploy.cluster import Cluster, ClusterRequest
 from scrflow.deploy.scheduler import Attendance
 from scrflow.deploy.settings import has_option
 from scrflow.deploy.slurm.commands import require
@@ -25,7 +25,7 @@ def _memory_advice(directives: list[str]) -> str:
 
 
 @contextlib.contextmanager
-def slurm_cluster(request: Request) -> Iterator[Cluster]:
+def slurm_cluster(request: ClusterRequest) -> Iterator[Cluster]:
     require("sbatch")
     settings = request.settings
     logs, attendance = (

@@ -14,13 +14,13 @@ from scrflow.storage.writers.user_files import require_ending, write_whole
 from scrflow.tasks.errors import InputError
 
 if TYPE_CHECKING:
-    from scrflow.pipeline.runs.exchange import Rows
+    from scrflow.pipeline.runs.exchange import Export
 
 Out = Annotated[Path | None, typer.Option("--out", metavar="FILE.csv", help="Write a file. Default: print.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a file that holds something else.")]
 
 
-def _deliver(table: "Rows", out: Path | None, *, overwrite: bool) -> str | None:
+def _deliver(table: "Export", out: Path | None, *, overwrite: bool) -> str | None:
     """The text to print, if it goes to no file."""
     text = csv_text(table.headings, table.rows)
     for warning in table.warnings:

@@ -25,6 +25,7 @@ from scrflow.tasks.estimate import t95
 from scrflow.tasks.models.external import External
 from scrflow.tasks.proxy.regression import GROUPS, Proxy
 from scrflow.tasks.stage import Document
+from scrflow.tasks.valuers import valuer_of
 
 
 def finished_result(store: RunStore) -> Document:
@@ -78,8 +79,9 @@ class UnitCopy:
         if recipe.shipment is not None:
             shipment, inputs = recipe.shipment.only_named(recipe.inputs)
             recipe = replace(recipe, shipment=shipment, inputs=inputs)
+        held = valuer_of(model).held
         # On fitting files, today's value has a standard error only where it is neither stated nor the proxy's.
-        value0 = model.value0() if model.given and result["value0_standard_error"] is None else result["value0"]
+        value0 = model.value0() if held and result["value0_standard_error"] is None else result["value0"]
         require_loss_of_drivers(model, tuple(fit["drivers"]), value0 or 0.0, "its run cannot join a group")
         return cls(
             fit=fit,
@@ -89,9 +91,9 @@ class UnitCopy:
             ranges={driver["name"]: [driver["low"], driver["high"]] for driver in result["proxy"]["drivers"]},
             base=Drivers.of(model).stated_base,
             fixed=Drivers.of(model).fixed,
-            direction=1.0 if model.given else _direction(model, Proxy.from_document(fit), result["value0"]),
-            recipe=None if model.given else recipe.document(),
-            inputs={} if model.given else recipe.inputs,
+            direction=1.0 if held else _direction(model, Proxy.from_document(fit), result["value0"]),
+            recipe=None if held else recipe.document(),
+            inputs={} if held else recipe.inputs,
         )
 
     def digest(self, store: RunStore) -> str:

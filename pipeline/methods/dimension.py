@@ -24,6 +24,7 @@ _DIMENSION_LIMIT = 4096
 class Dimension(Method):
     may_change = Method.may_change | {"samples"}
     size_keys = frozenset({"samples"})
+    gives_scr = False
 
     samples: Count = Field(
         default=4096,

@@ -5,12 +5,12 @@ from dataclasses import replace
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.records import ConvergencePoint, LossDistribution, TailDriver
-from scrflow.tasks.risk.losses import MOST_SCENARIOS, LossSample, SortedLosses, Valuer, prefix_estimates
+from scrflow.tasks.risk.losses import MOST_SCENARIOS, LossSample, RowValues, SortedLosses, prefix_estimates
 from scrflow.tasks.risk.tail import Tail
 from scrflow.tasks.stage import Stage
 
 
-def stage_sample(problem: Problem, stage: Stage, values: Valuer, value0: float) -> LossSample:
+def stage_sample(problem: Problem, stage: Stage, values: RowValues, value0: float) -> LossSample:
     """For a method whose SCR is a quantile of one stage's losses."""
     drivers = tuple(name for name in problem.probe.drivers or stage.state if name in stage.state)
     return LossSample(stage, values, value0, drivers, problem.drivers.has_scenarios)

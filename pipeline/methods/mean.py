@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from scrflow.pipeline.methods.findings import Findings
-from scrflow.pipeline.methods.method import Conclusion, Engine, Measure, Measured, Method, power_of_two_advice
+from scrflow.pipeline.methods.method import Conclusion, Engine, Measure, Method, Observation, power_of_two_advice
 from scrflow.pipeline.methods.planning import REPLICATES, Problem, plan_stage
 from scrflow.pipeline.methods.series import plan_sets, simulate_sets
 from scrflow.pipeline.schema.tables import Count
@@ -39,6 +39,7 @@ def _exact_mean(problem: Problem) -> float | None:
 class Mean(Method):
     may_change = Method.may_change | {"samples"}
     size_keys = frozenset({"samples"})
+    gives_scr = False
 
     sampler: Literal["random", "antithetic", "sobol", "sparse-grid"] = Field(  # type: ignore[assignment]
         default="sobol", description="Where the normals come from."
@@ -133,8 +134,8 @@ class Mean(Method):
         return Conclusion(self._with_projection(problem, findings, means) if source == "projection" else findings)
 
     def measure(self, problem: Problem) -> Measure:
-        def of(findings: Findings) -> Measured:
+        def of(findings: Findings) -> Observation:
             assert findings.mean is not None and findings.evaluations is not None
-            return Measured(findings.mean, findings.mean_interval, findings.evaluations)
+            return Observation(findings.mean, findings.mean_interval, findings.evaluations)
 
         return Measure(of, "evaluations", _exact_mean(problem))

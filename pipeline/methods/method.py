@@ -69,7 +69,7 @@ class Conclusion(NamedTuple):
     """With a proxy: what answers the job's further questions."""
 
 
-class Measured(NamedTuple):
+class Observation(NamedTuple):
     """What a study records of one run."""
 
     estimate: float
@@ -80,7 +80,7 @@ class Measured(NamedTuple):
 class Measure(NamedTuple):
     """What a study of a method measures."""
 
-    of: Callable[[Findings], Measured]
+    of: Callable[[Findings], Observation]
     cost_unit: str
     exact: float | None
     """The true value, if the model knows it."""
@@ -104,6 +104,8 @@ class Method(Keys):
     """The keys that only ask for more or less of the same run, or put questions to it. A store accepts any value."""
     size_keys: ClassVar[frozenset[str]] = frozenset()
     """The keys that set the cost. A study's cases that differ only in these form one series."""
+    gives_scr: ClassVar[bool] = True
+    """If not, it looks only at paths from today, and the risk level does not concern it."""
     visits_far_scenarios: ClassVar[bool] = False
     """Whether the model must survive scenarios far rarer than a sample of the real world would hold."""
     makes_requests: ClassVar[bool] = False
@@ -248,9 +250,9 @@ class Method(Keys):
         """Refuse here if a study would have nothing to measure."""
         problem.valuer.require_repeatable()
 
-        def of(findings: Findings) -> Measured:
+        def of(findings: Findings) -> Observation:
             assert findings.scr is not None
-            return Measured(findings.scr, findings.interval, findings.inner_paths or findings.outer or 0)
+            return Observation(findings.scr, findings.interval, findings.inner_paths or findings.outer or 0)
 
         exact = problem.model.optional("exact_risk", problem.level)
         return Measure(of, "inner paths", None if exact is None else float(exact[0]))

@@ -39,7 +39,7 @@ _PILOT_TAIL = 200  # scenarios beyond the quantile; more would not change the ch
 _OUTGROWN = 3  # times the stored paths per scenario; the least error is flat for about a factor of two
 
 
-class _Split(NamedTuple):
+class _Spending(NamedTuple):
     """How the paths are spent."""
 
     stage: Stage
@@ -171,7 +171,7 @@ class Nested(Method):
         engine.simulate(stage)
         return value_today(problem, engine, self._today_paths(problem))
 
-    def _split(self, problem: Problem, engine: Engine, planned: Stage, budget: int) -> _Split:
+    def _split(self, problem: Problem, engine: Engine, planned: Stage, budget: int) -> _Spending:
         outer, inner = engine.decide("pilot", lambda: [planned.scenarios, planned.paths])
         today = self._start(problem, engine, pilot := _stage(problem, "pilot", outer, inner))
         left, fewest = budget - today.paths - pilot.inner_paths, fewest_scenarios(problem.level)
@@ -189,7 +189,7 @@ class Nested(Method):
             "in a new store."
         )
         engine.simulate(stage := self._main(problem, left // chosen, chosen))
-        return _Split(stage, today, pilot.inner_paths, [advice] if best >= _OUTGROWN * chosen else [])
+        return _Spending(stage, today, pilot.inner_paths, [advice] if best >= _OUTGROWN * chosen else [])
 
     def later_work(self, problem: Problem, planned: list[Stage]) -> LaterWork | None:
         if self.budget is None or not self._has_pilot(problem):
@@ -201,7 +201,7 @@ class Nested(Method):
         planned = self.plan(problem)[0]
         if self.budget is None or not self._has_pilot(problem):
             advice = power_of_two_advice(problem, outer=planned.scenarios, inner=planned.paths)
-            split = _Split(planned, self._start(problem, engine, planned), 0, advice)
+            split = _Spending(planned, self._start(problem, engine, planned), 0, advice)
         else:
             split = self._split(problem, engine, planned, self.budget)
         stage, today = split.stage, split.today

@@ -22,11 +22,12 @@ from scrflow.storage.store.requests import Ledger
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.capital.loss import ProxyLoss
 from scrflow.tasks.capital.trial import require_loss_of_drivers
-from scrflow.tasks.capital.units import UnitsLoss, unit_ranges, units_of
+from scrflow.tasks.capital.units import UnitsLoss, unit_ranges
 from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.errors import InputError, ModelError
 from scrflow.tasks.estimate import Estimate
 from scrflow.tasks.proxy.regression import Proxy
+from scrflow.tasks.valuers import valuer_of
 
 _NO_EFFECT = ("cluster", "output.store", "method.block_paths")  # on any figure
 _INPUT_KINDS: dict[str, Kind] = {"source": "source", "data": "file", "file": "file", "folder": "file"}
@@ -133,7 +134,7 @@ def _loss_model(run: Run) -> LossModel:
     assert result.level is not None and result.value0 is not None
     start, drivers = Start(result.value0), Drivers.of(model)
     if result.proxy is None:
-        base, ranges = drivers.base(drivers.scenarios or {}), unit_ranges(units_of(model) or ())
+        base, ranges = drivers.base(drivers.scenarios or {}), unit_ranges(valuer_of(model).units)
         return LossModel(model, UnitsLoss(), base, ranges, result.level, None, start)
     loss, rows = ProxyLoss.of(Proxy.from_document(result.proxy["fit"]), result.value0), result.proxy["drivers"]
     require_loss_of_drivers(model, loss.drivers, result.value0, result.store)

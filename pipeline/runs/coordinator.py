@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from scrflow.deploy.cluster import ClusterError, ClusterSetupError, Request, planned_slots
+from scrflow.deploy.cluster import ClusterError, ClusterRequest, ClusterSetupError, planned_slots
 from scrflow.deploy.connection import connect
 from scrflow.pipeline.job import Job
 from scrflow.pipeline.loading.listing import to_be_copied
@@ -26,7 +26,9 @@ from scrflow.pipeline.runs.resuming import put_back_result, require_cluster_keys
 from scrflow.pipeline.runs.same_files import continued
 from scrflow.pipeline.runtime.executors import Executor, InlineExecutor, Usage
 from scrflow.pipeline.runtime.operations import Compute, WorkerContext, simulate
+from scrflow.pipeline.runtime.outside.command import CommandDesk
 from scrflow.pipeline.runtime.outside.desk import Desk
+from scrflow.pipeline.runtime.outside.exchange import ExchangeDesk
 from scrflow.pipeline.runtime.outside.program import require_program
 from scrflow.pipeline.runtime.outside.site import CannotAsk, Site
 from scrflow.pipeline.runtime.process_settings import computing
@@ -131,7 +133,7 @@ def _executor(
     with contextlib.ExitStack() as stack:
         if client is None:
             require_cluster_keys(job)
-            request = Request(
+            request = ClusterRequest(
                 job._cluster, job._folder, run_name(files), WORKER_MODULES, lambda text: progress.say(_shown(job, text))
             )
             cluster = stack.enter_context(connect(request))
@@ -190,7 +192,8 @@ def session(
         smaller = job._method.smaller(prepared.problem)
         runner = Runner(context, claim, progress, lambda: workers.enter_context(executor), compute, cutter, smaller)
         if software:
-            runner.desk = Desk(context, prepared.problem, Site.of(job), runner, progress)
+            desk_class = ExchangeDesk if software.exchange else CommandDesk
+            runner.desk = desk_class(context, prepared.problem, Site.of(job), runner, progress)
         try:
             with workers, computing():
                 if runner.desk:

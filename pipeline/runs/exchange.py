@@ -12,10 +12,10 @@ from scrflow.pipeline.methods.planning import REPLICATES
 from scrflow.pipeline.methods.records import ProxySummary
 from scrflow.pipeline.results.result import Result
 from scrflow.pipeline.schema.tables import check
-from scrflow.storage.files import open_files
 from scrflow.storage.readers.samples import ScenarioFile, read_scenarios
 from scrflow.storage.readers.tables import FILE_BYTES_LIMIT
 from scrflow.storage.readers.text import read_bytes
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.blocks.proxy import design_points
 from scrflow.tasks.drivers.drivers import Drivers
@@ -28,13 +28,13 @@ from scrflow.tasks.proxy.regression import Proxy
 _DESIGN_LIMIT, _DESIGN_ROWS = 10**8, 2**14
 
 
-class Rows(NamedTuple):
+class Export(NamedTuple):
     headings: Sequence[str]
     rows: Iterable[Iterable[object]]
     warnings: Sequence[str] = ()
 
 
-def design(job: Job) -> Rows:
+def design(job: Job) -> Export:
     """The scenarios that a space-filling run of the job would value. No file of an external model is read."""
     method = job._method
     if (count := method.fitting_scenarios()) > _DESIGN_LIMIT:
@@ -51,7 +51,7 @@ def design(job: Job) -> Rows:
             points = design_points(ranges, method.sampler, job._seed, REPLICATES, some)
             yield from zip(range(some.start + 1, some.stop + 1), *(c.tolist() for c in points.values()), strict=True)
 
-    return Rows(["scenario", *ranges], rows())
+    return Export(["scenario", *ranges], rows())
 
 
 def _stored(store: str) -> tuple[ProxySummary, list[str]]:
@@ -66,7 +66,7 @@ def _stored(store: str) -> tuple[ProxySummary, list[str]]:
     return result.proxy, [] if passed else ["This proxy failed its validation: see `scrflow status`."]
 
 
-def predictions(store: str, inputs: Path, options: Mapping[str, object] | None = None) -> Rows:
+def predictions(store: str, inputs: Path, options: Mapping[str, object] | None = None) -> Export:
     """The proxy's value for each row, after the ends of its 95% jackknife interval. `options` are the file's keys."""
     found, warnings = _stored(store)
     proxy, data = Proxy.from_document(found["fit"]), read_bytes(inputs, "file of scenarios", FILE_BYTES_LIMIT)
@@ -84,18 +84,18 @@ def predictions(store: str, inputs: Path, options: Mapping[str, object] | None =
     ranges = {driver["name"]: (driver["low"], driver["high"]) for driver in found["drivers"]}
     warnings += filter(None, [Outside.of(ranges, sample.state).warning("scenarios", tolerated=0)])
     columns = (column.tolist() for column in (sample.ids, band.low, band.high, band.value))
-    return Rows(["scenario", "low", "high", "value"], zip(*columns, strict=True), warnings)
+    return Export(["scenario", "low", "high", "value"], zip(*columns, strict=True), warnings)
 
 
-def proxy_table(store: str) -> Rows:
+def proxy_table(store: str) -> Export:
     found, warnings = _stored(store)
     table = power_table(Proxy.from_document(found["fit"]))
-    return Rows(table.headings, table.rows(), warnings)
+    return Export(table.headings, table.rows(), warnings)
 
 
-def scr_scenarios(store: str) -> Rows:
+def scr_scenarios(store: str) -> Export:
     region = _stored(store)[0]["scr_region"]
     if region is None:
         raise InputError("--scr-region is for an external model with an SCR. Others validate by method.validation.")
     rows = enumerate(zip(*region.values(), strict=True), start=1)
-    return Rows(["scenario", *region], [[number, *row] for number, row in rows])
+    return Export(["scenario", *region], [[number, *row] for number, row in rows])

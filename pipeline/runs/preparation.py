@@ -103,7 +103,7 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
             recipe = checked_again(recipe)
             tried = trial(model := build(recipe))
         sources, warnings, found = tried
-        if method.name not in ("mean", "dimension") and not is_from_store:
+        if method.gives_scr and not is_from_store:
             require_tables_to_reach(model, _highest_level(job.to_dict()))
         problem = Problem(
             model=model,
@@ -145,7 +145,7 @@ def _require_software(prepared: Prepared, store: RunStore) -> None:
         return
     sizes = {name: stage.scenarios for name, stage in store.live_stages().items() if is_requested(stage)}
     is_larger = any(stage.scenarios > sizes[stage.name] for stage in prepared.stages if stage.name in sizes)
-    if is_larger or store.manifest.result is None or not prepared.job._is_resumed:
+    if is_larger or store.manifest.result is None or not prepared.is_from_store:
         (ledger := Ledger(store.files)).refresh()
         Site.of(prepared.job).cleared(software, ledger)
 

@@ -65,7 +65,7 @@ def stored_job(store: RunStore, changes: dict[str, Any]) -> tuple[Job, Recipe]:
         raise InputError(f"{fixed[0]}: a store's model cannot be changed. Run the changed job into a new store.")
     folder, file = home or (Path.cwd(), None)  # which then takes Slurm's logs, and nothing is read from
     job = Job._at(folder, with_changes(from_json(manifest.job), changes), file)
-    job._is_resumed, job._lost = True, None if home else not_found(manifest.model)
+    job._lost = None if home else not_found(manifest.model)
     moves = job.to_dict()["method"].get("what_if", {}).get("moves")
     if job._lost and isinstance(moves, dict) and _is_relative(moves["file"]):
         raise InputError(f"method.what_if.moves: {job._lost} Or give the file's full path.")

@@ -131,7 +131,7 @@ def probe(
     That takes two more calls of each method, and of a quick one two large calls as well, if they `may_be_large`.
     """
     arguments, rechecks = _Arguments(model, seed), Rechecks(model)
-    if model.software and sources:  # its valuations are dear, and only `scrflow check` tries them
+    if "inner" in sources and not model.has("inner"):  # valuations elsewhere are dear: only `scrflow check` tries them
         state = model.outer(arguments.outer(_SCENARIOS).z[:, :, 0], range(_SCENARIOS))
         drawn = {f"outer()[{name!r}]": entry.tolist() for name, entry in state.items()}
         return Probe(dict.fromkeys(state, "float64"), tuple(state), {"inner": ("total",)}, (state, np.empty(0)), drawn)

@@ -13,7 +13,7 @@ from scrflow.tasks.estimate import Estimate
 from scrflow.tasks.risk.tail import Tail, fewest_scenarios
 from scrflow.tasks.stage import WEIGHT, Stage, Valuations
 
-Valuer: TypeAlias = Callable[[Valuations], Iterable[Floats]]
+RowValues: TypeAlias = Callable[[Valuations], Iterable[Floats]]
 
 MOST_SCENARIOS = 2**18
 _MOST_DRIVERS, _POINTS = 20, 161
@@ -25,7 +25,7 @@ class LossSample:
     """Scenarios that stand for the real world, with a way to value them. Rows may carry an importance weight."""
 
     stage: Stage
-    values: Valuer
+    values: RowValues
     """Only the first valuation is used."""
     value0: float
     drivers: tuple[str, ...]

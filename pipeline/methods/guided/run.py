@@ -13,7 +13,7 @@ from scrflow.pipeline.methods.guided import sizes
 from scrflow.pipeline.methods.guided.capital import guide_loss_model
 from scrflow.pipeline.methods.guided.plans import GuidedRound, Needs, row_counts
 from scrflow.pipeline.methods.guided.stages import Generation, fitted, scout_stage, scouts_of
-from scrflow.pipeline.methods.guided.stopping import Verdict, judge, with_fresh_rows
+from scrflow.pipeline.methods.guided.stopping import StopVerdict, judge, with_fresh_rows
 from scrflow.pipeline.methods.loss_model import LossModel
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Problem
@@ -50,7 +50,7 @@ class _Found:
     generations: list[Generation]
     reach: float
     """How far an event that could have been missed would raise the VaR."""
-    verdict: Verdict
+    verdict: StopVerdict
 
 
 def _level_rows(last: GuidedRound, measured: Measured) -> list[LevelRow]:

@@ -51,7 +51,7 @@ def _counted(measured: Measured, of_today: float) -> float:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class StopVerdict:
     doubts: dict[str, float]
     """As in a `Measurement`."""
     half_width: float
@@ -62,7 +62,7 @@ class Verdict:
 
 def judge(
     rounds: list[GuidedRound], curves: Curves, measured: Measured, *, of_today: float, allowed: float, stretch: float
-) -> Verdict:
+) -> StopVerdict:
     """`curves` are the last generation's, and `measured` is what all its rows show.
 
     `of_today` is the half-width from today's value, `allowed` that of the tolerance (0 without one), and `stretch`
@@ -71,23 +71,23 @@ def judge(
     last, few = rounds[-1], f"Its variance rests on about {measured.events:.0f} scenarios."
     half_width = stretch * _counted(measured, of_today)
     if not allowed:
-        return Verdict({few: half_width}, half_width)
+        return StopVerdict({few: half_width}, half_width)
     expected = math.hypot(half_width, stretch * math.hypot(*measured.errors[1:]) * math.sqrt(1 / (1 - FRESH_SHARE) - 1))
     if half_width > allowed:
-        return Verdict({few: half_width}, expected)
+        return StopVerdict({few: half_width}, expected)
 
     is_negligible = measured.var.half_width <= _NEGLIGIBLE * allowed or measured.curve.atom(curves.level)
     if measured.events < FEWEST_EVENTS and not is_negligible:
-        return Verdict({few: math.inf}, expected, _DOUBTED_GROWTH)
+        return StopVerdict({few: math.inf}, expected, _DOUBTED_GROWTH)
     if not has_fresh_rows(rounds):
-        return Verdict({"Too few fresh scenarios were valued to confirm it.": math.inf}, expected, _DOUBTED_GROWTH)
+        return StopVerdict({"Too few fresh scenarios were valued to confirm it.": math.inf}, expected, _DOUBTED_GROWTH)
 
     rows = curves.rows.first(_judged(last.aimed), _judged(last.survey))
     before = measure(replace(curves, rows=rows), last.design.widest_scale)
     unconfirmed = "Fresh scenarios have not confirmed it:"
     # If the error without them were just what is allowed, they would move the VaR further once in twenty runs.
     if (move := abs(measured.var.value - before.var.value)) > math.sqrt(FRESH_SHARE) * allowed:
-        return Verdict({f"{unconfirmed} they moved the SCR by {move:.3g}.": math.inf}, expected, _DOUBTED_GROWTH)
+        return StopVerdict({f"{unconfirmed} they moved the SCR by {move:.3g}.": math.inf}, expected, _DOUBTED_GROWTH)
     without = stretch * _counted(before, of_today)
     reason = f"{unconfirmed} it must first hold without the newest fifth of the scenarios."
-    return Verdict({reason: without}, max(expected, without))
+    return StopVerdict({reason: without}, max(expected, without))

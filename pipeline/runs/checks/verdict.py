@@ -1,7 +1,6 @@
 """All the checks of one job, and how they read."""
 
 import textwrap
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -18,6 +17,7 @@ from scrflow.pipeline.runs.doubts import driver_warnings, horizon_warnings
 from scrflow.pipeline.runs.preparation import Prepared, as_bad_input, prepare
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.runtime.timing import working_clock
+from scrflow.storage.readers.text import first_few
 from scrflow.tasks.errors import InputError, ModelError
 
 _SLOW_START_SECONDS = 5.0
@@ -73,16 +73,11 @@ class CheckedJob:
         return "\n\n".join(filter(None, ["\n".join(self.inputs), *tables, "\n".join(notes)]))
 
 
-def _some(names: Sequence[str]) -> str:
-    more = f" and {len(names) - 8:,} more" if len(names) > 8 else ""
-    return ", ".join(names[:8]) + more
-
-
 def _inputs(prepared: Prepared, readings: list[echo.Reading]) -> tuple[list[str], list[str]]:
     recipe = prepared.recipe
     lines = [f"Model {recipe.name or recipe.attribute}, method {prepared.job._method.name}."]
     if sources := list(recipe.named(SOURCE)):
-        lines.append(f"Source: {_some(sources)}.")
+        lines.append(f"Source: {first_few(sources)}.")
     lines += shipped_data(recipe)
     lines += [*recipe.echo, *(line for reading in readings for line in reading.echo)]
     return lines, prepared.warnings + [
@@ -98,7 +93,7 @@ def _shapes(prepared: Prepared) -> Finding:
     takers = [name for name in ("outer", *methods) if name != "exact" and (name != "outer" or problem.probe.state)]
     parts = ["normals: " + ", ".join(f"{problem.model.dimension(name):,} {name}" for name in takers)]
     if drivers := problem.probe.drivers:
-        parts.append(f"drivers: {_some(drivers)}")
+        parts.append(f"drivers: {first_few(drivers)}")
     if (policies := len(problem.probe.policies.get("inner", problem.probe.policies.get("exact", ())))) > 1:
         parts.append(f"{policies:,} policies or groups")
     return Finding("shapes", "passed", "; ".join([*parts, f"paths: {problem.construction}"]))

@@ -10,7 +10,7 @@ from scrflow.pipeline.runtime.outside.desk import Desk
 from scrflow.pipeline.runtime.outside.program import Program
 from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.progress import Progress
-from scrflow.storage.files import StoreError
+from scrflow.storage.store.files import StoreError
 from scrflow.storage.store.requests import Ledger, Request
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.errors import RunError

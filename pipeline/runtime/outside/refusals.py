@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from scrflow.storage.readers.text import first_few
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.errors import InputError, RunError
@@ -29,8 +30,7 @@ class Pair(NamedTuple):
 
 
 def _lines(lines: Sequence[str]) -> str:
-    more = [f"and {len(lines) - _MOST_SHOWN:,} more"] if len(lines) > _MOST_SHOWN else []
-    return "".join(f"\n  {line}" for line in [*lines[:_MOST_SHOWN], *more])
+    return "\n  " + first_few(lines, _MOST_SHOWN, "\n  ")
 
 
 def _error(software: Software, text: str) -> Exception:
@@ -50,9 +50,8 @@ def _vouching(software: Software, names: Sequence[str]) -> str:
 
 def unusual(values: Mapping[str, float]) -> str:
     """Why the rows with these ids are asked for again."""
-    shown = ", ".join(f'"{own}" ({value:.6g})' for own, value in list(values.items())[:3])
-    more = f" and {len(values) - 3:,} more" if len(values) > 3 else ""
-    return f"Some values stand apart from the others, and may be true rare losses or faults: {shown}{more}"
+    shown = first_few([f'"{own}" ({value:.6g})' for own, value in values.items()], 3)
+    return f"Some values stand apart from the others, and may be true rare losses or faults: {shown}"
 
 
 def doubted(software: Software, doubts: Sequence[DoubtedRow], item: str | None) -> Exception:
