@@ -14,7 +14,6 @@ Words are held back to front until the end, so that adding and multiplying have 
 """
 
 import functools
-import importlib.util
 from pathlib import Path
 from typing import Any
 
@@ -35,20 +34,20 @@ POINT_LIMIT = 2**32
 Words = NDArray[np.uint32]
 
 _STRIP = 256
-_ADDED, _FACTOR, _SHIFT_ADDED, _SHIFT_FACTOR, _SHIFT, _LOW, _END = range(
-    0, 7 * _STRIP, _STRIP
-)  # the rows of a strip's seeds
+# The rows of a strip's seeds.
+_ADDED, _FACTOR, _SHIFT_ADDED, _SHIFT_FACTOR, _SHIFT, _LOW, _END = range(0, 7 * _STRIP, _STRIP)
 _32 = np.uint64(32)
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 @functools.cache
-def _joe_kuo() -> tuple[Integers, Integers]:
-    """SciPy's polynomials and starting numbers. Importing scipy.stats for them would take half a second."""
-    spec = importlib.util.find_spec("scipy")
-    assert spec is not None and spec.origin is not None
-    with np.load(Path(spec.origin).parent / "stats" / "_sobol_direction_numbers.npz") as data:
-        return data["poly"], data["vinit"]
+def _joe_kuo() -> tuple[Words, Words]:
+    """Each coordinate's primitive polynomial and starting numbers (Joe and Kuo 2008). Stores rest on them.
+
+    SciPy's points have the same, but it gives no public way to them, and scipy.stats is slow to import.
+    """
+    with np.load(Path(__file__).with_name("joe_kuo.npz")) as data:
+        return data["polynomials"], data["starts"]
 
 
 @functools.lru_cache(maxsize=4)
