@@ -11,15 +11,9 @@ _NEIGHBOURS = 64  # in the fitted value, which tell how large the noise is there
 _FALSE_ALARMS = 0.004  # about the chance that noise makes any scenario of a sample stand out
 
 
-def weighted_quantile(values: Floats, weights: Floats, level: float) -> float:
-    order = np.argsort(values)
-    place = int(np.searchsorted(np.cumsum(weights[order]), level * weights.sum()))
-    return float(values[order[min(place, len(order) - 1)]])
-
-
 def usual_size(residuals: Floats, weights: Floats) -> float:
     """Their root mean square, which the largest 4% are kept from swelling."""
-    largest = 1.5 * weighted_quantile(np.abs(residuals), weights, 0.96)
+    largest = 1.5 * float(np.quantile(np.abs(residuals), 0.96, weights=weights, method="inverted_cdf"))
     return largest * math.sqrt(np.average(np.minimum(np.abs(residuals) / (largest or 1.0), 1) ** 2, weights=weights))
 
 

@@ -10,7 +10,7 @@ from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.guided.blocks import STEP
 from scrflow.tasks.guided.evidence import Events
 from scrflow.tasks.guided.mixture import Centre, centre_of, centres_of
-from scrflow.tasks.guided.residuals import usual_size, weighted_quantile
+from scrflow.tasks.guided.residuals import usual_size
 from scrflow.tasks.multilevel.exceedance import Exceedance, Grid
 from scrflow.tasks.stage import WEIGHT, Valuations
 
@@ -46,7 +46,7 @@ class Scouts:
     def middle(self) -> tuple[float, float]:
         """The median loss, and the usual distance from it."""
         losses, chances = self.losses[:_FOR_THE_MIDDLE], self.chances[:_FOR_THE_MIDDLE]
-        median = weighted_quantile(losses, chances, 0.5)
+        median = float(np.quantile(losses, 0.5, weights=chances, method="inverted_cdf"))
         return median, usual_size(losses - median, chances)
 
     def centres(self, var: float, scale: float, level: float) -> tuple[list[Centre], list[Centre]]:

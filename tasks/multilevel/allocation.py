@@ -11,13 +11,16 @@ from scrflow.tasks.risk.tail_noise import TIGHT_BUDGET, TailNoise
 
 LEVEL_LIMIT, ADAPTIVE_LEVEL_LIMIT = 16, 9
 _FEWEST_SCENARIOS = 32
+_ROUNDING = 1e-6  # of a scenario, so that a count that the budget pays for exactly is not rounded down
 _FEWEST_SOBOL_PATHS = 32  # every level is made of level 0's sets, and smaller ones are little better than chance
 MOST_NOISE = 1.2
 """In tail scales, at level 0. Past it the bias is not yet falling as 1 / K."""
 
 
 @dataclass(frozen=True)
-class Allocation:
+class LevelCounts:
+    """The scenarios of each level, the paths from today, and the paths that all of them cost."""
+
     scenarios: list[int]
     today: int
     paths: int
@@ -31,7 +34,7 @@ class Allocation:
 
 
 @dataclass(frozen=True)
-class Prospects:
+class LevelErrors:
     """What the rounds so far have measured. Today's value counts as one more level, at one path per scenario."""
 
     variant: str
@@ -52,34 +55,36 @@ class Prospects:
         factors = level_factors(self.variant, len(costs)) - bias_factors(self.variant, np.eye(len(costs))[0]) / 2
         return np.array(variances) * factors**2, np.array(costs), bias
 
-    def allocate(self, paths: float, held: list[int], today: int) -> Allocation | None:
+    def allocate(self, paths: float, held: list[int], today: int) -> LevelCounts | None:
         """The best use of `paths` in all, given what is held; None if that is too little to add anything."""
         options = []
         most = ADAPTIVE_LEVEL_LIMIT if self.variant == "adaptive" else LEVEL_LIMIT
         for extra in range(min(self.most_added + 1, most + 1 - len(self.costs))):
             variances, costs, bias = self._extended(extra)
-            floor = np.maximum(np.pad(np.array(held, np.int64), (0, len(costs) - len(held))), _FEWEST_SCENARIOS).astype(
-                np.float64
-            )
+            floor = np.maximum(np.pad(np.array(held, np.float64), (0, len(costs) - len(held))), _FEWEST_SCENARIOS)
             variances, costs = np.append(variances, self.today_variance), np.append(costs, 1.0)
             floor = np.append(floor, today)
             if floor @ costs > paths:
                 continue
-            # Scenarios in proportion to sqrt(variance / cost), but never fewer than are held.
-            shape, low, high = np.sqrt(variances / costs), 0.0, paths / np.sqrt(variances * costs).sum()
-            for _ in range(60):
-                middle = (low + high) / 2
-                low, high = (middle, high) if np.maximum(middle * shape, floor) @ costs <= paths else (low, middle)
-            counts = np.maximum(np.floor(low * shape / 2) * 2, floor)
+            counts = _counts(variances, costs, floor, paths)
             # A level on which hardly a scenario would cross the threshold has no variance to measure.
             if not extra or counts[-2] * variances[-2] >= 1:
                 deviation = math.sqrt((variances / np.maximum(counts, 1)).sum())
                 options.append(
-                    Allocation(
+                    LevelCounts(
                         counts[:-1].astype(int).tolist(), int(counts[-1]), round(counts @ costs), deviation, bias
                     )
                 )
         return min(options, key=lambda option: option.deviation**2 + 2 * option.bias**2, default=None)
+
+
+def _counts(variances: Floats, costs: Floats, floor: Floats, paths: float) -> Floats:
+    """Even numbers of scenarios in proportion to sqrt(variance / cost) that spend `paths`, but never below `floor`."""
+    from scipy.optimize import brentq  # slow to import
+
+    shares = np.sqrt(variances / costs) / np.sqrt(variances * costs).sum()
+    spent = brentq(lambda total: np.maximum(total * shares, floor) @ costs - paths, 0, 2 * paths)
+    return np.asarray(np.maximum((spent * shares + _ROUNDING) // 2 * 2, floor))
 
 
 def first_level_noise(pilot: TailNoise, inner: int) -> float:
@@ -99,7 +104,9 @@ def best_inner(variant: str, tail: float, paths: float, most: float, pilot: Tail
         first = math.exp(a * a / 2) * (min(0.3 + a, 1.0) if pilot.sampler == "sobol" else 1.0)
         bias = {"weighted": a**4 / 8, "adaptive": a * a / 8}.get(variant, a * a / 4)
         costs = np.array([inner, inner * (4 if variant == "adaptive" else 2)], np.float64)
-        prospects = Prospects(variant, tail * np.array([first, 0.3 * a + 1e-3]), costs, tail * bias, 0.0, most_added=6)
+        prospects = LevelErrors(
+            variant, tail * np.array([first, 0.3 * a + 1e-3]), costs, tail * bias, 0.0, most_added=6
+        )
         best = prospects.allocate(paths, [], 0)
         return 1.0 if best is None else best.deviation**2 + 2 * best.bias**2
 

@@ -8,15 +8,15 @@ import numpy as np
 
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.estimate import Z95, Estimate, t95
-from scrflow.tasks.multilevel.allocation import Prospects
+from scrflow.tasks.multilevel.allocation import LevelErrors
 from scrflow.tasks.multilevel.exceedance import Exceedance, Grid, allowed_chances
 from scrflow.tasks.multilevel.levels import (
     GROUPS,
     LevelSums,
     LevelTails,
+    LevelTerms,
     LossMoments,
     Sums,
-    Terms,
     bias_factors,
     level_factors,
 )
@@ -76,7 +76,7 @@ class Levels:
         is_swamped = self.sums[-1].variances[0] > 0.8 * tail or abs(self.biases[0]) > max(tail / 2, self.half_widths[0])
         return bool(is_swamped or self._has_few_crossings(level))
 
-    def prospects(self, level: float, today_half_width: float, today_paths: int) -> tuple[Prospects, float]:
+    def prospects(self, level: float, today_half_width: float, today_paths: int) -> tuple[LevelErrors, float]:
         """What more paths would bring, and the present half-width in the chance.
 
         The error in today's value is in units of loss. It has no `today_paths` if it cannot be given more.
@@ -85,7 +85,7 @@ class Levels:
         density = tail / max(self.curve.tail_scale(level), 1e-100)
         today_deviation = min(today_half_width / Z95 * density, 1.0)
         planning = np.maximum(variances, np.append(0, np.minimum(variances[:-1], tail) / 8))
-        prospects = Prospects(
+        prospects = LevelErrors(
             self.variant, planning, self.costs / self.counts, self.biases[0], today_deviation**2 * today_paths
         )
         return prospects, math.hypot(self.half_widths[0], Z95 * today_deviation)
@@ -111,7 +111,7 @@ def grid_for(reduce: Reducer, value0: float) -> Grid:
 def first_threshold(reduce: Reducer, scenarios: int, level: float, value0: float) -> float:
     """The VaR from level 0 alone."""
     grid = grid_for(reduce, value0)
-    return Exceedance(grid.nodes, *reduce(LevelTails(Terms(value0, 0, False), grid)) / scenarios).root(1 - level)
+    return Exceedance(grid.nodes, *reduce(LevelTails(LevelTerms(value0, 0, False), grid)) / scenarios).root(1 - level)
 
 
 def measure_levels(
@@ -126,7 +126,7 @@ def measure_levels(
 ) -> Levels:
     """Each level has a reducer, and a count of scenarios."""
     grid = grid_for(reducers[0], value0)
-    terms = [Terms(value0, n, variant == "geometric") for n in range(len(counts))]
+    terms = [LevelTerms(value0, n, variant == "geometric") for n in range(len(counts))]
     factors = level_factors(variant, len(counts))
     tails = [reduce(LevelTails(term, grid)) for reduce, term in zip(reducers, terms, strict=True)]
     curve = Exceedance(grid.nodes, *(np.array(tails) * (factors / counts)[:, None, None]).sum(axis=0))

@@ -29,7 +29,7 @@ def richardson_weights(levels: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Terms:
+class LevelTerms:
     value0: float
     level: int
     first_half_only: bool
@@ -38,7 +38,9 @@ class Terms:
         """Each of a scenario's losses, with its factor in the scenario's term."""
         sign = np.asarray(rows.extras.get(SIGN, np.ones(len(rows.scenarios))), np.float64)
         yield model.loss(rows.state, rows.mean(), self.value0, rows.scenarios), sign
-        coarse = rows.batch_means.T[: 0 if not self.level else 1 if self.first_half_only else None]
+        if not self.level:
+            return
+        coarse = rows.batch_means.T[:1] if self.first_half_only else rows.batch_means.T
         for values in coarse:
             yield model.loss(rows.state, values, self.value0, rows.scenarios), -sign / len(coarse)
 
@@ -58,7 +60,7 @@ class LossMoments:
 class LevelTails:
     """(2, node): the sums of the terms at every threshold of the grid, and of those for the excess."""
 
-    terms: Terms
+    terms: LevelTerms
     grid: Grid
 
     def summarise(self, model: Model, valuations: Valuations) -> Floats:
@@ -94,7 +96,7 @@ class Sums:
 
 @dataclass(frozen=True)
 class LevelSums:
-    terms: Terms
+    terms: LevelTerms
     thresholds: tuple[float, ...]
 
     def summarise(self, model: Model, valuations: Valuations) -> Sums:

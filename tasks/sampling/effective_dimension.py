@@ -20,24 +20,26 @@ from scrflow.tasks.estimate import Z95
 _SUMMARIES = 3  # the columns before the tails
 
 
-class Measured(NamedTuple):
+class SampledValue(NamedTuple):
     value: float
     standard_error: float
 
 
 @dataclass(frozen=True)
-class EffectiveDimension:
-    variance: Measured
+class VarianceShares:
+    """How the variance of f splits over its coordinates, and the effective dimensions that follow."""
+
+    variance: SampledValue
     leading_shares: Floats
     """(dimension,): entry k - 1 is the share of the variance that the first k coordinates explain."""
     leading_share_errors: Floats
     truncation: int
     truncation_range: tuple[int, int]
     """What the shares' 95% intervals allow."""
-    mean_dimension: Measured
+    mean_dimension: SampledValue
     """The size of a term, averaged by variance."""
-    first_order_share: Measured | None
-    second_order_share: Measured | None
+    first_order_share: SampledValue | None
+    second_order_share: SampledValue | None
     """Of the terms in at most one, and in at most two, coordinates."""
     superposition: Literal[1, 2, "more than 2"] | None
     superposition_settled: bool
@@ -113,7 +115,7 @@ def sample_columns(f: Callable[[Floats], Floats], normals: Floats, *, superposit
     return columns
 
 
-def effective_dimension(means: Floats, share: float = 0.99, *, superposition: bool = True) -> EffectiveDimension:
+def effective_dimension(means: Floats, share: float = 0.99, *, superposition: bool = True) -> VarianceShares:
     """From `means` (column, group): the means of `sample_columns` over independent groups of equal size.
 
     A group can be one sample, or one scrambling of Sobol points. Errors of ratios are by the delta method.
@@ -137,15 +139,15 @@ def effective_dimension(means: Floats, share: float = 0.99, *, superposition: bo
 
     low, truncation, high = fewest(tails, tail_errors)
     lowest, order, highest = fewest(ratios[1:3], errors[1:3])
-    first, second = (Measured(1 - float(ratios[i]), float(errors[i])) if superposition else None for i in (1, 2))
+    first, second = (SampledValue(1 - float(ratios[i]), float(errors[i])) if superposition else None for i in (1, 2))
     orders: tuple[Literal[1, 2, "more than 2"], ...] = (1, 2, "more than 2")
-    return EffectiveDimension(
-        variance=Measured(variance, float(variances.std(ddof=1)) / groups**0.5),
+    return VarianceShares(
+        variance=SampledValue(variance, float(variances.std(ddof=1)) / groups**0.5),
         leading_shares=1 - tails,
         leading_share_errors=tail_errors,
         truncation=truncation,
         truncation_range=(low, high),
-        mean_dimension=Measured(float(ratios[0]), float(errors[0])),
+        mean_dimension=SampledValue(float(ratios[0]), float(errors[0])),
         first_order_share=first,
         second_order_share=second,
         superposition=orders[order - 1] if superposition else None,

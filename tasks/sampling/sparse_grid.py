@@ -194,7 +194,8 @@ class SparseGrid:
             size = abs(float(self._surpluses[index][0]))
             if size > noise and (index in self._open or 2 * places.start >= len(self._values)):
                 coarser = (self._surpluses[_moved(index, c, -1)][0] for c, level in index if level > 1)
-                total += size * any(size > _SMOOTH_DECAY * abs(surplus) for surplus in coarser)
+                if any(size > _SMOOTH_DECAY * abs(surplus) for surplus in coarser):
+                    total += size
         return total
 
     def _plan(self) -> list[Index]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from scrflow.pipeline.methods.guided import sizes
 from scrflow.pipeline.methods.rounds import Round
-from scrflow.tasks.arrays import power_of_two
+from scrflow.tasks.arrays import Floats, power_of_two
 from scrflow.tasks.guided.design import GenerationDesign
 from scrflow.tasks.guided.outlay import FEWEST_ROWS, MOST_ROWS, MOST_SURVEY_SHARE
 
@@ -86,18 +86,28 @@ class Needs:
 
     def _best(self, last: GuidedRound, left: int) -> Shares:
         """For more of the same: paths in proportion to sqrt(variance x cost), which minimises their sum."""
+        from scipy.optimize import brentq  # slow to import
+
         held = np.array([last.aimed_paths, last.survey_paths, last.today], np.float64)
         roots = np.array(self.errors[1:]) * np.sqrt(held)
         least = held * [self.least_growth, self.least_growth, 1]
         least[1] = max(least[1], min(self.survey_paths, held[1] + left * MOST_SURVEY_SHARE))
         shape = roots / (roots.sum() or 1.0) if roots.any() else np.array([1.0, 0, 0])
         room = self.allowed**2 / sizes.MARGIN - self.guide_error_left(last) ** 2
-        low, high = 0.0, held.sum() + left
-        for _ in range(60):
-            wanted = np.maximum(shape * (middle := (low + high) / 2), least)
-            is_enough = self.allowed and (roots**2 / np.maximum(wanted, 1)).sum() <= room
-            low, high = (low, middle) if is_enough or wanted.sum() > held.sum() + left else (middle, high)
-        return Shares(*np.maximum(shape * low, least).tolist())
+
+        def wanted(total: float) -> Floats:
+            return np.maximum(shape * total, least)
+
+        def unspent(total: float) -> float:
+            return float(held.sum() + left - wanted(total).sum())
+
+        def excess_variance(total: float) -> float:
+            return float((roots**2 / np.maximum(wanted(total), 1)).sum() - room)
+
+        total = brentq(unspent, 0, 2 * (held.sum() + left)) if unspent(0) > 0 else 0.0
+        if self.allowed and excess_variance(total) <= 0:
+            total = brentq(excess_variance, 0, total) if excess_variance(0) > 0 else 0.0
+        return Shares(*wanted(total).tolist())
 
     def paths(self, last: GuidedRound, left: int) -> tuple[Shares, bool]:
         """Those after the next round, and whether its generation is the same one."""

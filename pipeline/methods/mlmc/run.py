@@ -12,7 +12,7 @@ from scrflow.pipeline.methods.mlmc.stages import LevelsRound, Threshold, level_s
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.rounds import Measurement
 from scrflow.pipeline.methods.today import value_today, weigh_today
-from scrflow.tasks.multilevel.allocation import MOST_NOISE, Prospects, best_inner, first_level_noise
+from scrflow.tasks.multilevel.allocation import MOST_NOISE, LevelErrors, best_inner, first_level_noise
 from scrflow.tasks.multilevel.estimator import first_threshold, measure_levels
 from scrflow.tasks.risk.tail import fewest_scenarios
 from scrflow.tasks.risk.tail_noise import measure_tail_noise
@@ -25,7 +25,7 @@ _ADAPTIVE_MARGIN = 0.93  # of what is left, as its cost is random
 
 @dataclass(frozen=True)
 class _Found:
-    prospects: Prospects
+    prospects: LevelErrors
     half_width: float
     """In the chance, as `Allocation.half_width` predicts it."""
     in_levels: int
@@ -132,7 +132,8 @@ class MlmcRun:
             in_levels, held = in_levels - found.discardable, held[:1]
         asked = max(self.method.first_today(self.problem) - last.today, 0)  # `today_paths` may have been raised
         more = min(max(more, 1.2 * asked), left)
-        allocation = found.prospects.allocate(in_levels + more, held, last.today + asked * (asked < more))
+        least_today = last.today + asked if asked < more else last.today
+        allocation = found.prospects.allocate(in_levels + more, held, least_today)
         if allocation is None or (allocation.scenarios, allocation.today) == (last.scenarios, last.today):
             return None
         return replace(
