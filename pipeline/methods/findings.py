@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from scrflow.pipeline.methods.records import (
     CapitalRow,
     ConvergencePoint,
-    Correction,
     EffectiveDimension,
     GroupRow,
     LevelRow,
     LossDistribution,
     MetamodelSummary,
+    ProxyCorrection,
     ProxySummary,
     TailDriver,
     ValidationSummary,
@@ -37,7 +37,7 @@ class Findings:
     exceedance_interval: tuple[float, float] | None = None
     missed_event_chance: float | None = None
     missed_event_scr: float | None = None
-    correction: Correction | None = None
+    correction: ProxyCorrection | None = None
     tolerance_met: bool | None = None
     loss_distribution: LossDistribution | None = None
     tail_scenario: list[TailDriver] | None = None

@@ -95,7 +95,7 @@ def sample_scenarios(problem: Problem, engine: Engine, stage: Stage) -> Valuatio
 
 
 def under_copula(forecast: Stage, copula: Copula) -> Stage:
-    design = ForecastDesign(copula).document()
+    design = ForecastDesign(copula.correlation, copula.degrees_of_freedom).document()
     return replace(forecast, name=f"forecast_{short_digest(design)}", design=design)
 
 

@@ -25,7 +25,7 @@ class ConvergencePoint(TypedDict):
     high: float
 
 
-class Correction(TypedDict):
+class ProxyCorrection(TypedDict):
     """What full valuations add to a proxy's SCR."""
 
     proxy_scr: float
@@ -50,7 +50,7 @@ class GroupRow(TypedDict):
     mean_value: float | None
     scr: float
     expected_shortfall: float
-    # A result that the first release stored lacks these.
+    # A result in a store of format 1 can lack these.
     interval: NotRequired[list[float]]
     expected_shortfall_interval: NotRequired[list[float]]
 
@@ -190,7 +190,7 @@ class WhatIfRow(TypedDict):
     interval: list[float]
     expected_shortfall: float
     expected_shortfall_interval: list[float]
-    # A result that the first release stored lacks these.
+    # A result in a store of format 1 can lack these.
     date: NotRequired[str | None]
     move: NotRequired[dict[str, float] | None]
     """The new base of each driver that has moved."""

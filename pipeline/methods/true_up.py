@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from scrflow.pipeline.methods.findings import Findings
-from scrflow.pipeline.methods.records import Correction, ValidationSet
+from scrflow.pipeline.methods.records import ProxyCorrection, ValidationSet
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.estimate import t95
 
@@ -46,7 +46,7 @@ def with_true_up(findings: Findings, *, is_value0_fitted: bool) -> Findings:
     corrected = scr + amount
     ends = [corrected - math.hypot(scr - low, own), corrected + math.hypot(high - scr, own) + scatter]
     return replace(
-        findings, correction=Correction(proxy_scr=scr, amount=amount, scr=corrected, interval=ends, points=points)
+        findings, correction=ProxyCorrection(proxy_scr=scr, amount=amount, scr=corrected, interval=ends, points=points)
     )
 
 

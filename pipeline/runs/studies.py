@@ -21,7 +21,7 @@ from scrflow.pipeline.runtime.progress import Progress
 from scrflow.pipeline.schema.corrections import corrections_for
 from scrflow.pipeline.schema.order import orders
 from scrflow.pipeline.schema.tables import shown
-from scrflow.pipeline.schema.values import from_json, readable, to_json
+from scrflow.pipeline.schema.values import readable, to_json
 from scrflow.storage.store.files import Files
 from scrflow.storage.store.hidden import hide
 from scrflow.storage.store.manifest import digest_of
@@ -81,10 +81,8 @@ def _as_stored(case: _Case, store: RunStore | None) -> _Case:
         return case
     for stage in store.stages():
         old = RepeatsDesign.of(stage).job
-        is_first_release = "shipment" not in RepeatsDesign.of(stage).recipe  # whose parameters were TOML's alone
-        wanted = to_json(readable(from_json(tables))) if is_first_release else tables
         names = _stage_name(old, case.prepared), _stage_name(old, case.prepared, with_orders=False)
-        is_same = with_new_defaults(old) | {"cluster": {}} == wanted and orders(old["model"]) == orders(wanted["model"])
+        is_same = with_new_defaults(old) | {"cluster": {}} == tables and orders(old["model"]) == orders(tables["model"])
         if stage.name in names and is_same:
             return dataclasses.replace(case, stage=dataclasses.replace(stage, scenarios=case.stage.scenarios))
     return case

@@ -4,21 +4,25 @@ Any change to the numbers that a block holds, or to how a method plans, needs an
 a correction which touches its job has the affected stages computed again. Every other store resumes to the bit.
 """
 
+import pkgutil
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from typing import Any
 
-from scrflow.pipeline.schema import corrected_models
 from scrflow.pipeline.schema.wrong_tail import wrong_tail
+from scrflow.tasks.models import BUILT_IN
 from scrflow.tasks.stage import Document
 
 
 @dataclass(frozen=True)
 class Correction:
+    """A change to scrflow's numbers, by which a store from before it is told apart and brought up to date."""
+
     name: str
     """Stores record it, so it never changes."""
     touches: Callable[[Document], bool]
-    """It takes a job's tables, which in an older store can lack a key."""
+    """It takes a job's tables, which in a store of format 1 or 2 can lack a key."""
     reason: str
     """What was wrong before it, in a sentence or two for the user."""
     unaffected: str | None = None
@@ -41,6 +45,27 @@ class Correction:
 
     def affects(self, name: str) -> bool:
         return self.unaffected is None or re.fullmatch(self.unaffected, name) is None
+
+
+def _model(job: Document, name: str) -> Any:
+    """The job's model if it has this name, or else None. It is unchecked, as a stored job may no longer be accepted."""
+    keys = job["model"]
+    return pkgutil.resolve_name(BUILT_IN[name]).model_construct(**keys) if keys.get("name") == name else None
+
+
+def _left_normal_rate_steps(job: Document) -> bool:
+    model = _model(job, "participating")
+    return model is not None and model.market != "stock" and not model.steps_normally
+
+
+def _left_the_plain_payoff(job: Document) -> bool:
+    model = _model(job, "equity-linked")
+    return model is not None and job["method"]["name"] != "exact" and model.pays_fund_plus_put
+
+
+def _left_the_shareholders_flows(job: Document) -> bool:
+    model = _model(job, "savings")
+    return model is not None and model.valuation != "outflows" and model.values_outflows
 
 
 def _is_guided(job: Document) -> bool:
@@ -85,19 +110,19 @@ CORRECTIONS: tuple[Correction, ...] = (
     ),
     Correction(
         "participating: non-negative rates",
-        corrected_models.left_normal_rate_steps,
+        _left_normal_rate_steps,
         "With these keys the short rate's normal step was unsound: rates could run far below zero, or vary too much.",
         changes_model=True,
     ),
     Correction(
         "equity-linked: bounded payoff",
-        corrected_models.left_the_plain_payoff,
+        _left_the_plain_payoff,
         "At this volatility and maturity the inner paths missed part of the policy's value, which was too low.",
         changes_model=True,
     ),
     Correction(
         "savings: volatile assets",
-        corrected_models.left_the_shareholders_flows,
+        _left_the_shareholders_flows,
         "With assets this volatile the paths missed part of the shareholders' flows, and the NAV was too low.",
         changes_model=True,
     ),
@@ -106,12 +131,6 @@ CORRECTIONS: tuple[Correction, ...] = (
         _is_guided,
         "Method guided could miss a rare, costly event, and then gave too low an SCR in too narrow an interval.",
         unaffected=r"size of today|today(_\d+_\d+)?",
-    ),
-    Correction(
-        "guided: leaner rounds",
-        _is_guided,
-        "Method guided spent more paths on its survey and its last round than they need.",
-        keeps_decisions=True,
     ),
     Correction(
         "guided: confirmed stops",

@@ -85,7 +85,7 @@ def is_unchanged(value: Any, restored: Any) -> bool:
 
 
 def listed(value: Any) -> Any:
-    """For people to read. A series is its values alone, which is how a store of release 0.1.0 holds it."""
+    """For people to read. A series is its values alone."""
     if kind_of(value) == "DataFrame":
         return {"index": value.index, "columns": value.columns, "rows": value.to_numpy(object)}
     return value.tolist()

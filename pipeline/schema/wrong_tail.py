@@ -1,4 +1,4 @@
-"""Earlier releases read any column of values as own funds, even one that the job calls a liability."""
+"""A store of format 1 or 2 took any column of values for own funds, even one that its job calls a liability."""
 
 from scrflow.storage.readers.samples.items import items_line, names_a_liability
 from scrflow.tasks.stage import Document

@@ -85,7 +85,11 @@ class Superseded:
 
 @dataclass
 class Manifest(Stored):
-    """The keys that may hold credentials are hidden in it whenever it is made, read or written."""
+    """All that a store knows but for its arrays and its requests: the job, the model, the stages and the result.
+
+    It is the attributes of the store's zarr group, under a checksum, and is replaced whole whenever it is saved.
+    The keys that may hold credentials are hidden in it whenever it is made, read or written.
+    """
 
     job: Document
     """As last run, with every default filled in."""

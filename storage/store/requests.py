@@ -150,6 +150,7 @@ def _packed(request: Request, facts: Mapping[str, object], **arrays: NDArray[Any
 def _unpacked(data: bytes) -> Request | Answer:
     found = np.load(io.BytesIO(layout.unseal(data)))
     facts, rows = json.loads(found["facts"].item()), Rows(found["inputs"], found["paths"], found["seeds"])
+    # Format 2 has no items, checks, is_mixed or turn.
     items, checks = facts.get("items"), tuple(Check(*check) for check in facts.get("checks", ()))
     names = facts["run"], facts["hand_off"], facts["part"], tuple(facts["drivers"])
     request = Request(*names, rows, items, checks, facts.get("is_mixed", False))

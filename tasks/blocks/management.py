@@ -17,6 +17,8 @@ def simulated_values(base: float, low: float, high: float) -> list[float]:
 def move_from_base(totals: SetTotals, simulated: list[float], value: float) -> tuple[float, float]:
     """The change in today's value, and its 95% half-width. `totals` has a column for each simulated value."""
     base, *nodes = simulated
+    if value == base:
+        return 0.0, 0.0
     weights = [np.prod([(value - x) / (node - x) for x in nodes if x != node]) for node in nodes]
-    sums = (np.array(weights) @ totals.sums[1:] - totals.sums[0]) * (value != base)
+    sums = np.array(weights) @ totals.sums[1:] - totals.sums[0]
     return float(sums.sum() / totals.counts.sum()), (totals.standard_error(sums) or 0.0) * t95(len(totals.counts) - 1)

@@ -13,7 +13,8 @@ from scrflow.tasks.drivers.copula import Copula
 from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.drivers.space import Ranges, space_filling
 from scrflow.tasks.sampling.samplers import SAMPLERS
-from scrflow.tasks.stage import Block, BlockValues, Document, Stage, StageDesign
+from scrflow.tasks.stage import Block, BlockValues, Stage, StageDesign
+from scrflow.tasks.stored import StoredFloats
 
 DESIGN_STREAM = "design"
 
@@ -25,17 +26,11 @@ class ValidationDesign(StageDesign):
 
 
 @dataclass(frozen=True)
-class ForecastDesign:
+class ForecastDesign(StageDesign):
     """Of a forecast under another copula than the model's. One under the model's own has no design."""
 
-    copula: Copula
-
-    def document(self) -> Document:
-        return {"correlation": self.copula.correlation.tolist(), "degrees_of_freedom": self.copula.degrees_of_freedom}
-
-    @classmethod
-    def of(cls, stage: Stage) -> "ForecastDesign":
-        return cls(Copula(np.array(stage.design["correlation"]), stage.design["degrees_of_freedom"]))
+    correlation: StoredFloats
+    degrees_of_freedom: float | None
 
 
 @dataclass(frozen=True)
@@ -90,7 +85,8 @@ def compute_forecast(model: Model, stage: Stage, block: Block, seed: int) -> Blo
         )
     elif (space := drivers.law) is not None:
         if stage.design:
-            space = replace(space, copula=ForecastDesign.of(stage).copula)
+            design = ForecastDesign.of(stage)
+            space = replace(space, copula=Copula(design.correlation, design.degrees_of_freedom))
         z = SAMPLERS[stage.sampler](seed, stage.stream, replicates=stage.replicates).outer(space.dimension, rows)
         state = drivers.whole_state(space.real_world(z), stage.state)
     else:

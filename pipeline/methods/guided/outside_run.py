@@ -19,7 +19,7 @@ from scrflow.pipeline.methods.guided.run import GuidedRun
 from scrflow.pipeline.methods.guided.stages import Generation, fitted
 from scrflow.pipeline.methods.guided.stopping import FRESH_SHARE, with_fresh_rows
 from scrflow.pipeline.methods.loss_model import LossModel
-from scrflow.pipeline.methods.records import Correction
+from scrflow.pipeline.methods.records import ProxyCorrection
 from scrflow.pipeline.methods.rounds import Measurement
 from scrflow.pipeline.methods.today import FromBaseRows
 from scrflow.tasks.arrays import power_of_two
@@ -173,7 +173,7 @@ class OutsideRun(GuidedRun):
             found.today.value - last.design.steering.value0,
         )
         proxy_scr = _proxy_scr(found.for_planning.generations[-1]) + moved
-        correction = Correction(
+        correction = ProxyCorrection(
             proxy_scr=proxy_scr,
             amount=findings.scr - proxy_scr,
             scr=findings.scr,

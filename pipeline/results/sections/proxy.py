@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Final
 
-from scrflow.pipeline.methods.records import Correction, ProxySummary, ValidationSummary, WhatIfRow
+from scrflow.pipeline.methods.records import ProxyCorrection, ProxySummary, ValidationSummary, WhatIfRow
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.results.sections.numbers import formatter, ratio
@@ -42,7 +42,7 @@ def _validation(validation: ValidationSummary) -> Section:
     )
 
 
-def _correction(found: Correction, *, is_true_up: bool) -> Section:
+def _correction(found: ProxyCorrection, *, is_true_up: bool) -> Section:
     note = f"The correction rests on {found['points']:,} scenarios that were valued apart from the proxy's fit."
     if is_true_up:
         note = (

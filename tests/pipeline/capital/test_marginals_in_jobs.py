@@ -5,8 +5,8 @@ import pytest
 
 from scrflow.pipeline import InputError, Job, resume, run
 from scrflow.pipeline.loading.model_files import marginals
-from scrflow.storage.files import open_files
 from scrflow.storage.readers.marginal_file import MarginalReading
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.capital.table_ends import require_tables_to_reach
 from scrflow.tasks.contract.model import Model

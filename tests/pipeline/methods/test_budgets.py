@@ -101,8 +101,8 @@ def test_an_older_store_goes_on_with_its_decisions_and_an_older_study_starts_aga
     for tables in (asked.to_dict(), job(method="mlmc", budget=2e5).to_dict()):
         assert not corrections_for(tables) and not outdated_notices(tables, [])
         assert corrections_for(tables, in_study=True)
-    tables, applied = job(method="guided").to_dict(), ["guided: rare events", "guided: confirmed stops"]
-    assert not corrections_for(tables, applied) and corrections_for(tables, applied, in_study=True)
+    tables, of_format_2 = job(method="guided").to_dict(), ["guided: rare events"]
+    assert corrections_for(tables, of_format_2, in_study=True)
     assert not corrections_for(job().to_dict(), in_study=True)
 
 
