@@ -35,16 +35,22 @@ def _ratio(guided):
     return stats.norm.pdf(guided) / stats.norm.pdf(guided, NORMAL_VAR, 0.7)
 
 
-def _valuations(guided, quarters, weights):
+def valuations(guided, quarters, weights):
     ones = np.ones(len(guided))
     extras = {WEIGHT: weights, AIMED_WEIGHT: _ratio(guided), SURVEY_WEIGHT: ones, RIVALS: ones}
     return Valuations(np.arange(len(guided)), {"x": guided}, quarters[:, :, None], np.full(4, 8), extras)
 
 
-def generation(seed, aimed=400, survey=80, *, noise=0.05, misfit=0.05, cap=np.inf, planted=None):
+def line(height, slope, steps=()):
+    basis = total_degree_basis("monomial", ("x",), Moments.of(np.array([[-1.0, 1.0]])), 1)
+    return Guide(basis, np.array([height, slope / basis.transform[0, 0]]), (-99.0, 99.0), steps)
+
+
+def generation(seed, aimed=400, survey=80, *, noise=0.05, misfit=0.05, cap=np.inf, planted=None, steps=()):
     """Of 80 survey rows, each stands for 2.5 times the tail's chance.
 
     `planted` gives, by a survey row's place, the guide's loss and those of the four quarters of its paths.
+    `steps` are the guide's, and the loss has none.
     """
     rng = np.random.default_rng(seed)
 
@@ -57,17 +63,16 @@ def generation(seed, aimed=400, survey=80, *, noise=0.05, misfit=0.05, cap=np.in
     for place, (guided, own) in (planted or {}).items():
         anywhere[place], of_anywhere[place] = guided, own
 
-    basis = total_degree_basis("monomial", ("x",), Moments.of(np.array([[-1.0, 1.0]])), 1)
-    guide = Guide(basis, np.array([0.0, 1 / basis.transform[0, 0]]), (-99.0, 99.0))
+    guide = line(0.0, 1.0, steps)
     steering = Steering(
         guide, 0.0, Aim(NORMAL_VAR, 0.7), Mixture(0.0), Screen(NORMAL_VAR, 1.0, 0.0, 0, 1), Mixture(0.0)
     )
-    kinds = _valuations(near, of_near, _ratio(near)), _valuations(anywhere, of_anywhere, np.ones(survey))
+    kinds = valuations(near, of_near, _ratio(near)), valuations(anywhere, of_anywhere, np.ones(survey))
     rows = Rows.of(Capped(cap), steering, *kinds)
 
     grid, groups = Grid(NORMAL_VAR, 0.3), np.arange(GUIDE_REPLICATES).repeat(GUIDE_SCENARIOS)
     strata = np.tile(np.arange(GUIDE_SCENARIOS), GUIDE_REPLICATES) + rng.random(len(groups))
-    losses = np.minimum(stats.norm.ppf(strata / GUIDE_SCENARIOS), cap)
+    losses = np.minimum(guide({"x": stats.norm.ppf(strata / GUIDE_SCENARIOS)}), cap)
     tails = grid.beyond(grid.binned(losses, np.full(len(losses), 1 / GUIDE_SCENARIOS), groups, GUIDE_REPLICATES))
     none = np.zeros(0)
     return Curves(0.995, grid, tails, rows, Evidence(Places(none, none, none > 0, none, none), none, none > 0))

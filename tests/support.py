@@ -41,6 +41,22 @@ class Mine:
 NORMAL_VAR = 2.5758293035489
 
 
+class Clock:
+    """Stands for the `time` module. It moves by `tick` seconds at each reading, and by a sleep, which ends at once."""
+
+    def __init__(self, tick=0.0):
+        self.now, self.tick = 0.0, tick
+
+    def monotonic(self):
+        self.now += self.tick
+        return self.now
+
+    time = perf_counter = monotonic
+
+    def sleep(self, seconds):
+        self.now += seconds
+
+
 def job(model="equity-linked", method="nested", *, seed=1, risk=None, output=None, parameters=None, **settings):
     if method == "nested" and "budget" not in settings:
         settings = {"outer": 2000, "inner": 40} | settings

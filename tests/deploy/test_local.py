@@ -10,7 +10,7 @@ import urllib.request
 
 import psutil
 import pytest
-from support import figures, is_gone, own_job_figures, own_job_file, wait_until
+from support import Clock, figures, is_gone, own_job_figures, own_job_file, wait_until
 
 from scrflow.deploy.workers import families, launches
 from scrflow.deploy.workers.orders import Orders
@@ -125,7 +125,7 @@ def test_a_killed_worker_takes_its_programs_along_and_linux_says_if_it_was_for_m
     tmp_path, monkeypatch, capsys, kills, cause
 ):
     monkeypatch.setattr("multiprocessing.get_context", lambda _: type("Context", (), {"Process": Shell}))
-    monkeypatch.setattr("scrflow.deploy.workers.pool._SURVEY_SECONDS", 0)
+    monkeypatch.setattr("scrflow.deploy.workers.pool.time", Clock(tick=60))
     monkeypatch.setattr(families, "kills_for_memory", lambda: 0)
     pool = Pool(Orders("tcp://127.0.0.1:1", 1), (), str(tmp_path))
     try:

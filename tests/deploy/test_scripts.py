@@ -6,7 +6,7 @@ import sys
 import tempfile
 
 import pytest
-from support import own_job_file, scrflow
+from support import Clock, own_job_file, scrflow
 
 from scrflow.deploy.cluster import ClusterSetupError, planned_slots, worker_bytes
 from scrflow.deploy.settings import ClusterSettings, option_value, walltime_seconds
@@ -188,8 +188,9 @@ def test_the_clean_up_outlasts_a_fault_in_any_words(faltering, words):
 
 def test_the_clean_up_ends_if_slurm_only_ever_refuses(answering, monkeypatch):
     answering("squeue", "No cluster 'far' known by database.", status=1)
-    monkeypatch.setattr(janitor, "_REFUSED_SECONDS", 0.1)
+    monkeypatch.setattr(janitor, "time", clock := Clock())
     assert not janitor.clear_queue("mark", ["far"], [], 3600)
+    assert 60 < clock.now < 600
 
 
 def test_the_janitor_removes_the_script_of_a_coordinator_that_was_killed_in_sbatch(answering, tmp_path, monkeypatch):

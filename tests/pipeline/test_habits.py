@@ -18,7 +18,7 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from projects import levels, model, project, write
-from support import MODEL, scrflow
+from support import MODEL, Clock, scrflow
 
 from scrflow.pipeline import InputError, Job, RunError, resume, run, study
 from scrflow.pipeline.results.report.audit import audit_tables
@@ -342,7 +342,7 @@ def test_a_numpy_warning_is_shown_once_with_its_line(on_workers, tmp_path, clien
     ],
 )
 def test_what_the_first_trial_cannot_see_ends_the_run(level, message, tmp_path, monkeypatch):
-    monkeypatch.setattr(rechecks, "_ALLOWANCE_SECONDS", 1e9)  # however busy the machine is
+    monkeypatch.setattr(rechecks, "time", Clock(tick=1e-4))  # however busy the machine is
     with pytest.raises(RunError, match=f"(?s){message}.*during the run"):
         run(project(tmp_path, {"model.py": model(level, "SEEN = []")}))
 

@@ -141,11 +141,10 @@ def test_a_store_with_a_correction_from_the_future_opens_but_is_not_added_to(sto
     [
         ({"method.budget": 50_000}, "Raise"),
         ({"method.budget": 50_000, "risk.level": 0.99}, "Raise"),
-        ({"method.budget": 9_000_000, "cluster": {"address": f"tcp://127.0.0.1:{free_port()}"}}, "Could not connect"),
+        ({"method.budget": 9_000_000, "cluster": {"address": f"tls://127.0.0.1:{free_port()}"}}, "Could not connect"),
     ],
 )
-def test_a_refused_job_leaves_the_store_and_its_result_as_they_were(store, changes, message, monkeypatch):
-    monkeypatch.setattr("scrflow.deploy.existing._CONNECT_SECONDS", 1)
+def test_a_refused_job_leaves_the_store_and_its_result_as_they_were(store, changes, message):
     guided = job(method="guided", budget=2_000_000, sampler="sobol")
     first, before = run(guided, store), contents(store)
     with pytest.raises(InputError, match=message):

@@ -246,7 +246,7 @@ def inner(self, state, z):
 
 @pytest.mark.parametrize("owner", ["self", "Mine"])
 def test_a_figure_that_is_kept_from_the_first_calls_arguments_is_refused(tmp_path, monkeypatch, owner):
-    monkeypatch.setattr(preparation, "_QUICK_SECONDS", 1e9)
+    monkeypatch.setattr(preparation, "working_clock", lambda: 0.0)  # quick, however busy the machine is
     with pytest.raises(InputError, match=r"other results in inner\(\) once its first call had other scenarios"):
         run(job(own_model(tmp_path, KEEPING.format(owner=owner, kept="z.mean()"))), tmp_path / "store")
     assert not (tmp_path / "store").exists()
@@ -256,6 +256,6 @@ def test_a_figure_that_is_kept_from_the_first_calls_arguments_is_refused(tmp_pat
 
 def test_a_model_that_can_be_built_only_once_at_a_time_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(preparation, "_QUICK_SECONDS", 1e9)
+    monkeypatch.setattr(preparation, "working_clock", lambda: 0.0)  # quick, however busy the machine is
     licensed = own_model(tmp_path, "def __init__(self):\n    os.mkdir('licence')\n    self.noise, self.pause = 1.0, 0")
     assert figures(run(job(licensed))) == figures(run(job(own_model(tmp_path))))

@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 import pytest
 import xarray
-from support import figures, job
+from support import Clock, figures, job
 
 from scrflow.pipeline import InputError, open_run, resume, run
 from scrflow.pipeline.runs.inspection import status
@@ -139,10 +139,11 @@ def test_a_refusal_that_lasts_is_an_error_and_leaves_the_old_file(tmp_path, monk
     files = open_files(tmp_path)
     files.write("a", b"old")
     monkeypatch.setattr(os, "replace", refuse)
-    monkeypatch.setattr("scrflow.storage.file_systems._PAUSES_SECONDS", (0, 0))
+    monkeypatch.setattr("scrflow.storage.file_systems.time", clock := Clock())
     with pytest.raises(StoreError, match="Access is denied"):
         files.write("a", b"new")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+    assert 1 < clock.now < 60
 
 
 def test_long_paths_take_the_form_that_windows_documents():

@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 import pytest
 from scipy.stats import rankdata
+from support import Clock
 
 from scrflow.tasks.contract import purity
 from scrflow.tasks.contract.host import Host
@@ -95,12 +96,13 @@ METHODS = ["outer", "inner", "paths", "exact", "today", "loss"]
 @pytest.fixture
 def unhurried(monkeypatch):
     """The large calls are made however busy the machine is."""
-    monkeypatch.setattr(purity, "_LARGE_SECONDS", 1e9)
+    monkeypatch.setattr(purity, "time", Clock())
 
 
 @pytest.fixture
 def hurried(monkeypatch):
-    monkeypatch.setattr(purity, "_LARGE_SECONDS", 0)
+    """Every call seems to take a second, so none is large."""
+    monkeypatch.setattr(purity, "time", Clock(tick=1.0))
 
 
 @pytest.mark.parametrize("mistake", MISTAKES)

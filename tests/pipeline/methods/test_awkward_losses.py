@@ -82,23 +82,3 @@ def test_more_paths_from_today_and_a_smaller_budget_on_a_store(tmp_path, method)
     second = run(job(factory, method, budget=4e6, today_paths=2**21), store)
     assert second.value0_standard_error < first.value0_standard_error / 10
     assert "store's next round" in run(job(factory, method, budget=1e6, today_paths=2**14), store).advice[0]
-
-
-@pytest.mark.parametrize("seed", [1, 19])  # the first two whose intervals miss unless the step is narrowed
-def test_steps_that_cut_up_a_smooth_value_do_not_shift_the_scr(seed):
-    """A straight line fits the put so badly that it takes steps, and with these seeds they lie at the quantile."""
-    result = run(job("put", "guided", seed=seed, budget=2e6, degree=1, sampler="sobol"))
-    assert result.interval[0] < result.exact_scr < result.interval[1] < 1.002 * result.exact_scr
-
-
-@pytest.mark.long
-def test_drivers_that_leave_out_the_main_risks_cost_no_rows(tmp_path):
-    """A refit near the quantile then puts every scenario there, and looks accurate on the rows that it was given."""
-    blind = """
-    outer_dimension, drivers = 3, ("x",)
-    def outer(self, z): return {"x": z[0], "y": z[1], "w": z[2]}
-    def inner(self, state, z): return 0.3 * state["x"] + state["y"] + state["w"] + z[0]
-    """
-    asked = job(own_model(tmp_path, blind), "guided", budget=2e6, sampler="sobol", seed=12)
-    (row,) = study(asked, 10, reference=math.sqrt(2.09) * NORMAL_VAR).rows
-    assert row["coverage"] >= 0.8 and row["rmse"] < 0.01 * row["reference"]

@@ -113,11 +113,20 @@ def test_importance_weights_undo_a_shift_of_one_driver(tmp_path):
     assert_euler(rows_of(found, var, shortfall), var, shortfall, 3000)
 
 
-def test_a_capped_loss_and_too_many_groups_still_add_up(tmp_path, monkeypatch):
-    monkeypatch.setattr(contributions, "GROUP_LIMIT", 1)
+def test_a_capped_loss_still_adds_up(tmp_path):
     capped = "def exact(self, state): return np.array([10 + (state['x'] > 0), 20 + 3 * (state['x'] > 0)])"
     groups = run(job(own_model(tmp_path, PAIR + capped), "exact", outer=2000)).groups
-    assert [(g["name"], g["scr"], g["expected_shortfall"]) for g in groups] == [("b", 3, 3), ("the other 1", 1, 1)]
+    assert [(g["name"], g["scr"], g["expected_shortfall"]) for g in groups] == [("a", 1, 1), ("b", 3, 3)]
+
+
+def test_of_too_many_groups_the_smallest_are_joined_and_all_still_add_up():
+    sizes = np.array([1.0, -9, 2, *[5] * (contributions.GROUP_LIMIT - 1)])
+    names, parts = tuple(map(str, range(len(sizes)))), np.array([sizes, 2 * sizes])
+    found = contributions._at_most_limit(contributions._Groups(names, sizes, sizes, parts, [parts[None]]))
+    assert found.names == ("1", *names[3:], "the other 2")
+    joined = [-9, *sizes[3:], 3]
+    assert found.value0.tolist() == found.means.tolist() == joined
+    assert found.parts.tolist() == found.variants[0][0].tolist() == [joined, [2 * size for size in joined]]
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,8 @@ from support import figures, job, own_job_figures, own_job_file, own_model, reco
 
 from scrflow.pipeline import Job, RunError, run
 from scrflow.pipeline.runs import coordinator
-from scrflow.pipeline.runtime import dispatch, shapes, stage_work
+from scrflow.pipeline.runtime import dispatch, shapes
+from scrflow.pipeline.runtime.executors import Usage
 from scrflow.pipeline.runtime.on_dask import stragglers
 from scrflow.pipeline.runtime.timing import Timing
 
@@ -48,13 +49,12 @@ def watcher(client):
     client.cluster.scheduler.remove_plugin("watcher")
 
 
-def test_summaries_depend_on_their_blocks_and_are_combined_on_the_workers(client, watcher, monkeypatch):
-    monkeypatch.setattr(stage_work, "_MOST_BUNDLED", 1)
-    asked = job("put", "exact", outer=5 * 2**18, block_paths=2**15)
+def test_summaries_depend_on_their_blocks_and_are_combined_on_the_workers(client, watcher):
+    asked = job("put", "exact", outer=5 * 2**18, block_paths=2**16)  # too few blocks for a task to get several
     result = run(asked, client=client)
     assert figures(result) == figures(run(asked))
     names = watcher.names()
-    assert (names.count("simulate_exact"), names.count("combine_exact")) == (40, 4)
+    assert (names.count("simulate_exact"), names.count("combine_exact")) == (20, 4)
     assert "simulate_exact" in names[names.index("summarise_exact") :], "reduction starts before simulation ends"
     needs = {name: set() for name in names}
     for key, name in zip(watcher.given, names, strict=True):
@@ -111,11 +111,14 @@ def test_a_fault_in_a_block_or_in_a_summary_ends_the_run_with_its_cause(client, 
             run(job(own_model(tmp_path, faulty), outer=2**19, inner=1), client=client)
 
 
-def test_idle_slots_draw_advice(client, tmp_path, monkeypatch):
-    monkeypatch.setattr(coordinator, "_NOTABLE_SLOT_SECONDS", 0)
-    result = run(job(own_model(tmp_path), block_paths=10**6), client=client)
+def test_idle_slots_draw_advice(client, tmp_path):
+    result = run(asked := job(own_model(tmp_path), block_paths=10**6), client=client)
     assert result.blocks_computed == 1 and result.utilisation <= 0.26
-    assert "take turns" in result.advice[-2] and "Leave method.block_paths out" in result.advice[-1]
+    assert any("take turns" in advice for advice in result.advice)
+    (advice,) = coordinator._usage_advice(asked, Usage(slots=4, share=0.25, seconds=600))
+    assert "busy for only 25%" in advice and "Leave method.block_paths out" in advice
+    for busy_or_brief in (Usage(slots=4, share=0.9, seconds=600), Usage(slots=4, share=0.25, seconds=2)):
+        assert not coordinator._usage_advice(asked, busy_or_brief)
 
 
 @pytest.fixture

@@ -120,10 +120,8 @@ def test_tasks_that_share_a_set_of_paths_give_its_bits(problem):
 )
 def test_a_run_has_the_same_bits_whatever_the_model_seemed_to_cost(tmp_path, monkeypatch, method):
     asked, results = job(own_model(tmp_path, TODAY), **method), []
-    for seeming in (costing(0.0, 1e-9), costing(0.0, 1.0), costing(5.0, 1e-9)):
+    for seeming in (costing(0.0, 1e-9), costing(0.0, 1e-3), costing(5.0, 1e-9)):
         monkeypatch.setattr(shapes, "time_method", lambda *_, found=seeming: found)
-        monkeypatch.setattr(shapes, "_LONGEST_SECONDS", 400)
-        monkeypatch.setattr(shapes, "TASK_SECONDS", 1.0)
         results.append(run(asked))
     assert figures(results[0]) == figures(results[1]) == figures(results[2])
     assert results[1].blocks_computed > 2 * results[0].blocks_computed

@@ -7,7 +7,6 @@ import pytest
 from pydantic import ValidationError
 
 from scrflow.storage.readers.tables import Problems, TableFile, read_grid, read_table
-from scrflow.storage.readers.tables.workbooks import sheets
 from scrflow.storage.writers.csv_writer import csv_text
 from scrflow.tasks.errors import InputError
 
@@ -110,12 +109,12 @@ def test_several_sheets_are_listed():
     assert column(data, sheet="women") == [2]
 
 
-def test_workbooks_that_would_exhaust_memory_are_refused(monkeypatch):
+def test_workbooks_that_would_exhaust_memory_are_refused():
     with pytest.raises(InputError, match="as far as XFD1048576"):
         column(book(Data={"A1": "fund", "XFD1048576": 1}))
-    monkeypatch.setattr(sheets, "UNPACKED_BYTES_LIMIT", 2**20)
     with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/sharedStrings.xml", bytes(2**21))
+        archive.writestr("xl/sharedStrings.xml", b"")
+        archive.getinfo("xl/sharedStrings.xml").file_size = 3 * 2**30  # as the archive's directory will state it
     with pytest.raises(InputError, match="unpacks to more"):
         column(file.getvalue())
 
