@@ -11,7 +11,6 @@ from in_memory import InMemory, fit_adaptive, fit_selected
 
 from scrflow.storage.writers.csv_writer import csv_text
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.proxy import adaptive, stepwise
 from scrflow.tasks.proxy.adaptive import Selection, select_terms
 from scrflow.tasks.proxy.basis import Basis
 from scrflow.tasks.proxy.export import power_table
@@ -35,10 +34,10 @@ def option(dimension=6, count=4000, normal=False):
 
 @pytest.mark.parametrize(
     ("criterion", "max_terms", "max_degree", "normal", "weighted"),
-    [("aic", 30, 6, False, False), ("bic", 300, 5, True, False), ("aic", 300, 3, False, True)],
+    [("aic", 30, 6, False, False), ("bic", 300, 3, True, False), ("aic", 300, 3, False, True)],
 )
-def test_chooses_what_a_plain_forward_selection_does(criterion, max_terms, max_degree, normal, weighted, monkeypatch):
-    monkeypatch.setattr(stepwise, "_LEAPS_TRIED", 0)  # the plain selection stops where a leap would go on
+def test_chooses_what_a_plain_forward_selection_does(criterion, max_terms, max_degree, normal, weighted):
+    """The plain selection cannot leap to a term whose divisors are idle, so the degrees leave no such term."""
     x, y = option(normal=normal)
     weights = 1.0 + 9 * (x[2] > 0) if weighted else None
     selection = Selection(criterion=criterion, max_terms=max_terms, max_degree=max_degree, weighting="none")
@@ -86,13 +85,13 @@ def test_constant_duplicate_and_two_valued_drivers_add_no_dependent_terms():
         assert proxy.coefficients == pytest.approx([values.mean()])
 
 
-def test_a_pool_that_outgrows_its_limit_keeps_the_fit(monkeypatch):
-    x, y = option(10)
-    selection = Selection(max_terms=60)
-    free, _ = fit_adaptive(named(x), y, selection)
-    monkeypatch.setattr(adaptive, "_POOL_LIMIT", 180)
-    thinned, _ = fit_adaptive(named(x), y, selection)
-    assert (thinned.predict(named(x)) - y).std() < 1.03 * (free.predict(named(x)) - y).std()
+def test_a_pool_that_outgrows_its_limit_keeps_the_fit():
+    """The 2,016 products of 64 drivers are more than a pool holds, and the value has the first and the last."""
+    generator = np.random.default_rng(1)
+    x = generator.uniform(-1, 1, (64, 1000))
+    y = np.linspace(2, 1, 64) @ x + x[0] * x[1] + x[62] * x[63] + generator.normal(0, 0.01, 1000)
+    proxy, _ = fit_adaptive(named(x), y, Selection(max_terms=70, max_degree=2, weighting="none"))
+    assert (proxy.predict(named(x)) - y).std() < 0.011
 
 
 @pytest.mark.parametrize(("weighting", "power"), [("variance", 1), ("deviation", 0.5)])
