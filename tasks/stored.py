@@ -28,7 +28,7 @@ Document: TypeAlias = dict[str, Any]
 Value = TypeVar("Value")
 
 AsIs: TypeAlias = Annotated[Value, GetPydanticSchema(lambda _, schema_of: schema_of(Any))]
-"""JSON already, which is neither checked nor copied."""
+"""JSON already, which is not checked."""
 UnlessNone: TypeAlias = Annotated[Value | None, Field(exclude_if=lambda value: value is None)]
 UnlessEmpty: TypeAlias = Annotated[Value, Field(exclude_if=operator.not_)]
 """The key is left out if the value is empty, false or None. So adding such a field changes no earlier document."""

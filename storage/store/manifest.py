@@ -144,7 +144,7 @@ class Manifest(Stored):
 
     def attributes(self) -> Document:
         self._hide()
-        content = self.document()
+        content: Document = self._adapter().dump_python(self)  # `document` takes twice as long, and a run saves often
         return {"software": _SOFTWARE, "format_version": self.format_version, "checksum": digest_of(content)} | content
 
 
