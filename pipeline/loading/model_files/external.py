@@ -9,7 +9,14 @@ from pydantic import Field, field_validator
 from scrflow.pipeline.loading.model_files import Arrays, Load, ModelFiles, Read
 from scrflow.pipeline.schema.wrong_tail import wrong_tail
 from scrflow.storage.readers import samples
-from scrflow.storage.readers.samples import SampleFiles, ScenarioFile, Valued, read_fitting, read_scenarios, read_valued
+from scrflow.storage.readers.samples import (
+    SampleFiles,
+    ScenarioFile,
+    ValuedSample,
+    read_fitting,
+    read_scenarios,
+    read_valued,
+)
 from scrflow.storage.readers.samples.doubts import Origin, review, review_scenarios
 from scrflow.storage.readers.samples.ids import id_key
 from scrflow.storage.readers.samples.items import check_items
@@ -169,7 +176,7 @@ def _takes_requests(parameters: dict[str, Any]) -> bool:
     return bool(parameters.get("command") or parameters.get("exchange"))
 
 
-def _require_use(sets: Sequence[Valued], parameters: dict[str, Any]) -> None:
+def _require_use(sets: Sequence[ValuedSample], parameters: dict[str, Any]) -> None:
     """Without requests, `items` can mean only these files."""
     if parameters.get("items") and not any(sample.has_items for sample in sets):
         raise InputError(

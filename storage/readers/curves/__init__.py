@@ -15,7 +15,7 @@ from scrflow.storage.readers.curves.choosing import (
 from scrflow.storage.readers.curves.eiopa import check_adjustment, curve_grid, eiopa_table
 from scrflow.storage.readers.curves.options import CurveFile
 from scrflow.storage.readers.curves.quotes import annual_spot_rates, read_quotes
-from scrflow.storage.readers.tables import Grid, Table, find_table
+from scrflow.storage.readers.tables import CellGrid, Table, find_table
 from scrflow.storage.readers.tables.numbers import looks_numeric
 from scrflow.storage.readers.tables.problems import quoted
 from scrflow.storage.readers.tables.records import rows_where, without_footers
@@ -33,7 +33,7 @@ class _Columns(NamedTuple):
     """EIOPA's row of volatility adjustments."""
 
 
-def _columns(grid: Grid, options: CurveFile) -> _Columns:
+def _columns(grid: CellGrid, options: CurveFile) -> _Columns:
     if options.header_row is None and (eiopa := eiopa_table(grid)):
         if not len(eiopa[0]):
             raise InputError(f"{grid.name}: there are no rates below the row of volatility adjustments.")

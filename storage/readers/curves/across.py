@@ -7,7 +7,7 @@ import numpy as np
 
 from scrflow.storage.readers.curves.choosing import MATURITY_HEADINGS, is_maturity_heading, of_currency, tenor_in_years
 from scrflow.storage.readers.curves.options import CurveFile
-from scrflow.storage.readers.tables import Grid, Problems, Table, folded
+from scrflow.storage.readers.tables import CellGrid, Problems, Table, folded
 from scrflow.storage.readers.tables.columns import filled_columns, holds_numbers
 from scrflow.storage.readers.tables.grid import TEXT
 from scrflow.storage.readers.tables.header import find_table
@@ -59,7 +59,7 @@ def _heads_maturities(above: list[str], cells: list[str], below: list[list[str]]
     )
 
 
-def maturity_row(grid: Grid, options: CurveFile) -> int | None:
+def maturity_row(grid: CellGrid, options: CurveFile) -> int | None:
     """The position of the row of maturities; None if they run down a column."""
     if options.maturity_column is not None or options.header_row == 0:
         return None
@@ -75,7 +75,7 @@ def maturity_row(grid: Grid, options: CurveFile) -> int | None:
     return None
 
 
-def _one_row(grid: Grid, header: int, options: CurveFile) -> Table:
+def _one_row(grid: CellGrid, header: int, options: CurveFile) -> Table:
     """The table with only the row that the job chooses."""
     table = find_table(grid, options.model_copy(update={"header_row": int(grid.rows[header]), "where": {}}))
     first = filled_columns(table)[0]
@@ -97,7 +97,7 @@ def _one_row(grid: Grid, header: int, options: CurveFile) -> Table:
     return table
 
 
-def turned(grid: Grid, header: int, options: CurveFile) -> Table:
+def turned(grid: CellGrid, header: int, options: CurveFile) -> Table:
     """The chosen row, as a column of maturities and one of numbers."""
     table, problems = _one_row(grid, header, options), Problems()
     if options.holds is None and _US_TREASURY.issubset(table.headings):
@@ -141,6 +141,6 @@ def turned(grid: Grid, header: int, options: CurveFile) -> Table:
     )
     # The corner may state the maturities' unit, or else the rates' kind and unit, as a title does.
     titles = np.array([[title] for title in (*table.titles, corner)], dtype=TEXT)
-    preamble = Grid(table.name, titles, np.arange(len(titles)))
+    preamble = CellGrid(table.name, titles, np.arange(len(titles)))
     heading = corner if _names_its_row(corner) else "maturity"
     return Table((heading, label), body, preamble, notes=table.notes)

@@ -3,7 +3,7 @@
 import re
 
 from scrflow.storage.readers.curves.options import CurveFile
-from scrflow.storage.readers.tables import Grid, Table, folded, is_workbook, read_grid, sheet_names
+from scrflow.storage.readers.tables import CellGrid, Table, folded, is_workbook, read_grid, sheet_names
 from scrflow.storage.readers.tables.numbers import looks_numeric
 from scrflow.storage.readers.tables.problems import quoted
 from scrflow.tasks.errors import InputError
@@ -24,7 +24,7 @@ COUNTRIES = {
 """By currency."""
 
 
-def curve_grid(name: str, data: bytes, options: CurveFile) -> Grid:
+def curve_grid(name: str, data: bytes, options: CurveFile) -> CellGrid:
     """Of EIOPA's many sheets, the one that the job asks for."""
     if options.sheet is None and is_workbook(data):
         sheets = {folded(sheet): sheet for sheet in sheet_names(name, data)}
@@ -34,7 +34,7 @@ def curve_grid(name: str, data: bytes, options: CurveFile) -> Grid:
     return read_grid(name, data, options)
 
 
-def eiopa_table(grid: Grid) -> tuple[Table, list[str]] | None:
+def eiopa_table(grid: CellGrid) -> tuple[Table, list[str]] | None:
     """EIOPA puts codes and parameters, the VA last, between the countries and the rates. Also gives that row."""
     labels = [[folded(cell) for cell in row[:3]] for row in grid.cells[:40].tolist()]
     coupon, adjustment = ([i for i, row in enumerate(labels) if label in row] for label in ("couponfreq", "va"))

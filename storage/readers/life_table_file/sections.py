@@ -7,7 +7,7 @@ import numpy as np
 
 from scrflow.storage.readers.life_table_file.ages import AGE_HEADINGS, is_age
 from scrflow.storage.readers.life_table_file.headings import sex_of
-from scrflow.storage.readers.tables import Grid, folded
+from scrflow.storage.readers.tables import CellGrid, folded
 from scrflow.storage.readers.tables.grid import TEXT
 
 _PERIOD = re.compile(r"(1[89]|2[01])\d\d( ?[-/\u2013] ?(\d\d){1,2})?")
@@ -20,7 +20,7 @@ def _heading_for(label: str) -> str | None:
     return "sex" if label.isalpha() and sex_of(label) else None
 
 
-def _sections(grid: Grid) -> dict[int, str]:
+def _sections(grid: CellGrid) -> dict[int, str]:
     """The positions of the rows that open a section, each with the kind of its label."""
     firsts: list[str] = grid.cells[:, 0].tolist()
     found: dict[int, str] = {}
@@ -30,7 +30,7 @@ def _sections(grid: Grid) -> dict[int, str]:
     return dict(reversed(found.items()))
 
 
-def with_ages_named(grid: Grid) -> Grid:
+def with_ages_named(grid: CellGrid) -> CellGrid:
     """Cells such as "0 Jahre" say what they are, so the first column needs no heading of its own."""
     firsts: list[str] = grid.cells[:, 0].tolist()
     start = next((row for row, cell in enumerate(firsts) if is_age(cell)), 0)
@@ -43,7 +43,7 @@ def with_ages_named(grid: Grid) -> Grid:
     return replace(grid, cells=cells)
 
 
-def with_sections_as_columns(grid: Grid) -> Grid:
+def with_sections_as_columns(grid: CellGrid) -> CellGrid:
     """Each label goes into a new column beside the rows below it, where `year` and `where` can choose by it."""
     sections = _sections(grid)
     header = min(sections, default=0) - 1

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from scrflow.storage.readers.life_table_file.options import MortalityFile
-from scrflow.storage.readers.tables import Grid, Table
+from scrflow.storage.readers.tables import CellGrid, Table
 from scrflow.storage.readers.tables.delimited import decode_text
 from scrflow.storage.readers.tables.grid import TEXT
 from scrflow.storage.readers.tables.problems import quoted
@@ -85,18 +85,18 @@ def _choose(name: str, tables: Sequence[_Description], options: MortalityFile) -
     return chosen
 
 
-def is_soa_csv(grid: Grid) -> bool:
+def is_soa_csv(grid: CellGrid) -> bool:
     return bool((grid.cells[:200, 0] == "Row\\Column").any())
 
 
-def _property(grid: Grid, label: str) -> list[str]:
+def _property(grid: CellGrid, label: str) -> list[str]:
     for cells in grid.cells.tolist():
         if folded(cells[0].rpartition("->")[2]) == folded(label):
             return [cell for cell in cells[1:] if cell] or [""]
     return [""]
 
 
-def _describe_lines(lines: Grid, columns: list[str]) -> _Description:
+def _describe_lines(lines: CellGrid, columns: list[str]) -> _Description:
     names = [name for name in _property(lines, "id") if name] or ["Age"]
     if len(names) == 1 and len(columns) > 1:
         names.append("Duration")
@@ -104,7 +104,7 @@ def _describe_lines(lines: Grid, columns: list[str]) -> _Description:
     return _Description(_property(lines, "Table Description")[0], axes, _property(lines, "Scaling Factor")[0])
 
 
-def read_soa_csv(grid: Grid, options: MortalityFile) -> tuple[Table, str]:
+def read_soa_csv(grid: CellGrid, options: MortalityFile) -> tuple[Table, str]:
     """The chosen table, and the file's own name for it. Lines of properties come before each table."""
     labels = grid.cells[:, 0]
     headers = np.flatnonzero(labels == "Row\\Column").tolist()
@@ -182,5 +182,5 @@ def read_xtbml(name: str, data: bytes, options: MortalityFile) -> tuple[Table, s
     breaks = np.array([found.start() for found in re.finditer("\n", text)], dtype=np.int64)
     lines = breaks.searchsorted([found.start() for found in _RATE.finditer(text)]) + 1
     cells = np.array([[without_controls(cell.strip()) for cell in row] for row in rows], dtype=TEXT)
-    body = Grid(name, cells, lines[first:][: len(rows)], decimal=".")
+    body = CellGrid(name, cells, lines[first:][: len(rows)], decimal=".")
     return Table((*headings, _rates_heading(content)), body, body.take(slice(0))), title

@@ -34,7 +34,7 @@ from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.errors import InputError
 
-__all__ = ["Load", "SampleFiles", "ScenarioFile", "Valued", "read_fitting", "read_scenarios", "read_valued"]
+__all__ = ["Load", "SampleFiles", "ScenarioFile", "ValuedSample", "read_fitting", "read_scenarios", "read_valued"]
 
 Load: TypeAlias = Callable[[str], bytes]
 """The content of the file that a job names."""
@@ -45,7 +45,7 @@ _ID = ("id", "scenario", "scenario_id", "stress")
 
 
 @dataclass(frozen=True, eq=False)
-class Valued(Sample):
+class ValuedSample(Sample):
     origin: Origin = field(kw_only=True)
     has_items: bool = field(kw_only=True)
 
@@ -262,7 +262,7 @@ def read_valued(
     items: Mapping[str, float] | None = None,
     *,
     uses_errors: bool = True,
-) -> Valued:
+) -> ValuedSample:
     """Scenarios with their own funds, in the order of `inputs`. `items` are the columns of values, with weights."""
     items = items or {}
     inputs = _File(files.inputs, load, [*(drivers or ()), *items], files.id_column)
@@ -310,7 +310,7 @@ def read_valued(
     if echo is not None:
         echo += notes
     scale = _error_scale(errors, table, weights, is_stated=bool(files.error_column)) if errors and uses_errors else 1.0
-    return Valued(
+    return ValuedSample(
         keyed.ids(),
         tuple(drivers or (inputs.table.headings[column] for column in columns)),
         np.array([column.numbers for column in state]),
@@ -332,7 +332,7 @@ def read_fitting(
     drivers: Sequence[str] | None = None,
     echo: list[str] | None = None,
     items: Mapping[str, float] | None = None,
-) -> Valued:
+) -> ValuedSample:
     """As `read_valued`, and every driver must vary: a proxy would silently ignore one that does not."""
     sample, problems = read_valued(files, load, drivers, echo, items, uses_errors=False), Problems()
     for name, column in sample.state.items():

@@ -9,7 +9,7 @@ import gc
 from collections.abc import Collection, Iterator
 
 from scrflow.storage.readers.tables.delimited import read_delimited
-from scrflow.storage.readers.tables.grid import FILE_BYTES_LIMIT, Grid
+from scrflow.storage.readers.tables.grid import FILE_BYTES_LIMIT, CellGrid
 from scrflow.storage.readers.tables.header import find_table
 from scrflow.storage.readers.tables.options import TableFile
 from scrflow.storage.readers.tables.problems import Problems
@@ -20,7 +20,7 @@ from scrflow.tasks.errors import InputError
 
 __all__ = [
     "FILE_BYTES_LIMIT",
-    "Grid",
+    "CellGrid",
     "Problems",
     "Table",
     "TableFile",
@@ -45,7 +45,7 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def read_grid(name: str, data: bytes, options: TableFile | None = None) -> Grid:
+def read_grid(name: str, data: bytes, options: TableFile | None = None) -> CellGrid:
     """Every cell down to `last_row`, with no regard to a header. `name` is what errors call the file."""
     options = options or TableFile(file=name)
     if len(data) > FILE_BYTES_LIMIT:

@@ -10,7 +10,7 @@ from itertools import islice
 
 import numpy as np
 
-from scrflow.storage.readers.tables.grid import ROWS_AT_ONCE, TEXT, Extent, Grid, Texts, stacked
+from scrflow.storage.readers.tables.grid import ROWS_AT_ONCE, TEXT, CellGrid, Extent, Texts, stacked
 from scrflow.storage.readers.tables.numbers import looks_numeric
 from scrflow.storage.readers.tables.options import TableFile
 from scrflow.storage.readers.text import MARKED_ENCODINGS, decode, unicode_encoding, without_controls
@@ -116,7 +116,7 @@ def _has_row_names(text: str, separator: str) -> bool:
     return bool(re.fullmatch(r'"\d+"', first)) and any(map(looks_numeric, rest))
 
 
-def read_delimited(name: str, data: bytes, options: TableFile) -> Grid:
+def read_delimited(name: str, data: bytes, options: TableFile) -> CellGrid:
     text, encoding_known = decode_text(name, data, options.encoding)
     if text[:200].lstrip().lower().startswith(("<?xml", "<html", "<!doctype", "<table", "%pdf", "{\\rtf")):
         raise InputError(f"{name} is a web page, a document or XML, and not a table. Save it as CSV or as .xlsx.")
@@ -149,7 +149,7 @@ def read_delimited(name: str, data: bytes, options: TableFile) -> Grid:
     if "'" in text and _GUARD.search(text):
         guarded = np.strings.startswith(cells, "'")
         cells[guarded] = [unguarded(cell).strip() for cell in cells[guarded].tolist()]
-    return Grid(
+    return CellGrid(
         name,
         cells,
         np.concatenate(numbers),

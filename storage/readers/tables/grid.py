@@ -23,7 +23,7 @@ Texts: TypeAlias = np.ndarray[Any, Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class CellGrid:
     """The rows that are not empty. Column 0 is the file's first column, and cells carry no padding."""
 
     name: str
@@ -48,7 +48,7 @@ class Grid:
     has_row_names: bool = False
     """Whether rows start as R starts them, with a number between quotation marks."""
 
-    def take(self, rows: slice | NDArray[Any]) -> "Grid":
+    def take(self, rows: slice | NDArray[Any]) -> "CellGrid":
         is_number = None if self.is_number is None else self.is_number[rows]
         return replace(self, cells=self.cells[rows], rows=self.rows[rows], is_number=is_number)
 

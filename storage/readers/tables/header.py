@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from scrflow.storage.readers.tables.columns import filled_columns, holds_numbers
-from scrflow.storage.readers.tables.grid import Grid, column_letters
+from scrflow.storage.readers.tables.grid import CellGrid, column_letters
 from scrflow.storage.readers.tables.numbers import looks_numeric
 from scrflow.storage.readers.tables.options import TableFile
 from scrflow.storage.readers.tables.problems import Problems, listed, quoted
@@ -32,7 +32,7 @@ def _is_property(cells: list[str]) -> bool:
     return cells[0].endswith(":") and not all(cell.endswith(":") for cell in cells if cell)
 
 
-def _header(grid: Grid, expected: Collection[str]) -> int:
+def _header(grid: CellGrid, expected: Collection[str]) -> int:
     rows: list[list[str]] = grid.cells[:_SEARCHED_ROWS].tolist()
     for i, row in enumerate(rows):
         if _PROPHET_HEADER.fullmatch(row[0]):
@@ -81,7 +81,7 @@ def _refuse_record_as_header(table: Table, row: int) -> None:
     )
 
 
-def _without_header(grid: Grid) -> Table:
+def _without_header(grid: CellGrid) -> Table:
     """Each column is named by its letter."""
     filled = np.asarray((grid.cells != "").any(axis=0)).tolist()
     return Table(tuple(column_letters(i) if used else "" for i, used in enumerate(filled)), grid, grid.take(slice(0)))
@@ -121,7 +121,7 @@ def _is_lower_heading(cells: list[str]) -> bool:
     return not cells[0][:1].isdigit() and (not numbers or (not cells[0] and all(map(_YEAR.fullmatch, numbers))))
 
 
-def _with_tiers(grid: Grid, header: int) -> Table:
+def _with_tiers(grid: CellGrid, header: int) -> Table:
     """Headings on several rows, above and below the one that was found."""
     top, headings = header, grid.cells[header].tolist()
     if grid.separator != " ":
@@ -181,7 +181,7 @@ def _check_widths(table: Table, separator: str, header_row: int) -> None:
 
 
 def find_table(
-    grid: Grid,
+    grid: CellGrid,
     options: TableFile,
     expected: Collection[str] = (),
     *,

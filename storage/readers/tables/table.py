@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scrflow.storage.readers.tables.grid import Grid, Texts, column_letters
+from scrflow.storage.readers.tables.grid import CellGrid, Texts, column_letters
 from scrflow.storage.readers.tables.numbers import decimal_mark, parse_numbers, reads_either_way
 from scrflow.storage.readers.tables.problems import Problems, listed, quoted
 from scrflow.storage.readers.tables.wording import alike, folded, stated_scale
@@ -38,7 +38,7 @@ def _code(text: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A file's records under their headings, as `find_table` makes it from a `Grid`. Every reader starts from one.
+    """A file's records under their headings, as `find_table` makes it from a `CellGrid`. Every reader starts from one.
 
     The cells are still text. A column is given by its position in the file, from 0, which `find` or `require` looks
     up; a row by its position among the records. `numbers`, `labels` and `codes` read a column, and note each wrong
@@ -46,9 +46,9 @@ class Table:
     """
 
     headings: tuple[str, ...]
-    body: Grid
+    body: CellGrid
     """The rows of data."""
-    preamble: Grid
+    preamble: CellGrid
     """The rows above the headings."""
     upper_rows: int = 0
     """How many of the preamble's last rows are headings too."""

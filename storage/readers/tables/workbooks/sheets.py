@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from scrflow.storage.readers.tables.grid import ROWS_AT_ONCE, TEXT, Extent, Grid, stacked
+from scrflow.storage.readers.tables.grid import ROWS_AT_ONCE, TEXT, CellGrid, Extent, stacked
 from scrflow.storage.readers.tables.numbers import looks_numeric
 from scrflow.storage.readers.tables.options import TableFile
 from scrflow.storage.readers.tables.problems import listed, quoted
@@ -144,7 +144,7 @@ def sheet_names(name: str, data: bytes) -> list[str]:
         return _Book(name, data).names(hidden=True)
 
 
-def read_workbook(name: str, data: bytes, options: TableFile) -> Grid:
+def read_workbook(name: str, data: bytes, options: TableFile) -> CellGrid:
     with _blaming(name):
         book = _Book(name, data)
         chosen = book.choose(options.sheet)
@@ -171,7 +171,7 @@ def read_workbook(name: str, data: bytes, options: TableFile) -> Grid:
             cells = percent_cells(chosen)
         return None if cells is None else [row for row, own in cells if own == column]
 
-    grid = Grid(
+    grid = CellGrid(
         name,
         stacked(blocks),
         np.array(numbers),
