@@ -16,7 +16,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scrflow.storage.readers.samples.answers import Reading, column_count, read_answers
+from scrflow.storage.readers.samples.answers import FileAnswers, column_count, read_answers
 from scrflow.storage.readers.samples.endings import ends_whole
 from scrflow.storage.store import layout
 from scrflow.storage.store.blocks import Damage
@@ -103,7 +103,7 @@ class Request:
             cells = [(first, *cells[0][1:]), *cells, (last, *cells[-1][1:])]
         return csv_text(self.headings, cells).encode()
 
-    def read(self, file: str, data: bytes) -> Reading:
+    def read(self, file: str, data: bytes) -> FileAnswers:
         return read_answers(file, data, self.ids, f"{self.run}-", self.headings, self.items)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from scrflow.storage.readers.samples.answers import Reading, read_answers
+from scrflow.storage.readers.samples.answers import FileAnswers, read_answers
 from scrflow.storage.readers.tables import FILE_BYTES_LIMIT
 from scrflow.storage.readers.text import read_bytes
 from scrflow.storage.store.requests import Answer, Ledger, Replacement, Request
@@ -25,7 +25,7 @@ def last_version(ledger: Ledger, request: Request, file: str) -> bytes | None:
     return next((answer.data for answer in reversed(ledger.of(request)) if answer.file == file), None)
 
 
-def _refuse_cut(path: Path, reading: Reading) -> None:
+def _refuse_cut(path: Path, reading: FileAnswers) -> None:
     raise InputError(
         f"{path} ends with no line end, in the value of {reading.named([reading.cut or ''])}. "
         "If that value is whole, add a line end after it."
@@ -52,7 +52,7 @@ def _put(
 
 def take_results(ledger: Ledger, request: Request, paths: list[Path]) -> None:
     """Those of the files that are new, or have changed."""
-    read: list[tuple[Path, bytes, Reading]] = []
+    read: list[tuple[Path, bytes, FileAnswers]] = []
     for path in paths:
         if (data := read_bytes(path, "file of results", FILE_BYTES_LIMIT)) == last_version(ledger, request, path.name):
             continue

@@ -11,7 +11,7 @@ import numpy as np
 from scrflow.pipeline.runtime.outside.corrections import take_results
 from scrflow.pipeline.runtime.outside.desk import IGNORES_SEED, WAITING, Desk
 from scrflow.pipeline.runtime.outside.site import Site
-from scrflow.storage.readers.samples.answers import Reading
+from scrflow.storage.readers.samples.answers import FileAnswers
 from scrflow.storage.store.requests import Request
 from scrflow.tasks.errors import AwaitingAnswers, InputError
 from scrflow.tasks.outside.rows import Rows
@@ -106,7 +106,7 @@ class ExchangeDesk(Desk):
             awaited["columns"] = list(request.items)
         if not earlier:
             return awaited, ""
-        reading = Reading(earlier[-1].columns, {})
+        reading = FileAnswers(earlier[-1].columns, {})
         with contextlib.suppress(InputError):  # an earlier release may have read what this one refuses
             reading = request.read(earlier[-1].file, earlier[-1].data)
         why = (

@@ -23,7 +23,7 @@ _ONLY_HEADINGS = re.compile(rb"\W*id\W+value\W*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Reading:
+class FileAnswers:
     columns: Floats
     """(id, column): the value, and then each item if there are several. NaN for an id that has no number."""
     unread: dict[str, str]
@@ -86,14 +86,14 @@ def read_answers(
     items: Mapping[str, float] | None = None,
     *,
     only_these: bool = False,
-) -> Reading:
+) -> FileAnswers:
     """What the file has for each of the `ids`. All ids of this run start with `run`.
 
     Its others are passed over, unless the file may have `only_these`.
     """
     columns = np.full((len(ids), column_count(items)), np.nan)
     if _ONLY_HEADINGS.fullmatch(data):
-        return Reading(columns, {})
+        return FileAnswers(columns, {})
     options = TableFile(file=name)
     headings = ["id", *(items or ["value"]), *asked]
     table = find_table(read_grid(name, data, options), options, headings, keep_summaries=True)
@@ -109,7 +109,7 @@ def read_answers(
         if cut or (len(cells) > 1 and not only_these and (is_id_cut or cells[-1] not in known)):
             table, cells = table.take(slice(-1)), cells[:-1]
     if not cells:
-        return Reading(columns, unread, cut)
+        return FileAnswers(columns, unread, cut)
     places = np.array([known.get(cell, -1) for cell in cells])
     foreign = [row for row, cell in enumerate(cells) if _ANY_ID.fullmatch(cell) and not cell.startswith(run)]
     if only_these and (unknown := np.flatnonzero(places < 0)).size:
@@ -122,7 +122,7 @@ def read_answers(
             "to an earlier run? None of them was used. Have this request valued, and copy its ids as they are."
         )
     if (places < 0).all():
-        return Reading(columns, unread, cut)
+        return FileAnswers(columns, unread, cut)
     table, places = table.take(places >= 0), places[places >= 0]
     parts, problems = np.column_stack([_numbers(table, column) for column in weights]), Problems()
     with np.errstate(over="ignore", invalid="ignore"):
@@ -137,4 +137,4 @@ def read_answers(
     texts = [table.text(column) for column in weights]
     for row in np.flatnonzero(np.isnan(columns[places, 0])).tolist():
         unread[ids[places[row]]] = str(texts[np.argmax(np.isnan(parts[row]))][row])
-    return Reading(columns, unread, cut)
+    return FileAnswers(columns, unread, cut)

@@ -1,1 +1,1 @@
-"""Excel and OpenDocument workbooks. An engine reads their values, and a survey finds what it does not tell."""
+"""Excel and OpenDocument workbooks. calamine reads their values, and a survey finds what it does not tell."""
