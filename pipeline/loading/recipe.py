@@ -137,7 +137,6 @@ def load(
         horizon,
         str(root),
         packing.inputs,
-        warnings=packing.warnings,
         shipment=packing.shipment,
         passed_over=passed_over,
     )

@@ -141,7 +141,7 @@ class _Comparison:
 
     def _of_watched(self) -> Iterator[tuple[str, str]]:
         first = {self._here(origin): seal for origin, seal in self._old.watched.items()}
-        late = [(self._new.as_here(r["working_folder"], r["origin"]), r["seal"]) for r in late_reads(self._store.files)]
+        late = list(late_reads(self._store.files, self._new))
         for origin, seal in [*first.items(), *late]:
             path = Path(origin)
             is_missed = self._new.is_near(path) and path.parent.is_dir()  # otherwise the model says so, if it needs it

@@ -71,9 +71,7 @@ def _open_context(ticket: Ticket) -> WorkerContext:
         parts = differences(model, sources, seed, manifest.answers, is_brief=ticket.has_costly_paths)
     note_new_libraries()
     if parts:
-        hint = (
-            ". If it lacks a file that the model looks for, list it under files.ship" if model.host.is_users else ""
-        )
+        hint = ". If it lacks a file that the model looks for, list it under files.ship" if model.host.is_users else ""
         raise InputError(f"gets other results from the model than the coordinator does, in {', '.join(parts)}{hint}")
     return WorkerContext(store, model, versions(recipe))
 

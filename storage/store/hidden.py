@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import json
+import math
 import re
 import secrets
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -10,11 +11,13 @@ from typing import Any
 
 COMMAND = "model.command"
 HIDDEN = "<hidden>"
+ROUNDS = 2**14
+"""Of `slow_digest`: 16 MB and about a twentieth of a second for each guess."""
 
 _LABEL = re.compile(r"<hidden( [0-9a-f]+)?>")
 _PLACES = re.compile(r"\{request\}|\{results\}")
 _LOGIN = re.compile(r"(^|://)(?:(?!://).)*@")
-_COST = {"n": 2**14, "r": 8, "p": 1}  # 16 MB and about a twentieth of a second for each guess
+_LEAST_ROUNDS = 2**7
 _TAG_DIGITS = 6
 _SHORTEST, _SHORTEST_WITHIN_A_WORD = 4, 8  # of a secret that is looked for in a text
 _SECRET_PARTS = re.compile(
@@ -109,8 +112,9 @@ def hidden_keys(tables: Mapping[str, Any]) -> dict[str, Any]:
 
 
 @functools.lru_cache(maxsize=64)
-def slow_digest(text: str, salt: str) -> str:
-    return hashlib.scrypt(text.encode(), salt=salt.encode(), dklen=32, **_COST).hex()
+def slow_digest(text: str, salt: str, rounds: int = ROUNDS) -> str:
+    cost = 2 ** int(math.log2(min(max(rounds, _LEAST_ROUNDS), ROUNDS)))  # scrypt takes only a power of two
+    return hashlib.scrypt(text.encode(), salt=salt.encode(), n=cost, r=8, p=1, dklen=32).hex()
 
 
 def stand_in(key: str, value: Any) -> Any:

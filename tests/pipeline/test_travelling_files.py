@@ -16,7 +16,7 @@ from scrflow.pipeline.loading.own_model.placement import Placement
 from scrflow.pipeline.loading.own_model.shipment import Parcel, Shipment
 from scrflow.pipeline.results.report.audit import audit_tables
 from scrflow.pipeline.runs.checks.verdict import check
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.manifest import digest
 from scrflow.storage.store.run_store import RunStore
 
@@ -55,12 +55,11 @@ def test_a_folder_is_found_from_the_job_file_and_a_change_in_it_is_refused_by_na
     assert contents(store) == before
 
 
-def test_a_model_that_needs_the_current_folder_gets_it_with_a_warning(tmp_path, monkeypatch):
+def test_a_file_is_not_looked_for_in_the_current_folder(tmp_path, monkeypatch):
     write(tmp_path, {"data/level.txt": "7"})
     monkeypatch.chdir(tmp_path)
-    result = run(project(tmp_path / "jobs", {"model.py": model("np.loadtxt('data/level.txt')")}))
-    assert levels(result) == {7}
-    assert any("ran in the current folder" in warning for warning in result.warnings)
+    with pytest.raises(InputError, match=r"(?s)level\.txt.*runs in the job's folder, .*jobs\."):
+        run(project(tmp_path / "jobs", {"model.py": model("np.loadtxt('data/level.txt')")}))
 
 
 def test_a_word_that_matches_a_folder_does_not_tie_the_run_to_it(tmp_path):

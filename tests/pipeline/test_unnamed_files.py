@@ -14,7 +14,7 @@ from scrflow.pipeline.loading.own_model.loader import keep_reads
 from scrflow.pipeline.loading.own_model.shipment import Parcel
 from scrflow.pipeline.loading.recipe import Recipe, build
 from scrflow.pipeline.results.report.audit import audit_tables
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.manifest import digest
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.errors import ModelError
@@ -114,6 +114,15 @@ def test_a_further_file_that_the_model_finds_makes_another_run(tmp_path):
     with pytest.raises(InputError, match=r"b\.ini.* is new"):
         run(job, tmp_path / "run.zarr")
     with pytest.raises(InputError, match=r"b\.ini, which it did not read"):
+        resume(tmp_path / "run.zarr")
+
+
+def test_each_of_many_files_has_its_own_seal(tmp_path):
+    files = {f"tables/{number:03}.txt": "" for number in range(150)}
+    source = model("7", "[path.read_text() for path in HERE.glob('tables/*')]")
+    run(project(tmp_path, files | {"model.py": source}), tmp_path / "run.zarr")
+    write(tmp_path, {"tables/149.txt": "edited"})
+    with pytest.raises(InputError, match=r"149\.txt, which is not as this run first read it"):
         resume(tmp_path / "run.zarr")
 
 

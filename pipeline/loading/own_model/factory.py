@@ -24,7 +24,9 @@ def _path_here(value: str | PurePath, placement: Placement) -> str | PurePath:
     path = Path(origin) if is_output_here else placement.locate(origin)
     if path == Path(value) or (isinstance(value, PurePath) and not text.startswith("~") and text != origin):
         return value
-    return type(value)(path) if isinstance(value, PurePath) else str(path) + "/" * text.endswith(("/", "\\"))
+    if isinstance(value, PurePath):
+        return type(value)(path)
+    return f"{path}/" if text.endswith(("/", "\\")) else str(path)
 
 
 def _with_paths(value: Any, placement: Placement) -> Any:

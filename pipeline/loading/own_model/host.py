@@ -5,29 +5,32 @@ import importlib
 import os
 import threading
 import time
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from scrflow.pipeline.loading.own_model.factory import Factory
 from scrflow.pipeline.loading.own_model.imports import Modules
-from scrflow.pipeline.loading.own_model.numpy_warnings import NumpyWarnings
 from scrflow.pipeline.loading.own_model.placement import Placement
 from scrflow.pipeline.loading.own_model.process import ProcessState, usual_folder
-from scrflow.pipeline.loading.own_model.watch import Watch
-from scrflow.pipeline.loading.own_model.watched import WatchedFiles
+from scrflow.pipeline.loading.own_model.watched import Watch, WatchedFiles
 from scrflow.storage.store.manifest import digest, digest_of
 from scrflow.tasks.compiled.cache import private_folder
-from scrflow.tasks.contract.diagnosis import SourceFile, described
+from scrflow.tasks.contract.diagnosis import SourceFile, described, users_line
 from scrflow.tasks.contract.host import Host
 from scrflow.tasks.contract.turns import has_turn, turn
 from scrflow.tasks.errors import InputError, ModelError
 
 _LOOKING_SHARE = 0.05  # of the time, spent on looking for changed files
+_MOST_WARNINGS = 10
 _SHIP = 'If it is a file of yours, list it in the job so that it travels with the run: [files] ship = ["NAME"].'
 
 
-def causes(error: BaseException | None) -> Iterator[BaseException]:
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
     seen = set()
     while error is not None and id(error) not in seen:
         yield error
@@ -35,7 +38,62 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
         error = error.__cause__ or error.__context__
 
 
+class _NumpyWarnings:
+    """Collects those of a model's NumPy code, which every call on every worker would otherwise print again."""
+
+    def __init__(self) -> None:
+        self.files: Mapping[str, SourceFile] = {}
+        self.found: dict[tuple[str, int, str], str] = {}
+        """By the file, the line and the message."""
+        self._actions: dict[str, Any] = {"divide": "log", "over": "log", "invalid": "log", "under": "ignore"}
+
+    def write(self, message: str) -> bool:
+        """NumPy calls this. Returns whether a line of the user's is running."""
+        if (place := users_line(self.files)) is None:
+            return False
+        (file, line), text = place, message.removeprefix("Warning: ").strip()
+        if len(self.found) < _MOST_WARNINGS and (file.path, line, text) not in self.found:
+            self.found[file.path, line, text] = f"{file.path}, line {line}: NumPy warns: {text}, in `{file.code(line)}`"
+        return True
+
+    def in_this_thread(self) -> AbstractContextManager[object]:
+        return np.errstate(call=self, **self._actions)
+
+    def keep_what_is_ignored(self) -> None:
+        """The model may have called `np.seterr` as it was built."""
+        self._actions |= {kind: action for kind, action in np.geterr().items() if action == "ignore"}
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """For those that NumPy gives through `warnings`, such as that for the mean of nothing."""
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *others: Any, **named: Any) -> None:
+            if not (issubclass(category, RuntimeWarning) and self.write(str(message))):
+                usual(message, category, *others, **named)
+
+        warnings.showwarning = show
+        try:
+            yield
+        finally:
+            warnings.showwarning = usual
+
+    @contextlib.contextmanager
+    def forgotten(self) -> Iterator[None]:
+        kept = dict(self.found)
+        try:
+            yield
+        finally:
+            self.found = kept
+
+
 class UsersHost(Host):
+    """Builds a user's model, and gives each call its modules, its working folder and its turn.
+
+    After each call, `current` decides whether the result may be used. If a file that the store holds was edited, the
+    model is built again on the store's copy and the call is repeated. If another file that it reads was, the run ends.
+    """
+
     is_users = True
 
     def __init__(self, factory: Factory, placement: Placement, inputs: Mapping[str, bytes]) -> None:
@@ -44,7 +102,7 @@ class UsersHost(Host):
         self.watched: WatchedFiles | None = None
         """None during the first trial."""
         self._next_look = 0.0
-        self._warnings = NumpyWarnings()
+        self._warnings = _NumpyWarnings()
         self._is_thread_safe = False
         self._builds: list[Any] = []
         self._moving = threading.Lock()
@@ -145,7 +203,9 @@ class UsersHost(Host):
 
     def describe(self, error: BaseException) -> str:
         text = described(error, self.files)
-        if any(isinstance(cause, FileNotFoundError | ModuleNotFoundError) for cause in causes(error)):
-            is_module = isinstance(error, ModuleNotFoundError)
-            text += f"\n{_SHIP}" if is_module or not self.placement.is_in_place else ""
+        if any(isinstance(cause, FileNotFoundError | ModuleNotFoundError) for cause in _causes(error)):
+            if isinstance(error, ModuleNotFoundError) or not self.placement.is_in_place:
+                text += f"\n{_SHIP}"
+            elif folder := self.placement.shipment.working_folder:
+                text += f"\nThe model runs in the job's folder, {Path(folder)}."
         return text.replace(str(self.placement.copy_folder) + os.sep, os.sep)

@@ -8,19 +8,49 @@ import importlib.util
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec
+from importlib.machinery import EXTENSION_SUFFIXES, ExtensionFileLoader, ModuleSpec, SourceFileLoader
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
-from scrflow.pipeline.loading.own_model.module_loaders import ExtensionLoader, SourceLoader, extensions
 from scrflow.pipeline.loading.own_model.placement import Placement
-from scrflow.pipeline.loading.own_model.sources import Source, is_library, package_folder, read_source, source_text
-from scrflow.pipeline.loading.own_model.watch import Watch, unwatched
+from scrflow.pipeline.loading.own_model.sources import Module, is_library, package_folder, read_source, source_text
+from scrflow.pipeline.loading.own_model.watched import Watch
 from scrflow.tasks.contract.diagnosis import SourceFile
 from scrflow.tasks.contract.turns import has_turn
 
 _NEVER_THE_MODELS = {"scrflow", "__main__", *sys.builtin_module_names}
+
+_extensions: dict[str, ModuleType] = {}
+"""The compiled modules that this process has, by their files."""
+
+
+class _SourceLoader(SourceFileLoader):
+    """Runs the archived text, whatever the file or its cached bytecode holds by now."""
+
+    def __init__(self, fullname: str, path: Path, text: str) -> None:
+        super().__init__(fullname, str(path))
+        self._text = text
+
+    def get_source(self, fullname: str) -> str:
+        return self._text
+
+    def get_code(self, fullname: str) -> CodeType:
+        return compile(self._text, self.path, "exec", dont_inherit=True)
+
+
+class _ExtensionLoader(ExtensionFileLoader):
+    """Compiled code cannot be loaded twice, so a process has one module for each file."""
+
+    def create_module(self, spec: ModuleSpec) -> ModuleType:
+        self._is_new = self.path not in _extensions
+        if self._is_new:
+            _extensions[self.path] = super().create_module(spec)
+        return _extensions[self.path]
+
+    def exec_module(self, module: ModuleType) -> None:
+        if self._is_new:
+            super().exec_module(module)
 
 
 def _top(name: str) -> str:
@@ -33,13 +63,18 @@ def _key(path: Path) -> str:
 
 
 class Modules(importlib.abc.MetaPathFinder):
-    """Those of one build of a model. `sys.modules`, `sys.path` and `sys.meta_path` know them only within `active`."""
+    """Those of one build of a model. `sys.modules`, `sys.path` and `sys.meta_path` know them only within `active`.
+
+    Python has one module for each name. Without the swap, two models in a notebook or on a worker that each have a
+    `basis.py` would share the first, and a run after an edit would get the module from before it. Without the archive,
+    a module that is first imported late in a run would have the text that its file has by then.
+    """
 
     def __init__(self, placement: Placement, sources: dict[str, bytes], watch: Watch, *, is_installed: bool) -> None:
         """`sources` are by their origins."""
         self._placement, self._watch, self._is_installed = placement, watch, is_installed
         self.files: dict[str, SourceFile] = {}
-        self.adopted: dict[str, Source] | None = None
+        self.adopted: dict[str, Module] | None = None
         """While it is not None, modules that were not foreseen are read, and kept here by their paths."""
         self._archived: dict[str, Path] = {}
         self._packages: set[str] = set()
@@ -60,15 +95,6 @@ class Modules(importlib.abc.MetaPathFinder):
             with contextlib.suppress(ImportError):
                 importlib.import_module(name)
 
-    def _archive(self, origin: str, data: bytes) -> None:
-        path = self._placement.locate(origin)
-        self.files[str(path)] = SourceFile(str(Path(origin)), source_text(data))
-        self._archived[_key(path.with_suffix(""))] = path
-        self._packages |= set(map(_key, path.parents))
-        stem = path.with_suffix("")
-        tops = {stem.relative_to(folder).parts[0] for folder in self._folders if folder in stem.parents}
-        self._tops |= {top.replace(".", "_") for top in tops} - _NEVER_THE_MODELS
-
     def _is_in_library(self, top: str) -> bool:
         if top in sys.stdlib_module_names:
             return True
@@ -82,7 +108,7 @@ class Modules(importlib.abc.MetaPathFinder):
             beside = {path.stem for path in self._folders[0].iterdir()} & sys.modules.keys() - _NEVER_THE_MODELS
             self._tops |= {top for top in beside if not self._is_in_library(top)}
 
-    def stop_adopting(self) -> dict[str, Source]:
+    def stop_adopting(self) -> dict[str, Module]:
         adopted = self.adopted or {}
         self._tops = {top for top in self._tops if any(self._holds(folder, top) for folder in self._folders)}
         self.adopted, self._known = None, (0, [])
@@ -91,7 +117,13 @@ class Modules(importlib.abc.MetaPathFinder):
     def archive(self, sources: dict[str, bytes]) -> None:
         """`sources` are by their origins."""
         for origin, data in sources.items():
-            self._archive(origin, data)
+            path = self._placement.locate(origin)
+            self.files[str(path)] = SourceFile(str(Path(origin)), source_text(data))
+            stem = path.with_suffix("")
+            self._archived[_key(stem)] = path
+            self._packages |= set(map(_key, path.parents))
+            tops = {stem.relative_to(folder).parts[0] for folder in self._folders if folder in stem.parents}
+            self._tops |= {top.replace(".", "_") for top in tops} - _NEVER_THE_MODELS
 
     def _holds(self, folder: Path, name: str) -> bool:
         return _key(folder / name) in self._archived or _key(folder / name) in self._packages
@@ -110,15 +142,14 @@ class Modules(importlib.abc.MetaPathFinder):
         top, name = _top(fullname), fullname.rpartition(".")[2]
         if top in _NEVER_THE_MODELS or (top not in self._tops and (path is not None or top in sys.stdlib_module_names)):
             return None
-        with unwatched():
-            if path is None:
-                before, after = self._own_additions()
-                open_to_all = [*before, *after, *([] if self._is_installed else self._folders[:1])]
-                searched = [*before, *self._folders, *after]
-                folders = [folder for folder in searched if folder in open_to_all or self._holds(folder, name)]
-            else:
-                folders = [Path(folder) for folder in path]
-            spec = self._find(fullname, name, folders)
+        if path is None:
+            before, after = self._own_additions()
+            open_to_all = [*before, *after, *([] if self._is_installed else self._folders[:1])]
+            searched = [*before, *self._folders, *after]
+            folders = [folder for folder in searched if folder in open_to_all or self._holds(folder, name)]
+        else:
+            folders = [Path(folder) for folder in path]
+        spec = self._find(fullname, name, folders)
         if spec is not None:
             self._tops.add(top)
             self._served.add(fullname)
@@ -133,7 +164,7 @@ class Modules(importlib.abc.MetaPathFinder):
                     file = self._adopt(stem.with_name(f"{stem.name}.py"), fullname)
                 if file is not None:
                     inside = [str(file.parent)] if file.stem == "__init__" and name != "__init__" else None
-                    loader = SourceLoader(fullname, file, self.files[str(file)].text)
+                    loader = _SourceLoader(fullname, file, self.files[str(file)].text)
                     return importlib.util.spec_from_file_location(
                         fullname, file, loader=loader, submodule_search_locations=inside
                     )
@@ -141,7 +172,7 @@ class Modules(importlib.abc.MetaPathFinder):
                 if file.is_file():
                     self._watch.note_read(file)
                     return importlib.util.spec_from_file_location(
-                        fullname, file, loader=ExtensionLoader(fullname, str(file))
+                        fullname, file, loader=_ExtensionLoader(fullname, str(file))
                     )
         held = [str(folder / name) for folder in folders if _key(folder / name) in self._packages]
         if not held and (is_ours or not self._is_elsewhere(fullname)):
@@ -171,17 +202,18 @@ class Modules(importlib.abc.MetaPathFinder):
     def _adopt(self, file: Path, fullname: str) -> Path:
         origin, data = self._placement.origin_of(file), read_source(file)
         if self.adopted is not None:
-            folder = file.parents[fullname.count(".") + (file.stem == "__init__")]
+            module = file.parent if file.stem == "__init__" else file
+            folder = module.parents[fullname.count(".")]
             if folder not in self._folders:
                 self._folders.append(folder)
                 self._origins.append(folder.as_posix())
-            self.adopted[file.relative_to(folder).as_posix()] = Source(folder, data)
+            self.adopted[file.relative_to(folder).as_posix()] = Module(folder, data)
             self._placement.write(self._placement.copy_of(origin), data)
         elif self._must_be_archived(file):
             raise ModuleNotFoundError(f"{origin} is not in the store: the first trial did not import it", name=fullname)
         else:
             self._watch.note_read(file)
-        self._archive(origin, data)
+        self.archive({origin: data})
         return file
 
     def _additions(self) -> tuple[list[str], list[str]]:
@@ -218,7 +250,7 @@ class Modules(importlib.abc.MetaPathFinder):
             builtins.__import__ = self._importer(usual)
         for name, module in self._displaced.items():
             if (file := getattr(module, "__file__", None)) and file.endswith(tuple(EXTENSION_SUFFIXES)):
-                extensions.setdefault(file, module)
+                _extensions.setdefault(file, module)
             del sys.modules[name]
         sys.modules.update(self._own)
         if len(self._copies) != len(self._origins):

@@ -1,21 +1,19 @@
 """Builds a user's model: from its job's folder, with a trial that shows what must travel, or from a store."""
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 from scrflow.pipeline.loading.own_model import sources
 from scrflow.pipeline.loading.own_model.factory import Factory
-from scrflow.pipeline.loading.own_model.host import UsersHost, causes
+from scrflow.pipeline.loading.own_model.host import UsersHost
 from scrflow.pipeline.loading.own_model.packing import FileKeys, Packing
 from scrflow.pipeline.loading.own_model.placement import Placement
-from scrflow.pipeline.loading.own_model.process import usual_folder
-from scrflow.pipeline.loading.own_model.repacking import Repacking
 from scrflow.pipeline.loading.own_model.shipment import SOURCE, Shipment
 from scrflow.pipeline.loading.own_model.watched import WatchedFiles
-from scrflow.storage.files import Files
+from scrflow.storage.store.files import Files
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.turns import has_turn, turn
 from scrflow.tasks.errors import InputError, ModelError
@@ -31,18 +29,12 @@ def refuse_from_within() -> None:
         )
 
 
-def _tried(factory: Factory, packing: Packing, trial: Callable[[Model], Found]) -> tuple[Packing, Model, Found]:
-    host = UsersHost(factory, Placement(packing.shipment, packing.inputs, is_fresh=True), packing.inputs)
-    host.modules.start_adopting()
-    model = Model(host.build(), host)
-    found = trial(model)
-    with turn():
-        Repacking(packing, host.watch).add(host.modules.stop_adopting())
-        host.modules.archive(packing.shipment.sources(packing.inputs))
-    host.placement.settle(packing.shipment, packing.inputs, packing.stamps)
-    host.watched = WatchedFiles(host.placement, host.watch)
-    host.watched.require_all()
-    return packing, model, found
+@contextlib.contextmanager
+def _before_any_work() -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        raise InputError(str(error)) from None
 
 
 def from_job(
@@ -54,20 +46,24 @@ def from_job(
     keys: FileKeys,
     trial: Callable[[Model], Found],
 ) -> tuple[Packing, Model, Found]:
-    """The model works in the job's folder. One that needs the current folder instead gets that, with a warning."""
-    folder, current = folder.resolve(), usual_folder().resolve()
     with turn():
-        packing = Packing(module, parameters, keys, folder)
+        packing = Packing(module, parameters, keys, folder.resolve())
+    shipment, inputs = packing.shipment, packing.inputs
     factory = Factory(packing.code.module, attribute, parameters, horizon, packing.code.kind == "installed")
-    try:
-        return _tried(factory, packing, trial)
-    except (InputError, ModelError) as error:
-        is_missing = any(isinstance(cause, FileNotFoundError) for cause in causes(error))
-        if is_missing and current != folder and not packing.needs_its_folder:
-            packing.work_in(current)
-            with contextlib.suppress(InputError, ModelError):
-                return _tried(factory, packing, trial)
-        raise
+    host = UsersHost(factory, Placement(shipment, inputs, is_fresh=True), inputs)
+    host.modules.start_adopting()
+    model = Model(host.build(), host)
+    found = trial(model)
+    with turn():
+        packing.settle(host.watch, host.modules.stop_adopting())
+        host.modules.archive(shipment.sources(inputs))
+    host.placement.stamps = packing.stamps
+    host.placement.unpack()
+    host.watched = WatchedFiles(host.placement, host.watch)
+    with _before_any_work():
+        shipment.watched.update(host.watched.seal_first_trial())
+    packing.note_written(host.watch.written)
+    return packing, model, found
 
 
 def _as_installed_here(package: str, shipment: Shipment, inputs: Mapping[str, bytes]) -> Shipment:
@@ -95,12 +91,10 @@ def from_store(factory: Factory, shipment: Shipment, inputs: Mapping[str, bytes]
     placement = Placement(shipment, inputs)
     host = UsersHost(factory, placement, inputs)
     host.watched = WatchedFiles(placement, host.watch)
-    try:
+    with _before_any_work():
         host.watched.require_all()
         implementation = host.build()
         host.watched.check_opened(is_building=True)
-    except ModelError as error:
-        raise InputError(str(error)) from None
     return Model(implementation, host)
 
 

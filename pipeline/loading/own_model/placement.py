@@ -58,6 +58,7 @@ class Placement:
         self.compiled_code = self.copy_folder / "compiled"
         weakref.finalize(self, _remove, self.copy_folder, os.getpid())
         self.stamps: dict[Path, Stamp] = {}
+        """Of the data files, when they were found to be those of the store."""
         self._unpacked: set[str] = set()
         self.is_in_place = is_fresh or self._is_unchanged()
         self.unpack()
@@ -111,11 +112,6 @@ class Placement:
             self.stamps[path] = stamp(path)
             return path.stat().st_size == len(data) and path.read_bytes() == data
         return parcel.holds(data, path.read_bytes())
-
-    def settle(self, shipment: Shipment, inputs: Mapping[str, bytes], stamps: Mapping[Path, Stamp]) -> None:
-        """Take up what the first trial added. `stamps` are those of the data files when they were read."""
-        self.shipment, self._inputs, self.stamps = shipment, inputs, dict(stamps)
-        self.unpack()
 
     def has_changed(self, written: set[Path]) -> bool:
         """Whether a data file that the model uses in place has been changed, and not by the model."""

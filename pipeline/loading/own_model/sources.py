@@ -22,7 +22,9 @@ _LIMIT_FILES = 2000
 _NEVER_ON_IMPORT = {"__name__ == '__main__'", "'__main__' == __name__", "TYPE_CHECKING", "typing.TYPE_CHECKING"}
 
 
-class Source(NamedTuple):
+class Module(NamedTuple):
+    """The source of one of the user's own."""
+
     folder: Path
     """The one that holds its top-level module or package."""
     data: bytes
@@ -32,7 +34,7 @@ class Code(NamedTuple):
     kind: Literal["gathered", "installed"]
     root: Path
     module: str
-    sources: dict[str, Source]
+    sources: dict[str, Module]
     """By their paths under their folders."""
 
 
@@ -131,18 +133,18 @@ def module_files(folder: Path, parts: Sequence[str]) -> list[str]:
     return files
 
 
-def gather(root: Path, files: Sequence[str], left: Sequence[Path], package: str | None = None) -> dict[str, Source]:
+def gather(root: Path, files: Sequence[str], left: Sequence[Path], package: str | None = None) -> dict[str, Module]:
     """These files under `root`, and the user's own that they import, less packages elsewhere that are to be `left`.
 
     If `package` is given, only it is looked for under `root`.
     """
-    sources: dict[str, Source] = {}
+    sources: dict[str, Module] = {}
     waiting, elsewhere = [(root, file) for file in files], functools.cache(_own_folder)
     while waiting:
         folder, file = waiting.pop()
         if file in sources:
             continue
-        sources[file] = Source(folder, read_source(folder / file))
+        sources[file] = Module(folder, read_source(folder / file))
         if len(sources) > _LIMIT_FILES:
             raise InputError(f"model.factory: the model imports more than {_LIMIT_FILES:,} files of its own.")
         for parts in imported(sources[file].data, folder, file):
