@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scrflow.tasks.arrays import Floats, Integers, State
-from scrflow.tasks.guided.guide import Guide, Step
+from scrflow.tasks.guided.guide import Guide, GuideStep
 from scrflow.tasks.guided.polynomial import Terms, choose_terms, forward, solve
 from scrflow.tasks.guided.residuals import stand_out, usual_size
 
@@ -87,11 +87,11 @@ class _Search:
         chosen = forward(products[:-1, :-1], products[:-1, -1], (whole[:-1] ** 2).sum(axis=1), least_gain, most)
         return replace(cut, slopes=tuple(chosen))
 
-    def step(self, cut: _Cut, coefficients: Floats) -> Step:
+    def step(self, cut: _Cut, coefficients: Floats) -> GuideStep:
         last, outside = self.sorted[cut.side][cut.entry, cut.count - 1 : cut.count + 1].tolist()
         amounts = coefficients[0] + coefficients[1:] @ self.table[list(cut.slopes)][:, self.inside(cut)]
         low, high, is_flag = float(amounts.min()), float(amounts.max()), self.is_flag(cut)
-        return Step(
+        return GuideStep(
             entry=self.names[cut.entry],
             side=cut.side,
             cut=outside if is_flag else (last + outside) / 2,
@@ -155,7 +155,7 @@ def _is_flag(entry: Floats) -> bool:
     return bool(np.count_nonzero(entry == np.median(entry[:101].astype(np.float64))) > _FLAG_SHARE * len(entry))
 
 
-def _steps(terms: Terms, entries: State, values: Floats, roots: Floats) -> tuple[Step, ...]:
+def _steps(terms: Terms, entries: State, values: Floats, roots: Floats) -> tuple[GuideStep, ...]:
     search = _Search(entries, roots)
     if not (cuts := _find_cuts(terms, search, values * roots, float(np.std(values * roots)))):
         return ()

@@ -48,7 +48,7 @@ def _evaluate(x: Floats, recurrence: Floats, degrees: Integers, coefficients: Fl
 
 
 @dataclass(frozen=True)
-class Step:
+class GuideStep:
     """An amount that is added where side x entry > cut. It is linear in a few entries, and held within bounds."""
 
     entry: str
@@ -82,7 +82,7 @@ class Guide(Flattened):
     basis: Basis
     coefficients: StoredFloats
     bounds: tuple[float, float]
-    steps: tuple[Step, ...] = ()
+    steps: tuple[GuideStep, ...] = ()
 
     def _polynomial(self, state: State) -> Floats:
         basis = self.basis
