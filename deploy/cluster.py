@@ -23,6 +23,8 @@ class ClusterSetupError(ClusterError):
 
 @dataclass(frozen=True)
 class ClusterRequest:
+    """What a coordinator asks `connect` for."""
+
     settings: ClusterSettings
     folder: Path
     """Paths in the settings are relative to it."""
