@@ -168,7 +168,8 @@ def compute_fit(model: Model, stage: Stage, block: Block, seed: int) -> BlockVal
 def compute_rows(model: Model, stage: Stage, block: Block, seed: int, seen: Floats | None = None) -> BlockValues:
     """`seen` is what `screened` gave for a block of one survey row, if other tasks have done that."""
     simulation, addresses, design = Simulation(model, stage, seed), stage.addresses_of(block), RowsDesign.of(stage)
-    tiles = _tiles(model, addresses, design.picker.candidates, design.is_survey * design.steering.screen.paths)
+    screen_paths = design.steering.screen.paths if design.is_survey else 0
+    tiles = _tiles(model, addresses, design.picker.candidates, screen_paths)
     parts = [_picked(simulation, design, rows, seed, seen) for rows in tiles]
     whole = joined_states(parts, parts[0])
     state = {name: whole[name] for name in simulation.state}

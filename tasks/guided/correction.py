@@ -249,7 +249,9 @@ def _measured(curves: Curves, widest: float) -> Measured:
         is_abrupt = is_abrupt or width < usual or not width
         width = _unbiased_width(curves, x, width)
         figures = _by_chance(curves, curve, width)
-    blur = max(3 * noise, _noise_reach(curves, figures.var.value)) if is_abrupt else noise * is_swamped
+    blur = noise if is_swamped else 0.0
+    if is_abrupt:
+        blur = max(3 * noise, _noise_reach(curves, figures.var.value))
     whole = math.sqrt(sum(part.variance for part in figures.parts)) or 1.0
     return Measured(
         var=figures.var.with_noise(blur),

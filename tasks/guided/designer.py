@@ -197,7 +197,8 @@ class Designer:
             shared_out(found, _SURVEY_CENTRE_SHARE if rising.sum() >= _FEWEST_EVENTS else _SURVEY_STEP_SHARE),
         )
         crossing = events.chances * ((events.losses > var) != (events.guided > var)) / tail
-        crossing *= np.count_nonzero(crossing) > 1  # one alone may be noise, and must not draw the paths to itself
+        if np.count_nonzero(crossing) == 1:  # one alone may be noise, and must not draw the paths to itself
+            crossing[:] = 0.0
         variance = float(crossing @ survey.weights(events.normals)) / tail
         paths = int(parts[-1].valuations.batch_sizes.sum())
         known = Prospects(scale, misfit, noise, paths, trial, float(crossing.sum()), variance, parts[-1].screen_met)

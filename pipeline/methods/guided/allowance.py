@@ -95,7 +95,9 @@ class Allowance:
         else:
             least = _DETERMINISTIC_SHARE if is_deterministic else _BLIND_SHARE
             screen = replace(best.screen, paths=0, candidates=1)
-            share = min(max(least, survey / total, best.survey_share * bool(known.event_chance)), MOST_SURVEY_SHARE)
+            if known.event_chance:
+                least = max(least, best.survey_share)
+            share = min(max(least, survey / total), MOST_SURVEY_SHARE)
         is_noise_bound = not known.event_chance and known.noise_with(inner) > _NOTABLE_NOISE * known.tail_scale
         share = min(share, max(_NOISY_SHARE, survey / total)) if is_noise_bound else share
         design = outlook.laid_out(replace(best, inner=inner, screen=screen, survey_share=share), total)

@@ -5,6 +5,8 @@ import pytest
 from support import job, own_model
 
 from scrflow.pipeline import InputError, open_run, run
+from scrflow.storage.store.files import open_files
+from scrflow.storage.store.run_store import RunStore
 
 WALK = """
 today_dimension = 8
@@ -99,11 +101,12 @@ def test_the_sparse_grid_is_exact_when_smooth_warns_at_kinks_and_grows(tmp_path)
     for _ in range(16):
         assets, reserve = growth * (assets + premium), 1.03 ** (1 / 12) * (reserve + premium)
     first = run(participating(1, 16, samples=500, sampler="sparse-grid"), tmp_path)
+    cut_short = RunStore.open(open_files(tmp_path)).stages()[-1]
     result = run(participating(1, 16, samples=2000, sampler="sparse-grid"), tmp_path)
     assert result.mean == pytest.approx(assets - reserve, rel=1e-6)
     assert result.projection["assets"][-1] == pytest.approx(assets, rel=1e-6)
     assert (result.evaluations <= 2000, result.warnings, result.default_probability) == (True, [], None)
-    assert result.blocks_reused >= first.blocks_computed - 3
+    assert result.blocks_reused == first.blocks_computed - cut_short.block_count > 0
     assert result.mean == run(participating(1, 16, samples=2000, sampler="sparse-grid")).mean
     assert "kinks" in run(participating(6, 16, samples=2000, sampler="sparse-grid", projection=False)).warnings[0]
 
