@@ -16,22 +16,18 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scrflow.storage.readers.samples.answers import FileAnswers, column_count, read_answers
-from scrflow.storage.readers.samples.endings import ends_whole
 from scrflow.storage.store import layout
 from scrflow.storage.store.blocks import Damage
 from scrflow.storage.store.files import Files
 from scrflow.storage.store.manifest import digest
-from scrflow.storage.writers.csv_writer import csv_text
 from scrflow.tasks.arrays import Floats, Integers
-from scrflow.tasks.outside.rows import CheckKind, Rows
+from scrflow.tasks.outside.rows import CheckKind, Rows, column_count
 
 REQUESTS = "requests"
 CORRECTED = "corrected answers"
 """In the manifest: what superseded a result, when answers that it rested on were corrected."""
 _REQUEST, _ANSWER = ".request", ".answer"
 _FILE = re.compile(r"(?P<name>[a-z]+-(?P<hand_off>\d+)(p\d+)?)\.(request|(?P<answer>\w+\.answer))")
-_GUARDS = 0, 99_999_999  # numbers in ids that no row has, and that come first and last in any order
 
 
 class Check(NamedTuple):
@@ -91,20 +87,6 @@ class Request:
     def cells(self) -> Iterator[tuple[Any, ...]]:
         rows = self.rows
         return zip(self.ids, *rows.inputs.T.tolist(), rows.paths.tolist(), rows.seeds.tolist(), strict=True)
-
-    def csv(self, wanted: NDArray[np.bool_] | None = None, after: bytes = b"") -> bytes:
-        """Of all rows, or the `wanted`. `after` is the answer that left those without a number.
-
-        If that had no line end, the next one may be cut short too. A spare row at each end then takes the cut.
-        """
-        cells = [row for place, row in enumerate(self.cells()) if wanted is None or wanted[place]]
-        if after and cells and not ends_whole(after):
-            first, last = (f"{self.name}-{number}" for number in _GUARDS)
-            cells = [(first, *cells[0][1:]), *cells, (last, *cells[-1][1:])]
-        return csv_text(self.headings, cells).encode()
-
-    def read(self, file: str, data: bytes) -> FileAnswers:
-        return read_answers(file, data, self.ids, f"{self.run}-", self.headings, self.items)
 
 
 def _now() -> str:

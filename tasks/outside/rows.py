@@ -1,7 +1,7 @@
 """The rows of a request. Each is a scenario with a number of paths and a seed, and its answer is their mean."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -83,3 +83,8 @@ class Rows:
         hands = self.scenarios() % count
         order = np.argsort(hands, kind="stable")
         return [self.take(part) for part in np.split(order, np.flatnonzero(np.diff(hands[order])) + 1)]
+
+
+def column_count(items: Mapping[str, float] | None) -> int:
+    """Of a row's answer: its value, and then each item if there are several."""
+    return 1 + len(items) if items and len(items) > 1 else 1

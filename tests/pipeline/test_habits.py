@@ -22,7 +22,7 @@ from support import MODEL, Clock, scrflow
 
 from scrflow.pipeline import InputError, Job, RunError, resume, run, study
 from scrflow.pipeline.results.report.audit import audit_tables
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.contract import rechecks
 

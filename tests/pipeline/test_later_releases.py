@@ -12,7 +12,7 @@ from scrflow.pipeline.methods.nested import Nested
 from scrflow.pipeline.runs.inspection import status, status_text, verify
 from scrflow.pipeline.schema import corrections
 from scrflow.pipeline.schema.corrections import Correction
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.models import BUILT_IN
 from scrflow.tasks.models.put import Put

@@ -16,7 +16,7 @@ from scrflow.pipeline import InputError, open_run, resume, run
 from scrflow.pipeline.runs.inspection import status
 from scrflow.pipeline.runtime import executors
 from scrflow.storage.file_systems import extended
-from scrflow.storage.files import StoreError, open_files
+from scrflow.storage.store.files import StoreError, open_files
 from scrflow.storage.store.run_store import RunStore
 
 LITTER = (".DS_Store", "Thumbs.db", "desktop.ini", ".nfs0001", "._zarr.json", "._c.0.0.0")

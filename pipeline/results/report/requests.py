@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from scrflow.pipeline.results.report.tables import PageTable
+from scrflow.storage.request_files import request_csv
 from scrflow.storage.store.manifest import digest
 from scrflow.storage.store.requests import CORRECTED, Ledger, Request
 from scrflow.storage.store.run_store import RunStore
@@ -58,7 +59,7 @@ def request_tables(store: RunStore) -> Iterator[PageTable]:
     if not (requests := [request for request in requests if ledger.of(request)]):
         return
     asked: list[list[Any]] = [
-        [r.name, r.hand_off, len(r.rows), int(r.rows.paths.sum()), digest(r.csv())] for r in requests
+        [r.name, r.hand_off, len(r.rows), int(r.rows.paths.sum()), digest(request_csv(r))] for r in requests
     ]
     cells = [[name, str(hand_off), f"{rows:,}", f"{paths:,}", sha256] for name, hand_off, rows, paths, sha256 in asked]
     note = "Each request that the software answered, with the digest of its file. The CSV file lists them all."

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scrflow.storage.readers.samples.answers import FileAnswers, read_answers
 from scrflow.storage.readers.tables import FILE_BYTES_LIMIT
 from scrflow.storage.readers.text import read_bytes
+from scrflow.storage.request_files import read_results
 from scrflow.storage.store.requests import Answer, Ledger, Replacement, Request
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
@@ -39,7 +40,7 @@ def _put(
     lacking, replaced = ledger.lacking(request), differ(columns[:, 0], ledger.values(request)) | withdrawn
     if (before := last_version(ledger, request, file)) is not None:
         with contextlib.suppress(InputError):  # an earlier release may have read what this one refuses
-            earlier = request.read(file, before)
+            earlier = read_results(request, file, before)
             replaced &= (columns[:, 0] != earlier.columns[:, 0]) & ~(
                 withdrawn & np.isin(request.ids, [*earlier.unread])
             )
@@ -56,7 +57,7 @@ def take_results(ledger: Ledger, request: Request, paths: list[Path]) -> None:
     for path in paths:
         if (data := read_bytes(path, "file of results", FILE_BYTES_LIMIT)) == last_version(ledger, request, path.name):
             continue
-        reading = request.read(str(path), data)
+        reading = read_results(request, str(path), data)
         if reading.cut and not ledger.lacking(request)[request.ids.index(reading.cut)]:
             _refuse_cut(path, reading)
         for other, _, earlier in read:

@@ -12,6 +12,7 @@ from scrflow.pipeline.runtime.outside.corrections import take_results
 from scrflow.pipeline.runtime.outside.desk import IGNORES_SEED, WAITING, Desk
 from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.storage.readers.samples.answers import FileAnswers
+from scrflow.storage.request_files import read_results, request_csv
 from scrflow.storage.store.requests import Request
 from scrflow.tasks.errors import AwaitingAnswers, InputError
 from scrflow.tasks.outside.rows import Rows
@@ -87,7 +88,8 @@ class ExchangeDesk(Desk):
         """Write the rows that have no answer. Returns what is awaited, and why if they were asked for before."""
         lacking, earlier = self.ledger.lacking(request), self.ledger.of(request)
         name = f"{request.name}-again{len(earlier)}" if earlier else request.name
-        path, data = self._folder / f"{name}.request.csv", request.csv(lacking, earlier[-1].data if earlier else b"")
+        path = self._folder / f"{name}.request.csv"
+        data = request_csv(request, lacking, earlier[-1].data if earlier else b"")
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
             if not path.exists():
@@ -108,7 +110,7 @@ class ExchangeDesk(Desk):
             return awaited, ""
         reading = FileAnswers(earlier[-1].columns, {})
         with contextlib.suppress(InputError):  # an earlier release may have read what this one refuses
-            reading = request.read(earlier[-1].file, earlier[-1].data)
+            reading = read_results(request, earlier[-1].file, earlier[-1].data)
         why = (
             f"After {earlier[-1].file}, {len(ids):,} of {len(lacking):,} rows have no number: {reading.named(ids)}. "
             "The others are stored. Leaving these out would bias the tail, so they are asked for again."

@@ -20,6 +20,7 @@ from scrflow.pipeline.runtime.outside import lock
 from scrflow.pipeline.runtime.outside.site import CannotAsk, Site, named_files, not_stored, program_files
 from scrflow.storage.readers.tables import FILE_BYTES_LIMIT
 from scrflow.storage.readers.text import as_typed, read_bytes
+from scrflow.storage.request_files import read_results, request_csv
 from scrflow.storage.store.hidden import COMMAND, HIDDEN, hide, is_hidden, is_plain_argument, scrubbed
 from scrflow.storage.store.requests import Answer, Ledger, Request
 from scrflow.tasks.contract.software import Software
@@ -172,7 +173,7 @@ class Program:
 
     def _write_request(self) -> None:
         last = self._path("results.csv").read_bytes() if self._path("results.csv").is_file() else b""
-        self._path("request.csv").write_bytes(self.request.csv(self.ledger.lacking(self.request), after=last))
+        self._path("request.csv").write_bytes(request_csv(self.request, self.ledger.lacking(self.request), after=last))
 
     def _run(self, held: int) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -216,7 +217,7 @@ class Program:
             return f"wrote no file {results}"
         try:
             data = read_bytes(results, "file of results", FILE_BYTES_LIMIT)
-            reading = self.request.read(results.name, data)
+            reading = read_results(self.request, results.name, data)
         except InputError as error:
             return f"wrote results that cannot be used. {str(error).removesuffix('.')}"
         if not np.isnan(columns := np.where(lacking[:, None], reading.columns, np.nan)).all():

@@ -15,6 +15,7 @@ from scrflow.storage.readers.tables.problems import quoted
 from scrflow.storage.readers.text import first_few
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.outside.rows import column_count
 
 _LAYOUT = 'An answer has the columns "id" and "value", with their names in a row above them.'
 _ITEMS = " For other columns, give model.items."
@@ -40,10 +41,6 @@ class FileAnswers:
             return quoted(own) + (f" (found {quoted(self.unread[own])})" if self.unread.get(own) else "")
 
         return first_few([name(own) for own in ids], most)
-
-
-def column_count(items: Mapping[str, float] | None) -> int:
-    return 1 + len(items) if items and len(items) > 1 else 1
 
 
 def _columns(table: Table, asked: Sequence[str], items: Mapping[str, float] | None) -> tuple[int, dict[int, float]]:
