@@ -70,11 +70,8 @@ class LevelErrors:
             # A level on which hardly a scenario would cross the threshold has no variance to measure.
             if not extra or counts[-2] * variances[-2] >= 1:
                 deviation = math.sqrt((variances / np.maximum(counts, 1)).sum())
-                options.append(
-                    LevelCounts(
-                        counts[:-1].astype(int).tolist(), int(counts[-1]), round(counts @ costs), deviation, bias
-                    )
-                )
+                scenarios, spent = counts[:-1].astype(int).tolist(), round(float(counts @ costs))
+                options.append(LevelCounts(scenarios, int(counts[-1]), spent, deviation, bias))
         return min(options, key=lambda option: option.deviation**2 + 2 * option.bias**2, default=None)
 
 

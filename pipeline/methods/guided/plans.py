@@ -96,7 +96,7 @@ class Needs:
         room = self.allowed**2 / sizes.MARGIN - self.guide_error_left(last) ** 2
 
         def wanted(total: float) -> Floats:
-            return np.maximum(shape * total, least)
+            return np.asarray(np.maximum(shape * total, least))
 
         def unspent(total: float) -> float:
             return float(held.sum() + left - wanted(total).sum())
