@@ -6,11 +6,11 @@ from support import NORMAL_VAR
 
 from scrflow.tasks.guided.blocks import AIMED_WEIGHT, RIVALS, SURVEY_WEIGHT, Steering
 from scrflow.tasks.guided.curves import GUIDE_REPLICATES, Curves
-from scrflow.tasks.guided.evidence import Evidence
+from scrflow.tasks.guided.evidence import EarlierEvents
 from scrflow.tasks.guided.guide import Guide
 from scrflow.tasks.guided.mixture import Mixture
 from scrflow.tasks.guided.picking import Aim, Screen
-from scrflow.tasks.guided.rows import Places, Rows
+from scrflow.tasks.guided.rows import GuidedRows, Places
 from scrflow.tasks.multilevel.exceedance import Grid
 from scrflow.tasks.proxy.basis import total_degree_basis
 from scrflow.tasks.stage import WEIGHT, Valuations
@@ -68,11 +68,11 @@ def generation(seed, aimed=400, survey=80, *, noise=0.05, misfit=0.05, cap=np.in
         guide, 0.0, Aim(NORMAL_VAR, 0.7), Mixture(0.0), Screen(NORMAL_VAR, 1.0, 0.0, 0, 1), Mixture(0.0)
     )
     kinds = valuations(near, of_near, _ratio(near)), valuations(anywhere, of_anywhere, np.ones(survey))
-    rows = Rows.of(Capped(cap), steering, *kinds)
+    rows = GuidedRows.of(Capped(cap), steering, *kinds)
 
     grid, groups = Grid(NORMAL_VAR, 0.3), np.arange(GUIDE_REPLICATES).repeat(GUIDE_SCENARIOS)
     strata = np.tile(np.arange(GUIDE_SCENARIOS), GUIDE_REPLICATES) + rng.random(len(groups))
     losses = np.minimum(guide({"x": stats.norm.ppf(strata / GUIDE_SCENARIOS)}), cap)
     tails = grid.beyond(grid.binned(losses, np.full(len(losses), 1 / GUIDE_SCENARIOS), groups, GUIDE_REPLICATES))
     none = np.zeros(0)
-    return Curves(0.995, grid, tails, rows, Evidence(Places(none, none, none > 0, none, none), none, none > 0))
+    return Curves(0.995, grid, tails, rows, EarlierEvents(Places(none, none, none > 0, none, none), none, none > 0))

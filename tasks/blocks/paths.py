@@ -99,12 +99,15 @@ class Simulation:
     def __init__(self, model: Model, stage: Stage, seed: int) -> None:
         self.model, self.stage = model, stage
         self.state = {name: dtype for name, dtype in stage.state.items() if not name.startswith(EXTRA)}
+        outer_dimension = model.dimension("outer") if self.state else 0
+        if self.state and stage.kind in _MIXED_KINDS:
+            outer_dimension += 1
         self.sampler = SAMPLERS[stage.sampler](
             seed,
             stage.stream,
             replicates=0 if stage.kind == "sets" else stage.replicates,
             set_paths=stage.set_paths,
-            outer_dimension=model.dimension("outer") + (stage.kind in _MIXED_KINDS) if self.state else 0,
+            outer_dimension=outer_dimension,
         )
 
     def construct(self, method: str, z: Floats) -> Floats:

@@ -16,8 +16,8 @@ from scipy.special import ndtr
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.errors import RunError
-from scrflow.tasks.guided.evidence import Evidence
-from scrflow.tasks.guided.rows import GUIDE, Rows
+from scrflow.tasks.guided.evidence import EarlierEvents
+from scrflow.tasks.guided.rows import GUIDE, GuidedRows
 from scrflow.tasks.guided.spread import Spread, of_replicates
 from scrflow.tasks.multilevel.exceedance import Exceedance, Grid
 from scrflow.tasks.stage import WEIGHT, Valuations
@@ -91,8 +91,8 @@ class Curves:
     grid: Grid
     guide_tails: Floats
     """As means for each replicate."""
-    rows: Rows
-    evidence: Evidence
+    rows: GuidedRows
+    evidence: EarlierEvents
 
     @cached_property
     def _offset(self) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from scrflow.tasks.guided.blocks import GuideDesign, Steering
 from scrflow.tasks.guided.correction import smoothing_width
-from scrflow.tasks.guided.evidence import Events, Evidence
+from scrflow.tasks.guided.evidence import EarlierEvents, Events
 from scrflow.tasks.guided.mixture import Centre, Mixture, shared_out
 from scrflow.tasks.guided.outlay import Outlay, Prospects, best_outlay
 from scrflow.tasks.guided.picking import Aim
@@ -24,7 +24,7 @@ _CANDIDATES = 16  # of an aimed row; of these the mixture puts two or three near
 @dataclass(frozen=True)
 class GenerationDesign(Stored):
     steering: Steering
-    evidence: Evidence
+    evidence: EarlierEvents
     scale: float
     """Of the grid of thresholds."""
     inner: int
@@ -88,7 +88,7 @@ class Outlook:
         places = Places(events.guided, events.losses, np.zeros(len(events.chances), bool), *weights)
         return GenerationDesign(
             steering=Steering(self.of.guide, self.of.value0, aim, aimed, outlay.screen, self.survey),
-            evidence=Evidence(places, events.chances, events.on_edge),
+            evidence=EarlierEvents(places, events.chances, events.on_edge),
             scale=max(scale, width),
             inner=outlay.inner,
             survey_share=outlay.survey_share,

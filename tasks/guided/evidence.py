@@ -78,7 +78,7 @@ class Events:
 
 
 @dataclass(frozen=True)
-class Evidence(Flattened):
+class EarlierEvents(Flattened):
     """Earlier events, as a new generation would meet them."""
 
     places: Places

@@ -95,7 +95,7 @@ class WithChances(Generic[Summary]):
 
 
 @dataclass(frozen=True)
-class Rows:
+class GuidedRows:
     """The aimed ones come first."""
 
     valuations: Valuations
@@ -106,19 +106,19 @@ class Rows:
     """Rows that count for nothing, to see what rests on them."""
 
     @classmethod
-    def of(cls, model: Model, steering: Steering, aimed: Valuations, survey: Valuations) -> "Rows":
+    def of(cls, model: Model, steering: Steering, aimed: Valuations, survey: Valuations) -> "GuidedRows":
         rows = Everything().combine(aimed, survey)
         values = [steering.guide(rows.state), rows.mean(), *map(rows.mean, _HALVES), *rows.batch_means.T]
         rivals = float(aimed.extras[RIVALS].mean()), float(survey.extras[RIVALS].mean())
         sampling = Sampling(steering, (len(aimed.scenarios), len(survey.scenarios)), rivals)
         return cls(rows, sampling, losses_of(model, rows, values, steering.value0))
 
-    def first(self, aimed: int, survey: int) -> "Rows":
+    def first(self, aimed: int, survey: int) -> "GuidedRows":
         """The sample that these would be, had only so many of each kind been drawn."""
         kept = np.concatenate([np.arange(aimed), self.sampling.counts[0] + np.arange(survey)])
         rows = self.valuations.take(kept)
         rivals = float(rows.extras[RIVALS][:aimed].mean()), float(rows.extras[RIVALS][aimed:].mean())
-        return Rows(rows, Sampling(self.sampling.steering, (aimed, survey), rivals), self.losses[:, kept])
+        return GuidedRows(rows, Sampling(self.sampling.steering, (aimed, survey), rivals), self.losses[:, kept])
 
     @property
     def kinds(self) -> tuple[slice, slice]:

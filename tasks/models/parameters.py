@@ -10,7 +10,7 @@ from scrflow.tasks.actuarial.rates import RateModel, Vasicek
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.keys import Keys
-from scrflow.tasks.models.reach import Simulated
+from scrflow.tasks.models.reach import KnownTails
 
 _LARGEST_LOG_PRICE = 230.0  # 1e100, whose third moment still fits a double
 
@@ -23,7 +23,7 @@ def require_finite_bond(rates: RateModel, rate: float, years: float) -> None:
         )
 
 
-class Parameters(Keys, Simulated):
+class Parameters(Keys, KnownTails):
     """A built-in model: its fields are the keys of `[model]`, and its methods meet the model contract."""
 
     horizon: float = Field(default=1.0, gt=0, exclude=True)

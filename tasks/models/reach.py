@@ -37,7 +37,7 @@ class HeavyTail(NamedTuple):
     remedy: str
 
 
-class Simulated:
+class KnownTails:
     """A model that knows its heavy tails."""
 
     def heavy_tails(self, source: str) -> Iterable[HeavyTail]:
@@ -47,7 +47,7 @@ class Simulated:
 
 def check_reach(model: object, sources: Collection[str]) -> list[str]:
     """Refuse what no run can simulate, and give warnings of what only a very large one can."""
-    if not isinstance(model, Simulated):
+    if not isinstance(model, KnownTails):
         return []
     warnings = {}
     for tail in (tail for source in sources if source != "exact" for tail in model.heavy_tails(source)):

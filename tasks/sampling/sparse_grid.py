@@ -85,10 +85,8 @@ class Quadrature:
     error: float
     """An estimate of the mean's absolute error, not a confidence interval."""
     variance: float
-    variance_error: float
     """The grid adapts to the mean, so the variance is less accurate."""
     nodes: int
-    kinked: bool
     warning: str | None
     """Why the figures should not be trusted, if they should not."""
 
@@ -145,12 +143,10 @@ class SparseGrid:
     def result(self) -> Quadrature:
         """The error is the larger of the unrefined surpluses' sizes and the drift since the grid was half as big."""
         used, moments, unsettled = self._history[-1]
-        drifts = [np.abs(earlier - moments) for count, earlier, _ in self._history if 2 * count >= used]
+        drifts = [abs(earlier[0] - moments[0]) for count, earlier, _ in self._history if 2 * count >= used]
         mean, variance = float(self._values[0] + moments[0]), float(moments[1] - moments[0] ** 2)
         noise = _NOISE * (abs(mean) + math.sqrt(abs(variance)))
-        error, square_error = map(float, np.max([unsettled, *drifts], axis=0))
-        error = max(error, noise)
-        variance_error = square_error + 2 * (abs(float(moments[0])) + math.sqrt(abs(variance))) * error
+        error = max(float(np.max([unsettled[0], *drifts])), noise)
         kinked = self._roughness(100 * noise) > _ROUGH_SHARE * error
         coarser = [earlier[0] for count, _, earlier in self._history if 4 * count <= used]
         if kinked:
@@ -162,9 +158,9 @@ class SparseGrid:
         elif coarser and unsettled[0] > max(_STALLED * coarser[-1], 100 * noise):
             problem = "four times the nodes have hardly lowered its error"
         else:
-            return Quadrature(mean, error, variance, variance_error, used, kinked, None)
+            return Quadrature(mean, error, variance, used, None)
         warning = f"The sparse grid is not converging: {problem}. Its error estimate may be too low. Use Sobol points."
-        return Quadrature(mean, error, variance, variance_error, used, kinked, warning)
+        return Quadrature(mean, error, variance, used, warning)
 
     def weights(self) -> Floats:
         """Of all recorded nodes, in order. They sum to 1, and some are negative."""

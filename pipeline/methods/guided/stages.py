@@ -24,7 +24,7 @@ from scrflow.tasks.guided.curves import GUIDE_REPLICATES, Curves, GuideBins
 from scrflow.tasks.guided.design import GenerationDesign
 from scrflow.tasks.guided.evidence import Valued
 from scrflow.tasks.guided.mixture import WIDENED
-from scrflow.tasks.guided.rows import BATCHES, Rows, WithChances
+from scrflow.tasks.guided.rows import BATCHES, GuidedRows, WithChances
 from scrflow.tasks.guided.scouts import Scouts
 from scrflow.tasks.multilevel.exceedance import Grid
 from scrflow.tasks.stage import WEIGHT, Document, Stage
@@ -141,9 +141,9 @@ class Generation:
         return cls(problem, engine, design, of_guide, (of_aimed, of_survey))
 
     @functools.cached_property
-    def rows(self) -> Rows:
+    def rows(self) -> GuidedRows:
         aimed, survey = (reducer(self.engine, *stages)(Everything()) for stages in self.row_stages)
-        return Rows.of(self.problem.model, self.design.steering, aimed, survey)
+        return GuidedRows.of(self.problem.model, self.design.steering, aimed, survey)
 
     @functools.cached_property
     def looked_at(self) -> float:

@@ -24,7 +24,7 @@ _ADAPTIVE_MARGIN = 0.93  # of what is left, as its cost is random
 
 
 @dataclass(frozen=True)
-class _Found:
+class _FoundInLevels:
     prospects: LevelErrors
     half_width: float
     """In the chance, as `Allocation.half_width` predicts it."""
@@ -80,7 +80,7 @@ class MlmcRun:
         scenarios = [2 * math.ceil(scale * part * fewest_scenarios(problem.level) / 2) for part in FIRST_SHARES]
         return replace(self._start(scenarios, inner, "_1"), is_swamped=first_level_noise(noise, inner) > MOST_NOISE)
 
-    def measure(self, rounds: list[LevelsRound]) -> Measurement[_Found]:
+    def measure(self, rounds: list[LevelsRound]) -> Measurement[_FoundInLevels]:
         method, problem, engine, plan = self.method, self.problem, self.engine, rounds[-1]
         stages = [level_stages(problem, engine, level, plan) for level in range(len(plan.scenarios))]
         today = value_today(problem, engine, plan.today)
@@ -99,10 +99,10 @@ class MlmcRun:
         findings = level_findings(problem, engine, stages, levels, today, self.pilot.inner_paths + plan.discarded)
         open_paths = 0 if method.today_paths else today.paths
         prospects, half_width = levels.prospects(problem.level, today.loss_half_width, open_paths)
-        found = _Found(prospects, half_width, int(levels.costs.sum()), int(levels.costs[1:].sum()))
+        found = _FoundInLevels(prospects, half_width, int(levels.costs.sum()), int(levels.costs[1:].sum()))
         return Measurement(findings, sample, today, found)
 
-    def _more_paths(self, last: LevelsRound, measurement: Measurement[_Found], left: int) -> float:
+    def _more_paths(self, last: LevelsRound, measurement: Measurement[_FoundInLevels], left: int) -> float:
         tolerance, spent, found = self.method.tolerance, measurement.findings.inner_paths, measurement.for_planning
         more: float = _GROWTH * spent - spent
         if tolerance is not None:
@@ -117,7 +117,7 @@ class MlmcRun:
         more = left if left < 1.5 * more else min(more, left / 3) if tolerance is None else more
         return min(more, left * _ADAPTIVE_MARGIN) if last.threshold else more
 
-    def following(self, rounds: list[LevelsRound], measurement: Measurement[_Found]) -> LevelsRound | None:
+    def following(self, rounds: list[LevelsRound], measurement: Measurement[_FoundInLevels]) -> LevelsRound | None:
         last, findings, found = rounds[-1], measurement.findings, measurement.for_planning
         spent, left = findings.inner_paths, self.method.most_paths - findings.inner_paths
         if left < (0.1 if last.threshold else 0.01) * spent:

@@ -29,6 +29,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _BARE = {mark: re.compile(rf"[-+0-9eE{mark}\n]*") for mark in ".,"}
+_ENOUGH_VOTES = 200  # for one decimal mark
 
 
 def _undressed(text: str) -> str:
@@ -72,7 +73,7 @@ def reads_either_way(text: str) -> bool:
     return bool(_EITHER_WAY.match(_undressed(text))) and looks_numeric(text)
 
 
-def decimal_mark(texts: list[str], enough: int = 200) -> str | None:
+def decimal_mark(texts: list[str]) -> str | None:
     """The mark that most of the numbers that can be read only one way have; None if there is none."""
     votes = {".": 0, ",": 0}
     for text in texts:
@@ -80,6 +81,6 @@ def decimal_mark(texts: list[str], enough: int = 200) -> str | None:
             possible = [mark for mark in votes if not math.isnan(parse_number(text, mark))]
             if len(possible) == 1:
                 votes[possible[0]] += 1
-                if votes[possible[0]] == enough:
+                if votes[possible[0]] == _ENOUGH_VOTES:
                     break
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None

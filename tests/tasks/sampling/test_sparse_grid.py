@@ -33,7 +33,7 @@ def test_smooth_mean_variance_and_weights():
     grid, z, results = run(lognormal, 8, 3000)
     mean, last = math.exp(SLOPES @ SLOPES / 2), results[-1]
     assert all(abs(r.mean - mean) <= r.error for r in results)
-    assert abs(last.variance - mean**2 * (mean**2 - 1)) <= last.variance_error < 1e-3
+    assert abs(last.variance - mean**2 * (mean**2 - 1)) < 1e-3
     assert last.error < 1e-6
     assert last.warning is None
     assert grid.weights() @ lognormal(z) == pytest.approx(last.mean, rel=1e-12)
@@ -64,7 +64,7 @@ def test_any_range_of_a_round():
 def test_a_kink_is_noticed_even_far_out(strike):
     result = run(lambda z: z[0] + z[1] + np.maximum(z[0] - strike, 0), 6, 2000)[2][-1]
     exact = math.exp(-(strike**2) / 2) / math.sqrt(2 * math.pi) - strike * ndtr(-strike)
-    assert result.kinked
+    assert "kinks" in result.warning
     assert "Sobol" in result.warning
     assert result.mean == pytest.approx(exact, rel=0.2)
 
@@ -77,7 +77,7 @@ def test_a_flat_output_is_not_trusted():
 def test_participating_setups(setup):
     model, matrix = Participating(setup=setup, months=16), bridge(16)
     result = run(lambda z: model.output(matrix @ z), 16, 2000)[2][-1]
-    assert result.kinked == (result.warning is not None) == (setup >= 5)
+    assert ("kinks" in str(result.warning)) == (result.warning is not None) == (setup >= 5)
     if setup <= 4:
         # Without a bonus the output is linear in each month's return, and this normal gives the mean return.
         exact = model.output(np.full((16, 1), model.volatility / 12**0.5 / 2))[0]
