@@ -58,7 +58,7 @@ class Recipe(Stored):
         """The store keeps the inputs apart."""
         recipe = replace(super().from_document(found), inputs=inputs)
         if recipe.shipment is None and recipe.kind != "built-in":
-            return replace(recipe, shipment=Shipment.of_first_release(recipe.root, recipe.parameters, inputs))
+            return replace(recipe, shipment=Shipment.of_format_1(recipe.root, recipe.parameters, inputs))
         return recipe
 
     def digests(self) -> dict[str, str]:

@@ -17,7 +17,7 @@ from scrflow.pipeline.runs.same_files import described, file_differences
 from scrflow.pipeline.schema.corrections import corrections_for, unknown_corrections
 from scrflow.pipeline.schema.order import ORDER, dotted, from_first_difference, is_reordered, orders
 from scrflow.pipeline.schema.tables import shown
-from scrflow.pipeline.schema.values import from_json, is_text_table, readable, to_json
+from scrflow.pipeline.schema.values import from_json, is_text_table, to_json
 from scrflow.storage.store.hidden import COMMAND, has_mark, is_hidden, with_stand_ins
 from scrflow.storage.store.manifest import STUDY, Manifest
 from scrflow.storage.store.run_store import RunStore
@@ -97,8 +97,6 @@ def _difference(key: str, stored: Any, given: Any) -> str:
 def _own_models_marks(manifest: Manifest, recipe: Recipe, stored: Document, marks: Document) -> list[Document]:
     """Both sets of marks without the files, which are compared apart, and with the parameters that name none."""
     old, new = from_json(manifest.model.recipe["parameters"]), recipe.parameters
-    if "shipment" not in manifest.model.recipe:  # the first release passed on only what TOML can hold
-        new = readable(new)
     files = {f"model.{name}" for name in recipe.named(DATA) if DATA + name in manifest.inputs}
     both = []
     for found, parameters in ((stored, old), (marks, new)):
@@ -132,7 +130,7 @@ def _same_numbers(one: bytes, other: bytes) -> bool:
 
 
 def _require_same_reading(store: RunStore, recipe: Recipe) -> None:
-    """An earlier release may have misread the same files. Workers use the store's reading, so the two would mix."""
+    """Formats 1 and 2 may have misread the same files. Workers use the store's reading, so the two would mix."""
     groups = {name: data for name, data in recipe.named(ARRAYS).items() if not may_change(recipe.name, ARRAYS + name)}
     if not groups:
         return

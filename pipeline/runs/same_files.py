@@ -8,11 +8,9 @@ from pathlib import Path
 
 from scrflow.pipeline.loading.own_model import folders
 from scrflow.pipeline.loading.own_model.seals import Seal, change, sha256
-from scrflow.pipeline.loading.own_model.shipment import DATA, FOLDER, LISTED, SOURCE, Parcel, Shipment, texts
-from scrflow.pipeline.loading.own_model.sources import source_text
+from scrflow.pipeline.loading.own_model.shipment import DATA, FOLDER, LISTED, SOURCE, Parcel, Shipment
 from scrflow.pipeline.loading.own_model.watched import late_reads
 from scrflow.pipeline.loading.recipe import Recipe
-from scrflow.storage.store.manifest import digest
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.errors import InputError
 
@@ -35,11 +33,7 @@ def _unshipped(shipment: Shipment, origin: str, what: str) -> str:
 class _Comparison:
     def __init__(self, store: RunStore, recipe: Recipe, shipment: Shipment) -> None:
         self._store, self._manifest, self._inputs, self._new = store, store.manifest, recipe.inputs, shipment
-        self._texts = {key: text for key, text, _ in texts(recipe.parameters)}
-        stored = self._manifest.model.recipe.get("shipment")
-        self._is_first_release = stored is None
-        named = {name: Parcel("named", "") for name in self._manifest.inputs}
-        self._old = Shipment.from_document(stored) if stored else Shipment(named)
+        self._old = Shipment.from_document(self._manifest.model.recipe.get("shipment", {}))
         self._here = functools.partial(shipment.as_here, self._old.working_folder)
         self._old_outputs = set(map(self._here, self._old.outputs))
 
@@ -58,7 +52,7 @@ class _Comparison:
         old = self._old.parcels.get(name)
         if not is_unread or name in self._manifest.fingerprint or (old is not None and old.role != "spare"):
             return False
-        could_have_travelled = name.startswith(DATA) or not (self._is_first_release or self._manifest.is_study)
+        could_have_travelled = name.startswith(DATA) or not self._manifest.is_study
         return could_have_travelled and not self._was_left(parcel.origin)
 
     def _was_left(self, origin: str) -> bool:
@@ -77,24 +71,13 @@ class _Comparison:
     def _is_no_input(self, origin: str) -> bool:
         return self._new.is_left(Path(origin)) or origin in self._new.outputs
 
-    def _is_same_text(self, name: str, data: bytes) -> bool:
-        if not self._is_first_release or not name.startswith(SOURCE):
-            return False
-        return self._manifest.fingerprint.get(name) == digest(source_text(data).encode())
-
     def _may_be_new(self, name: str, parcel: Parcel) -> bool:
         """The model may have had it all along, though the store did not."""
-        is_unknown = self._is_first_release or self._manifest.is_study or parcel.key == LISTED
+        is_unknown = self._manifest.is_study or parcel.key == LISTED
         return self._was_left(parcel.origin) or (is_unknown and not name.startswith(DATA))
 
     def _may_be_gone(self, name: str, parcel: Parcel) -> bool:
         """The job leaves it alone now, or it no longer travels and is there as it was."""
-        if not parcel.origin and name.startswith(SOURCE):  # the first release's
-            path = Path(self._new.import_folders[0], name.removeprefix(SOURCE))
-            return path.is_file() and self._is_same_text(name, path.read_bytes())
-        if not parcel.origin:  # likewise: a parameter's file
-            text = self._texts.get(name.removeprefix(DATA))
-            parcel = replace(parcel, origin=Path(self._new.working_folder, text or name).as_posix())
         path = Path(origin := self._here(parcel.origin))
         is_read = any(Path(file).is_relative_to(path) for file in self._new.watched)
         if self._is_no_input(origin) or (
@@ -108,7 +91,7 @@ class _Comparison:
     def _change(self, name: str, parcel: Parcel) -> str:
         """Of an input whose bytes are not those in the store. Empty if it stands for the same files."""
         if not name.startswith(FOLDER) or name not in self._stored:
-            return "" if self._is_same_text(name, self._inputs[name]) else "has changed"
+            return "has changed"
         folder = Path(parcel.origin)
         paths = [folder / member for member in folders.names(self._inputs[name])]
         changed = folders.changed_members(folder, self._stored[name], paths)
@@ -126,13 +109,13 @@ class _Comparison:
                 yield name, f"{described(name, parcel.key)} is new"
         for name, parcel in self._old.parcels.items():
             if parcel.role != "spare" and name not in self._new.parcels and not self._may_be_gone(name, parcel):
-                is_there = parcel.origin and Path(self._here(parcel.origin)).exists() and not name.startswith(DATA)
+                is_there = Path(self._here(parcel.origin)).exists() and not name.startswith(DATA)
                 yield name, f"{described(name, parcel.key)} {'has changed' if is_there else 'is gone'}"
 
     def _would_have_shown(self, origin: str) -> bool:
         """Whether the store would know of this file, had the model read it all along."""
         path, label = Path(origin), self._new.label(origin)
-        if self._is_first_release or self._manifest.is_study or origin in self._old_outputs or self._was_left(origin):
+        if self._manifest.is_study or origin in self._old_outputs or self._was_left(origin):
             return False
         if self._old.is_fully_watched:
             return self._new.is_near(path)
@@ -176,7 +159,15 @@ class _Comparison:
 
 def file_differences(store: RunStore, recipe: Recipe) -> dict[str, str]:
     """By the input's name, or by the path of a file that does not travel."""
-    return _Comparison(store, recipe, recipe.shipment).differences() if recipe.shipment else {}
+    if recipe.shipment is None or not recipe.shipment.working_folder:  # a built-in, or format 1 as `resume` reads it
+        return {}
+    if "shipment" not in store.manifest.model.recipe:
+        resume = "" if store.manifest.is_study else " `scrflow resume` goes on with it, and takes --set."
+        raise InputError(
+            f"The store {store.files.location} is from scrflow 0.1.0, which recorded too little of a model's files to "
+            f"compare them with the job's. It was left as it is.{resume} To run the job, name a new store with --store."
+        )
+    return _Comparison(store, recipe, recipe.shipment).differences()
 
 
 def continued(store: RunStore, recipe: Recipe) -> Recipe:

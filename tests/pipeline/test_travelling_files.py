@@ -196,16 +196,14 @@ def test_a_path_in_a_store_cannot_leave_the_folder_that_it_is_unpacked_into(tmp_
             Placement(Shipment({name: Parcel("named", origin)}, working_folder=str(tmp_path / "gone")), {name: data})
 
 
-def test_a_store_of_the_first_release_is_continued_by_its_job(tmp_path):
-    """Its source was saved on Windows, and the release stored it with other line ends."""
+def test_a_store_of_format_1_is_left_alone_by_its_job_and_enlarged_by_resume(tmp_path):
     store = tmp_path / "run.zarr"
     shutil.unpack_archive(Path(__file__).parent.parent / "format_1" / "own-model.zip", store)
     stored, tables = inputs(store), json.loads((store / "zarr.json").read_text())["attributes"]["job"]
-    source = stored["source:own.py"].replace(b"\n", b"\r\n")
-    write(tmp_path, {"own.py": source, "level.txt": stored["data:table"], "job.toml": ""})
-    job = Job.from_file(tmp_path / "job.toml", tables).changed({"model.table": Path("level.txt")})
-    assert run(job, store).blocks_computed == run(job, store).blocks_computed == 0
-    assert resume(store, changes={"method.outer": 256}).blocks_reused
-    write(tmp_path, {"own.py": source + b"#"})
-    with pytest.raises(InputError, match=r"own\.py has changed"):
+    write(tmp_path, {"own.py": stored["source:own.py"], "level.txt": stored["data:table"], "job.toml": ""})
+    job, before = Job.from_file(tmp_path / "job.toml", tables), contents(store)
+    with pytest.raises(InputError, match=r"from scrflow 0\.1\.0.*`scrflow resume` goes on"):
         run(job, store)
+    assert contents(store) == before
+    larger = resume(store, changes={"method.outer": 256})
+    assert larger.outer == 256 and larger.blocks_reused and not resume(store).blocks_computed

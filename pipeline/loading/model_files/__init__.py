@@ -71,7 +71,7 @@ class ModelFiles(Keys):
 
     @classmethod
     def check_stored(cls, parameters: dict[str, Any], arrays: Callable[[], Arrays]) -> list[str]:
-        """Warnings about what an earlier release read, or an InputError. `parameters` are all of the model's keys."""
+        """Warnings about what format 1 or 2 read, or an InputError. `parameters` are all of the model's keys."""
         return []
 
     @classmethod

@@ -23,7 +23,7 @@ from scrflow.storage.readers.samples.items import check_items
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.errors import InputError
 
-_CHECKED = "is_checked"  # beside the fitting arrays of a store; earlier releases took every value on trust
+_CHECKED = "is_checked"  # beside the fitting arrays of a store; formats 1 and 2 took every value on trust
 
 
 class ValidationFiles(SampleFiles):

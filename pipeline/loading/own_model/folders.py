@@ -107,7 +107,7 @@ def packed(folder: Path, paths: list[Path]) -> bytes:
 
 
 def only_members(folder: Path, data: bytes) -> bytes:
-    """A packed folder, less what only an earlier release would have packed."""
+    """A packed folder, less what only format 2 would have packed."""
     return zipped(
         (name, found) for name, found in members(data) if is_member(folder, folder / name) and not is_job(found)
     )
@@ -121,7 +121,7 @@ def links_out(folder: Path, paths: list[Path]) -> list[Path]:
 
 
 def changed_members(folder: Path, data: bytes, paths: list[Path]) -> list[str]:
-    """Between a packed folder and the folder with these contents. Earlier releases packed hidden files too."""
+    """Between a packed folder and the folder with these contents. Format 2 packed hidden files too."""
     changed = {path.relative_to(folder).as_posix() for path in paths if path.is_file()}
     for name, stored in members(data):
         path = folder / name

@@ -24,7 +24,7 @@ Role = Literal["source", "named", "found", "spare"]
 
 A spare is a parameter's file or folder that may be no input, as the model writes to it or it is empty. Workers get it
 in case, and a change to it does not make another run. What the model reads in such a folder is found, and has that
-parameter's key. A found parcel with no key is from an earlier release, which copied files that no key names.
+parameter's key. A found parcel with no key is of format 2, which copied files that no key names.
 """
 
 _SYSTEM = ("/dev", "/etc", "/lib", "/proc", "/run", "/sys", "/usr", "/bin", "/System", "/Library", "/private/etc")
@@ -49,7 +49,7 @@ class Parcel:
     """Whether the model was seen to read it."""
 
     def holds(self, data: bytes, source: bytes) -> bool:
-        """Whether its bytes are this source. The first release stored source as UTF-8 text, with no digest."""
+        """Whether its bytes are this source. Format 1 holds source as UTF-8 text, with no digest."""
         return data == source or (not self.sha256 and data == source_text(source).encode())
 
 
@@ -74,11 +74,11 @@ class Shipment(Stored):
     watched: dict[str, AsIs[Seal]] = field(default_factory=dict)
     """The files that the model read in its first trial and that do not travel, by origin."""
     is_fully_watched: bool = False
-    """Whether those are all. Earlier releases kept no trace of hidden and large files that the model read."""
+    """Whether those are all. Format 2 kept no trace of hidden and large files that the model read."""
 
     @classmethod
-    def of_first_release(cls, root: str, parameters: dict[str, Any], inputs: Mapping[str, bytes]) -> "Shipment":
-        """Such a store holds sources and parameters' files, and says only where the sources were."""
+    def of_format_1(cls, root: str, parameters: dict[str, Any], inputs: Mapping[str, bytes]) -> "Shipment":
+        """A store of 0.1.0 holds sources and parameters' files, and says only where the sources were."""
         folder = PureWindowsPath(root).as_posix() if PureWindowsPath(root).drive else root or "/model"
         sources = {name.removeprefix(SOURCE): data for name, data in inputs.items() if name.startswith(SOURCE)}
         parcels = {SOURCE + file: Parcel("source", f"{folder}/{file}") for file in sources}
@@ -136,8 +136,8 @@ class Shipment(Stored):
         )
 
     def only_named(self, inputs: Mapping[str, bytes]) -> tuple["Shipment", dict[str, bytes]]:
-        """With its inputs, for another store: without what an earlier release copied though no key named it."""
-        if not self.working_folder:  # the first release copied nothing unasked
+        """With its inputs, for another store: without what format 2 copied though no key named it."""
+        if not self.working_folder:  # format 1 copied nothing unasked
             return self, dict(inputs)
         parcels, kept, unnamed = {}, {}, {}
         for name, parcel in self.parcels.items():

@@ -39,7 +39,7 @@ def _put(
     """A row that is as it was in this file's last version corrects nothing, since it may have been corrected since."""
     lacking, replaced = ledger.lacking(request), differ(columns[:, 0], ledger.values(request)) | withdrawn
     if (before := last_version(ledger, request, file)) is not None:
-        with contextlib.suppress(InputError):  # an earlier release may have read what this one refuses
+        with contextlib.suppress(InputError):  # format 2 may hold an answer that is refused now
             earlier = read_results(request, file, before)
             replaced &= (columns[:, 0] != earlier.columns[:, 0]) & ~(
                 withdrawn & np.isin(request.ids, [*earlier.unread])

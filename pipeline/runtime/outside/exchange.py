@@ -109,7 +109,7 @@ class ExchangeDesk(Desk):
         if not earlier:
             return awaited, ""
         reading = FileAnswers(earlier[-1].columns, {})
-        with contextlib.suppress(InputError):  # an earlier release may have read what this one refuses
+        with contextlib.suppress(InputError):  # format 2 may hold an answer that is refused now
             reading = read_results(request, earlier[-1].file, earlier[-1].data)
         why = (
             f"After {earlier[-1].file}, {len(ids):,} of {len(lacking):,} rows have no number: {reading.named(ids)}. "

@@ -145,7 +145,7 @@ class Program:
         """The marks of the program's code, and of its other files but those written since its last run began: logs."""
         assert self.software.command is not None
         record, now = self._path("files.json"), self._file_times()
-        before = json.loads(record.read_bytes()) if record.exists() else now  # earlier releases left none
+        before = json.loads(record.read_bytes()) if record.exists() else now  # a run of format 2 left none
         marks = program_files(self.software.command, self.job_folder)
         code = {self.software.command[0], *filter(_CODE.search, marks)}
         return {name: mark for name, mark in marks.items() if name in code or before.get(name) == now.get(name)}
