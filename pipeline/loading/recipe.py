@@ -22,8 +22,7 @@ from scrflow.storage.store.manifest import digest
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models import BUILT_IN
-from scrflow.tasks.stage import Document
-from scrflow.tasks.stored import NotStored, Stored
+from scrflow.tasks.stored import Document, NotStored, Stored
 
 ARRAYS = "arrays:"
 

@@ -1,4 +1,4 @@
-"""Before a store goes on, what an earlier release read from users' files gets the checks that it never had."""
+"""Before a store of format 1 or 2 goes on, what it read from users' files gets the checks that it never had."""
 
 from dataclasses import replace
 

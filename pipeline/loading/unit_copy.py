@@ -24,7 +24,7 @@ from scrflow.tasks.errors import InputError
 from scrflow.tasks.estimate import t95
 from scrflow.tasks.models.external import External
 from scrflow.tasks.proxy.regression import GROUPS, Proxy
-from scrflow.tasks.stage import Document
+from scrflow.tasks.stored import Document
 from scrflow.tasks.valuers import valuer_of
 
 
@@ -107,7 +107,7 @@ class UnitCopy:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, NDArray[Any]]) -> "UnitCopy":
-        """A bare number marks an earlier release's input. It copied more of them, so the two are never compared."""
+        """A bare number marks an input of format 2. That copied more of them, so the two are never compared."""
         found, inputs = json.loads(arrays["document"].item()), {k.removeprefix("input "): v for k, v in arrays.items()}
         return cls(**found | {"inputs": {name: inputs[str(i)].tobytes() for i, name in enumerate(found["inputs"])}})
 

@@ -20,7 +20,7 @@ from scrflow.tasks.capital.units import Unit
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.keys import Keys
-from scrflow.tasks.stage import Document
+from scrflow.tasks.stored import Document
 
 _UNIT_LIMIT = 500
 _SAME_BASE = 1e-6  # of the fitted range

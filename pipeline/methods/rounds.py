@@ -14,8 +14,8 @@ from scrflow.pipeline.methods.today import Today
 from scrflow.pipeline.schema.tables import Count
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.risk.losses import LossSample
-from scrflow.tasks.stage import Document, Stage
-from scrflow.tasks.stored import AsIs, Stored, UnlessNone
+from scrflow.tasks.stage import Stage
+from scrflow.tasks.stored import AsIs, Document, Stored, UnlessNone
 
 DEFAULT_BUDGET = 10**10
 _ROUNDING = 1e-10  # of the SCR; a smaller error is none

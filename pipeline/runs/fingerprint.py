@@ -23,7 +23,7 @@ from scrflow.storage.store.manifest import STUDY, Manifest
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.contract.probe import changed_answers
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.stage import Document
+from scrflow.tasks.stored import Document
 
 _FIRST_NUMERICS = {"numerics": 1}  # format 1 has this mark; what has changed since is in the corrections
 _INPUTS = (SOURCE, DATA, FILE, FOLDER)

@@ -16,7 +16,7 @@ from scrflow.storage.store.manifest import Place, StoredModel
 from scrflow.storage.store.requests import Ledger
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.stage import Document
+from scrflow.tasks.stored import Document
 
 _DEEPEST_STORE = 3  # folders below its job's, in a store that does not say
 

@@ -26,8 +26,9 @@ from scrflow.tasks.blocks import compute_block
 from scrflow.tasks.blocks.spans import assemble, spans
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.stage import Block, BlockValues, Document, Stage, StageDesign
+from scrflow.tasks.stage import Block, BlockValues, Stage, StageDesign
 from scrflow.tasks.statistic import Statistic, Summary, fold
+from scrflow.tasks.stored import Document
 
 COLUMNS = ("estimate", "low", "high", "cost", "seconds", "warned")
 """The interval is NaN if the method gives none."""

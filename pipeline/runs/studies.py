@@ -28,8 +28,9 @@ from scrflow.storage.store.manifest import digest_of
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.stage import Document, Stage
+from scrflow.tasks.stage import Stage
 from scrflow.tasks.statistic import Everything
+from scrflow.tasks.stored import Document
 
 if TYPE_CHECKING:
     from distributed import Client

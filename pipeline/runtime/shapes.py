@@ -12,7 +12,8 @@ from scrflow.pipeline.runtime.timing import Timing, time_method, working_clock
 from scrflow.storage.store.layout import chunk_bytes
 from scrflow.tasks.blocks.paths import FEWEST_TILE_PATHS
 from scrflow.tasks.blocks.sharing import least_share
-from scrflow.tasks.stage import Document, Effort, Stage
+from scrflow.tasks.stage import Effort, Stage
+from scrflow.tasks.stored import Document
 
 TASK_SECONDS = 0.003
 """What a dask task costs the coordinator with its scheduler."""

@@ -12,7 +12,7 @@ from typing import Any
 
 from scrflow.pipeline.schema.wrong_tail import wrong_tail
 from scrflow.tasks.models import BUILT_IN
-from scrflow.tasks.stage import Document
+from scrflow.tasks.stored import Document
 
 
 @dataclass(frozen=True)

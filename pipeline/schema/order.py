@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from scrflow.tasks.stage import Document
+from scrflow.tasks.stored import Document
 
 ORDER = "order of "
 """What the key of an order starts with."""

@@ -1,7 +1,7 @@
 """A store of format 1 or 2 took any column of values for own funds, even one that its job calls a liability."""
 
 from scrflow.storage.readers.samples.items import items_line, names_a_liability
-from scrflow.tasks.stage import Document
+from scrflow.tasks.stored import Document
 
 
 def wrong_tail(model: Document) -> str | None:

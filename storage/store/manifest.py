@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypedDict
 
 from scrflow.storage.store import hidden
-from scrflow.tasks.stage import Document, Source, Stage
-from scrflow.tasks.stored import AsIs, NotStored, Stored, UnlessEmpty
+from scrflow.tasks.stage import Source, Stage
+from scrflow.tasks.stored import AsIs, Document, NotStored, Stored, UnlessEmpty
 
 NEWEST_FORMAT = 3
 """A store is written in the lowest format that holds it. Format 2 adds the corrections, and what they superseded.

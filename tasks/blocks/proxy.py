@@ -12,11 +12,13 @@ from scrflow.tasks.contract.model import Model
 from scrflow.tasks.drivers.copula import Copula
 from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.drivers.space import Ranges, space_filling
+from scrflow.tasks.estimate import t95
 from scrflow.tasks.sampling.samplers import SAMPLERS
 from scrflow.tasks.stage import Block, BlockValues, Stage, StageDesign
 from scrflow.tasks.stored import StoredFloats
 
 DESIGN_STREAM = "design"
+_NODES = 5  # values of a management parameter at which today's value is simulated, beside its base
 
 
 @dataclass(frozen=True)
@@ -101,3 +103,19 @@ def compute_managed_sets(model: Model, stage: Stage, block: Block, seed: int) ->
     models = (Drivers.of(model).managed(design.parameter, value) for value in design.values)
     columns = [sets.compute(one, single, block, seed) for one in models]
     return BlockValues(np.stack([column.values.sum(axis=2) for column in columns], axis=2), columns[0].state)
+
+
+def simulated_values(base: float, low: float, high: float) -> list[float]:
+    """A management parameter's base, and then Chebyshev's points, which keep a polynomial through them from swinging."""
+    nodes = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, _NODES))) / 2
+    return [base, *nodes.clip(low, high).tolist()]
+
+
+def move_from_base(totals: sets.SetTotals, simulated: list[float], value: float) -> tuple[float, float]:
+    """The change in today's value, and its 95% half-width. `totals` has a column for each simulated value."""
+    base, *nodes = simulated
+    if value == base:
+        return 0.0, 0.0
+    weights = [np.prod([(value - x) / (node - x) for x in nodes if x != node]) for node in nodes]
+    sums = np.array(weights) @ totals.sums[1:] - totals.sums[0]
+    return float(sums.sum() / totals.counts.sum()), (totals.standard_error(sums) or 0.0) * t95(len(totals.counts) - 1)

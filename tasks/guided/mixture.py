@@ -14,8 +14,7 @@ from scrflow.tasks.compiled.elementary import exp
 from scrflow.tasks.compiled.jit import kernel
 from scrflow.tasks.compiled.lanes import fma, where
 from scrflow.tasks.compiled.loops import lanes
-from scrflow.tasks.stage import Document
-from scrflow.tasks.stored import Stored
+from scrflow.tasks.stored import Document, Stored
 
 _LEAST_WEIGHT = 1e-12  # a scenario below it cannot move a figure
 _FEWEST_TO_SPLIT = 40  # with fewer points, their widest direction is one of chance

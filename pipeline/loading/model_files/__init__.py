@@ -15,7 +15,7 @@ from scrflow.pipeline.schema.job_file import job_path
 from scrflow.storage.readers.text import read_bytes
 from scrflow.storage.store.manifest import digest
 from scrflow.tasks.keys import Keys
-from scrflow.tasks.stage import Document
+from scrflow.tasks.stored import Document
 
 MODEL_FILES: dict[str, str] = {
     "external": "scrflow.pipeline.loading.model_files.external:ExternalFiles",

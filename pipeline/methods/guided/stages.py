@@ -27,8 +27,9 @@ from scrflow.tasks.guided.mixture import WIDENED
 from scrflow.tasks.guided.rows import BATCHES, GuidedRows, WithChances
 from scrflow.tasks.guided.scouts import Scouts
 from scrflow.tasks.multilevel.exceedance import Grid
-from scrflow.tasks.stage import WEIGHT, Document, Stage
+from scrflow.tasks.stage import WEIGHT, Stage
 from scrflow.tasks.statistic import Everything, Statistic, Summary, fold
+from scrflow.tasks.stored import Document
 
 _SCOUTED_TAIL, _SCOUTED_PER_NORMAL, _MOST_SCOUTED_TAIL = 40, 4, 200  # scenarios in the tail, to place the centres
 _FEWEST_SCOUTS, _MOST_SCOUTS = 2**13, 2**21  # scenarios; the coordinator holds them all

@@ -12,8 +12,7 @@ from scrflow.pipeline.methods.series import plan_sets
 from scrflow.pipeline.methods.today import FEWEST_PATHS
 from scrflow.pipeline.schema.tables import suggest
 from scrflow.tasks.arrays import Floats
-from scrflow.tasks.blocks.management import move_from_base, simulated_values
-from scrflow.tasks.blocks.proxy import ManagedDesign
+from scrflow.tasks.blocks.proxy import ManagedDesign, move_from_base, simulated_values
 from scrflow.tasks.blocks.sets import SetsDesign, Totals
 from scrflow.tasks.capital.loss import Point, ProxyLoss, refitted_values
 from scrflow.tasks.errors import InputError
