@@ -157,12 +157,10 @@ class Answered(MemoryEngine):
 
     def __init__(self, problem, engine, folder, obeys_seed):
         super().__init__(problem.model, problem.seed)
-        self._engine, self._answers, self._software = engine, Answers(), problem.valuer.software
-        self._waiting = Waiting(problem.model, self._software, problem.seed, self._answers, self._keep)
+        self._engine, self._answers, self._drivers = engine, Answers(), problem.drivers.names
+        self._waiting = Waiting(problem.model, problem.valuer.software, problem.seed, self._answers, self._keep)
         self._ledger, self._obeys_seed = Ledger(open_files(folder)), obeys_seed
-        self._review = Review(
-            self._ledger, self._software, problem.value0, problem.valuer.held and problem.valuer.held.fitting
-        )
+        self._review = Review(self._ledger, problem)
         self.hand_offs = self.checks = self.paths = 0
 
     def _keep(self, stage, block, values):
@@ -179,7 +177,7 @@ class Answered(MemoryEngine):
 
     def _ask(self, rows):
         self.hand_offs += 1
-        request = Request("run", self.hand_offs, 0, self._software.drivers, rows.mixed(), is_mixed=True)
+        request = Request("run", self.hand_offs, 0, self._drivers, rows.mixed(), is_mixed=True)
         (request,) = self._review.with_repeats([request])
         self._answer(request)
         self._review.catch_up(self._answer)
@@ -226,7 +224,9 @@ def measure(name, seeds, changes, from_files, obeys_seed):
     for seed in seeds:
         if from_files:
             with tempfile.TemporaryDirectory() as folder:
-                write_fitting(engine, prepared.problem.valuer.software.ranges, path := Path(folder, "fit.csv"), seed)
+                write_fitting(
+                    engine, prepared.problem.drivers.requested.known_ranges, path := Path(folder, "fit.csv"), seed
+                )
                 prepared = prepare(job.changed({"model.fitting": str(path)}))
         problem = dataclasses.replace(prepared.problem, seed=seed)
         try:

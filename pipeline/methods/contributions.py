@@ -18,8 +18,7 @@ from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.policy_loss import stated_values, try_policy_loss
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.estimate import Estimate, jackknife_half_width
-from scrflow.tasks.proxy.by_policy import PolicyFactors, SplitProxy
-from scrflow.tasks.proxy.policy_noise import PolicyRefits, TailTerms
+from scrflow.tasks.proxy.by_policy import PolicyFactors, PolicyRefits, SplitProxy, TailTerms
 from scrflow.tasks.proxy.regression import Proxy
 from scrflow.tasks.risk.allocation import Allocate, GroupValues, Simulated
 from scrflow.tasks.risk.tail import Tail

@@ -12,7 +12,8 @@ from scrflow.tasks.stage import Stage
 
 def stage_sample(problem: Problem, stage: Stage, values: RowValues, value0: float) -> LossSample:
     """For a method whose SCR is a quantile of one stage's losses."""
-    drivers = tuple(name for name in problem.probe.drivers or stage.state if name in stage.state)
+    names = problem.drivers.names if problem.probe.state else stage.state  # rows of a file hold drivers alone
+    drivers = tuple(name for name in names if name in stage.state)
     return LossSample(stage, values, value0, drivers, problem.drivers.has_scenarios)
 
 

@@ -142,7 +142,7 @@ def plan_stage(
     )
     stage = replace(stage, **fields)
     numbers = [entry for entry in stage.state if state.get(entry) == "float64"]
-    drivers, others = ([e for e in numbers if (e in problem.probe.drivers) == wanted] for wanted in (True, False))
+    drivers, others = ([e for e in numbers if (e in problem.drivers.names) == wanted] for wanted in (True, False))
     bundled = [entry for part in (drivers, others) if len(part) > _MOST_LOOSE_ENTRIES for entry in part]
     stage = replace(stage, bundled=tuple(bundled))
     shaped = problem.valuer.shaped(stage, batches) if path_cost else None

@@ -83,9 +83,8 @@ class FromBaseRows:
 
     def _stage(self, name: str, first: int, count: int, row_paths: int) -> Stage:
         """The base scenario `count` times over, each in two rows unless the valuer is deterministic."""
-        software, rows = self.problem.valuer.software, 1 if self._limits.is_deterministic else 2
-        assert software is not None
-        design = ValidationDesign({driver: [base] * count for driver, base in software.base.items()}).document()
+        point, rows = self.problem.drivers.requested.base, 1 if self._limits.is_deterministic else 2
+        design = ValidationDesign({driver: [base] * count for driver, base in point.items()}).document()
         fields = {"kind": "validation", "stream": "today", "first": first, "replicates": 0, "design": design}
         return plan_stage(self.problem, name, "inner", count, rows * row_paths, batches=rows, **fields)  # type: ignore[arg-type]
 

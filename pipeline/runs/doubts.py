@@ -16,7 +16,6 @@ from scrflow.tasks.arrays import Floats, Integers, State
 from scrflow.tasks.blocks.paths import Simulation
 from scrflow.tasks.contract.probe import changed_answers, probe
 from scrflow.tasks.contract.purity import passing_over_faults
-from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.drivers.idle import idle_drivers
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.idle import idle_in_values
@@ -59,7 +58,7 @@ def _idle_in_model(problem: Problem, seconds: float) -> list[str] | None:
     if problem.probe.has_costly_paths and seconds <= TRIAL_SECONDS:
         return None
     with model.host.unwarned(), passing_over_faults(), contextlib.suppress(InputError):
-        return idle_drivers(model, Drivers.of(model).names, value, has_time)
+        return idle_drivers(model, problem.drivers.names, value, has_time)
     return None
 
 
@@ -101,7 +100,7 @@ def horizon_warnings(prepared: Prepared) -> list[str]:
     if years == 1:
         return []
     if not prepared.problem.valuer.follows_horizon:
-        drivers = Drivers.of(model)
+        drivers = prepared.problem.drivers
         if not (drivers.stated_law or drivers.has_scenarios):
             return []
         return [

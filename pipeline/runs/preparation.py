@@ -25,7 +25,6 @@ from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import Probe, probe, require_unmoved_by_first_calls
 from scrflow.tasks.contract.purity import passing_over_faults
 from scrflow.tasks.contract.software import Software
-from scrflow.tasks.drivers.of_model import copula_warnings
 from scrflow.tasks.errors import InputError, ModelError
 from scrflow.tasks.models.reach import check_reach
 from scrflow.tasks.outside.stages import is_requested
@@ -125,7 +124,7 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
         stages += plan_questions(problem, method.name, loss_plan)
         if problem.what_if is not None:  # the store keeps the rows of a file of moves, and not its name
             method = method.model_copy(update={"what_if": problem.what_if})
-        job, warnings = job._with_method(method), warnings + copula_warnings(model) + doubts
+        job, warnings = job._with_method(method), warnings + problem.drivers.copula_warnings + doubts
         marks = fingerprint(job, recipe)
         method.check_limits(problem, stages)
         warnings += problem.valuer.range_warnings(problem.level)

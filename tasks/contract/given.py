@@ -43,5 +43,3 @@ class GivenValuations:
 
     fitting: Sample
     validation: Mapping[str, Sample]
-    base: Mapping[str, float]
-    """The unstressed value of each driver that states one."""

@@ -31,7 +31,6 @@ class Probe:
 
     state: dict[str, str]
     """The dtype of each entry."""
-    drivers: tuple[str, ...]
     policies: dict[Source, tuple[str, ...]]
     sample: tuple[State, Floats]
     """A few scenarios, with rough values."""
@@ -134,7 +133,7 @@ def probe(
     if "inner" in sources and not model.has("inner"):  # valuations elsewhere are dear: only `scrflow check` tries them
         state = model.outer(arguments.outer(_SCENARIOS).z[:, :, 0], range(_SCENARIOS))
         drawn = {f"outer()[{name!r}]": entry.tolist() for name, entry in state.items()}
-        return Probe(dict.fromkeys(state, "float64"), tuple(state), {"inner": ("total",)}, (state, np.empty(0)), drawn)
+        return Probe(dict.fromkeys(state, "float64"), {"inner": ("total",)}, (state, np.empty(0)), drawn)
     model.after_call = rechecks if model.host.is_users else None
 
     costly: list[str] = []
@@ -182,7 +181,7 @@ def probe(
         policies[source] = policies.get(source) or _policy_names(model, source, len(samples[source]))
     answers = {f"{source}()": samples[source].sum(axis=(0, 2)).tolist() for source in sources}
     if valued is None:
-        return Probe({}, (), policies, ({}, np.empty(0)), answers, bool(costly))
+        return Probe({}, policies, ({}, np.empty(0)), answers, bool(costly))
 
     stated = model.value0()
     value0 = float(samples["today"].sum(axis=0).mean()) if stated is None else stated
@@ -196,7 +195,7 @@ def probe(
     of_state = {f"outer()[{name!r}]": entry.astype(np.float64).tolist() for name, entry in state.items()}
     answers = {"value0": [value0], **of_state, **answers, "loss()": loss.ravel().tolist()}
     kinds = {name: entry.dtype.name for name, entry in state.items()}
-    return Probe(kinds, drivers, policies, (state, value), answers, bool(costly))
+    return Probe(kinds, policies, (state, value), answers, bool(costly))
 
 
 def differences(

@@ -131,6 +131,10 @@ class Drivers:
         stated = self.stated_law.drivers if self.stated_law else ()
         return {driver.name: driver.distribution for driver in stated if driver.distribution}
 
+    @property
+    def copula_warnings(self) -> list[str]:
+        return list(self.stated_law.copula.warnings) if self.stated_law else []
+
     @cached_property
     def scenarios(self) -> dict[str, Floats] | None:
         """Equally likely real-world values (n,), which take the place of the model's own distribution."""

@@ -156,9 +156,6 @@ class External(Parameters):
         if not (self.command or self.exchange):
             return None
         return Software(
-            drivers=tuple(self.risk_drivers),
-            ranges={driver.name: driver.range for driver in self._space.drivers if driver.range},
-            base=self._space.base,
             command=tuple(self.command) if self.command else None,
             exchange=self.exchange,
             items=self.items,
@@ -190,7 +187,7 @@ class External(Parameters):
 
     @property
     def given_valuations(self) -> GivenValuations | None:
-        return None if self.fitting is None else GivenValuations(self.fitting, self.validation, self.stated_base)
+        return None if self.fitting is None else GivenValuations(self.fitting, self.validation)
 
     @classmethod
     def before_valuation(cls, keys: Mapping[str, Any]) -> Self:

@@ -28,15 +28,14 @@ class Group(Parameters):
 
     @model_validator(mode="after")
     def _check_the_drivers(self) -> Self:
-        kinds = {driver.name: driver.distribution for driver in self._space.drivers}
+        bare = [driver.name for driver in self._space.drivers if driver.distribution is None]
         if not self.units:
             return self
-        is_random = any(kind not in (None, "fixed") for kind in kinds.values())
-        if self.scenarios is not None and (is_random or self.copula is not None):
+        if self.scenarios is not None and (self._space.is_random or self.copula is not None):
             raise InputError(
                 "model.scenarios takes the place of the distributions and the copula. Give one or the other."
             )
-        if self.scenarios is None and (bare := [name for name, kind in kinds.items() if kind is None]):
+        if self.scenarios is None and bare:
             raise InputError(
                 f"model.risk_drivers: there is no `distribution` for {', '.join(bare)}. Give each one, or name a file "
                 "of real-world scenarios as model.scenarios."
@@ -60,8 +59,8 @@ class Group(Parameters):
     def real_world_scenarios(self) -> State | None:
         if self.scenarios is None:
             return None
-        fixed = [driver for driver in self._space.drivers if driver.distribution == "fixed"]
-        return self.scenarios.state | {driver.name: np.full(len(self.scenarios), driver.base) for driver in fixed}
+        fixed = {name: np.full(len(self.scenarios), value) for name, value in self._space.fixed.items()}
+        return self.scenarios.state | fixed
 
     @property
     def drivers(self) -> list[str]:

@@ -14,6 +14,8 @@ from scrflow.tasks.arrays import Floats, Integers, State
 from scrflow.tasks.blocks import compute_block
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.software import Software
+from scrflow.tasks.drivers.drivers import Drivers
+from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.outside.rows import Rows, seeds_at
 from scrflow.tasks.outside.stages import SPLIT_SCENARIOS, can_split
 from scrflow.tasks.stage import Block, BlockValues, Stage
@@ -65,6 +67,7 @@ class _AnsweredMeans:
     """Stands in for the simulation of inner paths during one try of a block."""
 
     software: Software
+    drivers: DriverSpace
     answers: Answers
     seed: int
     lacking: dict[str, list[Rows]] = field(default_factory=dict)
@@ -82,7 +85,7 @@ class _AnsweredMeans:
 
     def __call__(self, stage: Stage, state: State, scenarios: Integers, sizes: Integers) -> Floats:
         software, total = self.software, int(sizes.sum())
-        inputs = software.inputs(state)
+        inputs = self.drivers.within_ranges(state)
         if software.deterministic:
             return self._values(stage, inputs, scenarios, np.ones(1, np.int64)).repeat(len(sizes), axis=1)
         is_split = (scenarios < SPLIT_SCENARIOS) & can_split(stage, software)
@@ -105,6 +108,7 @@ class Waiting:
         deliver: Callable[[Stage, Block, BlockValues], None],
     ) -> None:
         self._model, self._software = Model(model.implementation), software
+        self._drivers = Drivers.of(model).requested
         self._seed, self._answers, self._deliver = seed, answers, deliver
         self._blocks: list[tuple[Stage, Block]] = []
 
@@ -114,7 +118,8 @@ class Waiting:
     def _try_all(self) -> list[Rows]:
         left, wanted = [], []
         for stage, block in self._blocks:
-            self._model.answered_means = means = _AnsweredMeans(self._software, self._answers, self._seed)
+            means = _AnsweredMeans(self._software, self._drivers, self._answers, self._seed)
+            self._model.answered_means = means
             computed = compute_block(self._model, stage, block, self._seed)
             if means.lacking:
                 left.append((stage, block))

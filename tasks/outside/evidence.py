@@ -8,6 +8,7 @@ import numpy as np
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.doubts.signs import Mask
+from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.outside.rows import CheckKind, Rows, seeds_at
 from scrflow.tasks.outside.suspects import Suspects, suspects
 from scrflow.tasks.outside.trend import Trend, distinct, evenly
@@ -45,6 +46,7 @@ class Evidence:
     """The arrays have an entry for each answered row, in the order of the requests."""
 
     software: Software
+    drivers: DriverSpace
     rows: Rows
     values: Floats
     hand_offs: Integers
@@ -67,7 +69,7 @@ class Evidence:
 
     @cached_property
     def base(self) -> Floats:
-        return np.array([self.software.base.get(name, np.nan) for name in self.software.drivers])
+        return np.array(list(self.drivers.base.values()))
 
     @cached_property
     def trend(self) -> Trend:
@@ -119,5 +121,5 @@ class Evidence:
         moves = np.array([len(np.unique(column[:1000])) > STEPPED_VALUES for column in self.rows.inputs.T])
         ways = np.random.default_rng(own.seeds[0]).uniform(-1, 1, own.inputs.shape)[np.arange(len(steps)) // 2]
         moved = own.inputs + steps[:, None] * ways * self.trend.deviations * moves
-        inputs = self.software.inputs(dict(zip(self.software.drivers, moved.T, strict=True)))
+        inputs = self.drivers.within_ranges(dict(zip(self.drivers.base, moved.T, strict=True)))
         return Rows(inputs, own.paths, np.where(is_deterministic | (steps == 0), fresh, own.seeds))

@@ -1,4 +1,4 @@
-"""Least squares for every entry of the policy axis at once, as a reduction."""
+"""Least squares for every entry of the policy axis at once, as a reduction, and the noise of those fits."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,8 +8,10 @@ import numpy as np
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.proxy.basis import Basis
-from scrflow.tasks.proxy.regression import Proxy, least_squares
+from scrflow.tasks.proxy.regression import GROUPS, Proxy, least_squares
 from scrflow.tasks.stage import Valuations
+
+_VALUE_STEP = 1e-6  # relative, for the slope of the loss in the value
 
 
 class Projected(NamedTuple):
@@ -60,3 +62,53 @@ class SplitProxy:
     def by_group(self, valuations: Valuations) -> Floats:
         values = self.coefficients @ self.proxy.basis.design(valuations.state)
         return np.asarray(values + self.shares[:, None] * (self.total(valuations) - values.sum(axis=0)))
+
+
+@dataclass(frozen=True)
+class TailTerms:
+    """(2, 1 + term): near the VaR and beyond it, the count and each term's sum, times the loss's slope in the value."""
+
+    proxy: Proxy
+    value0: float
+    near: tuple[float, float]
+    var: float
+
+    def summarise(self, model: Model, valuations: Valuations) -> Floats:
+        state, values = valuations.state, self.proxy.predict(valuations.state)
+        step = _VALUE_STEP * (float(np.abs(values).max()) or 1.0)
+        loss, raised = (model.loss(state, values + more, self.value0, valuations.scenarios) for more in (0, step))
+        rows = np.flatnonzero(loss >= self.near[0] - 1e-9 * abs(self.near[0]))
+        terms = self.proxy.basis.design(valuations.take(rows).state) * (raised - loss)[rows] / step
+        counted = np.array([loss[rows] <= self.near[1], loss[rows] >= self.var], np.float64)
+        return np.asarray(counted @ np.vstack([np.ones(len(rows)), terms]).T)
+
+    def combine(self, first: Floats, second: Floats) -> Floats:
+        return first + second
+
+
+@dataclass(frozen=True)
+class PolicyRefits:
+    """(set, 2, group), over the fitting scenarios: the change in each contribution to the VaR and to the shortfall.
+
+    It is of first order. A group's mean fitted value over some scenarios is a weighted sum of its fitting values. The
+    same weights on its residuals, summed within each set of fitting scenarios, give what leaving that set out changes.
+    """
+
+    split: SplitProxy
+    weights: Floats
+    """(2, term): times a scenario's terms, they give its weight."""
+
+    @classmethod
+    def of(cls, split: SplitProxy, projected: Projected, tail_terms: Floats) -> "PolicyRefits":
+        means = tail_terms[:, 1:] / np.maximum(tail_terms[:, :1], 1)
+        inverse = least_squares(projected.triangle, np.eye(len(projected.triangle)))[0]
+        return cls(split, means @ inverse.T @ inverse * GROUPS / (GROUPS - 1))
+
+    def summarise(self, model: Model, valuations: Valuations) -> Floats:
+        design = self.split.proxy.basis.design(valuations.state)
+        residuals, weights = valuations.policy_means - design.T @ self.split.coefficients.T, self.weights @ design
+        sets = (valuations.scenarios % GROUPS == i for i in range(GROUPS))
+        return np.array([-weights[:, own] @ residuals[own] for own in sets])
+
+    def combine(self, first: Floats, second: Floats) -> Floats:
+        return first + second

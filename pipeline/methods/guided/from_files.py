@@ -7,7 +7,6 @@ import numpy as np
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.contract.given import Sample
-from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.guided.design import Outlook
 from scrflow.tasks.guided.evidence import Valued
 from scrflow.tasks.guided.guide import Guide
@@ -26,7 +25,7 @@ _SCORES = np.linspace(-8, 8, 321)
 
 def _weights(problem: Problem, sample: Sample) -> Floats:
     """A design over the drivers' ranges has most of its points in corners that the real world never reaches."""
-    space = Drivers.of(problem.model).law
+    space = problem.drivers.law
     assert space is not None
     random = [driver for driver in space.drivers if driver.distribution != "fixed"]
     squares = sum(np.interp(sample.state[d.name], d.at_score(_SCORES), _SCORES) ** 2 for d in random)
@@ -38,7 +37,7 @@ def fitted_on(problem: Problem, sample: Sample) -> tuple[State, Floats, Floats]:
     """The drivers, the values of both halves of the paths, which files do not tell apart, and the weights."""
     assert sample.values is not None
     rows = np.sort(np.argsort(Random(0, "fitting files").outer(1, range(len(sample)))[0])[:_MOST_FITTED])
-    state = {name: sample.state[name][rows] for name in Drivers.of(problem.model).names}
+    state = {name: sample.state[name][rows] for name in problem.drivers.names}
     return state, np.tile(sample.values[rows], (2, 1)), _weights(problem, sample)[rows]
 
 

@@ -50,12 +50,12 @@ class Guided(InRounds):
         return 1 if problem.valuer.held else 2
 
     def _terms(self, problem: Problem) -> int:
-        if (count := len(problem.probe.drivers)) >= _TERM_LIMIT:
+        if (count := len(problem.drivers.names)) >= _TERM_LIMIT:
             raise too_many_drivers(problem, count, _TERM_LIMIT - 1)
-        terms = math.comb(len(problem.probe.drivers) + (self.degree or 1), self.degree or 1)
+        terms = math.comb(len(problem.drivers.names) + (self.degree or 1), self.degree or 1)
         if terms > _TERM_LIMIT:
             raise InputError(
-                f"method.degree: {len(problem.probe.drivers)} drivers make {terms:,} terms, and the limit is "
+                f"method.degree: {len(problem.drivers.names)} drivers make {terms:,} terms, and the limit is "
                 f"{_TERM_LIMIT}. Lower it or leave it out."
             )
         return terms
@@ -94,6 +94,6 @@ class Guided(InRounds):
             return planner.estimate(engine, self.degree)
         fit = fit_stage(problem, *engine.decide("fit", lambda: self._fit_size(problem)))
         engine.simulate(fit)
-        designer = Designer(problem.model, problem.probe.drivers, problem.level, problem.sampler, self.degree)
+        designer = Designer(problem.model, problem.drivers.names, problem.level, problem.sampler, self.degree)
         run = GuidedRun(self, problem, engine, designer, fit)
         return self.run_rounds(engine, f"level {problem.level}", run, run.loss_model)

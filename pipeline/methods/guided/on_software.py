@@ -95,7 +95,7 @@ class OnSoftware:
         if not given:
             engine.simulate(fit := fit_stage(problem, *engine.decide("fit", lambda: self.fit_size)))
         engine.simulate(pictured := self._pictured())
-        designer = Designer(problem.model, problem.probe.drivers, problem.level, "random", degree)
+        designer = Designer(problem.model, problem.drivers.names, problem.level, "random", degree)
         run = OutsideRun(self.method, problem, engine, designer, pictured, allowance=self.allowance, valued_fit=fit)
         findings, sample, loss_model = self.method.run_rounds(engine, f"level {problem.level}", run, run.loss_model)
         if given and given.validation:

@@ -120,12 +120,11 @@ class OutsideRun(GuidedRun):
         problem, given = self.problem, self.problem.valuer.held
         if given:
             state, halves, weights = from_files.fitted_on(problem, given.fitting)
-            guide = fit_guide(state, problem.probe.drivers, halves, weights, self.designer.degree)
+            guide = fit_guide(state, problem.drivers.names, halves, weights, self.designer.degree)
             fit = from_files.unvalued_fit(problem, guide)
         else:
             guide = self.designer.first_guide(fit := self._fitted())
-        assert problem.valuer.software is not None
-        base = {name: np.array([value]) for name, value in problem.valuer.software.base.items()}
+        base = {name: np.array([value]) for name, value in problem.drivers.requested.base.items()}
         value0 = guide(base).item() if problem.value0 is None else problem.value0
         outlook = self._outlook(1, GuideDesign(WIDENED, guide, value0), [fit], None)
         return from_files.in_doubt(outlook) if given else outlook, _has_noise(fit)

@@ -146,7 +146,7 @@ class GuidedRun:
         problem, engine, last, generations = self.problem, self.engine, rounds[-1], self._simulated(rounds)
         today, generation = value_today(problem, engine, last.today), generations[-1]
         measured = measure(curves := generation.curves(), last.design.widest_scale)
-        sample = LossSample(self.fit, last.design.steering.guide.values, today.value, problem.probe.drivers)
+        sample = LossSample(self.fit, last.design.steering.guide.values, today.value, problem.drivers.names)
         today = weigh_today(problem, engine, today, sample)
 
         # The guide's losses were stored under the first estimate of today's value.

@@ -144,7 +144,7 @@ def _size(problem: Problem, limits: ValidationTable) -> tuple[int, int]:
 
 def validation_work(problem: Problem, limits: ValidationTable) -> LaterWork:
     count, inner = _size(problem, limits)
-    points = count + _AXIS_POINTS * len(problem.probe.drivers)
+    points = count + _AXIS_POINTS * len(problem.drivers.names)
     stage = plan_stage(problem, "later", "inner", points, inner, batches=_BATCHES, outer_cost=0, keep_paths=False)
     return LaterWork(stage, is_rough=False)
 

@@ -149,7 +149,7 @@ class Metamodel(Method):
 
     def estimate(self, problem: Problem, engine: Engine) -> Conclusion:
         assert problem.value0 is not None
-        level, today, drivers = problem.level, Today(problem.value0), problem.probe.drivers
+        level, today, drivers = problem.level, Today(problem.value0), problem.drivers.names
         chosen, held = engine.decide(
             "policies", lambda: _choose(problem.model, problem.seed, self.representatives, self.held_out)
         )

@@ -28,7 +28,7 @@ def tail_sample(problem: Problem, stages: list[list[Stage]], value0: float) -> L
     """The finest level that has enough scenarios in the tail."""
     largest = [max(own, key=lambda stage: stage.scenarios) for own in stages]
     finest = next((s for s in largest[::-1] if s.scenarios * (1 - problem.level) >= _TAIL_SCENARIOS), largest[0])
-    return LossSample(finest, ALL_PATHS, value0, problem.probe.drivers)
+    return LossSample(finest, ALL_PATHS, value0, problem.drivers.names)
 
 
 def _described(levels: Levels, level: float, today: Today) -> Findings:

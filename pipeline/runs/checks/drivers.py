@@ -9,7 +9,6 @@ from scrflow.pipeline.runs.checks.values import Finding
 from scrflow.pipeline.runs.doubts import idle_warnings
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.software import Software
-from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.drivers.idle import wide_scenarios
 from scrflow.tasks.outside.rows import Rows, seeds_at
 
@@ -30,7 +29,7 @@ def _rows(points: Floats, ends: Floats, columns: Sequence[int], paths: int, seed
 
 
 def try_drivers(problem: Problem, software: Software, ask: Ask) -> Finding:
-    requested = Drivers.of(problem.model).requested
+    requested = problem.drivers.requested
     names, ranges = list(requested.base), requested.known_ranges
     drawn = requested.within_ranges(wide_scenarios(problem.model, _DRAWN))
     ends = np.column_stack([drawn.min(axis=0), drawn.max(axis=0)])

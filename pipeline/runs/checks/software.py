@@ -16,7 +16,6 @@ from scrflow.storage.store.files import open_files
 from scrflow.storage.store.requests import Ledger, Request
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.software import Software
-from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.estimate import t95
 from scrflow.tasks.outside.rows import Rows, seeds_at
 
@@ -29,7 +28,7 @@ _WIDEST_NOISE = 0.1  # of that value
 def _rows(prepared: Prepared, software: Software) -> Rows:
     """The base scenario several times, and then two real-world ones."""
     state, repeats = prepared.problem.probe.sample[0], 2 if software.deterministic else _BASE_ROWS
-    requested = Drivers.of(prepared.problem.model).requested
+    requested = prepared.problem.drivers.requested
     columns = {name: np.array([*[base] * repeats, *state[name][:2]]) for name, base in requested.base.items()}
     count, paths = repeats + 2, 1 if software.deterministic else max(_PATHS, software.min_paths)
     seeds = seeds_at(prepared.problem.seed, "check", np.arange(count))
@@ -71,7 +70,7 @@ def _asked(prepared: Prepared) -> str:
 
 def _ask(prepared: Prepared, software: Software, rows: Rows) -> Floats | str:
     """The values, or why there are none."""
-    request = Request(run_letters(), 0, 0, Drivers.of(prepared.problem.model).names, rows, software.items)
+    request = Request(run_letters(), 0, 0, prepared.problem.drivers.names, rows, software.items)
     with tempfile.TemporaryDirectory(prefix="scrflow-") as scratch:
         ledger = Ledger(open_files(scratch))
         return Program(software, Site.of(prepared.job), request, ledger).answer(retries=0) or ledger.values(request)

@@ -92,8 +92,8 @@ def _shapes(prepared: Prepared) -> Finding:
     methods = dict.fromkeys(s if s in ("inner", "exact") else "today" for s in prepared.sources)
     takers = [name for name in ("outer", *methods) if name != "exact" and (name != "outer" or problem.probe.state)]
     parts = ["normals: " + ", ".join(f"{problem.model.dimension(name):,} {name}" for name in takers)]
-    if drivers := problem.probe.drivers:
-        parts.append(f"drivers: {first_few(drivers)}")
+    if problem.probe.state:
+        parts.append(f"drivers: {first_few(problem.drivers.names)}")
     if (policies := len(problem.probe.policies.get("inner", problem.probe.policies.get("exact", ())))) > 1:
         parts.append(f"{policies:,} policies or groups")
     return Finding("shapes", "passed", "; ".join([*parts, f"paths: {problem.construction}"]))

@@ -71,7 +71,7 @@ class Desk(ABC):
         self.answers, self._learnt = Answers(), 0
         self._waiting = Waiting(context.model, self._software, store.manifest.job["seed"], self.answers, self._write)
         self._take_stock()
-        self._review = Review(self.ledger, self._software, problem.value0, valuer.held.fitting if valuer.held else None)
+        self._review = Review(self.ledger, problem)
 
     @abstractmethod
     def _collect(self, request: Request, site: Site) -> None:
@@ -157,7 +157,7 @@ class Desk(ABC):
     def _new_requests(self, parts: list[Rows], first_part: int) -> list[Request]:
         """Of the next hand-off. Each part has its scenarios in a random order."""
         run, hand_off = self._runner.decide(_RUN, run_letters), self.ledger.last_hand_off + 1
-        drivers, items = self._software.drivers, self._software.items
+        drivers, items = self._problem.drivers.names, self._software.items
         requests = [
             Request(run, hand_off, part, drivers, rows, items, is_mixed=True)
             for part, rows in enumerate(parts, first_part)

@@ -8,12 +8,11 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.runtime.outside import refusals
 from scrflow.pipeline.runtime.outside.sheet import Questions, Sheet
 from scrflow.storage.store.requests import Answer, Check, Ledger, Replacement, Request
 from scrflow.tasks.arrays import Integers
-from scrflow.tasks.contract.given import Sample
-from scrflow.tasks.contract.software import Software
 from scrflow.tasks.outside import changes
 from scrflow.tasks.outside.evidence import Evidence
 from scrflow.tasks.outside.rows import Rows
@@ -25,8 +24,11 @@ Ask = Callable[[Request, str], None]
 
 
 class Review:
-    def __init__(self, ledger: Ledger, software: Software, value0: float | None, fitting: Sample | None) -> None:
-        self._ledger, self._software, self._value0, self._fitting = ledger, software, value0, fitting
+    def __init__(self, ledger: Ledger, problem: Problem) -> None:
+        valuer = problem.valuer
+        assert valuer.software is not None
+        self._ledger, self._software, self._drivers = ledger, valuer.software, problem.drivers.requested
+        self._value0, self._fitting = problem.value0, valuer.held.fitting if valuer.held else None
         self._earlier = set(ledger.requests)
         """The requests of earlier runs on this store. The user may have mended the program since."""
         self._repeats: tuple[Rows, tuple[Check, ...]] | None = None
@@ -56,7 +58,7 @@ class Review:
         for number in range(self.believed + 1, last + 1):
             if self._is_whole(number) or (is_all_in and number == last):
                 hand_offs = range(self.believed + 1, number + 1)
-                while not self._is_settled(Sheet(self._ledger, self._software, hand_offs), ask):
+                while not self._is_settled(Sheet(self._ledger, self._software, self._drivers, hand_offs), ask):
                     pass
                 if self._is_whole(number) or is_all_in:
                     self.believed = number
@@ -173,7 +175,7 @@ class Review:
             self._require_level(evidence, "value0", value0)
         if fitting is None or fitting.values is None or "fitting" in software.vouched:
             return
-        inputs = np.column_stack([fitting.state[name] for name in software.drivers])
+        inputs = np.column_stack([fitting.state[name] for name in self._drivers.base])
         trend = Trend.fit(inputs, fitting.values, np.ones(len(inputs), np.int64))
         self._require_level(evidence, "fitting", trend.at(evidence.base, inputs, fitting.values)[0])
         if (

@@ -13,6 +13,7 @@ from scrflow.storage.store.requests import Check, Ledger, Request
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.doubts.signs import Mask
+from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.outside.evidence import Checks, Evidence
 from scrflow.tasks.outside.rows import CheckKind, Rows
 
@@ -25,8 +26,8 @@ _LARGEST = 1e100  # its square is still a number
 class Sheet:
     """The answered rows of the `hand_offs` under review, and of those before them."""
 
-    def __init__(self, ledger: Ledger, software: Software, hand_offs: range) -> None:
-        self._ledger, self._software, self.hand_offs = ledger, software, hand_offs
+    def __init__(self, ledger: Ledger, software: Software, drivers: DriverSpace, hand_offs: range) -> None:
+        self._ledger, self._software, self._drivers, self.hand_offs = ledger, software, drivers, hand_offs
         self.requests = [request for request in ledger.in_order() if request.hand_off < hand_offs.stop]
         self._answered = {request: np.flatnonzero(~ledger.lacking(request)[: request.own]) for request in self.requests}
         self.places: list[Place] = [(own, row) for own, rows in self._answered.items() for row in rows.tolist()]
@@ -78,6 +79,7 @@ class Sheet:
         guarded = {request.hand_off for request in self.requests if request.own and request.checks}
         first = Evidence(
             software=self._software,
+            drivers=self._drivers,
             rows=Rows.joined([request.rows.take(rows) for request, rows in self._answered.items()]),
             values=columns[:, 0],
             hand_offs=hand_offs,
