@@ -8,6 +8,7 @@ import io
 import re
 import warnings
 import zipfile
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
@@ -54,31 +55,36 @@ def _if_readable(survey: Callable[[str], _T]) -> Callable[[str], _T | None]:
     return attempt
 
 
+def _filled_cells(sheet: Any) -> Iterator[Any]:
+    sheet.reset_dimensions()  # or each row is padded as far as a stray cell
+    return (cell for row in sheet.iter_rows() for cell in row if cell.value is not None)
+
+
 def survey_xlsx(data: bytes, unpacked_bytes: int) -> Survey:
     from openpyxl.reader.excel import ExcelReader, load_workbook  # slow to import, and most files are text
 
-    def filled_cells(name: str) -> Iterator[Any]:
-        sheet = load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)[name]
-        sheet.reset_dimensions()  # or each row is padded as far as a stray cell
-        return (cell for row in sheet.iter_rows() for cell in row if cell.value is not None)
-
     @functools.cache
-    def stated_corners() -> dict[str, Cell]:
-        reader = ExcelReader(io.BytesIO(data), read_only=True, keep_links=False)
-        reader.read_manifest()  # load_workbook would also read every text
+    def bare_book() -> Any:
+        """With neither its texts, which are slow to read, nor its styles, which may be flawed."""
+        reader = ExcelReader(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
+        reader.shared_strings = defaultdict(str)
+        reader.read_manifest()
         reader.read_workbook()
         reader.read_worksheets()
-        return {sheet.title: (sheet.max_row or 0, (sheet.max_column or 0) - 1) for sheet in reader.wb.worksheets}
+        return reader.wb
 
     def extent(name: str) -> Extent | None:
-        """openpyxl is slow, so it walks only a sheet that states far more cells than the file can hold."""
-        corner = stated_corners()[name]
-        if not Extent(unpacked_bytes // _BYTES_A_CELL, corner, corner).is_sparse():
+        """openpyxl is slow, so it walks only a sheet that states no size, or far more cells than the file can hold."""
+        sheet = bare_book()[name]
+        corner = (sheet.max_row or 1, (sheet.max_column or 1) - 1)
+        states_size = corner != (1, 0)  # some programs write "A1" for any sheet
+        if states_size and not Extent(unpacked_bytes // _BYTES_A_CELL, corner, corner).is_sparse():
             return None
-        return Extent.of((cell.row, cell.column - 1) for cell in filled_cells(name))
+        return Extent.of((cell.row, cell.column - 1) for cell in _filled_cells(sheet))
 
     def percent_cells(name: str) -> list[Cell]:
-        return [(cell.row, cell.column - 1) for cell in filled_cells(name) if _shows_percent(cell.number_format)]
+        sheet = load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)[name]
+        return [(cell.row, cell.column - 1) for cell in _filled_cells(sheet) if _shows_percent(cell.number_format)]
 
     return Survey(_if_readable(extent), _if_readable(percent_cells))
 
