@@ -21,10 +21,9 @@ from scrflow.pipeline.methods.forecast import scenario_sets
 from scrflow.pipeline.questions.by_risk import with_risks
 from scrflow.pipeline.runs.coordinator import findings_of
 from scrflow.pipeline.runs.preparation import prepare
-from scrflow.pipeline.runs.repeats import MemoryEngine
+from scrflow.pipeline.runs.studies import MemoryEngine
 from scrflow.pipeline.runtime.process_settings import computing
-from scrflow.tasks.models.life_insurer.drivers import DRIVERS
-from scrflow.tasks.models.life_insurer.model import LifeInsurer
+from scrflow.tasks.models.life_insurer.model import DRIVERS, LifeInsurer
 from scrflow.tasks.sampling.samplers import Sobol
 
 INLINE, Z = {"kind": "inline"}, norm.ppf(0.995)

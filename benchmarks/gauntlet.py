@@ -17,7 +17,7 @@ from harness import report, table
 
 from scrflow.pipeline import InputError, Job
 from scrflow.pipeline.runs.preparation import prepare
-from scrflow.pipeline.runs.repeats import MemoryEngine
+from scrflow.pipeline.runs.studies import MemoryEngine
 from scrflow.pipeline.runtime.process_settings import computing
 
 MODELS = gauntlet_models.JUMPS | gauntlet_models.OTHERS

@@ -15,7 +15,7 @@ from harness import hardware
 from scrflow.pipeline import Job
 from scrflow.pipeline.runs.coordinator import findings_of
 from scrflow.pipeline.runs.preparation import prepare
-from scrflow.pipeline.runs.repeats import MemoryEngine
+from scrflow.pipeline.runs.studies import MemoryEngine
 from scrflow.pipeline.runtime.process_settings import computing
 
 OUTER, SEEDS = 4096, range(1, 7)

@@ -15,14 +15,14 @@ from scipy.special import ndtr, ndtri
 
 from scrflow.pipeline import InputError, Job
 from scrflow.pipeline.runs.preparation import prepare
-from scrflow.pipeline.runs.repeats import MemoryEngine
+from scrflow.pipeline.runs.studies import MemoryEngine
 from scrflow.pipeline.runtime.outside.review import Review
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.schema.job_file import parse_settings
-from scrflow.storage.files import open_files
+from scrflow.storage.store.files import open_files
 from scrflow.storage.store.requests import Answer, Ledger, Request
 from scrflow.tasks.outside.answers import Answers, Waiting
-from scrflow.tasks.outside.stages import is_requested
+from scrflow.tasks.outside.rows import is_requested
 
 STANDARD = {"base": 0.0, "distribution": "normal", "deviation": 1.0}
 TRUTH_SCENARIOS = 2**23

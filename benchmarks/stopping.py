@@ -13,7 +13,7 @@ from harness import report, table
 
 from scrflow.pipeline import Job
 from scrflow.pipeline.runs.preparation import prepare
-from scrflow.pipeline.runs.repeats import MemoryEngine
+from scrflow.pipeline.runs.studies import MemoryEngine
 from scrflow.pipeline.runtime.process_settings import computing
 
 FAR_OFF = 2.5  # tolerances, which is five standard errors

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 from scrflow.tasks.actuarial.rates import Cir
-from scrflow.tasks.models.participating.liabilities import schedule
+from scrflow.tasks.models.participating.kernel import schedule
 
 
 def _from_tests(name):

@@ -11,7 +11,7 @@ from scrflow.pipeline.job import Job
 from scrflow.pipeline.loading.own_model.process import usual_folder
 from scrflow.pipeline.results import scratch
 from scrflow.pipeline.results.comparison import Comparison
-from scrflow.pipeline.results.result import Result, store_holding
+from scrflow.pipeline.results.result import Result, finished_run, store_holding
 from scrflow.pipeline.results.study import Study
 from scrflow.pipeline.runs.comparing import compare_runs
 from scrflow.pipeline.runs.coordinator import coordinate
@@ -118,10 +118,7 @@ def resume(
 
 def open_run(store: str | os.PathLike[str]) -> Result:
     """The result of a finished run. It runs none of the model's code."""
-    result = Result._stored(RunStore.open(_open(store)))
-    if result is None:
-        raise InputError(f"The run in {os.fspath(store)} has not finished. `scrflow resume` continues it.")
-    return result
+    return finished_run(RunStore.open(_open(store)))
 
 
 def compare(before: Result | str | os.PathLike[str], after: Result | str | os.PathLike[str]) -> Comparison:

@@ -6,14 +6,11 @@ import numpy as np
 
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.contract.model import Model
-from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.adaptive import Selected, Selection, select_terms
 from scrflow.tasks.proxy.regression import Proxy
-from scrflow.tasks.proxy.weighting import WeightedFactors, equal_weights
+from scrflow.tasks.proxy.weighting import WeightedFactors
 from scrflow.tasks.stage import Valuations
 from scrflow.tasks.statistic import Statistic, Summary, fold
-
-_WEIGHT = ""  # no driver can have this name
 
 
 @dataclass(frozen=True)
@@ -37,17 +34,7 @@ def fit_selected(selected: Selected, reduce) -> Proxy:
     return Proxy.fit(selected.basis, reduce(WeightedFactors(selected.basis, selected.weights)))
 
 
-def fit_adaptive(
-    drivers: State, values: Floats, selection: Selection | None = None, weights: Floats | None = None
-) -> tuple[Proxy, Selected]:
-    """All arrays are (scenario,). Weights are in proportion to inverse variances, such as counts of inner paths."""
-    state = dict(drivers) if weights is None else {**drivers, _WEIGHT: weights}
-    for name, entry in [("the values", values), *state.items()]:
-        if entry.shape != (len(values),) or not np.isfinite(entry).all():
-            raise InputError(f"Expected {len(values):,} finite numbers, one per scenario, in {name or 'the weights'}.")
-    if weights is not None and (weights < 0).any():
-        raise InputError(f"Expected weights of 0 or more, found {weights.min():g}.")
-    reduce = InMemory.of(state, values)
-    prior = equal_weights if weights is None else lambda valuations: np.asarray(valuations.state[_WEIGHT], float)
-    selected = select_terms(reduce, tuple(drivers), selection or Selection(), prior)
+def fit_adaptive(drivers: State, values: Floats, selection: Selection | None = None) -> tuple[Proxy, Selected]:
+    reduce = InMemory.of(drivers, values)
+    selected = select_terms(reduce, tuple(drivers), selection or Selection())
     return fit_selected(selected, reduce), selected

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from scrflow.tasks.models.participating.liabilities import model_points
+from scrflow.tasks.models.participating.kernel import model_points
 
 
 def bridge(months, factors=1):

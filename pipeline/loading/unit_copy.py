@@ -28,12 +28,8 @@ from scrflow.tasks.stored import Document
 from scrflow.tasks.valuers import valuer_of
 
 
-def finished_result(store: RunStore) -> Document:
-    location, result = store.files.location, store.manifest.result
-    if store.manifest.is_study:
-        raise InputError(f"{location} holds a study. Name the store of one run.")
-    if result is None:
-        raise InputError(f"The run in {location} has not finished. `scrflow resume` continues it.")
+def fitted_result(store: RunStore) -> Document:
+    location, result = store.files.location, store.finished_result()
     if result["proxy"] is None:
         raise InputError(f'The run in {location} holds no proxy of its own. Name one with method "lsmc" and a fit.')
     return result
@@ -41,7 +37,7 @@ def finished_result(store: RunStore) -> Document:
 
 def run_warnings(store: RunStore) -> list[str]:
     """Those of a finished run. A failed validation comes first."""
-    result, manifest = finished_result(store), store.manifest
+    result, manifest = fitted_result(store), store.manifest
     has_failed = result["validation"] is not None and not result["validation"]["passed"]
     failure = ["The proxy failed its validation, so the group's figures may be wrong by more than their intervals."]
     own = [f"Its own run warned: {text}" for text in result["warnings"]]
@@ -72,7 +68,7 @@ class UnitCopy:
     @classmethod
     def of(cls, store: RunStore) -> "UnitCopy":
         """This builds the unit's model, and so runs the source that its store holds."""
-        result, manifest, recipe = finished_result(store), store.manifest, recipe_to_run(store)
+        result, manifest, recipe = fitted_result(store), store.manifest, recipe_to_run(store)
         if vouched := manifest.job["model"].get("vouched"):  # `resume` may have added some
             recipe = replace(recipe, parameters=recipe.parameters | {"vouched": vouched})
         model, fit = build(checked_again(recipe)), result["proxy"]["fit"]

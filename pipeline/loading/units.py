@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from scrflow.pipeline.loading.model_files import Arrays, Load, ModelFiles, Read
 from scrflow.pipeline.loading.model_files.external import read_real_world
-from scrflow.pipeline.loading.unit_copy import UnitCopy, finished_result, run_warnings
+from scrflow.pipeline.loading.unit_copy import UnitCopy, fitted_result, run_warnings
 from scrflow.pipeline.schema.job_file import store_location
 from scrflow.pipeline.schema.tables import suggest
 from scrflow.storage.readers.samples import ScenarioFile
@@ -79,7 +79,7 @@ class GroupFiles(ModelFiles):
             try:
                 if unit.store is not None:
                     stores[name] = RunStore.open(open_files(store_location(load.folder, unit.store.replace("\\", "/"))))
-                    finished_result(stores[name])
+                    fitted_result(stores[name])
             except InputError as error:
                 raise InputError(f"model.units.{name}.store: {error}") from None
         return stores

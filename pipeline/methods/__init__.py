@@ -48,7 +48,7 @@ METHODS = {
         {"tail_scenario": "The scenarios are ranked by losses from few inner paths, whose noise shrinks the shifts."},
     ),
     "metamodel": Entry(
-        "scrflow.pipeline.methods.metamodel.method:Metamodel",
+        "scrflow.pipeline.methods.metamodel:Metamodel",
         {"loss_distribution": "These are the metamodel's losses."},
     ),
     "mean": Entry("scrflow.pipeline.methods.mean:Mean"),

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scrflow.pipeline.methods.findings import RiskFindings
+from scrflow.pipeline.methods.findings import GroupRow, RiskFindings
 from scrflow.pipeline.methods.method import Engine, reducer
 from scrflow.pipeline.methods.planning import Problem
-from scrflow.pipeline.methods.records import GroupRow
 from scrflow.pipeline.methods.series import simulate_sets
 from scrflow.pipeline.methods.today import Today
 from scrflow.tasks.arrays import Floats

@@ -4,11 +4,10 @@ import functools
 
 from pydantic import Field
 
-from scrflow.pipeline.methods.findings import Findings
+from scrflow.pipeline.methods.findings import EffectiveDimension, Findings
 from scrflow.pipeline.methods.mean import output_source
 from scrflow.pipeline.methods.method import Conclusion, Engine, Measure, Method, reducer
 from scrflow.pipeline.methods.planning import Problem
-from scrflow.pipeline.methods.records import EffectiveDimension
 from scrflow.pipeline.methods.series import grow, plan_sets
 from scrflow.pipeline.schema.tables import Count
 from scrflow.tasks.blocks.sets import SetsDesign, Totals

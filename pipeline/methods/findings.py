@@ -1,24 +1,224 @@
-"""What a method finds. Each field is a field of the result, and so is public."""
+"""What a method finds. Each field is a field of the result, and so is public.
+
+Users get the parts that have parts of their own as dictionaries, and every key of those is public too.
+"""
 
 from dataclasses import dataclass, field
-
-from scrflow.pipeline.methods.records import (
-    CapitalRow,
-    ConvergencePoint,
-    EffectiveDimension,
-    GroupRow,
-    LevelRow,
-    LossDistribution,
-    MetamodelSummary,
-    ProxyCorrection,
-    ProxySummary,
-    TailDriver,
-    ValidationSummary,
-    WhatIfRow,
-)
+from typing import Any, NotRequired, TypedDict
 
 SCENARIO_FILE, BEYOND_RANGES = "the sampling error of the software's scenario file", "scenarios outside the ranges"
 """Entries of `interval_omits` that the report explains."""
+
+
+class LossDistribution(TypedDict):
+    losses: list[float]
+    exceedance: list[float]
+
+
+class TailDriver(TypedDict):
+    driver: str
+    mean: float
+    deviation: float
+    tail_mean: float
+
+
+class ConvergencePoint(TypedDict):
+    """It has one of the two sizes."""
+
+    inner_paths: NotRequired[int]
+    scenarios: NotRequired[int]
+    scr: float
+    low: float
+    high: float
+
+
+class ProxyCorrection(TypedDict):
+    """What full valuations add to a proxy's SCR."""
+
+    proxy_scr: float
+    amount: float
+    scr: float
+    interval: list[float]
+    points: int
+
+
+class LevelRow(TypedDict):
+    level: int | str
+    scenarios: int
+    paths: float
+    mean: float
+    variance: float
+    cost: int
+
+
+class GroupRow(TypedDict):
+    name: str
+    value0: float
+    mean_value: float | None
+    scr: float
+    expected_shortfall: float
+    # A result in a store of format 1 can lack these.
+    interval: NotRequired[list[float]]
+    expected_shortfall_interval: NotRequired[list[float]]
+
+
+class CapitalRow(TypedDict):
+    """Of a risk, or of a group's unit."""
+
+    name: str
+    standalone: float
+    standalone_interval: list[float]
+    contribution: float
+    contribution_interval: list[float]
+
+
+class Step(TypedDict):
+    name: str
+    change: float
+
+
+class HeldOutErrors(TypedDict):
+    bias: float
+    standard_error: float
+    absolute: float
+
+
+class HeldOutPolicy(TypedDict):
+    name: str
+    value: float
+    predicted: float
+
+
+class MetamodelSummary(TypedDict):
+    regression: str
+    degree: int
+    stage: str
+    representatives: list[str]
+    overall: HeldOutErrors
+    tail: HeldOutErrors
+    scr_error: float
+    scr_standard_error: float
+    held_out: list[HeldOutPolicy]
+
+
+class ProxyDriver(TypedDict):
+    name: str
+    base: float
+    low: float
+    high: float
+    swing: float
+
+
+class ProxyCurve(TypedDict):
+    driver: str
+    x: list[float]
+    value: list[float]
+    low: list[float]
+    high: list[float]
+
+
+class ProxySurface(TypedDict):
+    drivers: list[str]
+    x: list[float]
+    y: list[float]
+    value: list[list[float]]
+
+
+class FittedLosses(TypedDict):
+    scenarios: int
+    levels: list[float]
+    quantiles: list[float]
+    edges: list[float]
+    shares: list[float]
+
+
+class ProxySummary(TypedDict):
+    basis: str
+    design: str
+    scenarios: int
+    terms: int
+    degree: int
+    at_limit: bool
+    drivers: list[ProxyDriver]
+    curves: list[ProxyCurve]
+    surfaces: list[ProxySurface]
+    fit: dict[str, Any]
+    """As `Proxy.document` writes it."""
+    forecast: int | None
+    outside: float | None
+    losses: FittedLosses | None
+    scr_region: dict[str, list[float]] | None
+
+
+class ValidationCheck(TypedDict):
+    measure: str
+    found: float
+    at_least: float
+    noise: float
+    limit: float
+
+
+class ValidationSet(TypedDict):
+    name: str
+    points: int
+    passed: bool
+    mean_error: float
+    mean_absolute_error: float
+    rms_error: float
+    worst_error: float
+    outside: int
+    checks: list[ValidationCheck]
+    failures: list[str]
+    labels: list[str]
+    drivers: dict[str, list[float]]
+    proxy: list[float]
+    value: list[float]
+    standard_error: list[float] | None
+
+
+class ValidationSummary(TypedDict):
+    passed: bool
+    scale: float
+    level: float | None
+    inner: int | None
+    inner_paths: int
+    sets: list[ValidationSet]
+
+
+class WhatIfRow(TypedDict):
+    parameter: str | None
+    value: float | None
+    copula: dict[str, Any] | None
+    """As the job gives it."""
+    change: str
+    level: float
+    value0: float
+    scr: float
+    interval: list[float]
+    expected_shortfall: float
+    expected_shortfall_interval: list[float]
+    # A result in a store of format 1 can lack these.
+    date: NotRequired[str | None]
+    move: NotRequired[dict[str, float] | None]
+    """The new base of each driver that has moved."""
+    risks: NotRequired[list[Step] | None]
+    """Of a move: they sum to the change in `value0`."""
+    own_funds: NotRequired[float | None]
+    solvency_ratio: NotRequired[float | None]
+    solvency_ratio_interval: NotRequired[list[float] | None]
+    loss_distribution: NotRequired[LossDistribution]
+
+
+class EffectiveDimension(TypedDict):
+    nominal: int
+    paths: str
+    truncation: int
+    truncation_range: list[int]
+    superposition: int | None
+    superposition_settled: bool | None
+    first_order_share: float | None
+    mean_dimension: float
+    leading_shares: list[float]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

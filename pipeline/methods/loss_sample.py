@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
+from scrflow.pipeline.methods.findings import ConvergencePoint, LossDistribution, TailDriver
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Problem
-from scrflow.pipeline.methods.records import ConvergencePoint, LossDistribution, TailDriver
 from scrflow.tasks.risk.losses import MOST_SCENARIOS, LossSample, RowValues, SortedLosses, prefix_estimates
 from scrflow.tasks.risk.tail import Tail
 from scrflow.tasks.stage import Stage

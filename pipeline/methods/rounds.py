@@ -6,10 +6,9 @@ from typing import Generic, Protocol, TypeVar
 
 from pydantic import Field
 
-from scrflow.pipeline.methods.findings import RiskFindings
+from scrflow.pipeline.methods.findings import ConvergencePoint, RiskFindings
 from scrflow.pipeline.methods.loss_model import LossModel
 from scrflow.pipeline.methods.method import Conclusion, Engine, Method
-from scrflow.pipeline.methods.records import ConvergencePoint
 from scrflow.pipeline.methods.today import Today
 from scrflow.pipeline.schema.tables import Count
 from scrflow.tasks.errors import InputError

@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from scrflow.pipeline.methods.findings import Findings
-from scrflow.pipeline.methods.records import ProxyCorrection, ValidationSet
+from scrflow.pipeline.methods.findings import Findings, ProxyCorrection, ValidationSet
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.estimate import t95
 

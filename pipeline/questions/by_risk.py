@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from scrflow.pipeline.methods.findings import Findings
+from scrflow.pipeline.methods.findings import CapitalRow, Findings
 from scrflow.pipeline.methods.loss_model import LossModel, LossPlan
 from scrflow.pipeline.methods.planning import Problem
-from scrflow.pipeline.methods.records import CapitalRow
 from scrflow.pipeline.schema.capital import CapitalTable
 from scrflow.tasks.capital.case import Case
 from scrflow.tasks.capital.split import RiskParts, Risks

@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
+from scrflow.pipeline.methods.findings import Step
 from scrflow.pipeline.methods.loss_model import CaseAnswer, LossModel
-from scrflow.pipeline.methods.records import Step
 from scrflow.tasks.capital.case import Case
 from scrflow.tasks.capital.measures import ScenarioSet
 from scrflow.tasks.capital.mixtures import MixedScenarios, shapley_values

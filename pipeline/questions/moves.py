@@ -6,10 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from scrflow.pipeline.methods.findings import Findings
+from scrflow.pipeline.methods.findings import Findings, Step
 from scrflow.pipeline.methods.loss_model import LossModel, LossPlan
 from scrflow.pipeline.methods.planning import Problem
-from scrflow.pipeline.methods.records import Step
 from scrflow.pipeline.questions.by_risk import check_drivers, risks_of
 from scrflow.pipeline.questions.what_if import what_if_row
 from scrflow.pipeline.schema.job_file import job_path

@@ -3,11 +3,10 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from scrflow.pipeline.methods.findings import Findings
+from scrflow.pipeline.methods.findings import Findings, LossDistribution, WhatIfRow
 from scrflow.pipeline.methods.forecast import check_size, under_copula
 from scrflow.pipeline.methods.loss_model import CaseAnswer, LossModel, LossPlan
 from scrflow.pipeline.methods.planning import Problem
-from scrflow.pipeline.methods.records import LossDistribution, WhatIfRow
 from scrflow.pipeline.methods.today import FEWEST_BEYOND
 from scrflow.pipeline.schema.what_if import WhatIfTable
 from scrflow.tasks.capital.case import Case

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, TypedDict
 
-from scrflow.pipeline.methods.records import Step
+from scrflow.pipeline.methods.findings import Step
 from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.results.sections.numbers import formatter
 from scrflow.pipeline.results.summary import notices, section_text

@@ -1,6 +1,5 @@
 """The result of a run."""
 
-import dataclasses
 import json
 import os
 from dataclasses import dataclass
@@ -27,15 +26,6 @@ _OF_ONE_COMMAND = ("blocks_computed", "blocks_reused", "seconds", "slots", "util
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Result(ResultFields):
     """The fields are those of `--json`. What does not apply is None. A loss is positive; intervals are 95%."""
-
-    @classmethod
-    def _stored(cls, store: RunStore) -> "Result | None":
-        if store.manifest.result is None:
-            return None
-        found: dict[str, Any] = {
-            k: tuple(v) if v and k.endswith("interval") else v for k, v in store.manifest.result.items()
-        }
-        return dataclasses.replace(cls(**found), store=store.files.location)
 
     @property
     def job(self) -> dict[str, Any]:
@@ -101,17 +91,9 @@ class Result(ResultFields):
 
 
 def finished_run(store: RunStore) -> Result:
-    location = store.files.location
-    if store.manifest.is_study:
-        raise InputError(
-            f"{location} holds a study, and a report is of one run. `scrflow study` writes a study's table and plot."
-        )
-    if (result := Result._stored(store)) is None:
-        raise InputError(
-            f"The run in {location} has not finished, so there is nothing to report yet. "
-            "`scrflow status` shows its progress, and `scrflow resume` continues it."
-        )
-    return result
+    fields = store.finished_result() | {"store": store.files.location}
+    found: dict[str, Any] = {k: tuple(v) if v and k.endswith("interval") else v for k, v in fields.items()}
+    return Result(**found)
 
 
 def store_holding(result: Result) -> RunStore:

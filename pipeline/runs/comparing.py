@@ -6,12 +6,12 @@ from typing import Any, Literal, NamedTuple
 from scrflow.pipeline.loading.listing import recipe_to_run
 from scrflow.pipeline.loading.own_model.watched import unshipped
 from scrflow.pipeline.loading.recipe import build
+from scrflow.pipeline.methods.findings import Step
 from scrflow.pipeline.methods.loss_model import LossModel, Start
-from scrflow.pipeline.methods.records import Step
 from scrflow.pipeline.questions.compare import Bridge
 from scrflow.pipeline.results.compared import Compared, Difference, Kind
 from scrflow.pipeline.results.comparison import Comparison
-from scrflow.pipeline.results.result import Result
+from scrflow.pipeline.results.result import Result, finished_run
 from scrflow.pipeline.runs.fingerprint import with_new_defaults
 from scrflow.pipeline.runtime.outside.site import file_versions, is_new_version
 from scrflow.pipeline.runtime.process_settings import computing
@@ -44,15 +44,6 @@ class _Split(NamedTuple):
     advice: list[str]
 
 
-def _finished(store: RunStore) -> Run:
-    location = store.files.location
-    if store.manifest.is_study:
-        raise InputError(f"{location} holds a study, and a comparison is of two runs. Name the store of one run.")
-    if (result := Result._stored(store)) is None:
-        raise InputError(f"The run in {location} has not finished. `scrflow resume` continues it.")
-    return Run(store, result)
-
-
 def _keys(value: Any, key: str = "", *, is_own: bool) -> Iterator[tuple[str, Any]]:
     """A table whose keys start with $ is one value that JSON lacks, such as a date."""
     if key in _NO_EFFECT or (value == [] and not key.startswith("model.")):  # a model's own default may be any list
@@ -66,7 +57,7 @@ def _keys(value: Any, key: str = "", *, is_own: bool) -> Iterator[tuple[str, Any
 
 
 def _marks(store: RunStore) -> dict[tuple[Kind, str], Any]:
-    manifest, ledger = store.manifest, Ledger(store.files)
+    manifest, ledger = store.manifest, Ledger.read(store.files)
     keys = dict(_keys(with_new_defaults(manifest.job), is_own="factory" in manifest.job["model"]))
     marks: dict[tuple[Kind, str], Any] = {("key", k): v for k, v in (keys | orders(manifest.job["model"])).items()}
     for mark, digest in manifest.fingerprint.items():
@@ -76,7 +67,6 @@ def _marks(store: RunStore) -> dict[tuple[Kind, str], Any]:
     if manifest.model.recipe["kind"] == "built-in":  # validation files may have changed since the fingerprint
         marks = {mark: value for mark, value in marks.items() if mark[0] != "file"}
         marks |= {("file", f"model.{key}"): file["sha256"] for key, file in manifest.model.recipe["files"].items()}
-    ledger.refresh()
     marks |= {("file", name): versions[-1] for name, versions in file_versions(ledger.answers).items()}
     marks |= {("version", name): f"saved {seal['modified']}" for name, seal in unshipped(store).items()}
     marks["version", "scrflow"] = manifest.versions[-1]["scrflow"]
@@ -160,7 +150,7 @@ def _split(earlier: Run, later: Run) -> _Split:
 
 
 def compare_runs(earlier: RunStore, later: RunStore) -> Comparison:
-    runs = _finished(earlier), _finished(later)
+    runs = Run(earlier, finished_run(earlier)), Run(later, finished_run(later))
     figure: Literal["scr", "mean"] | None = None
     if all(run.result.scr is not None for run in runs):
         figure = "scr"

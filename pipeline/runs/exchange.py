@@ -8,9 +8,9 @@ import numpy as np
 
 from scrflow.pipeline.job import Job
 from scrflow.pipeline.loading.recipe import build_for_design
+from scrflow.pipeline.methods.findings import ProxySummary
 from scrflow.pipeline.methods.planning import REPLICATES
-from scrflow.pipeline.methods.records import ProxySummary
-from scrflow.pipeline.results.result import Result
+from scrflow.pipeline.results.result import finished_run
 from scrflow.pipeline.schema.tables import check
 from scrflow.storage.readers.samples import ScenarioFile, read_scenarios
 from scrflow.storage.readers.tables import FILE_BYTES_LIMIT
@@ -56,11 +56,8 @@ def design(job: Job) -> Export:
 
 def _stored(store: str) -> tuple[ProxySummary, list[str]]:
     """The result's `proxy`, and a warning if it failed its validation. No code of the model runs."""
-    opened = RunStore.open(open_files(store))
-    result = Result._stored(opened)
-    if result is None and not opened.manifest.is_study:
-        raise InputError(f"The run in {store} has not finished. `scrflow resume` continues it.")
-    if result is None or result.proxy is None:
+    result = finished_run(RunStore.open(open_files(store)))
+    if result.proxy is None:
         raise InputError(f'The store {store} holds no proxy. Name that of a run with method "lsmc".')
     passed = result.validation is None or result.validation["passed"]
     return result.proxy, [] if passed else ["This proxy failed its validation: see `scrflow status`."]

@@ -4,7 +4,7 @@ import textwrap
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
-from scrflow.pipeline.results.result import Result
+from scrflow.pipeline.results.result import finished_run
 from scrflow.pipeline.runtime.outside.desk import WAITING
 from scrflow.pipeline.runtime.outside.exchange import instructions
 from scrflow.pipeline.schema.corrections import outdated_notices
@@ -31,7 +31,7 @@ def status(store: RunStore) -> dict[str, Any]:
         done = [block in recorded for block in store.wanted_blocks(stage)]
         if done:
             stages.append({"name": stage.name, "blocks_done": sum(done), "blocks": len(done)})
-    coordinator, result = live_coordinator(store.files), Result._stored(store)
+    coordinator, result = live_coordinator(store.files), store.manifest.result
     finished = (result is not None or store.manifest.is_study) and all(
         stage["blocks_done"] == stage["blocks"] for stage in stages
     )
@@ -43,7 +43,7 @@ def status(store: RunStore) -> dict[str, Any]:
         "waiting_for": awaited,
         "requests": latest_hand_off(store.files),
         "stages": stages,
-        "result": result.to_dict() if result and finished else None,
+        "result": finished_run(store).to_dict() if result and finished else None,
     }
 
 
@@ -58,7 +58,7 @@ def status_text(store: RunStore, found: dict[str, Any], resume_command: str) -> 
     if store.manifest.is_study:
         lines.append("This is a study. Its `scrflow study` command continues it, or shows its results.")
     elif found["state"] == "finished":
-        lines += ["", str(Result._stored(store))]
+        lines += ["", str(finished_run(store))]
         for notice in outdated_notices(store.manifest.job, store.manifest.corrections):
             lines += ["", textwrap.fill(f"Warning: {notice}", 100)]
     elif found["state"] == "waiting" and not Path(found["waiting_for"]["request"]).is_absolute():
@@ -79,8 +79,7 @@ def verify(store: RunStore) -> dict[str, Any]:
     damage = store.damaged_files()
     for stage in store.stages():
         damage += store.damaged_blocks(stage)
-    (ledger := Ledger(store.files)).refresh()
-    damage += ledger.damage
+    damage += Ledger.read(store.files).damage
     progress = status(store)["stages"]
     return {
         "store": store.files.location,

@@ -72,7 +72,7 @@ def _has_the_model(file: Path, store: RunStore) -> bool:
 
 def _has_the_softwares_files(folder: Path, store: RunStore) -> bool:
     """For a job with no file: a request of this store, or the program that answered it."""
-    (ledger := Ledger(store.files)).refresh()
+    ledger = Ledger.read(store.files)
     if exchange := store.manifest.job["model"].get("exchange"):
         is_own = not Path(exchange).expanduser().is_absolute()
         return is_own and any((folder / exchange / f"{name}.request.csv").is_file() for name in ledger.requests)

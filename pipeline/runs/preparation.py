@@ -27,7 +27,7 @@ from scrflow.tasks.contract.purity import passing_over_faults
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.errors import InputError, ModelError
 from scrflow.tasks.models.reach import check_reach
-from scrflow.tasks.outside.stages import is_requested
+from scrflow.tasks.outside.rows import is_requested
 from scrflow.tasks.sampling.samplers import SAMPLERS, Random
 from scrflow.tasks.stage import MAIN_STREAM, Document, Source, Stage
 from scrflow.tasks.valuers import valuer_of
@@ -145,8 +145,7 @@ def _require_software(prepared: Prepared, store: RunStore) -> None:
     sizes = {name: stage.scenarios for name, stage in store.live_stages().items() if is_requested(stage)}
     is_larger = any(stage.scenarios > sizes[stage.name] for stage in prepared.stages if stage.name in sizes)
     if is_larger or store.manifest.result is None or not prepared.is_from_store:
-        (ledger := Ledger(store.files)).refresh()
-        Site.of(prepared.job).cleared(software, ledger)
+        Site.of(prepared.job).cleared(software, Ledger.read(store.files))
 
 
 def check_store(prepared: Prepared, files: Files) -> RunStore | None:

@@ -25,7 +25,7 @@ _FILES_OF_EXISTING = ("scheduler_file", "tls_ca_file", "tls_cert", "tls_key")
 
 def _command_of_files(store: RunStore) -> list[str]:
     """What the command was if it hides nothing but the files that the answers name, such as a script."""
-    (ledger := Ledger(store.files)).refresh()
+    ledger = Ledger.read(store.files)
     program, *arguments = store.manifest.job["model"]["command"]
     names = (name for name in file_versions(ledger.answers) if name != program)
     return [next(names, part) if is_hidden(part) else part for part in (program, *arguments)]

@@ -9,8 +9,11 @@ from pathlib import Path
 from scrflow.pipeline.loading.own_model import folders
 from scrflow.pipeline.loading.own_model.seals import Seal, change, sha256
 from scrflow.pipeline.loading.own_model.shipment import DATA, FOLDER, LISTED, SOURCE, Parcel, Shipment
+from scrflow.pipeline.loading.own_model.sources import source_text
 from scrflow.pipeline.loading.own_model.watched import late_reads
 from scrflow.pipeline.loading.recipe import Recipe
+from scrflow.storage.readers.text import first_few
+from scrflow.storage.store.manifest import digest
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.errors import InputError
 
@@ -95,8 +98,7 @@ class _Comparison:
         folder = Path(parcel.origin)
         paths = [folder / member for member in folders.names(self._inputs[name])]
         changed = folders.changed_members(folder, self._stored[name], paths)
-        more = " and more" if len(changed) > _NAMES_SHOWN else ""
-        return f"has changed, in {', '.join(changed[:_NAMES_SHOWN])}{more}" if changed else ""
+        return f"has changed, in {first_few(changed, _NAMES_SHOWN)}" if changed else ""
 
     def _of_parcels(self) -> Iterator[tuple[str, str]]:
         differing = self._store.differing_inputs(self._inputs)
@@ -161,13 +163,22 @@ def file_differences(store: RunStore, recipe: Recipe) -> dict[str, str]:
     """By the input's name, or by the path of a file that does not travel."""
     if recipe.shipment is None or not recipe.shipment.working_folder:  # a built-in, or format 1 as `resume` reads it
         return {}
-    if "shipment" not in store.manifest.model.recipe:
-        resume = "" if store.manifest.is_study else " `scrflow resume` goes on with it, and takes --set."
+    if "shipment" in store.manifest.model.recipe:
+        return _Comparison(store, recipe, recipe.shipment).differences()
+    if not store.manifest.is_study:
         raise InputError(
             f"The store {store.files.location} is from scrflow 0.1.0, which recorded too little of a model's files to "
-            f"compare them with the job's. It was left as it is.{resume} To run the job, name a new store with --store."
+            "compare them with the job's. It was left as it is. `scrflow resume` goes on with it, and takes --set. To "
+            "run the job, name a new store with --store."
         )
-    return _Comparison(store, recipe, recipe.shipment).differences()
+    # Only its job can open a study. Format 1 has the digests of the parameters' files, and of the source as text.
+    inputs = recipe.inputs | {SOURCE + name: source_text(data).encode() for name, data in recipe.named(SOURCE).items()}
+    marks = store.manifest.fingerprint
+    return {
+        name: f"{described(name)} has changed"
+        for name in marks
+        if name in inputs and digest(inputs[name]) != marks[name]
+    }
 
 
 def continued(store: RunStore, recipe: Recipe) -> Recipe:

@@ -166,6 +166,12 @@ class Ledger:
         """In the order in which they came."""
         self.damage: list[Damage] = []
 
+    @classmethod
+    def read(cls, files: Files) -> "Ledger":
+        """With all that the store holds now."""
+        (ledger := cls(files)).refresh()
+        return ledger
+
     def refresh(self, request: Request | None = None, *, also: Iterable[str] = ()) -> None:
         """Read what is new in the store, or of one request. A listing may lag behind the files named by `also`."""
         start = f"{request.name}." if request else ""

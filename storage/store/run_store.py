@@ -15,6 +15,7 @@ from scrflow.storage.store.files import Files, is_partial
 from scrflow.storage.store.manifest import NEWEST_FORMAT, Manifest, Superseded, digest, digest_of, is_intact, is_ours
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.stage import Block, Stage
+from scrflow.tasks.stored import Document
 
 _REVISION = re.compile(r"_v\d+$")
 
@@ -89,6 +90,15 @@ class RunStore:
 
     def stage(self, name: str) -> Stage | None:
         return self.manifest.stages.get(name)
+
+    def finished_result(self) -> Document:
+        """Refuses a store that holds no result."""
+        location = self.files.location
+        if self.manifest.is_study:
+            raise InputError(f"{location} holds a study, which `scrflow study` shows. Name the store of one run.")
+        if self.manifest.result is None:
+            raise InputError(f"The run in {location} has not finished. `scrflow resume` continues it.")
+        return self.manifest.result
 
     def stages(self) -> list[Stage]:
         return list(self.manifest.stages.values())

@@ -11,7 +11,7 @@ KINDS: dict[Kind, str] = {
     "sparse-grid": "scrflow.tasks.blocks.sparse_grid:compute",
     "guide": "scrflow.tasks.guided.blocks:compute_guide",
     "steered": "scrflow.tasks.guided.blocks:compute_steered",
-    "adaptive": "scrflow.tasks.multilevel.adaptive_blocks:compute",
+    "adaptive": "scrflow.tasks.multilevel.levels:compute_adaptive",
     "space-filling": "scrflow.tasks.blocks.proxy:compute_space_filling",
     "validation": "scrflow.tasks.blocks.proxy:compute_validation",
     "given": "scrflow.tasks.blocks.proxy:compute_given",

@@ -106,7 +106,7 @@ def compute_managed_sets(model: Model, stage: Stage, block: Block, seed: int) ->
 
 
 def simulated_values(base: float, low: float, high: float) -> list[float]:
-    """A management parameter's base, and then Chebyshev's points, which keep a polynomial through them from swinging."""
+    """A management parameter's base, then Chebyshev's points, which keep a polynomial through them from swinging."""
     nodes = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, _NODES))) / 2
     return [base, *nodes.clip(low, high).tolist()]
 

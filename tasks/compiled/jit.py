@@ -2,6 +2,10 @@
 
 No fast-math flag is set. A multiply and an add fuse only where the source says `fma`, so a loop's
 vector body and its scalar remainder round alike, and a number does not depend on its place in a tile.
+
+Compiled code uses 512-bit vectors where they exist. On Intel's processors, LLVM keeps to 256 by default.
+Every function needs the setting for itself, since a loop is vectorised before it is inlined in a kernel.
+The stack is aligned for them too: one process in twenty would else keep a vector across two pages, and be 40% slower.
 """
 
 import contextlib
@@ -10,13 +14,40 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import config, types
+from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.compiler_machinery import register_pass
+from numba.core.lowering import Lower
+from numba.core.typed_passes import NativeLowering
 from numba.extending import intrinsic
 
 from scrflow.tasks.compiled.cache import KernelCache
-from scrflow.tasks.compiled.vectors import WideCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class _WideLower(Lower):  # type: ignore[misc]
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        # llvmlite's own `add` accepts only attributes without a value.
+        set.add(self.function.attributes, '"prefer-vector-width"="512"')
+        self.function.attributes.alignstack = 64
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _WideLowering(NativeLowering):  # type: ignore[misc]
+    _name = "scrflow_wide_lowering"
+    lowering_class = _WideLower
+
+
+class _WideCompiler(CompilerBase):  # type: ignore[misc]
+    """numba's own steps, with that one changed."""
+
+    def define_pipelines(self) -> list[Any]:
+        steps = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        steps.passes = [(_WideLowering if step is NativeLowering else step, about) for step, about in steps.passes]
+        steps.finalize()
+        return [steps]
 
 
 @contextlib.contextmanager
@@ -30,7 +61,7 @@ def _jit_enabled() -> Iterator[None]:
             config.DISABLE_JIT = asked
 
 
-class _Compiler(WideCompiler):
+class _Compiler(_WideCompiler):
     def compile_extra(self, function: Any) -> Any:
         with _jit_enabled():  # for the parts of numba that a kernel calls, which are compiled with it
             return super().compile_extra(function)

@@ -16,8 +16,7 @@ from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.drivers.space import DriverSpace
-from scrflow.tasks.outside.rows import Rows, seeds_at
-from scrflow.tasks.outside.stages import SPLIT_SCENARIOS, can_split
+from scrflow.tasks.outside.rows import SPLIT_SCENARIOS, Rows, can_split, seeds_at
 from scrflow.tasks.stage import Block, BlockValues, Stage
 
 _CHOOSING = "/screen"  # ends the stream of rows that only choose which scenarios are valued next

@@ -1,4 +1,4 @@
-"""The rows of a request. Each is a scenario with a number of paths and a seed, and its answer is their mean."""
+"""The rows of a request, and the stages that need them. A row is a scenario with a number of paths and a seed."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scrflow.tasks.arrays import Floats, Integers
+from scrflow.tasks.contract.software import Software
+from scrflow.tasks.stage import Stage
 
 ROW_LIMIT = 2_000_000
 """Of a run. The coordinator holds them all."""
@@ -22,6 +24,8 @@ it is a scenario near a suspect's."""
 _MASK = 2**31 - 1
 _SEEDS = _MASK - 1  # from 1 to 2^31 - 2: some generators stall on 0 or on their modulus
 _MULTIPLIERS = (0x45D9F3B, 0x2C1B3C6D, 0x297A2D39)  # odd, so that each step can be undone
+SPLIT_SCENARIOS = 64
+"""Of a stage without batches. They are asked for in two halves, which shows whether the software uses its seed."""
 
 
 def _scrambled(numbers: Integers) -> Integers:
@@ -88,3 +92,12 @@ class Rows:
 def column_count(items: Mapping[str, float] | None) -> int:
     """Of a row's answer: its value, and then each item if there are several."""
     return 1 + len(items) if items and len(items) > 1 else 1
+
+
+def can_split(stage: Stage, software: Software) -> bool:
+    return stage.batches == 1 and stage.paths >= 2 * software.min_paths and stage.paths % 2 == 0
+
+
+def is_requested(stage: Stage) -> bool:
+    """Whether the software gives this stage its values."""
+    return stage.source == "inner" and stage.inner_paths > 0

@@ -4,13 +4,16 @@ A pass adds a pool of terms to a matrix of inner products, and the selection is 
 If it met a candidate that was not in the pool, the pool grows and there is another pass. Once it meets
 none, the terms are those that a selection with all the data at hand would choose. The coefficients come
 from QR factors in one more pass, so the squared condition number of the products does not reach them.
+
+A term is a tuple of degrees, one for each driver. It is a candidate once every term that divides it is
+in (Krah, Nikolic and Korn 2018). Each step adds a row to the triangular factor, and nothing is refitted.
 """
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 from pydantic import Field
@@ -21,7 +24,6 @@ from scrflow.tasks.errors import InputError
 from scrflow.tasks.keys import Keys
 from scrflow.tasks.proxy.basis import Basis, total_degree_basis
 from scrflow.tasks.proxy.regression import Proxy
-from scrflow.tasks.proxy.stepwise import Term, candidates, divisors, forward
 from scrflow.tasks.proxy.weighting import (
     InverseVariance,
     NoiseFactors,
@@ -32,12 +34,126 @@ from scrflow.tasks.proxy.weighting import (
 from scrflow.tasks.stage import Valuations
 from scrflow.tasks.statistic import Moments, Reducer
 
+Term: TypeAlias = tuple[int, ...]
+
+_DEPENDENT = 1e-9  # a term with less of its square left is a combination of the chosen ones
+_ROUNDING = 1e-13  # the share of the value's square below which a residual is rounding error
+_LEAPS_TRIED = 8
 SCENARIOS_PER_TERM = 10
 _FIRST_POOL = 600
 _POOL_LIMIT = 2000  # 32 MB of products
 _MOST_POOLS = 8
 _ROUGH_POOLS = 2  # enough for a fit whose residuals show the noise
 _POWERS = {"none": 0.0, "deviation": 0.5, "variance": 1.0}
+
+
+def _parents(term: Term) -> Iterator[Term]:
+    return ((*term[:i], degree - 1, *term[i + 1 :]) for i, degree in enumerate(term) if degree)
+
+
+def divisors(term: Term) -> list[Term]:
+    """Each comes after those that divide it, and the term itself is last."""
+    return list(itertools.product(*(range(degree + 1) for degree in term)))
+
+
+def candidates(chosen: Sequence[Term], max_degree: int) -> list[Term]:
+    """The terms that could be added next, those that became candidates first at the front."""
+    present: set[Term] = set()
+    found = []
+    for term in chosen:
+        present.add(term)
+        if sum(term) < max_degree:
+            children = ((*term[:i], degree + 1, *term[i + 1 :]) for i, degree in enumerate(term))
+            found += [child for child in children if present.issuperset(_parents(child))]
+    return [term for term in found if term not in present]
+
+
+@dataclass(frozen=True)
+class Steps:
+    terms: list[Term]
+    """In the order of their choice."""
+    gains: Floats
+    """For each term of the pool, how far adding it next would lower the residual sum of squares."""
+
+
+class _Factor:
+    """The triangular factor's rows for the chosen terms, across the value (column 0) and the whole pool."""
+
+    def __init__(self, products: Floats, most: int) -> None:
+        self._products = products
+        self._rows = np.empty((most, len(products)))
+        self.chosen: list[int] = []
+        self._squares = np.diag(products).copy()
+        self._with_value = products[0].copy()
+        self._least = _DEPENDENT * self._squares
+        self._floor = max(_ROUNDING * products[0, 0], np.finfo(float).tiny)
+
+    def gains(self) -> Floats:
+        free = self._squares > self._least
+        free[0] = False
+        return np.asarray(np.divide(self._with_value**2, self._squares, out=np.zeros(len(free)), where=free))
+
+    def joint_gain(self, columns: list[int]) -> float:
+        rows = self._rows[: len(self.chosen), columns]
+        left = self._products[np.ix_(columns, columns)] - rows.T @ rows
+        least = np.sqrt(self._least[columns])
+        if not least.all() or np.linalg.eigvalsh(left / np.outer(least, least))[0] <= 1:
+            return 0.0
+        return float(self._with_value[columns] @ np.linalg.solve(left, self._with_value[columns]))
+
+    def fall(self, gain: float) -> float:
+        """In the log of the residual sum of squares."""
+        return math.log(max(self._squares[0], self._floor) / max(self._squares[0] - gain, self._floor))
+
+    def add(self, column: int) -> None:
+        rows = self._rows[: len(self.chosen)]
+        row = (self._products[column] - rows[:, column] @ rows) / math.sqrt(self._squares[column])
+        self._rows[len(self.chosen)] = row
+        self.chosen.append(column)
+        self._with_value -= row[0] * row
+        self._squares -= row * row
+        self._squares[column] = 0.0
+
+
+def forward(pool: Sequence[Term], products: Floats, count: int, penalty: float, max_terms: int) -> Steps:
+    """Lower count log(residual sum of squares) + penalty terms, one best term at a time.
+
+    `products` holds the inner products of (value, *pool). The pool starts with the constant, and holds
+    every divisor of its terms.
+    """
+    column = {term: i for i, term in enumerate(pool, start=1)}
+    children: list[list[int]] = [[] for _ in products]
+    waiting = np.zeros(len(products), dtype=np.int64)
+    for term, i in column.items():
+        for parent in _parents(term):
+            children[column[parent]].append(i)
+            waiting[i] += 1
+    factor = _Factor(products, max_terms)
+
+    def leap(gains: Floats) -> list[int]:
+        """A term with its missing divisors: x^2 would never get in if the value had no slope in x."""
+        for best in np.argsort(-gains, kind="stable")[:_LEAPS_TRIED]:
+            if gains[best] > 0:
+                group = [column[term] for term in divisors(pool[best - 1]) if column[term] not in factor.chosen]
+                # The best of many useless terms gains about 2 log(their number) by chance.
+                hurdle = penalty * len(group) + 4 * math.log(len(pool))
+                fits = len(factor.chosen) + len(group) <= max_terms
+                if fits and count * factor.fall(factor.joint_gain(group)) > hurdle:
+                    return group
+        return []
+
+    step = [1]
+    while step:
+        for i in step:
+            factor.add(i)
+            waiting[children[i]] -= 1
+        gains = factor.gains()
+        if len(factor.chosen) == max_terms:
+            break
+        allowed = np.where(waiting == 0, gains, 0.0)
+        best = int(allowed.argmax())
+        step = [best] if count * factor.fall(allowed[best]) > penalty else leap(gains)
+    return Steps([pool[i - 1] for i in factor.chosen], gains[1:])
 
 
 class Selection(Keys):
@@ -69,18 +185,15 @@ class Selected:
 
 @dataclass(frozen=True)
 class _Extent:
-    """The moments of (*drivers, value) over the scenarios that have weight, if any has."""
+    """The moments of (*drivers, value)."""
 
     drivers: tuple[str, ...]
-    weights: Weights
 
-    def summarise(self, model: Model, valuations: Valuations) -> Moments | None:
-        columns = np.array([*(valuations.state[name] for name in self.drivers), valuations.mean()], dtype=np.float64)
-        columns = columns[:, self.weights(valuations) > 0]
-        return Moments.of(columns) if columns.size else None
+    def summarise(self, model: Model, valuations: Valuations) -> Moments:
+        return Moments.of(np.array([*(valuations.state[name] for name in self.drivers), valuations.mean()], np.float64))
 
-    def combine(self, first: Moments | None, second: Moments | None) -> Moments | None:
-        return first + second if first and second else first or second
+    def combine(self, first: Moments, second: Moments) -> Moments:
+        return first + second
 
 
 @dataclass(frozen=True)
@@ -176,9 +289,7 @@ def _thinned(
     return [pool[i - 1] for i in kept[1:]], products[np.ix_(kept, kept)]
 
 
-def _noise_weights(
-    search: _TermSearch, terms: list[Term], products: Floats, prior: Weights, power: float
-) -> Weights | None:
+def _noise_weights(search: _TermSearch, terms: list[Term], products: Floats, power: float) -> Weights | None:
     """From one pass over the residuals of the fit so far. None if that fit is exact."""
     coefficients = np.asarray(np.linalg.solve(products[1:, 1:], products[0, 1:]), dtype=np.float64)
     squares = products[0, 0] - coefficients @ products[0, 1:]
@@ -188,18 +299,16 @@ def _noise_weights(
     fit = Proxy(_with_terms(search.constant, terms), coefficients, np.empty((0, len(terms))), len(terms))
     shape = _low_terms(len(terms[0]), 1, 2)[: search.count // SCENARIOS_PER_TERM]
     noise = _with_terms(search.constant, shape)
-    factors = search.reduce(NoiseFactors(noise, fit, prior, squares / search.count))
-    return InverseVariance(Proxy.fit(noise, factors), prior, power)
+    factors = search.reduce(NoiseFactors(noise, fit, squares / search.count))
+    return InverseVariance(Proxy.fit(noise, factors), power)
 
 
-def select_terms(
-    reduce: Reducer, drivers: tuple[str, ...], selection: Selection, weights: Weights = equal_weights
-) -> Selected:
+def select_terms(reduce: Reducer, drivers: tuple[str, ...], selection: Selection) -> Selected:
     """A driver that does not vary gets no term, and there are never more terms than a tenth of the scenarios."""
-    found = reduce(_Extent(drivers, weights))
-    if found is None or found.count < 2 * SCENARIOS_PER_TERM:
+    found = reduce(_Extent(drivers))
+    if found.count < 2 * SCENARIOS_PER_TERM:
         raise InputError(
-            f"{found.count if found else 0} fitting scenarios are too few to choose a proxy's terms. "
+            f"{found.count} fitting scenarios are too few to choose a proxy's terms. "
             f"Give at least {2 * SCENARIOS_PER_TERM}, and {SCENARIOS_PER_TERM} for each term that it may need."
         )
     moments = Moments(found.count, found.mean[:-1], found.squares[:-1], found.least[:-1], found.most[:-1])
@@ -212,8 +321,9 @@ def select_terms(
 
     first = _first_pool(len(constant.transform), selection.max_degree, max_terms)
     power = _POWERS[selection.weighting]
+    weights: Weights = equal_weights
     terms, products, passes = search.run(first, weights, _ROUGH_POOLS if power else _MOST_POOLS)
-    if power and (noise := _noise_weights(search, terms, products, weights, power)):
+    if power and (noise := _noise_weights(search, terms, products, power)):
         pool = list(dict.fromkeys([*terms, *first, *candidates(terms, selection.max_degree)]))
         terms, _, more = search.run(pool[:_POOL_LIMIT], noise, _MOST_POOLS)
         weights, passes = noise, passes + 1 + more

@@ -7,7 +7,6 @@ import numpy as np
 
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.drivers.space import Ranges
-from scrflow.tasks.errors import InputError
 from scrflow.tasks.estimate import jackknife_half_width
 from scrflow.tasks.proxy.regression import Proxy
 
@@ -38,8 +37,6 @@ def profile(
     proxy: Proxy, base: Mapping[str, float], ranges: Ranges, *along: str, points: int = 41
 ) -> tuple[dict[str, Floats], Band]:
     """A curve along one driver or a surface over two: the axes, and arrays with one dimension for each."""
-    if not along or len(set(along).intersection(ranges)) < len(along):
-        raise InputError(f"Expected different drivers out of {', '.join(ranges)}; found {list(along)}.")
     axes = {name: np.linspace(*ranges[name], points) for name in along}
     band, shape = jackknife(proxy, grid(base, axes)), (points,) * len(along)
     return axes, Band(band.value.reshape(shape), band.low.reshape(shape), band.high.reshape(shape))

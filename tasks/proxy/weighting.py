@@ -67,17 +67,15 @@ class NoiseFactors:
 
     basis: Basis
     fit: Proxy
-    weights: Weights
     typical: float
-    """The mean of the weighted squared residuals."""
+    """The mean of the squared residuals."""
 
     def summarise(self, model: Model, valuations: Valuations) -> list[Floats]:
-        weights = self.weights(valuations)
-        squares = weights * (valuations.mean() - self.fit.predict(valuations.state)) ** 2
+        squares = (valuations.mean() - self.fit.predict(valuations.state)) ** 2
         # The offset keeps a residual that is nearly zero by chance from dominating the logs.
         logs = np.log(squares / self.typical + 1e-3)
         found = Valuations(valuations.scenarios, valuations.state, logs[:, None, None], np.ones(1, dtype=np.int64))
-        return WeightedFactors(self.basis).summarise(model, found.take(np.flatnonzero(weights > 0)))
+        return WeightedFactors(self.basis).summarise(model, found)
 
     def combine(self, first: list[Floats], second: list[Floats]) -> list[Floats]:
         return Factors(self.basis).combine(first, second)
@@ -85,13 +83,12 @@ class NoiseFactors:
 
 @dataclass(frozen=True)
 class InverseVariance:
-    """`prior` weights over a power of the modelled variance, which is bounded so that no region is ignored."""
+    """Weights of one over a power of the modelled variance, which is bounded so that no region is ignored."""
 
     log_variance: Proxy
-    prior: Weights
     power: float
 
     def __call__(self, valuations: Valuations) -> Floats:
         # The mean log of a squared standard normal is -1.27.
         ratio = np.exp(-1.27 - self.log_variance.predict(valuations.state))
-        return np.asarray(self.prior(valuations) * np.clip(ratio, 1 / _WIDEST_RATIO, _WIDEST_RATIO) ** self.power)
+        return np.asarray(np.clip(ratio, 1 / _WIDEST_RATIO, _WIDEST_RATIO) ** self.power)

@@ -2,9 +2,8 @@
 
 from scrflow.tasks.capital.units import units_of
 from scrflow.tasks.contract.model import Model
-from scrflow.tasks.valuers.held import FileValuer, UnitsValuer
 from scrflow.tasks.valuers.software import PersonValuer, ProgramValuer
-from scrflow.tasks.valuers.valuer import ModelValuer, Valuer
+from scrflow.tasks.valuers.valuer import FileValuer, ModelValuer, UnitsValuer, Valuer
 
 
 def valuer_of(model: Model, hand_offs: int | None = None) -> Valuer:

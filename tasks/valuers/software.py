@@ -7,10 +7,9 @@ from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.outside.stages import SPLIT_SCENARIOS, can_split, is_requested
+from scrflow.tasks.outside.rows import SPLIT_SCENARIOS, can_split, is_requested
 from scrflow.tasks.stage import PATH_WEIGHT, Stage
-from scrflow.tasks.valuers.held import FileValuer
-from scrflow.tasks.valuers.valuer import Limits, Valuer
+from scrflow.tasks.valuers.valuer import FileValuer, Limits, Valuer
 
 _USUAL_HAND_OFFS = 3
 _BLOCK_SCENARIOS = 2**13  # answers are kept by request, so a block need not be small

@@ -1,4 +1,4 @@
-"""The questions that every valuer answers, and the usual valuer: a Python model."""
+"""The questions that every valuer answers, and the valuers that take no requests: a Python model, files, a group."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,6 +7,8 @@ from typing import NamedTuple
 from scrflow.tasks.capital.units import Unit
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.software import Software
+from scrflow.tasks.drivers.drivers import Drivers
+from scrflow.tasks.errors import InputError
 from scrflow.tasks.outside.rows import ROW_LIMIT
 from scrflow.tasks.proxy.idle import NEGLIGIBLE, idle_in_values
 from scrflow.tasks.stage import Stage
@@ -123,3 +125,33 @@ class ModelValuer(Valuer):
         self.fewer_drivers = (
             f'List those that matter in the attribute `drivers` of {model.name}, or use method "nested" or "mlmc"'
         )
+
+
+class FileValuer(Valuer):
+    """Files of valuations that were made elsewhere."""
+
+    title = "an external model"
+    fewer_drivers = "List the columns that matter in model.drivers"
+    can_be_asked = False
+    loss_is_fall_in_value = True
+
+    def require_repeatable(self) -> None:
+        raise InputError("model.name: an external model's valuations are given, so there is nothing to repeat.")
+
+
+class UnitsValuer(Valuer):
+    """A group. Its units' proxies give each scenario a loss, so there is nothing to value."""
+
+    title = "a group"
+    fewer_drivers = "Keep fewer in model.risk_drivers"
+    can_be_asked = False
+
+    def __init__(self, model: Model, units: Sequence[Unit]) -> None:
+        super().__init__(model)
+        self.units = units
+
+    def idle_drivers(self) -> IdleDrivers:
+        used = {source for unit in self.units for source in unit.sources.values()}
+        unused = [name for name in Drivers.of(self.model).names if name not in used]
+        remedy = "If a unit has it under another name, say so in that unit's `drivers`. Otherwise add a unit for it."
+        return IdleDrivers(unused, "no unit of the group uses it", remedy)

@@ -1,13 +1,12 @@
-"""Made the stored runs beside it, which are frozen. Run it only to add one: python tests/format_1/make.py NAME"""
+"""Made the stores beside it, which are frozen, with release f69d250: python tests/format_1/make.py NAME"""
 
 import shutil
 import sys
 import tempfile
 from pathlib import Path
 
-from scrflow.pipeline import Job, run
+from scrflow.pipeline import Job, run, study
 from scrflow.storage.files import open_files
-from scrflow.storage.manifest import StoredModel
 from scrflow.storage.store import RunStore
 
 OWN_MODEL = """\
@@ -37,7 +36,7 @@ JOBS = {
 
 
 def make(name):
-    model, method = JOBS[name]
+    model, method = JOBS[name.removeprefix("study/")]
     with tempfile.TemporaryDirectory() as temporary:
         folder, kinds = Path(temporary), ("unit-linked", "term", "annuity")
         rows = [f"{kinds[i % 3]},{55 + i % 5},{'mf'[i % 2]},{10 + i % 4 * 5}" for i in range(240)]
@@ -46,10 +45,18 @@ def make(name):
         (folder / "level.txt").write_text("7")
         (folder / "job.toml").touch()
         tables = {"model": model, "method": method, "risk.level": 0.9, "cluster.kind": "inline"}
-        run(Job.from_file(folder / "job.toml", tables), folder / "store")
+        job, is_study = Job.from_file(folder / "job.toml", tables), name.startswith("study/")
+        if is_study:
+            study(job, 3, store=folder / "store")
+        else:
+            run(job, folder / "store")
         store = RunStore.open(open_files(folder / "store"))
-        store.manifest.result["store"], model = f"{name}.zarr", store.manifest.model
-        store.manifest.model = StoredModel(model.recipe | {"root": ""}, model.sources, ".")
+        store.manifest.model["job_folder"], store.manifest.model["recipe"]["root"] = ".", ""
+        if is_study:
+            for stage in store.manifest.stages.values():
+                stage["design"]["recipe"]["root"] = ""
+        else:
+            store.manifest.result["store"] = f"{name}.zarr"
         store.save()
         shutil.make_archive(Path(__file__).parent / name, "zip", folder / "store")
 

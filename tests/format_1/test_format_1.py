@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support import contents
 
-from scrflow.pipeline import open_run, resume
+from scrflow.pipeline import InputError, Job, open_run, resume, study
 from scrflow.pipeline.methods import METHODS
 from scrflow.pipeline.runs.inspection import verify
 from scrflow.pipeline.schema.corrections import corrections_for
@@ -60,3 +60,20 @@ def test_it_resumes_to_the_same_numbers(store):
     np.testing.assert_allclose(after.dataset()["values"], values, rtol=1e-9, atol=1e-9 * float(abs(values).max()))
     for field in ("scr", "expected_shortfall", "mean", "variance"):
         assert (getattr(after, field) or 0) == pytest.approx(getattr(before, field) or 0, rel=1e-7)
+
+
+def test_a_study_of_a_users_model_opens_and_goes_on_with_its_job(tmp_path):
+    """Its source was saved on Windows, and the release stored it with other line ends."""
+    shutil.unpack_archive(Path(__file__).parent / "study" / "own-model.zip", store := tmp_path / "study.zarr")
+    inputs, before = RunStore.open(open_files(str(store))).inputs(), contents(store)
+    (tmp_path / "job.toml").touch()
+    (tmp_path / "level.txt").write_bytes(inputs["data:table"])
+    job = Job.from_file(tmp_path / "job.toml", manifest(store)["job"])
+    (tmp_path / "own.py").write_bytes(inputs["source:own.py"] + b"#")
+    with pytest.raises(InputError, match=r"own\.py has changed"):
+        study(job, 3, store=store)
+    assert contents(store) == before
+    (tmp_path / "own.py").write_bytes(inputs["source:own.py"].replace(b"\n", b"\r\n"))
+    stored, longer = study(job, 3, store=store), study(job, 4, store=store)
+    assert (stored.blocks_computed, longer.blocks_computed) == (0, 1)
+    assert longer.estimates[0] == pytest.approx(study(job, 4).estimates[0], rel=1e-9)

@@ -9,7 +9,7 @@ from scrflow.pipeline import InputError, Job, Result
 from scrflow.pipeline.methods import METHODS
 from scrflow.pipeline.runs.coordinator import findings_of
 from scrflow.pipeline.runs.preparation import prepare
-from scrflow.pipeline.runs.repeats import MemoryEngine
+from scrflow.pipeline.runs.studies import MemoryEngine
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.tasks.models import BUILT_IN
 from scrflow.tasks.sampling.samplers import SAMPLERS

@@ -18,7 +18,7 @@ from scrflow.tasks.blocks.sets import SetsDesign
 from scrflow.tasks.blocks.sparse_grid import GridDesign
 from scrflow.tasks.guided.blocks import GuideDesign, RowsDesign
 from scrflow.tasks.metamodel.blocks import RegressedDesign, RepresentativesDesign
-from scrflow.tasks.multilevel.adaptive_blocks import AdaptiveDesign
+from scrflow.tasks.multilevel.levels import AdaptiveDesign
 from scrflow.tasks.proxy.basis import Basis
 from scrflow.tasks.proxy.regression import Proxy
 

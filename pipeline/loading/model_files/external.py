@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from scrflow.pipeline.loading.model_files import Arrays, Load, ModelFiles, Read
-from scrflow.pipeline.schema.wrong_tail import wrong_tail
+from scrflow.pipeline.schema.corrections import wrong_tail
 from scrflow.storage.readers import samples
 from scrflow.storage.readers.samples import (
     SampleFiles,

@@ -15,7 +15,7 @@ from scrflow.tasks.models.portfolio.calibration import (
     fit_warnings,
     standard_tables,
 )
-from scrflow.tasks.models.portfolio.parameters import PortfolioParameters
+from scrflow.tasks.models.portfolio.model import PortfolioParameters
 from scrflow.tasks.models.portfolio.policies import SEXES, Policies, standard_policies
 
 _MAPPINGS = ("columns", "codes", "constants", "round_ages")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from scrflow.pipeline.methods.findings import RiskFindings
+from scrflow.pipeline.methods.findings import ProxyCorrection, RiskFindings
 from scrflow.pipeline.methods.guided import from_files, sizes
 from scrflow.pipeline.methods.guided.allowance import Allowance, predicted_errors, row_counts, stretch
 from scrflow.pipeline.methods.guided.capital import guide_loss_model
@@ -19,7 +19,6 @@ from scrflow.pipeline.methods.guided.run import GuidedRun
 from scrflow.pipeline.methods.guided.stages import Generation, fitted
 from scrflow.pipeline.methods.guided.stopping import FRESH_SHARE, with_fresh_rows
 from scrflow.pipeline.methods.loss_model import LossModel
-from scrflow.pipeline.methods.records import ProxyCorrection
 from scrflow.pipeline.methods.rounds import Measurement
 from scrflow.pipeline.methods.today import FromBaseRows
 from scrflow.tasks.arrays import power_of_two
@@ -159,7 +158,8 @@ class OutsideRun(GuidedRun):
         survey = 0.0
         if self.method.tolerance and (is_noise_known or is_deterministic):
             enough, survey = self._enough(outlook, size, **options)
-            size = min(size, int(enough / (1 - sizes.FIRST_TODAY_SHARE * (self.problem.value0 is None))))
+            for_today = sizes.FIRST_TODAY_SHARE if self.problem.value0 is None else 0.0
+            size = min(size, int(enough / (1 - for_today)))
         today = self._today_size(size * sizes.FIRST_TODAY_SHARE)
         allowance.require(spent + today)
         total = max(size - today, allowance.fewest_correction)
@@ -224,7 +224,7 @@ class OutsideRun(GuidedRun):
             plan = self._planned(design, total, today, spent, last.generation + 1)
             return replace(plan, outer=max(plan.outer, last.outer))
         may_survey = hand_offs >= 2 or not last.design.steering.screen.paths
-        survey = may_survey * (survey or last.survey_paths * total / last.paths)
+        survey = (survey or last.survey_paths * total / last.paths) if may_survey else 0.0
         aimed, surveyed = row_counts(last.design, max(total, last.paths), survey, (last.aimed, last.survey))
         plan = replace(last, aimed=aimed, survey=surveyed if may_survey else last.survey, today=today)
         plan = replace(plan, spent=spent + plan.paths - last.paths)

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 from scrflow.pipeline.methods.contributions import tail_group_findings
-from scrflow.pipeline.methods.findings import Findings
+from scrflow.pipeline.methods.findings import Findings, LevelRow
 from scrflow.pipeline.methods.guided import sizes
 from scrflow.pipeline.methods.guided.capital import guide_loss_model
 from scrflow.pipeline.methods.guided.plans import GuidedRound, Needs, row_counts
@@ -17,7 +17,6 @@ from scrflow.pipeline.methods.guided.stopping import StopVerdict, judge, with_fr
 from scrflow.pipeline.methods.loss_model import LossModel
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Problem
-from scrflow.pipeline.methods.records import LevelRow
 from scrflow.pipeline.methods.rounds import InRounds, Measurement
 from scrflow.pipeline.methods.today import missed_chance, risk_findings, value_today, weigh_today
 from scrflow.tasks.arrays import power_of_two
@@ -120,7 +119,8 @@ class GuidedRun:
         design = outlook.design(total, is_interim=self.method.tolerance is None and size < left)
         aimed, survey = row_counts(design, total, design.survey_share * total)
         spent = fit_paths + today + aimed * design.inner + survey * design.survey_paths
-        wanted = sizes.GUIDE_VARIANCE / max(design.squared_error, 1e-12) * (total + today == left)
+        is_last_round = total + today == left
+        wanted = sizes.GUIDE_VARIANCE / max(design.squared_error, 1e-12) if is_last_round else 0.0
         outer = power_of_two(wanted, sizes.FEWEST_GUIDE_SCENARIOS, sizes.ALWAYS_GUIDE_SCENARIOS)
         return GuidedRound(
             generation=1, design=design, outer=outer, aimed=aimed, survey=survey, today=today, spent=spent
@@ -154,7 +154,7 @@ class GuidedRun:
         var, shortfall = measured.var.shifted(shift), measured.shortfall.shifted(shift)
         missed = missed_chance(sum(own.looked_at for own in generations))
         reach = measured.rise(problem.level, missed)
-        omits = ["inner bias"] * measured.is_swamped
+        omits = ["inner bias"] if measured.is_swamped else []
         others = Findings(
             inner_paths=last.spent - today.paths,
             levels=_level_rows(last, measured),

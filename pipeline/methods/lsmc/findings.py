@@ -1,15 +1,22 @@
 """All that a run finds out from a fit, as fields of the result."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from scrflow.pipeline.methods.contributions import proxy_group_findings
-from scrflow.pipeline.methods.findings import Findings
+from scrflow.pipeline.methods.findings import (
+    Findings,
+    FittedLosses,
+    ProxyCurve,
+    ProxyDriver,
+    ProxySummary,
+    ProxySurface,
+)
 from scrflow.pipeline.methods.forecast import sample_scenarios, scenario_sets, size_key
 from scrflow.pipeline.methods.loss_model import CaseAnswer, LossModel, Start
 from scrflow.pipeline.methods.loss_sample import prefix_convergence, stage_sample
-from scrflow.pipeline.methods.lsmc.description import describe_fit, describe_fitted_losses
 from scrflow.pipeline.methods.lsmc.fitting import Fit
 from scrflow.pipeline.methods.lsmc.management import Management, plan_today_managed
 from scrflow.pipeline.methods.lsmc.validation import ValidationTable, scr_region, validate_given, validate_simulated
@@ -21,10 +28,66 @@ from scrflow.tasks.capital.loss import ProxyLoss, as_state, refitted_values
 from scrflow.tasks.capital.trial import direction
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.estimate import jackknife_error
-from scrflow.tasks.proxy.base_misfit import base_misfit
-from scrflow.tasks.proxy.tail_misfit import TailResiduals, misfit
+from scrflow.tasks.proxy.misfit import TailResiduals, base_misfit, tail_misfit
+from scrflow.tasks.proxy.profiles import profile
+from scrflow.tasks.risk.losses import histogram
 from scrflow.tasks.risk.tail import TailWindow
 from scrflow.tasks.stage import Stage
+
+_CURVES, _CURVE_POINTS = 30, 21
+_SURFACE_DRIVERS, _SURFACE_POINTS = 3, 15
+_LEVELS = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
+_BINS = 60
+
+
+def _curve(fit: Fit, base: dict[str, float], name: str) -> ProxyCurve:
+    axes, band = profile(fit.proxy, base, fit.ranges, name, points=_CURVE_POINTS)
+    return ProxyCurve(
+        driver=name, x=axes[name].tolist(), value=band.value.tolist(), low=band.low.tolist(), high=band.high.tolist()
+    )
+
+
+def _surface(fit: Fit, base: dict[str, float], x: str, y: str) -> ProxySurface:
+    axes, band = profile(fit.proxy, base, fit.ranges, x, y, points=_SURFACE_POINTS)
+    return ProxySurface(drivers=[x, y], x=axes[x].tolist(), y=axes[y].tolist(), value=band.value.tolist())
+
+
+def _described(fit: Fit, basis: str, base: dict[str, float], pairs: list[list[str]] | None) -> ProxySummary:
+    """With nothing of a forecast. Surfaces are over `pairs`, or else over the drivers that move the value most."""
+    curves = {name: _curve(fit, base, name) for name, (low, high) in fit.ranges.items() if low < high}
+    swings = {name: float(np.ptp(curve["value"])) for name, curve in curves.items()}
+    strongest = sorted(swings, key=lambda name: -swings[name])
+    drawn = itertools.combinations(strongest[:_SURFACE_DRIVERS], 2) if pairs is None else pairs
+    return ProxySummary(
+        basis=basis,
+        design=fit.stage.kind,
+        scenarios=fit.stage.scenarios,
+        terms=fit.terms,
+        degree=int(fit.proxy.basis.degrees[: fit.terms].sum(axis=1).max()),
+        at_limit=fit.at_limit,
+        drivers=[
+            ProxyDriver(name=name, base=base[name], low=low, high=high, swing=swings.get(name, 0.0))
+            for name, (low, high) in fit.ranges.items()
+        ],
+        curves=[curves[name] for name in strongest[:_CURVES]],
+        surfaces=[_surface(fit, base, x, y) for x, y in drawn],
+        fit=fit.proxy.document(),
+        forecast=None,
+        outside=None,
+        losses=None,
+        scr_region=None,
+    )
+
+
+def _fitted_losses(losses: Floats) -> FittedLosses:
+    edges, shares = histogram(losses, _BINS)
+    return FittedLosses(
+        scenarios=len(losses),
+        levels=list(_LEVELS),
+        quantiles=np.quantile(losses, _LEVELS, method="inverted_cdf").tolist(),
+        edges=edges.tolist(),
+        shares=shares.tolist(),
+    )
 
 
 @dataclass(frozen=True)
@@ -93,7 +156,7 @@ class _Forecast:
         window = TailWindow.of(total.tail, total.level)
         sums = self.engine.reduce(self.stage, TailResiduals(self.fit.proxy, total.start.value0, window))
         key = {"optimal": "terms", "adaptive": "outer"}.get(self.asked.basis, "degree")
-        for (gap, doubt), figure in zip(map(misfit, sums), (total.var, total.shortfall), strict=True):
+        for (gap, doubt), figure in zip(map(tail_misfit, sums), (total.var, total.shortfall), strict=True):
             if abs(gap) > max(doubt, figure.estimate.half_width / 2, 1e-6 * abs(total.var.sampled.value)):
                 return [
                     f"The proxy misfits the tail: simulated losses there differ from fitted ones by {gap:+.3g} on "
@@ -108,9 +171,9 @@ class _Forecast:
         managed = plan_today_managed(problem, fit.stage).values()
         paths = fit.stage.inner_paths + sum(own.inner_paths * len(own.policies) for own in managed)
 
-        proxy, values = describe_fit(fit, asked.basis, self.base, asked.surfaces), fit.proxy.predict(self.seen)
+        proxy, values = _described(fit, asked.basis, self.base, asked.surfaces), fit.proxy.predict(self.seen)
         proxy["forecast"] = stage.scenarios
-        proxy["losses"] = describe_fitted_losses(problem.model.loss(self.seen, values, today.value, range(len(values))))
+        proxy["losses"] = _fitted_losses(problem.model.loss(self.seen, values, today.value, range(len(values))))
         if stage.kind == "forecast":
             proxy["outside"] = total.outside[""].outside / total.outside[""].scenarios
             warnings += total.extrapolation_warnings()
@@ -147,7 +210,7 @@ def conclude(problem: Problem, engine: Engine, fit: Fit, asked: Asked) -> Conclu
     seen = sample_scenarios(problem, engine, asked.forecast or fit.stage).state
     base = problem.drivers.base(seen, fit.drivers)
     if asked.forecast is None:
-        proxy = describe_fit(fit, asked.basis, base, asked.surfaces)
+        proxy = _described(fit, asked.basis, base, asked.surfaces)
         conclusion = Conclusion(Findings(value0=problem.value0, proxy=proxy))
     else:
         conclusion = _Forecast(problem, engine, fit, asked, asked.forecast, base, seen).conclusion()

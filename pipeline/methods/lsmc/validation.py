@@ -7,12 +7,12 @@ from typing import TypedDict
 import numpy as np
 from pydantic import Field
 
+from scrflow.pipeline.methods.findings import ValidationCheck, ValidationSet, ValidationSummary
 from scrflow.pipeline.methods.forecast import short_digest
 from scrflow.pipeline.methods.loss_model import CaseAnswer
 from scrflow.pipeline.methods.lsmc.fitting import Fit
 from scrflow.pipeline.methods.method import Engine, LaterWork
 from scrflow.pipeline.methods.planning import Problem, plan_stage
-from scrflow.pipeline.methods.records import ValidationCheck, ValidationSet, ValidationSummary
 from scrflow.pipeline.schema.tables import Count
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.blocks.proxy import ValidationDesign

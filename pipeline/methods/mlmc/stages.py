@@ -10,7 +10,7 @@ from scrflow.pipeline.methods.planning import Problem, plan_stage
 from scrflow.pipeline.methods.rounds import Round
 from scrflow.pipeline.methods.series import grow
 from scrflow.tasks.arrays import power_of_two
-from scrflow.tasks.multilevel.adaptive_blocks import EXTRAS, AdaptiveDesign
+from scrflow.tasks.multilevel.levels import EXTRAS, AdaptiveDesign
 from scrflow.tasks.stage import Document, Stage
 from scrflow.tasks.stored import UnlessEmpty
 

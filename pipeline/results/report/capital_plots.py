@@ -6,7 +6,7 @@ from typing import NamedTuple
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from scrflow.pipeline.methods.records import CapitalRow
+from scrflow.pipeline.methods.findings import CapitalRow
 from scrflow.pipeline.results.compared import ComparisonFields
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.drawing import BLUE, GREEN, GREY, INK, ORANGE, PALE, UNITS, name_rows, panels

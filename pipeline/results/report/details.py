@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, Final
 
-from scrflow.pipeline.methods.records import ValidationCheck
+from scrflow.pipeline.methods.findings import ValidationCheck
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.tables import PageTable
 from scrflow.pipeline.results.sections import Section

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from scrflow.pipeline.methods.records import ProxySummary, ValidationSet
+from scrflow.pipeline.methods.findings import ProxySummary, ValidationSet
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.drawing import (
     BLUE,

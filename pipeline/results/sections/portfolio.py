@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from scrflow.pipeline.methods import caveat
-from scrflow.pipeline.methods.records import GroupRow, MetamodelSummary
+from scrflow.pipeline.methods.findings import GroupRow, MetamodelSummary
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.results.sections.numbers import formatter

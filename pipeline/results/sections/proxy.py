@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Final
 
-from scrflow.pipeline.methods.records import ProxyCorrection, ProxySummary, ValidationSummary, WhatIfRow
+from scrflow.pipeline.methods.findings import ProxyCorrection, ProxySummary, ValidationSummary, WhatIfRow
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.results.sections.numbers import formatter, ratio

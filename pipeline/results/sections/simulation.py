@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Literal
 
 from scrflow.pipeline.methods import caveat
-from scrflow.pipeline.methods.records import ConvergencePoint, TailDriver
+from scrflow.pipeline.methods.findings import ConvergencePoint, TailDriver
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.results.sections.numbers import formatter, percent, significant

@@ -3,11 +3,13 @@
 import functools
 import tempfile
 import time
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from scrflow.pipeline.runs.checks.drivers import try_drivers
+from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.runs.checks.values import Finding
+from scrflow.pipeline.runs.doubts import idle_warnings
 from scrflow.pipeline.runs.preparation import Prepared
 from scrflow.pipeline.runtime.outside.desk import run_letters
 from scrflow.pipeline.runtime.outside.program import Program, require_program
@@ -16,13 +18,52 @@ from scrflow.storage.store.files import open_files
 from scrflow.storage.store.requests import Ledger, Request
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.software import Software
+from scrflow.tasks.drivers.idle import wide_scenarios
 from scrflow.tasks.estimate import t95
 from scrflow.tasks.outside.rows import Rows, seeds_at
 
+_DRAWN = 1024
+_TRIALS = ((1, 1), (12, 2))  # scenarios and paths: first the base, which clears most drivers, and then stressed ones
+
+Ask = Callable[[Rows], Floats | str]
+"""The software's values, or why there are none."""
 _BASE_ROWS, _PATHS = 8, 8  # about a minute of a program that takes a second a path
 _STANDARD_ERRORS = 3  # times the 95% half-width, since the mean of so few paths is far from normal
 _ROUNDING = 1e-4  # of a value that was typed into the job
 _WIDEST_NOISE = 0.1  # of that value
+
+
+def _changed_rows(points: Floats, ends: Floats, columns: Sequence[int], paths: int, seed: int) -> Rows:
+    """Each of the `points` (scenario, driver), followed by itself with each of these columns at each of its `ends`."""
+    inputs = points[:, None].repeat(1 + 2 * len(columns), axis=1)
+    for place, column in enumerate(columns):
+        inputs[:, 1 + 2 * place : 3 + 2 * place, column] = ends[column]
+    seeds = seeds_at(seed, "check/drivers", np.arange(len(points))).repeat(inputs.shape[1])
+    return Rows(inputs.reshape(len(seeds), -1), np.full(len(seeds), paths), seeds)
+
+
+def _drivers(problem: Problem, software: Software, ask: Ask) -> Finding:
+    """Rows that differ in one driver and share their seed show whether the software ignores it."""
+    requested = problem.drivers.requested
+    names, ranges = list(requested.base), requested.known_ranges
+    drawn = requested.within_ranges(wide_scenarios(problem.model, _DRAWN))
+    ends = np.column_stack([drawn.min(axis=0), drawn.max(axis=0)])
+    for column, name in enumerate(names):
+        if not np.ptp(ends[column]) and name in ranges:  # a management parameter
+            ends[column] = ranges[name]
+    points = np.vstack([list(requested.base.values()), drawn[::2]])
+    suspects = [column for column in range(len(names)) if np.ptp(ends[column])]
+    for count, paths in _TRIALS:
+        paths = 1 if software.deterministic else max(paths, software.min_paths)
+        if isinstance(values := ask(_changed_rows(points[:count], ends, suspects, paths, problem.seed)), str):
+            return Finding("drivers", "skipped", "the software failed on rows with a driver at the end of its range")
+        values = values.reshape(count, -1)
+        is_same = (values[:, 1:] == values[:, :1]).reshape(count, -1, 2).all(axis=(0, 2))
+        if not (suspects := [column for column, same in zip(suspects, is_same, strict=True) if same]):
+            return Finding("drivers", "passed", "each one, changed alone with the same seed, changed the value")
+    evidence = f"in {count} scenarios the software gave the same value at both ends of the range"
+    (warning,) = idle_warnings([names[column] for column in suspects], evidence, "Check that it reads that column.")
+    return Finding("drivers", "warning", warning)
 
 
 def _rows(prepared: Prepared, software: Software) -> Rows:
@@ -87,5 +128,5 @@ def try_software(prepared: Prepared, software: Software) -> tuple[list[str], lis
         return lines, [Finding("request", "failed", values)]
     seconds, base, paths = time.monotonic() - started, values[:-2], int(rows.paths.sum())
     answered = Finding("request", "passed", f"{len(rows)} rows with {paths:,} paths were answered in {seconds:.2g} s")
-    drivers = try_drivers(prepared.problem, software, functools.partial(_ask, prepared, software))
+    drivers = _drivers(prepared.problem, software, functools.partial(_ask, prepared, software))
     return lines, [answered, _seed(base, software), _today(base, prepared.problem.value0), drivers]

@@ -1,6 +1,8 @@
 """Is the model finite far out, repeatable, and in agreement with what it states in closed form?"""
 
 import math
+import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -8,7 +10,6 @@ import numpy as np
 
 from scrflow.pipeline.loading.recipe import build
 from scrflow.pipeline.methods.planning import Problem, plan_stage
-from scrflow.pipeline.runs.checks.pacing import paced
 from scrflow.pipeline.runs.preparation import Prepared
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.blocks.paths import Simulation
@@ -17,6 +18,9 @@ from scrflow.tasks.errors import ModelError
 from scrflow.tasks.guided.mixture import WIDENED
 from scrflow.tasks.stage import Source
 
+_GROWTH = 4
+_PATIENCE = 6
+_LONGEST_SECONDS = 3.0
 _SECONDS = 0.4
 _SCENARIOS, _PATHS, _CANDIDATES, _MOST_NUMBERS = 2**12, 8, 2**16, 2**21
 _COMPARED_SCENARIOS, _FEWEST_PATHS, _MOST_PATHS = 8, 64, 2**19
@@ -26,6 +30,27 @@ _ROUNDING = 1e-6
 _ENOUGH = 1024  # scenarios or paths: they miss a fault as rare as the 99.5% tail less than once in a hundred
 _ENOUGH_FAR = 256  # the furthest come first, so these need only point in many directions
 _WIDEST_GAP = 0.1  # that a comparison may overlook and yet pass, as a share of the value or of a path's deviation
+
+
+def paced(attempt: Callable[[int], object], most: int, allowance: float, enough: int = 1) -> int:
+    """Attempts ever larger sizes, from 1, for about `allowance` seconds, and returns the last.
+
+    It goes on for longer while the time grows more slowly than the size, as such calls are mostly overhead, or if
+    a few seconds would reach the size that is `enough`.
+    """
+    size, spent, before, least = 1, 0.0, None, math.inf
+    while True:
+        started = time.perf_counter()
+        attempt(size)
+        seconds = time.perf_counter() - started
+        spent, least = spent + seconds, min(least, seconds / size)
+        is_flat = before is None or seconds < 2.5 * before
+        expected = seconds + _GROWTH * max(seconds - (before or seconds), 0.0)
+        is_late = spent + expected > allowance * (_PATIENCE if is_flat else 1)
+        is_within_reach = size < enough and enough * least <= _LONGEST_SECONDS
+        if size >= most or (is_late and not is_within_reach):
+            return size
+        size, before = min(size * _GROWTH, most), seconds
 
 
 @dataclass(frozen=True)

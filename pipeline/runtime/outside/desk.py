@@ -22,8 +22,7 @@ from scrflow.storage.store.manifest import CORRECTIONS_IN_USE, Superseded
 from scrflow.storage.store.requests import CORRECTED, Ledger, Request
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.outside.answers import Answers, Waiting
-from scrflow.tasks.outside.rows import Rows
-from scrflow.tasks.outside.stages import is_requested
+from scrflow.tasks.outside.rows import Rows, is_requested
 from scrflow.tasks.stage import Block, BlockValues, Stage
 
 WAITING = "waiting for answers"

@@ -15,8 +15,13 @@ from scrflow.storage.readers.samples.endings import looks_cut, open_line
 from scrflow.storage.readers.samples.ids import Keyed, find_ids, fractions_in, is_id_heading, is_numbering, join
 from scrflow.storage.readers.samples.items import item_columns, refuse_liability
 from scrflow.storage.readers.samples.options import SampleFiles, ScenarioFile
-from scrflow.storage.readers.samples.strays import check_odd_ids, check_panel, check_steps
-from scrflow.storage.readers.samples.weights import unequal_weights, weights_error
+from scrflow.storage.readers.samples.strays import (
+    check_odd_ids,
+    check_panel,
+    check_steps,
+    unequal_weights,
+    weights_error,
+)
 from scrflow.storage.readers.tables import Problems, Table, TableFile, find_table, folded, read_grid
 from scrflow.storage.readers.tables.columns import (
     choices,

@@ -1,4 +1,4 @@
-"""Refuses rows that may not be scenarios, though each has an id of its own: other time steps, and summaries."""
+"""Refuses rows that may not be equally likely scenarios: other time steps, summaries, and rows with weights."""
 
 import re
 from collections.abc import Collection
@@ -6,12 +6,14 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import NDArray
 
-from scrflow.storage.readers.samples.ids import Keyed, is_id_heading
+from scrflow.storage.readers.samples.ids import Keyed, is_id_heading, is_numbering
 from scrflow.storage.readers.tables import Table
 from scrflow.storage.readers.tables.columns import choices, filled_columns, holds_numbers, numbers_in, row_indexes
-from scrflow.storage.readers.tables.problems import listed
+from scrflow.storage.readers.tables.likelihoods import likelihood_named
+from scrflow.storage.readers.tables.problems import listed, quoted
 from scrflow.storage.readers.tables.records import is_summary_label, numbering, shape, splitting_column, where_advice
 from scrflow.storage.readers.tables.wording import folded, words
+from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
 
 _TIME_HEADING = re.compile(
@@ -23,6 +25,7 @@ _BASE_CASE = re.compile(r"\b(base(line)?|basis|central|best estimate|be|ce|today
 _MOST_ODD_ROWS = 40  # more rows than this with ids unlike the rest are another set of scenarios
 _MOSTLY = 0.8  # a few rows may be missing from a pattern, or added to it
 _SAME_STATISTIC = 0.02  # standard deviations, to allow for rounding
+_ROUNDING = 2e-3  # relative
 
 
 def check_steps(table: Table, used: Collection[int], *, has_stated_ids: bool) -> None:
@@ -99,4 +102,41 @@ def check_odd_ids(keyed: Keyed, column: int, *, all_count: bool) -> None:
         f"{table.name}: the ids {listed(cells[odd].tolist(), 8)}, from row {table.body.rows[odd[0]]} on, are unlike "
         f"the others, and may be summaries. {advice} if they are. If they are scenarios, say so. "
         f"{choices(table, 'id_column', [keyed.column])}"
+    )
+
+
+def _are_equal(values: Floats) -> bool:
+    return bool(len(values) == 0 or np.ptp(values) <= _ROUNDING * np.abs(values).max())
+
+
+def _is_harmless(table: Table, column: int, *, is_filtered: bool) -> bool:
+    kind, values = likelihood_named(table.headings[column]), numbers_in(table, column)
+    if kind is None:  # whatever the heading, positive numbers that add up to 1 are probabilities
+        is_law = len(values) >= 20 and (values >= 0).all() and abs(values.sum() - 1) < 1e-4 and values.max() < 1
+        return not is_law or _are_equal(values)
+    if np.isnan(values).any():
+        return len(table.distinct(column)[0]) == 1
+    if kind in ("cumulative", "exceedance", "return_period"):
+        chances = np.sort(1 / np.maximum(values, 1e-300) if kind == "return_period" else values)
+        steps = np.diff(chances, prepend=chances[0] - np.ptp(chances) / max(len(chances) - 1, 1))
+        return bool(np.ptp(steps) <= 0.02 * steps.max() and chances[0] <= 1.02 * steps.max())
+    is_part = kind == "probability" and values.sum() < 0.5 and not is_filtered  # the other outcomes are missing
+    return kind != "annual_rate" and not is_part and _are_equal(values)
+
+
+def unequal_weights(table: Table, used: Collection[int], ids: Collection[int], *, is_filtered: bool) -> str | None:
+    """The heading of a column by which some rows are likelier than others. `used` columns hold something else."""
+    for column in filled_columns(table):
+        is_id = column in ids and is_numbering(table, column)
+        if column not in used and not is_id and not _is_harmless(table, column, is_filtered=is_filtered):
+            return table.headings[column]
+    return None
+
+
+def weights_error(table: Table, heading: str) -> InputError:
+    return InputError(
+        f"{table.name}: column {quoted(heading)} seems to say how likely each scenario is, and scrflow takes all rows "
+        "as equally likely outcomes of the year. Draw equally likely scenarios from these, with those chances, and "
+        "leave the column out. For a single loss, give the table to an `empirical` driver. If the column means "
+        "something else, rename or delete it."
     )

@@ -15,7 +15,7 @@ from scrflow.storage.readers.tables.options import TableFile
 from scrflow.storage.readers.tables.problems import Problems
 from scrflow.storage.readers.tables.table import Table
 from scrflow.storage.readers.tables.wording import folded
-from scrflow.storage.readers.tables.workbooks.sheets import is_workbook, read_workbook, sheet_names
+from scrflow.storage.readers.tables.workbooks import is_workbook, read_workbook, sheet_names
 from scrflow.tasks.errors import InputError
 
 __all__ = [

@@ -9,7 +9,7 @@ from support import NORMAL_VAR, job, own_model
 
 from scrflow.pipeline import run
 from scrflow.pipeline.runs.preparation import prepare
-from scrflow.pipeline.runs.repeats import MemoryEngine
+from scrflow.pipeline.runs.studies import MemoryEngine
 from scrflow.pipeline.schema.corrections import corrections_for, outdated_notices
 from scrflow.tasks.risk.tail_noise import measure_tail_noise, normal_hazard
 

@@ -12,7 +12,7 @@ from scrflow.pipeline.methods import contributions
 from scrflow.pipeline.methods.findings import RiskFindings
 from scrflow.pipeline.methods.today import Today
 from scrflow.pipeline.runs.preparation import prepare
-from scrflow.pipeline.runs.repeats import MemoryEngine
+from scrflow.pipeline.runs.studies import MemoryEngine
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.basis import total_degree_basis
 from scrflow.tasks.proxy.regression import Factors, Proxy

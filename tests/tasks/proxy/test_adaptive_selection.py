@@ -33,20 +33,21 @@ def option(dimension=6, count=4000, normal=False):
 
 
 @pytest.mark.parametrize(
-    ("criterion", "max_terms", "max_degree", "normal", "weighted"),
-    [("aic", 30, 6, False, False), ("bic", 300, 3, True, False), ("aic", 300, 3, False, True)],
+    ("criterion", "max_terms", "max_degree", "normal", "weighting"),
+    [("aic", 30, 6, False, "none"), ("bic", 300, 3, True, "none"), ("aic", 300, 3, False, "variance")],
 )
-def test_chooses_what_a_plain_forward_selection_does(criterion, max_terms, max_degree, normal, weighted):
+def test_chooses_what_a_plain_forward_selection_does(criterion, max_terms, max_degree, normal, weighting):
     """The plain selection cannot leap to a term whose divisors are idle, so the degrees leave no such term."""
     x, y = option(normal=normal)
-    weights = 1.0 + 9 * (x[2] > 0) if weighted else None
-    selection = Selection(criterion=criterion, max_terms=max_terms, max_degree=max_degree, weighting="none")
-    proxy, selected = fit_adaptive(named(x), y, selection, weights)
+    selection = Selection(criterion=criterion, max_terms=max_terms, max_degree=max_degree, weighting=weighting)
+    proxy, selected = fit_adaptive(named(x), y, selection)
+    weights = selected.weights(InMemory.of(named(x), y).valuations)
+    assert (np.ptp(weights) > 0) == (weighting != "none")
     expected = forward_selection(x, y, max_terms, max_degree, 2 if criterion == "aic" else math.log(len(y)), weights)
     assert terms(selected) == expected
     assert selected.at_limit == (max_terms == 30)
     design = np.array([np.prod(x.T**term, axis=1) for term in expected]).T
-    root = np.sqrt(weights) if weighted else np.ones(len(y))
+    root = np.sqrt(weights)
     assert np.allclose(proxy.predict(named(x)), design @ np.linalg.lstsq(design * root[:, None], y * root)[0])
 
 
@@ -104,24 +105,9 @@ def test_weights_follow_the_noise(weighting, power):
     assert slope / power == pytest.approx(-1.4, abs=4 * 2.22 * math.sqrt(3 / 20_000))  # the log of a chi-square: 2.22
 
 
-def test_scenarios_of_no_weight_are_ignored():
-    x, y = option(2, 1000)
-    weights = 1.0 * (np.arange(1000) < 500)
-    with_junk, _ = fit_adaptive(named(x), y + 99 * (1 - weights), weights=weights)
-    assert np.allclose(with_junk.coefficients, fit_adaptive(named(x[:, :500]), y[:500])[0].coefficients)
-
-
-@pytest.mark.parametrize(
-    ("values", "weights", "message"),
-    [
-        (np.full(30, np.nan), None, "finite numbers, one per scenario, in the values"),
-        (np.ones(30), -np.ones(30), "weights of 0 or more"),
-        (np.ones(30), np.zeros(30), "0 fitting scenarios are too few"),
-    ],
-)
-def test_bad_data_is_named(values, weights, message):
-    with pytest.raises(InputError, match=message):
-        fit_adaptive({"x": np.arange(30.0)}, values, weights=weights)
+def test_too_few_scenarios_are_refused():
+    with pytest.raises(InputError, match="19 fitting scenarios are too few"):
+        fit_adaptive({"x": np.arange(19.0)}, np.ones(19))
 
 
 @pytest.mark.parametrize("family", ["monomial", "hermite", "legendre"])

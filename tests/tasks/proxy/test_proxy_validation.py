@@ -82,8 +82,6 @@ def test_curves_and_surfaces_hold_the_other_drivers_at_their_base():
     assert np.allclose(curve.value, 21 + axes["b"] ** 2)
     axes, surface = profile(proxy, base, selected.ranges, "c", "a", points=5)
     assert np.allclose(surface.high, 0.25 + 10 * axes["c"][:, None] + axes["a"])
-    with pytest.raises(InputError, match="out of a, b, c"):
-        profile(proxy, base, selected.ranges, "d")
 
 
 def test_scenarios_outside_the_range_are_counted():

@@ -1,25 +1,32 @@
-"""How far a proxy is off at the base, by a local regression of its residuals (Fan and Gijbels 1996).
+"""Where the fitting scenarios show that a proxy is off: at the base, and in the tail.
 
-Every loss is measured from today's value, so a misfit at that one point goes into the SCR in full.
+Every loss is measured from today's value, so a misfit at the base goes into the SCR in full. It is measured by a local
+regression of the residuals (Fan and Gijbels 1996).
 """
 
+import math
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.special import stdtrit
 
 from scrflow.tasks.arrays import Floats, Integers, State
 from scrflow.tasks.contract.given import Sample
+from scrflow.tasks.contract.model import Model
 from scrflow.tasks.estimate import jackknife_error
 from scrflow.tasks.proxy.regression import GROUPS, Proxy
 from scrflow.tasks.proxy.weighting import WeightedFactors
+from scrflow.tasks.risk.tail import TailWindow
+from scrflow.tasks.stage import Valuations
 
 _MATERIAL = 0.01  # of the SCR
 _SIGNIFICANT = 4.0  # standard errors
 _MOST_DRIVERS = 5  # in more, no row is near another
 _NEIGHBOURS, _BINS, _TRIAL_ROWS = 8, 16, 2**14
 _ROWS_PER_TERM = 8
+_STEP = 1e-4  # of each gap: a loss that is not linear in the value would turn the noise of a few paths into a bias
 
 
 @dataclass(frozen=True)
@@ -118,3 +125,28 @@ def base_misfit(proxy: Proxy, sample: Sample, base: State, scr_region: State, sc
         return None
     in_tail = residuals[near.nearest(near.place(scr_region), _NEIGHBOURS)].mean()
     return found if in_tail / found.gap < 0.5 else None
+
+
+@dataclass(frozen=True)
+class TailResiduals:
+    """(2, 3): near the VaR and beyond it, the count, sum and sum of squares of simulated less fitted loss."""
+
+    proxy: Proxy
+    value0: float
+    window: TailWindow
+
+    def summarise(self, model: Model, valuations: Valuations) -> Floats:
+        fitted = self.proxy.predict(valuations.state)
+        stepped = fitted + _STEP * (valuations.mean() - valuations.path_weights * fitted)
+        losses, moved = (model.loss(valuations.state, v, self.value0, valuations.scenarios) for v in (fitted, stepped))
+        return self.window.near_and_beyond(losses) @ np.vander((moved - losses) / _STEP, 3, increasing=True)
+
+    def combine(self, first: Floats, second: Floats) -> Floats:
+        return first + second
+
+
+def tail_misfit(sums: Floats) -> tuple[float, float]:
+    """From one row of `TailResiduals`: their mean, and what noise alone exceeds once in 2,000 runs."""
+    count, mean = sums[0], sums[1] / sums[0]
+    degrees = max(count - 1, 1)
+    return float(mean), float(stdtrit(degrees, 0.99975)) * math.sqrt(max(sums[2] / count - mean**2, 0.0) / degrees)

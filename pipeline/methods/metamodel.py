@@ -7,9 +7,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from scrflow.pipeline.methods.contributions import group_findings
-from scrflow.pipeline.methods.findings import Findings
+from scrflow.pipeline.methods.findings import Findings, HeldOutErrors, HeldOutPolicy, MetamodelSummary
 from scrflow.pipeline.methods.loss_sample import prefix_convergence, stage_sample
-from scrflow.pipeline.methods.metamodel.errors import error_warnings, held_out_errors, held_out_policies
 from scrflow.pipeline.methods.method import (
     PATH_LIMIT,
     SCENARIO_LIMIT,
@@ -22,7 +21,6 @@ from scrflow.pipeline.methods.method import (
     reducer,
 )
 from scrflow.pipeline.methods.planning import Problem, plan_stage
-from scrflow.pipeline.methods.records import MetamodelSummary
 from scrflow.pipeline.methods.today import Today, risk_findings
 from scrflow.pipeline.schema.tables import Count
 from scrflow.tasks.contract.model import Model
@@ -34,21 +32,61 @@ from scrflow.tasks.metamodel.blocks import (
     population_of,
     selected,
 )
-from scrflow.tasks.metamodel.errors import measure_errors
+from scrflow.tasks.metamodel.errors import MetamodelErrors, measure_errors
 from scrflow.tasks.metamodel.latin_hypercube import conditional_latin_hypercube
-from scrflow.tasks.metamodel.regression import Fits, hold_out, regress
-from scrflow.tasks.models.portfolio.features import FEWEST_OF_A_KIND
+from scrflow.tasks.metamodel.regression import Fits, HeldOutError, hold_out, regress
 from scrflow.tasks.models.portfolio.model import Portfolio
+from scrflow.tasks.models.portfolio.policies import FEWEST_OF_A_KIND
 from scrflow.tasks.proxy.basis import Basis, total_degree_basis
 from scrflow.tasks.proxy.by_policy import PolicyFactors
-from scrflow.tasks.risk.inner_bias import ALL_PATHS
+from scrflow.tasks.risk.nested import ALL_PATHS
 from scrflow.tasks.risk.tail import LargestLosses, Tail, tail_size
 from scrflow.tasks.stage import MAIN_STREAM, Document, Source, Stage
 from scrflow.tasks.statistic import Everything, StateMoments
 from scrflow.tasks.valuers.valuer import Valuer
 
+_TOLERATED_SCR_ERROR = (0.02, 0.05)
+"""As a share of the SCR. Between these, it is a quarter of the interval's width."""
+_TOLERATED_POLICY_ERROR = 0.05
+_TOLERATED_UNCONVERGED = 0.05
 _FEWEST_SCENARIOS = 256
 _GB2_VALUE_LIMIT = 2**24  # a likelihood does not merge, so the coordinator holds these
+
+
+def held_out_errors(found: HeldOutError) -> HeldOutErrors:
+    return HeldOutErrors(bias=found.bias, standard_error=found.standard_error, absolute=found.absolute)
+
+
+def held_out_policies(names: tuple[str, ...], found: MetamodelErrors) -> list[HeldOutPolicy]:
+    points = zip(names, found.held_out.tolist(), found.predicted.tolist(), strict=True)
+    return [HeldOutPolicy(name=name, value=value, predicted=predicted) for name, value, predicted in points]
+
+
+def error_warnings(found: MetamodelErrors, fits: Fits, *, has_groups: bool) -> list[str]:
+    var, error, spread, warnings = found.var, found.scr_error, found.scr_standard_error, []
+    if abs(error) + 2 * spread > np.clip(var.half_width / 2, *np.multiply(_TOLERATED_SCR_ERROR, abs(var.value))):
+        warnings.append(
+            f"The policies held out put the metamodel's error in the SCR at {error:+,.6g}, with a standard error of "
+            f"{spread:,.6g}, and the interval does not cover it. Raise method.representatives, or use method lsmc."
+        )
+    if found.policy_error > _TOLERATED_POLICY_ERROR and has_groups:
+        warnings.append(
+            f"The metamodel misses a held-out policy's value by {found.policy_error:.0%} on average, so do not "
+            "rely on the results of small groups. Use method lsmc or exact for those."
+        )
+    if abs(found.misfit) > max(found.misfit_noise, var.half_width / 2):
+        remedy = "Raise method.degree" if fits.regression == "ols" else 'Try regression = "ols"'
+        warnings.append(
+            f"The smoothing misfits the tail: losses there differ by {found.misfit:+,.6g} from those of least squares "
+            f"with one degree more, and noise explains at most {found.misfit_noise:,.6g}. {remedy}, or use method lsmc."
+        )
+    unsettled = np.count_nonzero(fits.converged == 0)
+    if unsettled or found.unconverged > _TOLERATED_UNCONVERGED:
+        warnings.append(
+            f"GB2's likelihood was still rising at the last step for {unsettled} policies and "
+            f'{found.unconverged:.0%} of the scenarios checked. Compare with regression = "ols".'
+        )
+    return warnings
 
 
 @functools.lru_cache(maxsize=2)

@@ -1,1 +1,0 @@
-"""A portfolio's SCR from a few of its policies."""

@@ -1,1 +1,0 @@
-"""Excel and OpenDocument workbooks. calamine reads their values, and a survey finds what it does not tell."""
