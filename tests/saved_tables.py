@@ -119,7 +119,7 @@ def _xlsb(sheets):
                 place = struct.pack("<II", column, isinstance(value, Percent))
                 is_text = isinstance(value, str)
                 sheet += _record(6, place + _wide(value)) if is_text else _record(5, place + struct.pack("<d", value))
-        parts[f"xl/worksheets/sheet{i}.bin"] = sheet + _record(146)
+        parts[f"xl/worksheets/sheet{i}.bin"] = _record(129) + sheet + _record(146) + _record(130)
     parts["xl/workbook.bin"] = book + _record(144) + _record(157, bytes(26)) + _record(132)
     parts["_rels/.rels"] = f"<Relationships>{link.format('b', 'officeDocument', 'xl/workbook.bin')}</Relationships>"
     return _zipped(parts | {"xl/_rels/workbook.bin.rels": f"<Relationships>{links}</Relationships>"})

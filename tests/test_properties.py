@@ -19,7 +19,7 @@ from scrflow.pipeline.schema.values import from_json, to_json
 from scrflow.storage.store.files import open_files
 from scrflow.storage.store.manifest import Manifest, StoredModel
 from scrflow.storage.store.run_store import RunStore
-from scrflow.tasks.risk.nested import ALL_PATHS
+from scrflow.tasks.risk.inner_bias import ALL_PATHS
 from scrflow.tasks.risk.tail import LargestLosses, Tail
 from scrflow.tasks.stage import BlockValues, Stage, Valuations
 from scrflow.tasks.statistic import Everything, StateMoments

@@ -13,7 +13,7 @@ from pydantic import Field, PlainSerializer, PlainValidator
 from scrflow.pipeline.loading.model_files import Arrays, Load, ModelFiles, Read, files_schema, option_hint
 from scrflow.pipeline.loading.model_files.marginals import read_marginals, with_marginals
 from scrflow.pipeline.loading.own_model import loader
-from scrflow.pipeline.loading.own_model.loader import Factory
+from scrflow.pipeline.loading.own_model.factory import Factory
 from scrflow.pipeline.loading.own_model.packing import FileKeys
 from scrflow.pipeline.loading.own_model.shipment import DATA, Shipment
 from scrflow.pipeline.schema.tables import check

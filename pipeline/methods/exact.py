@@ -19,7 +19,7 @@ from scrflow.pipeline.methods.method import (
 from scrflow.pipeline.methods.planning import Problem, plan_stage
 from scrflow.pipeline.methods.today import risk_findings, today_paths, today_stages, value_today, weigh_today
 from scrflow.pipeline.schema.tables import Count
-from scrflow.tasks.risk.nested import ALL_PATHS
+from scrflow.tasks.risk.inner_bias import ALL_PATHS
 from scrflow.tasks.risk.tail import LargestLosses, Tail, tail_size
 from scrflow.tasks.stage import MAIN_STREAM, Source, Stage
 

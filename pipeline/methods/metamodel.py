@@ -35,11 +35,11 @@ from scrflow.tasks.metamodel.blocks import (
 from scrflow.tasks.metamodel.errors import MetamodelErrors, measure_errors
 from scrflow.tasks.metamodel.latin_hypercube import conditional_latin_hypercube
 from scrflow.tasks.metamodel.regression import Fits, HeldOutError, hold_out, regress
+from scrflow.tasks.models.portfolio.features import FEWEST_OF_A_KIND
 from scrflow.tasks.models.portfolio.model import Portfolio
-from scrflow.tasks.models.portfolio.policies import FEWEST_OF_A_KIND
 from scrflow.tasks.proxy.basis import Basis, total_degree_basis
 from scrflow.tasks.proxy.by_policy import PolicyFactors
-from scrflow.tasks.risk.nested import ALL_PATHS
+from scrflow.tasks.risk.inner_bias import ALL_PATHS
 from scrflow.tasks.risk.tail import LargestLosses, Tail, tail_size
 from scrflow.tasks.stage import MAIN_STREAM, Document, Source, Stage
 from scrflow.tasks.statistic import Everything, StateMoments

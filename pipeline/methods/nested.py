@@ -27,14 +27,8 @@ from scrflow.pipeline.methods.today import Today, risk_findings, today_paths, to
 from scrflow.pipeline.schema.tables import Count
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.estimate import Estimate
-from scrflow.tasks.risk.nested import (
-    ALL_PATHS,
-    FEWEST_CHOSEN_PATHS,
-    NOISE_DOMINATED,
-    NestedEstimates,
-    best_inner,
-    measure_nested,
-)
+from scrflow.tasks.risk.inner_bias import ALL_PATHS, NOISE_DOMINATED
+from scrflow.tasks.risk.nested import FEWEST_CHOSEN_PATHS, NestedEstimates, best_inner, measure_nested
 from scrflow.tasks.risk.tail import fewest_scenarios
 from scrflow.tasks.risk.tail_noise import measure_tail_noise
 from scrflow.tasks.stage import MAIN_STREAM, Stage

@@ -6,7 +6,8 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from scrflow.pipeline.runtime.executors import Executor, GraphStep, Notes, Outcome, Work
+from scrflow.pipeline.runtime.executors import Executor
+from scrflow.pipeline.runtime.graph import GraphStep, Notes, Outcome, Work
 from scrflow.storage.store.files import DiskFullError
 from scrflow.tasks.errors import ImpureModelError, RunError
 

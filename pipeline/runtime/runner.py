@@ -9,17 +9,8 @@ from typing import Any
 from scrflow.pipeline.methods.planning import require_room, size_text
 from scrflow.pipeline.runtime import operations, stopping
 from scrflow.pipeline.runtime.dispatch import ATTEMPTS, Dispatcher
-from scrflow.pipeline.runtime.executors import (
-    Executor,
-    GraphStep,
-    InlineExecutor,
-    Notes,
-    Outcome,
-    Task,
-    Usage,
-    Work,
-    single,
-)
+from scrflow.pipeline.runtime.executors import Executor, InlineExecutor, Usage
+from scrflow.pipeline.runtime.graph import GraphStep, Notes, Outcome, Task, Work, single
 from scrflow.pipeline.runtime.operations import Compute, Damaged, StageName, WorkerContext
 from scrflow.pipeline.runtime.outside.desk import Desk
 from scrflow.pipeline.runtime.progress import Progress

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from scrflow.pipeline.loading.recipe import Recipe, build
-from scrflow.pipeline.runtime.executors import Notes, Outcome, Task
+from scrflow.pipeline.runtime.graph import Notes, Outcome, Task
 from scrflow.pipeline.runtime.operations import WorkerContext
 from scrflow.pipeline.runtime.process_settings import computing, note_new_libraries
 from scrflow.pipeline.runtime.versions import versions

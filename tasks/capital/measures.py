@@ -129,7 +129,7 @@ class _Refits:
         refitted = loss(model, state, refits=True)
         beyond = {name: entry[counted[1]] for name, entry in loss.drivers(model, state).items()}
         return _Refit(
-            counted @ np.vstack([np.ones(len(rows)), refitted[1:] - refitted[0]]).T,
+            counted.astype(np.float64) @ np.vstack([np.ones(len(rows)), refitted[1:] - refitted[0]]).T,
             {unit: Outside.of(ranges, beyond) for unit, ranges in self.ranges.items()},
         )
 

@@ -10,7 +10,7 @@ from scrflow.tasks.blocks.paths import Simulation
 from scrflow.tasks.blocks.real_world import valued
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.metamodel.regression import Fits, Population, extend
-from scrflow.tasks.models.portfolio.policies import Features, policy_features
+from scrflow.tasks.models.portfolio.features import Features, policy_features
 from scrflow.tasks.proxy.basis import Basis
 from scrflow.tasks.stage import Block, BlockValues, Stage, StageDesign
 from scrflow.tasks.stored import Stored

@@ -20,7 +20,7 @@ from scrflow.tasks.multilevel.levels import (
     bias_factors,
     level_factors,
 )
-from scrflow.tasks.risk.nested import InnerNoise
+from scrflow.tasks.risk.inner_bias import InnerNoise
 from scrflow.tasks.statistic import Reducer
 
 

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.model import Model
-from scrflow.tasks.risk.nested import InnerNoise
+from scrflow.tasks.risk.inner_bias import InnerNoise
 from scrflow.tasks.stage import Stage, Valuations
 from scrflow.tasks.statistic import Reducer
 

@@ -175,12 +175,12 @@ SOUND = {
 @pytest.mark.parametrize("habit", SOUND)
 def test_a_sound_model_passes(habit, unhurried):
     for method in METHODS:
-        assert trial(Sound(method, SOUND[habit])).drivers == ("x", "y")
+        assert trial(Sound(method, SOUND[habit])).state.keys() == {"x", "y"}
 
 
 def test_rounding_that_tips_one_path_over_a_threshold_is_no_mistake(hurried):
     edges = trial(Sound()).sample[0]["x"]
-    assert trial(Sound("outer", lambda x: x + np.searchsorted(np.sort(edges), x + 1e-13 * (len(x) > 13)))).drivers
+    assert trial(Sound("outer", lambda x: x + np.searchsorted(np.sort(edges), x + 1e-13 * (len(x) > 13)))).state
 
 
 def test_a_slow_model_is_called_three_times_and_a_worker_calls_it_once(hurried):

@@ -5,7 +5,7 @@ from scipy.stats import mstats
 
 from scrflow.tasks.proxy.basis import total_degree_basis
 from scrflow.tasks.proxy.regression import GROUPS, Factors, Proxy
-from scrflow.tasks.risk.nested import Halves
+from scrflow.tasks.risk.inner_bias import Halves
 from scrflow.tasks.risk.tail import Largest, LargestLosses, Tail, fewest_scenarios, tail_size, var_rank
 from scrflow.tasks.stage import Valuations
 from scrflow.tasks.statistic import Moments, StateMoments, fold

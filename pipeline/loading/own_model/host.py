@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from scrflow.pipeline.loading.own_model.factory import Factory
 from scrflow.pipeline.loading.own_model.imports import Modules
-from scrflow.pipeline.loading.own_model.loader import Factory
 from scrflow.pipeline.loading.own_model.placement import Placement
 from scrflow.pipeline.loading.own_model.process import ProcessState, usual_folder
 from scrflow.pipeline.loading.own_model.watched import Watch, WatchedFiles

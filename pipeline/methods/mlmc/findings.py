@@ -14,8 +14,8 @@ from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.today import Today, missed_chance, risk_findings
 from scrflow.tasks.multilevel.estimator import Levels, loss_variances
 from scrflow.tasks.multilevel.levels import fitted_rates
+from scrflow.tasks.risk.inner_bias import ALL_PATHS
 from scrflow.tasks.risk.losses import LossSample, plotting_chances
-from scrflow.tasks.risk.nested import ALL_PATHS
 from scrflow.tasks.risk.tail_noise import measure_tail_noise
 from scrflow.tasks.stage import Stage
 

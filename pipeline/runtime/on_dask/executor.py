@@ -17,7 +17,8 @@ from dask.task_spec import TaskRef
 from distributed import KilledWorker, wait
 
 from scrflow.deploy.cluster import Cluster
-from scrflow.pipeline.runtime.executors import GraphStep, Outcome, Stuck, Usage
+from scrflow.pipeline.runtime.executors import Stuck, Usage
+from scrflow.pipeline.runtime.graph import GraphStep, Outcome
 from scrflow.pipeline.runtime.on_dask.roster import Roster, lost_scheduler
 from scrflow.pipeline.runtime.on_dask.stragglers import Stragglers
 from scrflow.pipeline.runtime.serving import Ticket, sealed_call

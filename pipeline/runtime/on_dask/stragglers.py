@@ -8,7 +8,8 @@ import time
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
-from scrflow.pipeline.runtime.executors import GraphStep, Outcome, Stuck
+from scrflow.pipeline.runtime.executors import Stuck
+from scrflow.pipeline.runtime.graph import GraphStep, Outcome
 
 if TYPE_CHECKING:
     from distributed import Client

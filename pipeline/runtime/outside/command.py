@@ -4,7 +4,7 @@ import math
 from collections import deque
 
 from scrflow.pipeline.runtime.dispatch import Dispatcher
-from scrflow.pipeline.runtime.executors import Outcome, Task, single
+from scrflow.pipeline.runtime.graph import Outcome, Task, single
 from scrflow.pipeline.runtime.operations import WorkerContext
 from scrflow.pipeline.runtime.outside.desk import Desk
 from scrflow.pipeline.runtime.outside.program import Program

@@ -11,7 +11,7 @@ from scrflow.tasks.guided.blocks import STEP, GuideDesign
 from scrflow.tasks.guided.correction import measure
 from scrflow.tasks.guided.designer import Designer
 from scrflow.tasks.guided.evidence import Valued
-from scrflow.tasks.guided.guide import Step
+from scrflow.tasks.guided.guide import GuideStep
 from scrflow.tasks.guided.mixture import Mixture
 from scrflow.tasks.guided.scouts import Scouts
 from scrflow.tasks.stage import WEIGHT, Valuations
@@ -40,7 +40,7 @@ def test_a_guide_that_puts_every_scenario_at_the_quantile_is_judged_by_the_fit()
 
 def test_a_step_of_the_guide_that_the_loss_lacks_does_not_shift_the_scr():
     """It leaves a gap in the guide's losses at the quantile, which smoothing at the usual width turns into a bias."""
-    step = Step("x", side=1, cut=NORMAL_VAR, edge=None, size=0.4, slopes={}, bounds=[0.4, 0.4])
+    step = GuideStep("x", side=1, cut=NORMAL_VAR, edge=None, size=0.4, slopes={}, bounds=[0.4, 0.4])
     samples = (generation(seed, 2000, 400, noise=0.1, steps=(step,)) for seed in range(16))
     errors = np.array([measure(curves, WIDEST).var.value - NORMAL_VAR for curves in samples])
     assert abs(errors.mean()) < 3 * errors.std(ddof=1) / math.sqrt(len(errors))

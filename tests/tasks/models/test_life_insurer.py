@@ -6,6 +6,7 @@ from scrflow.tasks.actuarial.curve import Curve, default_curve
 from scrflow.tasks.actuarial.rates import HullWhiteSteps, Vasicek
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import probe
+from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.models.life_insurer.market import Investments
 from scrflow.tasks.models.life_insurer.model import LifeInsurer
 
@@ -46,7 +47,8 @@ def test_a_path_does_not_depend_on_its_tile():
     outer, z = normals(MODEL.outer_dimension, 9), normals(MODEL.inner_dimension, 9, 50)
     whole = MODEL.inner(columns(MODEL.outer(outer)), z)
     assert np.array_equal(MODEL.inner(columns(MODEL.outer(outer[:, 2:5])), z[:, 2:5, 7:10]), whole[2:5, 7:10])
-    assert probe(Model(MODEL), ["inner", "today"], 1).drivers == tuple(MODEL.driver_ranges)
+    probe(checked := Model(MODEL), ["inner", "today"], 1)
+    assert Drivers.of(checked).names == tuple(MODEL.driver_ranges)
     assert MODEL.inner_dimension == MODEL.factors * len(MODEL.inner_times)
 
 

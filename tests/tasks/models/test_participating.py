@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from scrflow.tasks.actuarial.rates import Cir, CirMoments
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import probe
+from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.participating.model import Participating
 from scrflow.tasks.models.participating.setups import SETUPS
@@ -179,7 +180,8 @@ def test_bond_without_volatility():
 
 def test_contract_and_resolved_keys():
     model = Participating(**EVERYTHING, drift=0.06)
-    assert probe(Model(model), ["inner", "today"], 1).drivers == ("assets", "rate", "free_reserve")
+    probe(checked := Model(model), ["inner", "today"], 1)
+    assert Drivers.of(checked).names == ("assets", "rate", "free_reserve")
     resolved = model.model_dump()
     assert (resolved["drift"], resolved["allocation"]) == (0.06, "cppi")
     assert Participating(**resolved).model_dump() == resolved

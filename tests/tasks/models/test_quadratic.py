@@ -6,6 +6,7 @@ from pydantic import ValidationError
 
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import probe
+from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.models.quadratic import Quadratic
 from scrflow.tasks.risk.quadrature import risk_by_quadrature
 
@@ -29,7 +30,8 @@ def test_the_exact_risk_matches_known_quantiles_and_quadrature(level, var):
 
 
 def test_it_keeps_the_model_contract():
-    assert probe(Model(Quadratic()), ["inner", "exact"], seed=1).drivers == ("shock",)
+    probe(checked := Model(Quadratic()), ["inner", "exact"], seed=1)
+    assert Drivers.of(checked).names == ("shock",)
 
 
 def test_another_horizon_is_refused():

@@ -8,6 +8,7 @@ from savings_twin import twin, zero_coupon
 from scrflow.tasks.actuarial.life_table import makeham_table
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import probe
+from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.models.savings.model import Savings
 
 CASES = [
@@ -131,7 +132,8 @@ def test_a_path_does_not_depend_on_its_tile():
 
 def test_it_keeps_the_model_contract():
     model = Savings(horizon=3)
-    assert probe(Model(model), ["inner", "today"], seed=1).drivers == model.drivers
+    probe(checked := Model(model), ["inner", "today"], seed=1)
+    assert Drivers.of(checked).names == model.drivers
     assert model.inner_times.tolist() == list(range(1, 18))
     assert model.inner_dimension == (model.factors + 1) * len(model.inner_times)
     assert model.today_dimension == (model.factors + 1) * len(model.today_times)

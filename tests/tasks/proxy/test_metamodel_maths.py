@@ -6,8 +6,8 @@ from scrflow.tasks.errors import InputError
 from scrflow.tasks.metamodel.gb2 import fit_gb2
 from scrflow.tasks.metamodel.latin_hypercube import conditional_latin_hypercube
 from scrflow.tasks.metamodel.regression import Population, extend, held_out_error, hold_out, regress
+from scrflow.tasks.models.portfolio.features import policy_features
 from scrflow.tasks.models.portfolio.model import Portfolio
-from scrflow.tasks.models.portfolio.policies import policy_features
 
 
 def log_density(y, b, a, p, q):
