@@ -119,8 +119,8 @@ class Screen(Stored):
         """(node, scenario): of being picked, given the true loss, at each node of the few paths' noise."""
         noise = math.sqrt(max(self.noise**2 - self.misfit**2, 0.0))
         own = self.priorities(guided, losses + _NOISE_NODES[:, None] * noise, on_step, weights)
-        total = own + rivals if self.candidates > 1 else own
-        return np.asarray(self.share * own / total + (1 - self.share) / self.candidates)
+        others = rivals if self.candidates > 1 else np.zeros_like(rivals)
+        return np.asarray(self.share * own / (own + others) + (1 - self.share) / self.candidates)
 
     def density(self, guided: Floats, losses: Floats, on_step: Flags, weights: Floats, rivals: float) -> Floats:
         """As for `Aim`. The mean over the noise is harmonic, as it is in the variance."""

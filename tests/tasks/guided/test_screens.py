@@ -107,3 +107,9 @@ def test_a_stored_screen_that_names_no_sharing_has_normals_for_each_candidate():
     assert Screen(**stored).document() == stored
     assert Screen.from_document(SCREEN.document()) == SCREEN
     assert Screen(**stored).addresses(np.arange(2, 5), np.arange(16)).tolist() == list(range(32, 80))
+
+
+def test_a_survey_with_no_screen_looks_at_one_scenario_for_each_row():
+    """The result's `missed_event_chance` rests on this count."""
+    blind = Screen(2.5, 0.3, 0.1, paths=0, candidates=1)
+    assert blind.looked_at(0.0, 3.0, np.linspace(0, 5, 300)) == pytest.approx(300)
