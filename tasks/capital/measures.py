@@ -117,7 +117,9 @@ class _Refits:
     ranges: FittedRanges
 
     def _of(self, model: Model, valuations: Valuations, loss: CaseLoss, tail: Tail, window: TailWindow) -> _Refit:
-        if tail.largest[0] >= window.low:  # an atom, of which the tail holds only a part
+        # The tail holds only a part of an atom, so the rest is looked for. Not for a risk alone: if the fit has no
+        # term in it, all scenarios tie, and over all of them a refit's changes cancel, which would claim no noise.
+        if tail.largest[0] >= window.low and not loss.case.held:
             losses = loss(model, valuations.state)[0]
         else:
             losses, places = np.full(len(valuations.scenarios), -np.inf), tail.scenarios - valuations.scenarios[0]

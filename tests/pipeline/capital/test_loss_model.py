@@ -1,5 +1,7 @@
 """A loss model answers cases as plain NumPy does, on scenarios made for the purpose."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -120,3 +122,13 @@ def test_refits_and_ranges_count_every_scenario_beyond_the_var(cap):
     assert total.shortfall.refits == pytest.approx((refitted[1:] - refitted[0])[:, beyond].mean(axis=1))
     assert total.outside[""].scenarios == beyond.sum()
     assert 0 < total.outside[""].outside == (s["rate"][beyond] < 0.02 - 0.002 * 0.98).sum()
+
+
+def test_a_risk_that_the_fit_left_out_is_not_said_to_have_no_noise():
+    class Flat(Tilted):
+        def __call__(self, model, drivers, state=None, *, refits=False):
+            """Only the refits have a slope in equity, about its mean."""
+            return np.outer(TILTS if refits else [0.0], drivers["equity"] - scenarios()["equity"].mean())
+
+    (alone,) = replace(loss_model(), loss=Flat(0.0)).answer([Case(held={"rate": 0.02})])
+    assert alone.var.estimate.value == 0 and alone.var.estimate.half_width > 1e-6
