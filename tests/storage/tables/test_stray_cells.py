@@ -1,5 +1,7 @@
+import io
 import re
 import tracemalloc
+import zipfile
 
 import pytest
 from saved_tables import BOOK_FORMS, cells_of, saved, workbook
@@ -24,6 +26,15 @@ SCRAP = {(0, 0): "n", (1_048_575, 16_383): "x"}
 
 def test_a_far_cell_on_another_sheet_does_no_harm():
     assert len(read_table("f", workbook("xlsx", Scrap=SCRAP, Book=cells_of(ROWS)))) == 1
+
+
+@pytest.mark.parametrize("size", [b"", b'<dimension ref="A1"/>'])
+def test_nor_does_it_where_the_sheet_states_no_size(size):
+    saved_book = zipfile.ZipFile(io.BytesIO(workbook("xlsx", Scrap=SCRAP, Book=cells_of(ROWS))))
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as book:
+        for name in saved_book.namelist():
+            book.writestr(name, re.sub(rb"<dimension [^>]*>", size, saved_book.read(name)))
+    assert len(read_table("f", file.getvalue())) == 1
 
 
 def test_a_sheet_that_can_be_neither_surveyed_nor_loaded_may_be_the_one_meant():
