@@ -47,6 +47,7 @@ def test_a_sheet_that_can_be_neither_surveyed_nor_loaded_may_be_the_one_meant():
 @pytest.mark.parametrize("padding", [0, 996])
 def test_a_far_cell_in_text_is_refused_in_little_memory(padding):
     data = saved([*ROWS, *[ROWS[1] + [""] * padding] * 3000, [""] * 1000 + ["x"]])
+    read_table("f", saved(ROWS))  # what the first reading loads does not count
     tracemalloc.start()
     try:
         with pytest.raises(InputError, match="ALM3003"):
