@@ -53,16 +53,16 @@ _FEWEST_SCENARIOS = 256
 _GB2_VALUE_LIMIT = 2**24  # a likelihood does not merge, so the coordinator holds these
 
 
-def held_out_errors(found: HeldOutError) -> HeldOutErrors:
+def _held_out_errors(found: HeldOutError) -> HeldOutErrors:
     return HeldOutErrors(bias=found.bias, standard_error=found.standard_error, absolute=found.absolute)
 
 
-def held_out_policies(names: tuple[str, ...], found: MetamodelErrors) -> list[HeldOutPolicy]:
+def _held_out_policies(names: tuple[str, ...], found: MetamodelErrors) -> list[HeldOutPolicy]:
     points = zip(names, found.held_out.tolist(), found.predicted.tolist(), strict=True)
     return [HeldOutPolicy(name=name, value=value, predicted=predicted) for name, value, predicted in points]
 
 
-def error_warnings(found: MetamodelErrors, fits: Fits, *, has_groups: bool) -> list[str]:
+def _error_warnings(found: MetamodelErrors, fits: Fits, *, has_groups: bool) -> list[str]:
     var, error, spread, warnings = found.var, found.scr_error, found.scr_standard_error, []
     if abs(error) + 2 * spread > np.clip(var.half_width / 2, *np.multiply(_TOLERATED_SCR_ERROR, abs(var.value))):
         warnings.append(
@@ -217,14 +217,14 @@ class Metamodel(Method):
                 degree=self.degree,
                 stage=whole.name,
                 representatives=list(stage.policies[: len(chosen)]),
-                overall=held_out_errors(found.overall),
-                tail=held_out_errors(found.in_tail),
+                overall=_held_out_errors(found.overall),
+                tail=_held_out_errors(found.in_tail),
                 scr_error=found.scr_error,
                 scr_standard_error=found.scr_standard_error,
-                held_out=held_out_policies(stage.policies[len(chosen) :], found),
+                held_out=_held_out_policies(stage.policies[len(chosen) :], found),
             ),
             convergence=prefix_convergence(sample, tail, level),
-            warnings=error_warnings(found, smoothing.fits, has_groups=len(whole.policies) > 1),
+            warnings=_error_warnings(found, smoothing.fits, has_groups=len(whole.policies) > 1),
             advice=power_of_two_advice(problem, outer=self.outer, inner=self.inner),
         )
         findings = risk_findings(problem, today, found.var, found.shortfall, others)

@@ -56,7 +56,7 @@ _MEMORY_LIMIT = 2**31
 _CASE_LIMIT, _REPEAT_LIMIT = 1000, 10**6
 
 
-def require_memory(stages: list[Stage]) -> None:
+def _require_memory(stages: list[Stage]) -> None:
     if (size := sum(stage.block_count * sum(chunk_bytes(stage)) for stage in stages)) > _MEMORY_LIMIT:
         raise InputError(
             f"A study holds each repeat in one worker's memory, up to {size_text(_MEMORY_LIMIT)}, and this job needs "
@@ -78,7 +78,7 @@ class MemoryEngine:
             if stage.effort and not stage.effort.is_stated:  # nothing is shared out, and nothing can be lost
                 stage = cut(stage, stage.scenarios * stage.paths)
             self._stages[stage.name] = stage
-            require_memory(list(self._stages.values()))
+            _require_memory(list(self._stages.values()))
             self._blocks[stage.name] = {b: compute_block(self._model, stage, b, self._seed) for b in stage.blocks()}
             stopping.check()
 
@@ -162,7 +162,7 @@ def _stage_name(tables: Document, prepared: Prepared, *, with_orders: bool = Tru
 def _case(job: Job, changes: dict[str, Any], repeats: int, reference: float | None) -> _Case:
     try:
         prepared = prepare(job.changed(changes))
-        require_memory(prepared.stages)
+        _require_memory(prepared.stages)
     except InputError as error:
         where = ", ".join(f"{key} = {shown(hide(key, value))}" for key, value in changes.items())
         raise InputError(f"With {where}: {error}" if where else str(error)) from error

@@ -40,16 +40,6 @@ class _WideLowering(NativeLowering):  # type: ignore[misc]
     lowering_class = _WideLower
 
 
-class _WideCompiler(CompilerBase):  # type: ignore[misc]
-    """numba's own steps, with that one changed."""
-
-    def define_pipelines(self) -> list[Any]:
-        steps = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        steps.passes = [(_WideLowering if step is NativeLowering else step, about) for step, about in steps.passes]
-        steps.finalize()
-        return [steps]
-
-
 @contextlib.contextmanager
 def _jit_enabled() -> Iterator[None]:
     """Kernels cannot run as plain Python, so NUMBA_DISABLE_JIT is left to apply to the user's functions alone."""
@@ -61,7 +51,14 @@ def _jit_enabled() -> Iterator[None]:
             config.DISABLE_JIT = asked
 
 
-class _Compiler(_WideCompiler):
+class _Compiler(CompilerBase):  # type: ignore[misc]
+    def define_pipelines(self) -> list[Any]:
+        """numba's own steps, with the wide lowering in place of its own."""
+        steps = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        steps.passes = [(_WideLowering if step is NativeLowering else step, about) for step, about in steps.passes]
+        steps.finalize()
+        return [steps]
+
     def compile_extra(self, function: Any) -> Any:
         with _jit_enabled():  # for the parts of numba that a kernel calls, which are compiled with it
             return super().compile_extra(function)

@@ -293,7 +293,7 @@ def _noise_weights(search: _TermSearch, terms: list[Term], products: Floats, pow
     """From one pass over the residuals of the fit so far. None if that fit is exact."""
     coefficients = np.asarray(np.linalg.solve(products[1:, 1:], products[0, 1:]), dtype=np.float64)
     squares = products[0, 0] - coefficients @ products[0, 1:]
-    if squares <= 1e-13 * products[0, 0]:
+    if squares <= _ROUNDING * products[0, 0]:
         return None
     coefficients[0] += search.centre
     fit = Proxy(_with_terms(search.constant, terms), coefficients, np.empty((0, len(terms))), len(terms))

@@ -65,7 +65,7 @@ def _correction_tables(store: RunStore, ledger: Ledger, requests: list[Request])
         yield PageTable("Withdrawn results", ["result", "SCR", "from", "to"], rows, _cells(rows), note)
 
 
-def request_tables(store: RunStore) -> Iterator[PageTable]:
+def _request_tables(store: RunStore) -> Iterator[PageTable]:
     ledger = Ledger.read(store.files)
     if not (requests := [request for request in ledger.in_order() if ledger.of(request)]):
         return
@@ -242,7 +242,7 @@ def audit_tables(result: ResultFields, store: RunStore) -> list[PageTable]:
         _run(result, manifest),
         *_files(store),
         *([PageTable("What was read", ["input"], read, read, style="lines")] if read else []),
-        *request_tables(store),
+        *_request_tables(store),
         _job(manifest),
         _stages(store),
         _versions(manifest),

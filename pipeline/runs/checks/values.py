@@ -32,7 +32,7 @@ _ENOUGH_FAR = 256  # the furthest come first, so these need only point in many d
 _WIDEST_GAP = 0.1  # that a comparison may overlook and yet pass, as a share of the value or of a path's deviation
 
 
-def paced(attempt: Callable[[int], object], most: int, allowance: float, enough: int = 1) -> int:
+def _paced(attempt: Callable[[int], object], most: int, allowance: float, enough: int = 1) -> int:
     """Attempts ever larger sizes, from 1, for about `allowance` seconds, and returns the last.
 
     It goes on for longer while the time grows more slowly than the size, as such calls are mostly overhead, or if
@@ -91,7 +91,7 @@ def _try_scenarios(name: str, problem: Problem, simulation: Simulation, z: Float
         state = simulation.outer(z[:, :count].copy(), range(count))
         problem.model.loss(state, _totals(simulation, state, count, paths).mean(axis=1), value0, range(count))
 
-    count = paced(attempt, z.shape[1], _SECONDS, enough)
+    count = _paced(attempt, z.shape[1], _SECONDS, enough)
     tried = f"{count:,} scenario{'s' if count > 1 else ''}, out to |z| = {np.abs(z[:, :count]).max():.1f}"
     return _all_finite(name, tried, count, enough)
 
@@ -150,7 +150,7 @@ def _sample(simulation: Simulation, state: State, scenarios: int, most: int) -> 
         done = sum(part.shape[1] for part in parts)
         parts.append(_totals(simulation, state, scenarios, range(done, paths)))
 
-    paced(attempt, most // scenarios, _SECONDS, _ENOUGH // scenarios)
+    _paced(attempt, most // scenarios, _SECONDS, _ENOUGH // scenarios)
     return np.hstack(parts)
 
 

@@ -47,7 +47,7 @@ def _interest_deviation(step: CirMoments, rate: float, months: int, share: float
     return math.sqrt(max(2 * ((nudged - growth) / _NUDGE - growth), 0.0)) if math.isfinite(nudged) else math.inf
 
 
-def asset_tails(setup: Setup, real_world_step: CirMoments, *, is_projected: bool) -> list[HeavyTail]:
+def _asset_tails(setup: Setup, real_world_step: CirMoments, *, is_projected: bool) -> list[HeavyTail]:
     """A projection averages the assets. A valuation meets their tail only through a bonus that no cap holds back."""
     years, stocks = setup.months / 12, min(setup.stock_share, 1.0)
     volatility = stocks * setup.volatility
@@ -129,7 +129,9 @@ class Participating(Setup):
         return tuple(name for name, matters in wanted.items() if matters)
 
     def heavy_tails(self, source: str) -> list[HeavyTail]:
-        return asset_tails(self, self._markets["real-world"].rate_step, is_projected=source in ("output", "projection"))
+        return _asset_tails(
+            self, self._markets["real-world"].rate_step, is_projected=source in ("output", "projection")
+        )
 
     def output(self, z: Floats) -> Floats:
         """z (today_dimension, n) -> (n,): the projection's output alone, which is much cheaper."""

@@ -251,7 +251,8 @@ def project(
                         for j in range(count):
                             paid[j] *= w[_ALIVE + j]
                     else:
-                        own, sure = (_ANNUITY if kind == ANNUITY else _DEATHS), 1.0 if kind == WHOLE_LIFE else 0.0
+                        own = _ANNUITY if kind == ANNUITY else _DEATHS
+                        sure = 1.0 if kind == WHOLE_LIFE else 0.0
                         accrued = w[own:]
                         for j in range(count):
                             paid[j] = amount * fma(sure * w[_ALIVE + j], now[j], accrued[j])
