@@ -29,6 +29,12 @@ def jackknife_half_width(leave_outs: Floats, quantile: float = 0.975) -> Floats:
 
 @dataclass(frozen=True)
 class Estimate:
+    """A figure with its errors, all in the figure's own unit.
+
+    The sampling error need not be symmetric. A bias is never subtracted: it stretches the interval to one side.
+    Report `interval`, which allows for both, and not `low` and `high`.
+    """
+
     value: float
     low: float
     high: float

@@ -14,6 +14,13 @@ Summary = TypeVar("Summary")
 
 
 class Statistic(Protocol[Summary]):
+    """What is wanted of a stage, in a form that workers can compute in parts.
+
+    Each span of scenarios is summarised apart, and the summaries are combined in pairs, the earlier scenarios first.
+    The spans and the pairs do not depend on the blocks or the workers, so neither does the result. The statistic and
+    its summaries travel between processes, and so must be small and possible to pickle.
+    """
+
     def summarise(self, model: Model, valuations: Valuations) -> Summary:
         """The summary of some scenarios."""
 

@@ -99,6 +99,13 @@ class LaterWork(NamedTuple):
 
 
 class Method(Keys):
+    """A way to estimate a job's figures. Its fields are the keys of the job's table [method].
+
+    It only plans and reduces. `plan` gives the stages that are known before any work, and refuses what cannot be done.
+    `estimate` has an `Engine` simulate those and any further ones, and reduces them to a `Conclusion`. It runs again
+    from its start on every resume, so a choice that rests on results goes through `Engine.decide`, which stores it.
+    """
+
     source: ClassVar[Source] = "inner"
     may_change: ClassVar[frozenset[str]] = frozenset({"block_paths", "today_paths", "exchanges"})
     """The keys that only ask for more or less of the same run, or put questions to it. A store accepts any value."""

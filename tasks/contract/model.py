@@ -38,7 +38,13 @@ def _series(projection: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class Model:
-    """The parts that a model must or may have, each with the shape that it must return."""
+    """A built-in or a user's model, with the parts that it must or may have.
+
+    `outer` turns standard normals into real-world states at the horizon. `inner` and `today` turn them into the values
+    of risk-neutral paths, from such a state and from today. `loss` turns a value into a loss, which is positive.
+    Each call runs within the `host`, and its result must be finite and of the shape that its method here states.
+    Otherwise a ModelError names the scenario and the user's line.
+    """
 
     def __init__(self, implementation: Any, host: Host | None = None) -> None:
         self.implementation = implementation

@@ -54,6 +54,12 @@ def _solve(factors: list[Floats]) -> tuple[Floats, int]:
 
 @dataclass(frozen=True)
 class Proxy(Flattened):
+    """A polynomial in the drivers that stands for a scenario's value at the horizon, fitted by least squares.
+
+    The spread of the `leave_outs` measures the fit's noise, and says nothing of misfit. `rank` is the number of terms
+    that the fitting scenarios could tell apart.
+    """
+
     basis: Basis
     coefficients: StoredFloats
     leave_outs: StoredFloats
