@@ -35,3 +35,8 @@ def power_of_two(size: float, least: int, most: float = math.inf) -> int:
 def weighted_median(values: Floats, weights: Floats) -> float:
     """The least value at which the cumulative weight reaches a half."""
     return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
+
+
+def effective_count(weights: Floats) -> float:
+    """Of scenarios with equal weights that would give as exact a mean."""
+    return float(weights.sum() ** 2 / (weights @ weights))

@@ -51,11 +51,8 @@ def _root(f, x, stride, way=0):
     raise ValueError("The curve has no root")
 
 
-def _limits(k2, k3, k4):
-    """A(-lambda) and A(lambda)."""
-    skew, c = 1.96**2 * k3 / (2 * k2), np.sqrt(k4 / k2) / 2
-    t = special.stdtrit(max(4, 2 * k2**2 / (k4 - k3**2 / k2)), 0.975)
-    return np.array([c + s + np.sqrt(t**2 * k2 + s * (s + 2 * c)) for s in (-skew, skew)])
+def _margin(k2, k4):
+    return special.stdtrit(max(4, 2 * k2**2 / k4), 0.975) * np.sqrt(k2) + np.sqrt(k4 / k2) / 2
 
 
 def estimate(store, loss, value0=None):
@@ -142,12 +139,12 @@ def estimate(store, loss, value0=None):
 
     def powers(t, replicates=(0, 0)):
         v = np.var(replicates, ddof=1) / 32
-        k, totals = np.array([v, 0, 2 * v**2 / 31]), np.bincount(member, t)
+        k, totals = np.array([v, 2 * v**2 / 31]), np.bincount(member, t)
         for kind in (tail[heads], ~tail[heads]):
             T, sure = totals[kind], pi[heads][kind]
             m = np.sum(1 - sure)
             e = (T - (1 - sure) @ T / max(m, 1e-300)) * np.sqrt(1 + 1 / max(m - 1, 1))
-            k += [np.sum(sure * T**p + (1 - sure) * e**p) for p in (2, 3, 4)]
+            k += [np.sum(sure * T**p + (1 - sure) * e**p) for p in (2, 4)]
         return k
 
     # The SCR
@@ -156,13 +153,13 @@ def estimate(store, loss, value0=None):
     d = min(abs(Q(alpha * np.exp(p)) - x0) / abs(p) for p in (-0.3, 0.3, 1, 2) if alpha * np.exp(p) <= 0.7)
     near, stride = bell(L, x0, max(d, aim["scale"])), d / 50
     noise = np.sqrt(np.average((L1 - L2) ** 2 / 4, weights=near))
-    h = min(max(0.3 * d * min(1, (n / 1000) ** (-1 / 7)), noise), 0.6 * d)
-    for division in range(4):
+    h = h0 = min(max(0.3 * d * min(1, (n / 1000) ** (-1 / 7)), noise), 0.6 * d)
+    for _ in range(4):
         x = _root(lambda x, h=h: surplus(x, h), x0, stride)
         gap = terms(x, h) - terms(x, h / 4)
         if abs(gap.sum()) <= 3 * np.sqrt(powers(gap)[0]):
             break
-        h = h / 4 if division < 3 else 0
+        h /= 4
     x1 = _root(lambda x: surplus(x, h, 0, (1, 0)), x0, stride)
     b = _root(lambda x: surplus(x, h, 0, (0, 1)), x1, stride) - x1
     scr = _root(lambda x: surplus(x, h, b), x1 - b, stride)
@@ -170,11 +167,14 @@ def estimate(store, loss, value0=None):
     shortfall = scr + max(excess[0].sum() + excess[1].mean(), 0) / alpha
 
     # The interval. Pairs are the distances to the lower and the upper end.
-    def limits(x):
-        return np.minimum(_limits(*powers(terms(x, h, b), proxy(x))), [np.inf, 0.98 * alpha])
+    def end(side):
+        def f(x):
+            return surplus(x, h, b) + min(side * _margin(*powers(terms(x, h, b), proxy(x))), 0.98 * alpha)
 
-    low = _root(lambda x: surplus(x, h, b) - limits(x)[0], scr, stride, -1)
-    high = _root(lambda x: surplus(x, h, b) + limits(x)[1], scr, stride, 1)
+        probes = [scr + side * aim["scale"] / 2**j for j in range(6)]
+        return _root(f, next((x for x in probes if side * f(x) > 0), scr), stride, side)
+
+    low, high = end(-1), end(1)
     least = 1.96 * np.sqrt(powers(terms(scr, h, b), proxy(scr))[0]) * d / alpha
     bias = abs(b) * min((noise / d) ** 2, np.sqrt(2))
     moves = beta * np.average(by_value, weights=near) * references + np.average(by_today, weights=near) * todays
@@ -186,14 +186,20 @@ def estimate(store, loss, value0=None):
 
     allowed = max(1 - 0.02 * alpha / missed, 0)
 
-    def ends(centre, sampling, unseen):
+    atom = np.hypot(h0, aim["scale"] / 250) * (d < aim["scale"] / 4)
+    jump = max((abs(step["size"]) for step in aim["control"]["proxy"].get("steps", [])), default=0)
+    jump = min(jump * abs(np.average(by_value, weights=near)), 1.5 * (aim["var"] - aim["median"]))
+
+    def ends(centre, sampling, unseen, sliver=0):
         stretched = np.where([b > 0, b <= 0], sampling + bias, np.hypot(sampling, min(bias, abs(b))))
-        widths = np.sqrt(stretched**2 + anchor**2 + np.array([0, unseen]) ** 2)
+        widths = np.sqrt(stretched**2 + atom**2 + anchor**2 + sliver**2 + np.array([0, unseen]) ** 2)
         return [float(centre - widths[0]), float(centre + widths[1])]
 
-    interval = ends(scr, np.maximum([scr - low, high - scr], least) + abs(b) * (h == 0), allowed * rise)
+    interval = ends(scr, np.maximum([scr - low, high - scr], least), allowed * rise)
     unseen = allowed * missed / alpha * (aim["var"] - aim["median"]) / 2
-    shortfall_interval = ends(shortfall, _limits(*powers(*excess)) / alpha, unseen)
+    shortfall_interval = ends(
+        shortfall, _margin(*powers(*excess)) / alpha, unseen, jump / near.sum() ** 2 * (near @ near) / 2
+    )
     return {
         "scr": scr,
         "interval": interval,

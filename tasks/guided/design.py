@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from scrflow.tasks.arrays import Floats, Integers, weighted_median
+from scrflow.tasks.arrays import Floats, Integers, effective_count, weighted_median
 from scrflow.tasks.contract.model import Model
-from scrflow.tasks.guided.estimate import effective_count, local_scale, nearness
+from scrflow.tasks.guided.estimate import local_scale, nearness
 from scrflow.tasks.guided.fit import FAR_OUT, agreed, own_residuals, stand_out, usual_size
 from scrflow.tasks.guided.mixture import Mixture, centres_of, shared_out
 from scrflow.tasks.guided.samples import Control, Focus, Valued
@@ -183,7 +183,6 @@ class Noise(Stored):
         shared: The part of that which the scenarios of a set still have in common.
         paths: Of the sample that measured them, whose Sobol points have had their gain up to there.
         by_value: How much a loss moves with its value, and `by_today` with today's.
-        misfit_doubt: Its square is the standard error of the misfit's.
     """
 
     misfit: float
@@ -194,7 +193,6 @@ class Noise(Stored):
     paths: int = 1
     by_value: float = 1.0
     by_today: float = 1.0
-    misfit_doubt: float = 0.0
 
     def paired_like(self, earlier: "Noise") -> "Noise":
         """For a measurement that had no reference, from an earlier one that had."""
@@ -234,13 +232,10 @@ def noise_of(model: Model, aim: Aim, sample: Valued, multiple: float | None = No
     usual = usual_size(residuals.mean(axis=0), weights)
     products = residuals[0] * residuals[1]
     is_event = np.abs(agreed(residuals)) > FAR_OUT * usual  # it can do no more than cross the quantile
-    products[is_event] = np.minimum(products[is_event], (aim.scale / (slopes[0] or 1.0)) ** 2)
+    products[is_event] = np.minimum(products[is_event], aim.scale**2 / max(slopes[0] ** 2, 1e-12))
     # The sample was fitted, and so hides as much misfit as each term takes up, twice over.
     hidden = 2 * len(control.proxy.coefficients) * (weights @ weights) * usual**2
-    doubt = math.sqrt(np.linalg.norm(np.bincount(sample.sets, weights * products)))
     misfit = math.sqrt(max(weights @ products, 0.0) + hidden)
     variances = [weights @ own**2, weights @ left**2, max(together, 0) / apart if apart > 1e-12 else 0.0]
     alone, paired, shared = (abs(slopes[0]) * np.sqrt(sample.paths * np.array(variances))).tolist()
-    return Noise(
-        abs(slopes[0]) * misfit, alone, multiple, paired, shared, sample.paths, *slopes, abs(slopes[0]) * doubt
-    )
+    return Noise(abs(slopes[0]) * misfit, alone, multiple, paired, shared, sample.paths, *slopes)

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
-from scrflow.tasks.arrays import Floats, Integers, weighted_median
+from scrflow.tasks.arrays import Floats, Integers, effective_count, weighted_median
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.estimate import Z95, Estimate
 from scrflow.tasks.guided.spread import Spread
@@ -23,16 +23,12 @@ from scrflow.tasks.stage import WEIGHT, Valuations
 PROXY_REPLICATES = 32  # enough that their spread is known, and few enough that each keeps Sobol's gain
 _BANDWIDTH = 0.3  # in tail scales, with 1,000 scenarios; the kernel's bias is then a thousandth of a scale
 _PLAINLY = 3.0  # standard errors, by which a narrower step must disagree
+_PROBES = 0.5 ** np.arange(6)  # in the design's tail scales
 _LEAST_CHANCE = 0.02  # of the tail's: no interval reaches further, since no sample can tell what lies there
 
 # How a figure weighs a scenario's four losses: the proxy's, that from all paths, and those from each half.
 _ALL, _HALF, _CORRECTED = np.array([[-1, 1, 0, 0], [-1, 0, 0.5, 0.5], [-1, 2, -0.5, -0.5]])
 _GAP = np.array([0, 0, 0.5, -0.5])
-
-
-def effective_count(weights: Floats) -> float:
-    """Of scenarios with equal weights that would give as exact a mean."""
-    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def nearness(losses: Floats, var: float, width: float) -> Floats:
@@ -208,22 +204,26 @@ def _narrowed(curves: _Curves, start: float) -> _Curves:
         x, narrow = curves.root(start), replace(curves, width=curves.width / 4)
         difference = curves.terms(x) - narrow.terms(x)
         if difference.sum() ** 2 <= _PLAINLY**2 * sum(part.variance for part in curves.spreads(difference)):
-            return curves
+            break
         curves = narrow
-    return replace(curves, width=0.0)
+    return curves
 
 
-def _interval(curves: _Curves, x: float, scale: float) -> Estimate:
-    """It holds each threshold at which a chance of 1 - level lies within the limits that are found there."""
+def _interval(curves: _Curves, x: float, scale: float, reach: float) -> Estimate:
+    """It holds each threshold at which a chance of 1 - level lies within the margin that is found there.
+
+    An estimated curve need not fall everywhere, so the search for an end starts at the furthest probe that is held.
+    """
     level, spread = curves.level, curves.figure(x)[1]
     least = Z95 * math.sqrt(spread.variance) * scale / min(level, 1 - level)
 
     def end(side: int) -> float:
         def surplus(at: float) -> float:
             chance, own = curves.figure(at)
-            return chance - _allowed(level, side * own.limits()[side > 0])
+            return chance - _allowed(level, side * own.margin)
 
-        return _fall_through(surplus, x, max(least / 2, 1e-6 * curves.grid.scale))
+        start = next((at for at in x + side * reach * _PROBES if side * surplus(at) > 0), x)
+        return _fall_through(surplus, start, max(least / 2, 1e-6 * curves.grid.scale))
 
     return Estimate(x, min(end(-1), x - least), max(end(1), x + least))
 
@@ -246,8 +246,11 @@ def _errors(curves: _Curves, x: float, sampling: float, half_width: float) -> di
     return dict(zip(names, map(float, shares), strict=True))
 
 
-def measure(level: float, grid: Grid, tails: Floats, rows: Corrections) -> Measured:
-    """`tails` (2, replicate, node) are the proxy's chances of a loss beyond each node, and its mean excesses."""
+def measure(level: float, grid: Grid, tails: Floats, rows: Corrections, expected_scale: float) -> Measured:
+    """`tails` (2, replicate, node) are the proxy's chances of a loss beyond each node, and its mean excesses.
+
+    `expected_scale` is the tail scale that the design took from the proxy.
+    """
     if level < 0.5:  # the lower tail is the one that is sampled well, so the chance is one less it
         surplus = tails[0, :, :1] - 1
         tails = np.array([tails[0] - surplus, tails[1] + surplus * (grid.nodes - grid.centre)])
@@ -256,24 +259,25 @@ def measure(level: float, grid: Grid, tails: Floats, rows: Corrections) -> Measu
 
     noisy = curves.sharp(_ALL)
     x, scale = noisy.root(1 - level), local_scale(noisy, level)
-    near = rows.chances * in_tail[rows.sets] * nearness(losses[1], x, max(scale, grid.scale)) + 1e-150
+    near = rows.chances * in_tail[rows.sets] * nearness(losses[1], x, max(scale, expected_scale)) + 1e-150
     noise = math.sqrt(np.average((losses[2] - losses[3]) ** 2, weights=near) / 4)
     usual = _BANDWIDTH * min((in_tail[rows.sets].sum() / 1000) ** (-1 / 7), 1.0) * scale
-    curves = _narrowed(replace(curves, width=min(max(usual, noise), 2 * _BANDWIDTH * scale)), x)
+    width = min(max(usual, noise), 2 * _BANDWIDTH * scale)
+    curves = _narrowed(replace(curves, width=width), x)
     # Large noise swells a chance far faster than in proportion, so the bias is measured on the quantile itself.
     x = curves.root(x, _ALL)
     bias = curves.root(x, _HALF) - x
     curves = replace(curves, rows=replace(rows, losses=losses - bias * np.array([0, 1, 2, 2])[:, None]))
-    sampled = _interval(curves, x := curves.root(x - bias), scale)
-    if not curves.width:  # the bias has moved an atom, whose own scenarios may have no noise
-        sampled = Estimate(x, sampled.low - abs(bias), sampled.high + abs(bias))
+    sampled = _interval(curves, x := curves.root(x - bias), scale, expected_scale)
 
     (excess, spread), unit = curves.figure(x, is_excess=True), grid.scale / (1 - level)
-    value, (below, above) = x + unit * max(excess, 0.0), spread.limits()
-    shortfall = Estimate(value, min(x + unit * (excess - below), value), max(value + unit * above, sampled.high))
+    value, margin = x + unit * max(excess, 0.0), unit * spread.margin
+    shortfall = Estimate(value, min(x + unit * excess - margin, value), max(value + margin, sampled.high))
     # At an atom the bias falls only as the root of the paths, and the root of 2 times what was taken off is left.
-    left = abs(bias) * min(min(noise / (scale or 1e-100), 2.0) ** 2, math.sqrt(2))
-    var, shortfall = (_stretched(own, bias, left) for own in (sampled, shortfall))
+    left = abs(bias) * min(noise**2 / scale**2 if width else math.inf, math.sqrt(2))
+    # An atom shows as a tail far steeper than the design's. Neither the step nor the grid can tell where in it x lies.
+    blur = math.hypot(width, grid.scale / 250) if scale < expected_scale / 4 else 0.0
+    var, shortfall = (_stretched(own, bias, left).with_noise(blur) for own in (sampled, shortfall))
 
     of_proxy, terms = curves.of_proxy(x), curves.terms(x)
     means = [of_proxy.mean(), terms[in_tail].sum(), terms[~in_tail].sum()]

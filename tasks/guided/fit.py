@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from scrflow.tasks.arrays import Floats, State, joined_states, weighted_median
+from scrflow.tasks.arrays import Floats, State, effective_count, joined_states, weighted_median
 from scrflow.tasks.guided.samples import Valued
 from scrflow.tasks.proxy.adaptive import select_quickly
 from scrflow.tasks.proxy.basis import Basis, total_degree_basis
@@ -133,7 +133,7 @@ def fit_proxy(
     ]
     smooth = tuple(name for name in varying if name in drivers and not _is_flag(state[name])) or (drivers[0],)
     moments = Moments.of(np.array([state[name] for name in smooth], np.float64))
-    count = max(int(sum(own.sum() for own in emphasis) ** 2 / sum(own @ own for own in emphasis)), 2)
+    count = max(int(effective_count(np.concatenate(emphasis))), 2)
     linear = total_degree_basis("hermite", smooth, moments, 1)
 
     is_far = np.abs(linear.design(state)).max(axis=0) > FAR_OUT

@@ -136,8 +136,6 @@ def forecasts(
     cases. With no `screen_paths` the tail sample searches for events itself.
     """
     per_chance = aim.scale / min(level, 1 - level)
-    # With Sobol points too many paths for a scenario cost less than too few, so a misfit in doubt is left out.
-    misfit = math.sqrt(max(noise.misfit**2 - is_sobol * noise.misfit_doubt**2, noise.misfit**2 / 16))
     for paths in sizes:
         gain = paths * ((paths / noise.paths) ** (_SOBOL_POWER - 1) if is_sobol else 1.0)
         for is_paired in (False, True) if noise.multiple else (False,):
@@ -145,7 +143,7 @@ def forecasts(
             cost = paths * (SET_SIZE / (SET_SIZE - 1) if is_paired else 1)
             ratio = min(own / math.sqrt(paths) / aim.scale, 1e10)  # for the bias, Sobol's gain is not counted on
             of_noise = (_DESIGN_EFFECT * own**2 * (1 + ratio) + (SET_SIZE - 2) * shared**2) / gain
-            of_tail = Z95**2 * (_DESIGN_EFFECT * misfit**2 + of_noise) * cost
+            of_tail = Z95**2 * (_DESIGN_EFFECT * noise.misfit**2 + of_noise) * cost
             search = screen_paths or cost
             squares = Shares(of_tail, anchors[is_paired], (Z95 * per_chance) ** 2 * aim.event_chance * search)
             bias = aim.scale * ratio**2 * min(ratio**2, math.sqrt(2)) / 2

@@ -12,7 +12,7 @@ from scrflow.pipeline.methods.method import Engine, reducer
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.series import grow
 from scrflow.pipeline.methods.today import FromBaseRows, FromPaths, Reference, missed_chance, way_to_today
-from scrflow.tasks.arrays import Floats, Integers, joined_states
+from scrflow.tasks.arrays import Floats, Integers, effective_count, joined_states
 from scrflow.tasks.blocks.sets import SetTotals
 from scrflow.tasks.estimate import Estimate, t95
 from scrflow.tasks.guided.design import JUMP, loss_slopes
@@ -21,7 +21,6 @@ from scrflow.tasks.guided.estimate import (
     Corrections,
     Measured,
     ProxyBins,
-    effective_count,
     measure,
     usual_error,
 )
@@ -217,7 +216,7 @@ class Simulations:
         outer, most = FEWEST_OUTER, min(max(16 * FEWEST_OUTER, 2 * spent), MOST_OUTER)
         missed = missed_chance(pooled.searched + aim.searched)
         while True:
-            measured = measure(level, grid, self._proxy_tails(generation, grid, outer), rows)
+            measured = measure(level, grid, self._proxy_tails(generation, grid, outer), rows, aim.scale)
             reach = measured.rise(level, missed)
             of_outer, *others = measured.errors.values()
             allowed = OUTER_SHARE * math.hypot(of_anchor, min(reach, aim.scale / 100) / 2, *others) + 1e-9 * grid.scale
@@ -226,7 +225,11 @@ class Simulations:
             outer *= 4 if of_outer > 2 * allowed and 4 * outer <= most else 2
 
         allowed_for = max(1 - _SLIGHT_CHANCE * min(level, 1 - level) / missed, 0.0)
-        sampled, shortfall = (own.with_noise(of_anchor) for own in (measured.var, measured.shortfall))
+        # A step that is a little off misplaces a sliver of the tail, which the tail sample need not meet.
+        jump = max((abs(by_value * step.size) for step in aim.control.proxy.steps), default=0.0)
+        of_sliver = min(jump, JUMP * aim.distance) / measured.effective_size / 2
+        sampled = measured.var.with_noise(of_anchor)
+        shortfall = measured.shortfall.with_noise(math.hypot(of_anchor, of_sliver))
         var = replace(sampled, high=sampled.value + math.hypot(sampled.high - sampled.value, allowed_for * reach))
         excess = allowed_for * missed * (JUMP - 1) * aim.distance / (1 - level)
         high = max(shortfall.value + math.hypot(shortfall.high - shortfall.value, excess), var.high)

@@ -82,3 +82,12 @@ def test_more_paths_from_today_and_a_smaller_budget_on_a_store(tmp_path, method)
     second = run(job(factory, method, budget=4e6, today_paths=2**21), store)
     assert second.value0_standard_error < first.value0_standard_error / 10
     assert "store's next round" in run(job(factory, method, budget=1e6, today_paths=2**14), store).advice[0]
+
+
+@pytest.mark.parametrize("cap", [2.5, 2.62])
+def test_guided_covers_a_loss_that_is_capped_just_below_or_above_the_quantile(tmp_path, cap):
+    """Beyond the cap a loss does not move with its value, and the proxy's curve is far from smooth."""
+    capped = own_model(tmp_path, f"def loss(self, state, value, value0): return np.minimum(value - value0, {cap})")
+    (row,) = study(job(capped, "guided", budget=1e5, sampler="sobol"), 20, reference=min(cap, NORMAL_VAR)).rows
+    assert row["coverage"] >= 0.85
+    assert row["mape"] < 0.005

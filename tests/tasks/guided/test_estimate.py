@@ -31,13 +31,17 @@ def sample(seed, count=2000, misfit=0.1, noise=0.1, shift=0.3, shared=0.0):
     return tails[:, None].repeat(PROXY_REPLICATES, 1), Corrections(losses, chances, sets, np.zeros(count // 8), offset)
 
 
+def measured(tails, rows):
+    return measure(0.995, GRID, tails, rows, GRID.scale)
+
+
 def holds(estimate, truth):
     return estimate.low <= truth <= estimate.high
 
 
 @pytest.mark.parametrize("errors", [{}, {"misfit": 0.5}, {"noise": 0.02, "shared": 0.1}], ids=str)
 def test_the_intervals_hold_the_truth_95_times_in_100(errors):
-    found = [measure(0.995, GRID, *sample(seed, **errors)) for seed in range(150)]
+    found = [measured(*sample(seed, **errors)) for seed in range(150)]
     assert 0.9 <= np.mean([holds(own.var, NORMAL_VAR) for own in found]) < 1
     assert np.mean([holds(own.shortfall, SHORTFALL) for own in found]) >= 0.9
     error = np.sqrt(np.mean([(own.var.value - NORMAL_VAR) ** 2 for own in found]))
@@ -45,7 +49,7 @@ def test_the_intervals_hold_the_truth_95_times_in_100(errors):
 
 
 def test_the_inner_bias_is_that_of_the_closed_form_and_is_removed():
-    found = [measure(0.995, GRID, *sample(seed, 20_000, noise=0.2)) for seed in range(20)]
+    found = [measured(*sample(seed, 20_000, noise=0.2)) for seed in range(20)]
     bias = NORMAL_VAR * (np.sqrt(1 + 2 * 0.2**2) - np.sqrt(1 + 0.2**2))
     assert np.mean([own.inner_bias for own in found]) == pytest.approx(bias, rel=0.1)
     assert abs(np.mean([own.var.value for own in found]) - NORMAL_VAR) < bias / 8
@@ -53,7 +57,7 @@ def test_the_inner_bias_is_that_of_the_closed_form_and_is_removed():
 
 def test_the_components_add_in_squares_and_name_the_cause():
     for errors, cause in (({"noise": 0.01}, "proxy misfit"), ({"misfit": 0.01}, "inner noise")):
-        found = measure(0.995, GRID, *sample(0, **errors))
+        found = measured(*sample(0, **errors))
         assert np.hypot.reduce(list(found.errors.values())) == pytest.approx(found.var.half_width)
         assert max(found.errors, key=found.errors.get) == cause
 
@@ -61,7 +65,7 @@ def test_the_components_add_in_squares_and_name_the_cause():
 def test_one_scenario_that_outweighs_the_tail_leaves_the_truth_in_the_interval():
     tails, rows = sample(1)
     rows.losses[:, 0], rows.chances[0] = [0.0, 30.0, 29.9, 30.1], 0.008
-    found = measure(0.995, GRID, tails, rows)
+    found = measured(tails, rows)
     assert found.var.value > 25
     assert found.var.low < NORMAL_VAR + 0.1
 
@@ -70,17 +74,14 @@ def test_a_heavy_scenario_in_the_body_does_not_draw_the_quantile_to_itself():
     tails, rows = sample(2)
     heavy = replace(rows, losses=rows.losses.copy(), chances=rows.chances.copy())
     heavy.losses[:, 0], heavy.chances[0] = [1.3, -1.0, -1.1, -0.9], 0.6
-    assert measure(0.995, GRID, tails, heavy).var.value == pytest.approx(
-        measure(0.995, GRID, tails, rows).var.value, abs=0.01
-    )
+    assert measured(tails, heavy).var.value == pytest.approx(measured(tails, rows).var.value, abs=0.01)
 
 
-@pytest.mark.parametrize("mean", [3, 10, 40])
-def test_the_limits_of_a_count_of_events_hold_its_mean(mean):
+@pytest.mark.parametrize(("mean", "most"), [(3, 1), (10, 0.995), (40, 0.98)])
+def test_the_margin_of_a_count_of_events_holds_its_mean(mean, most):
     counts = np.arange(1, 5 * mean)
-    limits = np.array([Spread.of(np.ones(count), np.ones(count)).limits() for count in counts])
-    covered = (counts - limits[:, 0] <= mean) & (mean <= counts + limits[:, 1])
-    assert 0.94 < stats.poisson.pmf(counts, mean) @ covered / stats.poisson.sf(0, mean) < 0.995
+    covered = np.abs(counts - mean) <= [Spread.of(np.ones(count), np.ones(count)).margin for count in counts]
+    assert 0.94 < stats.poisson.pmf(counts, mean) @ covered / stats.poisson.sf(0, mean) < most
 
 
 def test_the_weights_of_suspects_measure_any_sum_and_their_spread_its_error():
