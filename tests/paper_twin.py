@@ -186,7 +186,7 @@ def estimate(store, loss, value0=None):
 
     allowed = max(1 - 0.02 * alpha / missed, 0)
 
-    atom = np.hypot(h0, aim["scale"] / 250) * (d < aim["scale"] / 4)
+    atom = np.linalg.norm([1.96 * noise, h0, aim["scale"] / 250]) * (d < aim["scale"] / 4)
     jump = max((abs(step["size"]) for step in aim["control"]["proxy"].get("steps", [])), default=0)
     jump = min(jump * abs(np.average(by_value, weights=near)), 1.5 * (aim["var"] - aim["median"]))
 

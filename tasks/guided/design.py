@@ -99,7 +99,7 @@ def emphasis(model: Model, sample: Valued, before: Aim | None) -> Floats:
 def _losses(model: Model, control: Control, sample: Valued) -> tuple[Floats, Floats]:
     """The proxy's, and (batch, scenario) those that were found, without their sets' shared noise."""
     fitted = control.proxy.predict(sample.state)
-    found = [control.losses(model, sample.state, fitted + own) for own in own_residuals(sample, fitted)]
+    found = [control.losses(model, sample.state, fitted + own) for own in own_residuals(sample, fitted, sample.chances)]
     return control.losses(model, sample.state, fitted), np.array(found)
 
 

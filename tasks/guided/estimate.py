@@ -275,8 +275,8 @@ def measure(level: float, grid: Grid, tails: Floats, rows: Corrections, expected
     shortfall = Estimate(value, min(x + unit * excess - margin, value), max(value + margin, sampled.high))
     # At an atom the bias falls only as the root of the paths, and the root of 2 times what was taken off is left.
     left = abs(bias) * min(noise**2 / scale**2 if width else math.inf, math.sqrt(2))
-    # An atom shows as a tail far steeper than the design's. Neither the step nor the grid can tell where in it x lies.
-    blur = math.hypot(width, grid.scale / 250) if scale < expected_scale / 4 else 0.0
+    # An atom shows as a tail far steeper than the design's. Noise can make one too: paths that all pay nothing.
+    blur = math.hypot(Z95 * noise, width, grid.scale / 250) if scale < expected_scale / 4 else 0.0
     var, shortfall = (_stretched(own, bias, left).with_noise(blur) for own in (sampled, shortfall))
 
     of_proxy, terms = curves.of_proxy(x), curves.terms(x)

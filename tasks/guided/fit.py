@@ -44,10 +44,10 @@ def _set_effects(residuals: Floats, set_size: int) -> Floats:
     return np.asarray(share * (means - means.mean()) + means.mean()).repeat(set_size)
 
 
-def own_residuals(sample: Valued, fitted: Floats) -> Floats:
+def own_residuals(sample: Valued, fitted: Floats, weights: Floats) -> Floats:
     """(batch, scenario): the values less the proxy's, and less the noise that their set shares."""
-    if sample.set_size == 1:  # only their level is shared
-        level = weighted_median(sample.values.mean(axis=0) - fitted, sample.chances)
+    if sample.set_size == 1:  # only their level is shared, which is measured where the `weights` lie
+        level = weighted_median(sample.values.mean(axis=0) - fitted, weights)
         return np.asarray(sample.values - fitted - level)
     return np.array([residuals - _set_effects(residuals, sample.set_size) for residuals in sample.values - fitted])
 
@@ -142,7 +142,7 @@ def fit_proxy(
         """The values without their sets' noise, their weights, and the same with none for the events."""
         parts, level = [], 0.0
         for sample, own, stress in zip(samples, np.split(fitted, ends[:-1]), emphasis, strict=True):
-            level = float((sample.values - own - (residuals := own_residuals(sample, own))).mean())
+            level = float((sample.values - own - (residuals := own_residuals(sample, own, stress))).mean())
             usual = usual_size(residuals.mean(axis=0), stress) + 1e-9 * float(sample.values.std()) + 1e-100
             is_event = stand_out(residuals, sample.set_size, max(usual, float(own.std()) / FAR_OUT))
             parts.append([own + residuals.mean(axis=0), stress / usual / usual, is_event])

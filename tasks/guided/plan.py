@@ -137,11 +137,13 @@ def forecasts(
     """
     per_chance = aim.scale / min(level, 1 - level)
     for paths in sizes:
-        gain = paths * ((paths / noise.paths) ** (_SOBOL_POWER - 1) if is_sobol else 1.0)
+        # With fewer paths than were measured, Sobol's gain may be lost as fast as it can come.
+        more = paths / noise.paths if is_sobol else 1.0
+        gain = paths * min(more ** (_SOBOL_POWER - 1), more)
         for is_paired in (False, True) if noise.multiple else (False,):
             own, shared = (noise.paired, noise.shared) if is_paired else (noise.alone, 0.0)
             cost = paths * (SET_SIZE / (SET_SIZE - 1) if is_paired else 1)
-            ratio = min(own / math.sqrt(paths) / aim.scale, 1e10)  # for the bias, Sobol's gain is not counted on
+            ratio = min(own / math.sqrt(min(gain, paths)) / aim.scale, 1e10)  # the bias counts on no further gain
             of_noise = (_DESIGN_EFFECT * own**2 * (1 + ratio) + (SET_SIZE - 2) * shared**2) / gain
             of_tail = Z95**2 * (_DESIGN_EFFECT * noise.misfit**2 + of_noise) * cost
             search = screen_paths or cost

@@ -149,3 +149,13 @@ def test_models_with_little_or_no_variance_still_stop(tmp_path, methods, noise, 
     assert result.tolerance_met
     assert result.scr == pytest.approx(scr, rel=0.02)
     assert result.inner_paths < 2e6
+
+
+def test_a_second_generation_has_the_level_of_the_tail_and_keeps_enough_paths():
+    """The put is out of the money in the tail, so with few paths many scenarios would have none that pays."""
+    for seed in range(5):
+        result = run(job("put", "guided", seed=seed, parameters={"strike": 80}, sampler="sobol", budget=2e6))
+        choices = {choice["name"]: choice["value"] for choice in result.choices}
+        assert (choices["rounds"], choices["rounds in the estimate"]) == (2, 1)
+        assert abs(choices["offset of the proxy"]) < choices["tail scale"] / 10
+        assert result.scr == pytest.approx(result.exact_scr, rel=5e-4)
