@@ -16,7 +16,8 @@ _readings: contextvars.ContextVar[list[Reading]] = contextvars.ContextVar("readi
 
 
 def note(reading: Reading) -> None:
-    _readings.get([]).append(reading)
+    if reading not in (found := _readings.get([])):  # a model may be built more than once
+        found.append(reading)
 
 
 @contextlib.contextmanager

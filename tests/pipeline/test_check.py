@@ -101,7 +101,7 @@ def test_a_life_table_is_echoed_and_must_travel(tmp_path, monkeypatch, parameter
         "def make(table='.qx.csv'):\n    return Mine(read_life_table(table).qx[0])"
     )
     verdict = check(job("mine.py:make", parameters=parameters))
-    assert {"Source: mine.py.", "At age 65, qx is 0.012."} <= set(verdict.inputs)
+    assert verdict.inputs.count("Source: mine.py.") == verdict.inputs.count("At age 65, qx is 0.012.") == 1
     assert any("not copied" in line for line in verdict.warnings) == warned
 
 
