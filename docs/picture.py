@@ -11,7 +11,7 @@ from scrflow.pipeline.results.report.risk_plots import draw_convergence, draw_hi
 
 JOB = Job(
     model={"name": "equity-linked", "maturity": 20},
-    method={"name": "guided", "budget": 100_000_000},
+    method={"name": "guided", "tolerance": 0.0005},
     cluster={"kind": "inline"},
 )
 
