@@ -83,8 +83,13 @@ class Rows:
         return self.take(np.argsort(places[scenarios], kind="stable"))
 
     def dealt(self, count: int) -> list["Rows"]:
-        """At most `count` parts, dealt like cards so that they cost alike. A scenario's rows stay together."""
-        hands = self.scenarios() % count
+        """At most `count` parts, dealt like cards so that they cost alike.
+
+        A scenario's rows go in twos: their gap shows the noise, and the base or the reference has too many for a part.
+        """
+        scenarios = self.scenarios()
+        places = np.arange(len(self)) - np.searchsorted(scenarios, scenarios)
+        hands = (np.cumsum(places % 2 == 0) - 1) % count
         order = np.argsort(hands, kind="stable")
         return [self.take(part) for part in np.split(order, np.flatnonzero(np.diff(hands[order])) + 1)]
 
