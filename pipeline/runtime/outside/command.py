@@ -25,7 +25,7 @@ def _at_once(software: Software, slots: int) -> int:
 
 
 def _shared_out(rows: Rows, slots: int, block_paths: int | None) -> list[Rows]:
-    """In whole waves of the slots, or in requests of at most `block_paths` where a scenario fits in one."""
+    """In whole waves of the slots, or in requests of at most `block_paths` where a pair of rows fits in one."""
     if block_paths is None:
         return rows.dealt(slots * max(math.ceil(_FEWEST_REQUESTS / slots), _REQUESTS_PER_SLOT))
     count = math.ceil(rows.paths.sum() / block_paths)
