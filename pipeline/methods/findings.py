@@ -156,6 +156,8 @@ class ProxySummary(TypedDict):
     outside: float | None
     losses: FittedLosses | None
     scr_region: dict[str, list[float]] | None
+    scr: NotRequired[float]
+    """Only where valuations have corrected the run's SCR: about what this proxy gives alone."""
 
 
 class ValidationCheck(TypedDict):

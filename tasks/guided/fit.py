@@ -11,18 +11,17 @@ from scrflow.tasks.arrays import Floats, State, effective_count, joined_states, 
 from scrflow.tasks.guided.samples import Valued
 from scrflow.tasks.proxy.adaptive import select_quickly
 from scrflow.tasks.proxy.basis import Basis, total_degree_basis
-from scrflow.tasks.proxy.regression import GROUPS, Proxy
+from scrflow.tasks.proxy.regression import Proxy
 from scrflow.tasks.proxy.steps import find_steps
 from scrflow.tasks.stage import Valuations
 from scrflow.tasks.statistic import Moments
 
 FAR_OUT = 4.0  # deviations: a normal residual gets there once in 16,000, so one that does is taken for an event
 _MEDIAN_TO_DEVIATION = 1.4826  # for a normal's absolute values
-_MOST_TERMS = 120  # the proxy is evaluated on millions of scenarios, at a cost that grows with its terms
+MOST_TERMS = 120  # the proxy is evaluated on millions of scenarios, at a cost that grows with its terms
 _MOST_COORDINATES = 32  # drivers that get terms of their own; the others act through the indices
 _INDICES = 4  # of curvature
 _MOST_SEARCHED = 128  # entries of the state that are searched for steps; each costs a sort
-_REFIT_RUN = 32  # consecutive scenarios that a refit leaves out together, so that it parts few sets
 _FLAG_SHARE = 0.8  # an entry with one value this often is a flag, which only a step may fit
 
 
@@ -116,19 +115,19 @@ def fit_proxy(
     degree: int | None,
     start: Proxy | None = None,
     *,
-    for_splits: bool = False,
+    drivers_alone: bool = False,
 ) -> Proxy:
     """`emphasis` weighs each sample's scenarios, beside their precision. The last sample sets the proxy's level.
 
     The sets' shared noise and the proxy each need the other, so they are fitted in turn: a linear proxy, a short one
     with its steps, and then the whole. Scenarios that stay far out are events, and must not bend the polynomial.
-    A proxy `for_splits` rests on the drivers alone, and has refits.
+    Steps may rest on any entry of the state, unless it is for the `drivers_alone`.
     """
     state = joined_states([sample.state for sample in samples], samples[0].state)
     ends = np.cumsum([len(sample.chances) for sample in samples])
     varying = [
         name
-        for name in dict.fromkeys([*drivers, *([] if for_splits else state)])
+        for name in dict.fromkeys([*drivers, *([] if drivers_alone else state)])
         if (state[name] != state[name][0]).any()
     ]
     smooth = tuple(name for name in varying if name in drivers and not _is_flag(state[name])) or (drivers[0],)
@@ -174,7 +173,7 @@ def fit_proxy(
             _solved(linear.design(state), (values - fitted) * is_event, np.ones(len(values)))[1:] @ linear.transform
         )
         sums.append(dict(zip(smooth, slopes.tolist(), strict=True)))
-    design = polynomial(values - stepped, smooth_weights, _MOST_TERMS // 3, 1).design(state)
+    design = polynomial(values - stepped, smooth_weights, MOST_TERMS // 3, 1).design(state)
     odd = np.where(is_event, values - fitted, 0.0)
     searched = sorted(varying or drivers, key=lambda name: -_likeness(state[name], odd))[:_MOST_SEARCHED]
     for _ in range(2):
@@ -183,11 +182,8 @@ def fit_proxy(
         values, weights, smooth_weights = cleaned(_solved(design, values - stepped, smooth_weights) @ design + stepped)
         if not steps:
             break
-    basis = polynomial(values - stepped, smooth_weights, _MOST_TERMS, 3)
+    basis = polynomial(values - stepped, smooth_weights, MOST_TERMS, 3)
     design = np.vstack([basis.design(state), *(step(state) for step in steps)])
-    for _ in range(15 if for_splits else 1):  # nothing corrects a split, so its two fits must have settled
-        values, weights, smooth_weights = cleaned(_solved(design, values, smooth_weights) @ design)
-    sets = np.arange(len(values)) // _REFIT_RUN % GROUPS
-    refits = [_solved(design, values, smooth_weights * (sets != group)) for group in range(GROUPS if for_splits else 0)]
+    values, weights, smooth_weights = cleaned(_solved(design, values, smooth_weights) @ design)
     bounds = float((values - stepped).min()), float((values - stepped).max())
-    return Proxy(basis, _solved(design, values, smooth_weights), np.array(refits), len(basis.degrees), bounds, steps)
+    return Proxy(basis, _solved(design, values, smooth_weights), np.empty(0), len(basis.degrees), bounds, steps)

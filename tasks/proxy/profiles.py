@@ -10,6 +10,8 @@ from scrflow.tasks.drivers.space import Ranges
 from scrflow.tasks.estimate import jackknife_half_width
 from scrflow.tasks.proxy.regression import Proxy
 
+_CURVES_TOGETHER = 64
+
 
 @dataclass(frozen=True)
 class Band:
@@ -40,3 +42,15 @@ def profile(
     axes = {name: np.linspace(*ranges[name], points) for name in along}
     band, shape = jackknife(proxy, grid(base, axes)), (points,) * len(along)
     return axes, Band(band.value.reshape(shape), band.low.reshape(shape), band.high.reshape(shape))
+
+
+def swings(proxy: Proxy, base: Mapping[str, float], ranges: Ranges, points: int) -> dict[str, float]:
+    """How far the value moves along each driver's curve. Many go into one call, whose cost grows with the drivers."""
+    names, found = list(ranges), dict[str, float]()
+    for start in range(0, len(names), _CURVES_TOGETHER):
+        some = names[start : start + _CURVES_TOGETHER]
+        state = {name: np.full(len(some) * points, value, np.float64) for name, value in base.items()}
+        for place, name in enumerate(some):
+            state[name][place * points : (place + 1) * points] = np.linspace(*ranges[name], points)
+        found |= zip(some, np.ptp(proxy.predict(state).reshape(-1, points), axis=1).tolist(), strict=True)
+    return found

@@ -209,7 +209,7 @@ def test_the_plots_are_the_pages_and_show_the_right_numbers(result, page):
     [
         ("put", "exact", {"outer": 8192}, "loss_distribution convergence"),
         ("put", "mlmc", {"budget": 10**7}, "loss_distribution convergence levels"),
-        ("put", "guided", {"budget": 12 * 10**5}, "loss_distribution convergence"),
+        ("put", "guided", {"budget": 12 * 10**5}, "loss_distribution convergence curves"),
         ("participating", "mean", {"samples": 256}, "balance_sheet"),
         ("participating", "dimension", {"samples": 64, "superposition": False}, "effective_dimension"),
     ],

@@ -1,12 +1,11 @@
 """What a finished guided run gives a split of its SCR: by policy group, and by risk. Neither takes an inner path."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from scrflow.pipeline.methods.contributions import tail_group_findings
 from scrflow.pipeline.methods.findings import RiskFindings
-from scrflow.pipeline.methods.forecast import plan_rows, sample_scenarios, scenario_sets
+from scrflow.pipeline.methods.forecast import plan_rows, scenario_sets
+from scrflow.pipeline.methods.guided.proxy import KeptProxy
 from scrflow.pipeline.methods.guided.simulations import Found, Simulations
 from scrflow.pipeline.methods.loss_model import LossModel, Start
 from scrflow.pipeline.methods.planning import Problem
@@ -14,11 +13,11 @@ from scrflow.pipeline.methods.rounds import Measurement
 from scrflow.pipeline.methods.today import own_funds_today
 from scrflow.tasks.arrays import power_of_two
 from scrflow.tasks.capital.loss import ProxyLoss
+from scrflow.tasks.capital.measures import ScenarioSet
 from scrflow.tasks.capital.trial import direction
+from scrflow.tasks.drivers.copula import Copula
 from scrflow.tasks.estimate import Estimate
-from scrflow.tasks.guided.design import emphasis
-from scrflow.tasks.guided.fit import fit_proxy
-from scrflow.tasks.guided.samples import AsPaired, Valued
+from scrflow.tasks.guided.samples import AsPaired
 from scrflow.tasks.stage import WEIGHT, Stage
 from scrflow.tasks.statistic import Statistic, Summary, fold
 
@@ -49,27 +48,22 @@ def with_groups(simulations: Simulations, multiple: float, measurement: Measurem
     return groups.added_to(findings)
 
 
-def loss_model(
-    simulations: Simulations, samples: Sequence[Valued], degree: int | None, measurement: Measurement[Found]
-) -> LossModel:
-    """The run's proxy need only be good near the quantile, and a split needs the base and each risk alone.
+def loss_model(simulations: Simulations, kept: KeptProxy, findings: RiskFindings) -> LossModel:
+    """Its real-world scenarios are drawn only once a question asks for them."""
+    problem, engine, value0 = simulations.problem, simulations.engine, findings.value0
 
-    So it is fitted once more, to the same scenarios wherever they lie, and to their drivers alone.
-    """
-    problem, engine, names = simulations.problem, simulations.engine, simulations.problem.drivers.names
-    engine.simulate(stage := forecast_stage(problem))
-    weights = [emphasis(problem.model, sample, None) for sample in samples]
-    findings, start = measurement.findings, measurement.for_planning.proxy
-    proxy = fit_proxy(samples, weights, names, degree, start, for_splits=True)
-    seen, value0 = sample_scenarios(problem, engine, stage).state, findings.value0
-    sign = direction(problem.model, seen, proxy.predict(seen), value0)
+    def scenarios(copula: Copula | None) -> ScenarioSet:
+        engine.simulate(stage := forecast_stage(problem))
+        return scenario_sets(problem, engine, stage)(copula)
+
+    sign = direction(problem.model, kept.seen, kept.proxy.predict(kept.seen), value0)
     return LossModel(
         problem.model,
-        ProxyLoss(proxy, names, np.array([value0])),
-        problem.drivers.base(seen, names),
+        ProxyLoss.of(kept.proxy, value0),
+        kept.base,
         {},
         problem.level,
-        scenario_sets(problem, engine, stage),
+        scenarios,
         Start(value0, own_funds_today(problem, np.array([value0])), sign),
         corrected=Estimate(findings.scr, *findings.interval),
     )

@@ -93,3 +93,9 @@ def measured_again(designer: Designer, inherited: Inheritance) -> Measurement[Fo
         forecast=0.0,
     )
     return measurement_of(simulations, [only], found)
+
+
+def samples_to_keep(problem: Problem, inherited: Inheritance, measurement: Measurement[Found]) -> list[Valued]:
+    """Of a run that was `measured_again`: all that can be fitted, with its tail sample last."""
+    earlier = from_answers(problem, inherited.without_samples())
+    return [*earlier, *from_files(problem), measurement.for_planning.pooled.samples[0]]

@@ -11,8 +11,9 @@ from scrflow.pipeline.methods.findings import Findings, RiskFindings
 from scrflow.pipeline.methods.guided.allowance import Allowance, FirstSamples
 from scrflow.pipeline.methods.guided.capital import forecast_stage, loss_model, with_groups
 from scrflow.pipeline.methods.guided.designer import Designer
-from scrflow.pipeline.methods.guided.held import from_answers, from_files, measured_again
+from scrflow.pipeline.methods.guided.held import from_answers, from_files, measured_again, samples_to_keep
 from scrflow.pipeline.methods.guided.planner import Planner
+from scrflow.pipeline.methods.guided.proxy import kept_proxy
 from scrflow.pipeline.methods.guided.run import GuidedRun
 from scrflow.pipeline.methods.guided.simulations import FEWEST_OUTER, MOST_OUTER, Found, Simulations
 from scrflow.pipeline.methods.guided.stages import GuidedRound, Stages, picture_stage
@@ -116,12 +117,12 @@ class Guided(InRounds):
         allowance = self._allowance(problem, inherited)
         held = [*(from_answers(problem, inherited) if inherited else []), *from_files(problem)]
         simulations = Simulations(problem, engine, stages, allowance)
-        has_splits = not name and problem.capital is not None and problem.capital.splits
         if inherited and inherited.samples and not name and not engine.decided("first samples"):
             found = measured_again(Designer(simulations, FirstSamples(0, 1, 1, 0, 1, 0), self.degree, held), inherited)
             if self.is_met(found) or not allowance.is_worth_going_on:
-                losses = loss_model(simulations, held, self.degree, found) if has_splits else None
-                return Conclusion(self.with_verdict(found, None), found.sample, losses)
+                kept = kept_proxy(simulations, samples_to_keep(problem, inherited, found), self.degree, found)
+                findings = replace(self.with_verdict(found, None), proxy=kept.summary)
+                return Conclusion(findings, found.sample, loss_model(simulations, kept, findings))
 
         def first_samples() -> Document:
             return allowance.first_samples(
@@ -135,10 +136,10 @@ class Guided(InRounds):
         def concluded(rounds: list[GuidedRound], found: Measurement[Found]) -> tuple[RiskFindings, LossModel | None]:
             findings = with_groups(simulations, rounds[-1].generation.multiple, found)
             findings = replace(findings, inner_paths=findings.inner_paths + (inherited.paths if inherited else 0))
-            if not has_splits:
+            if name:
                 return findings, None
-            samples = [*held, *run.samples(rounds, found.for_planning.anchor)]
-            return findings, loss_model(simulations, samples, self.degree, found)
+            kept = kept_proxy(simulations, [*held, *run.samples(rounds, found.for_planning.anchor)], self.degree, found)
+            return replace(findings, proxy=kept.summary), loss_model(simulations, kept, findings)
 
         return self.run_rounds(engine, stages.name("guided"), run, concluded)
 

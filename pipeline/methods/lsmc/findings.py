@@ -1,19 +1,11 @@
 """All that a run finds out from a fit, as fields of the result."""
 
-import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from scrflow.pipeline.methods.contributions import proxy_group_findings
-from scrflow.pipeline.methods.findings import (
-    Findings,
-    FittedLosses,
-    ProxyCurve,
-    ProxyDriver,
-    ProxySummary,
-    ProxySurface,
-)
+from scrflow.pipeline.methods.findings import Findings, FittedLosses, ProxySummary
 from scrflow.pipeline.methods.forecast import sample_scenarios, scenario_sets, size_key
 from scrflow.pipeline.methods.loss_model import CaseAnswer, LossModel, Start
 from scrflow.pipeline.methods.loss_sample import prefix_convergence, stage_sample
@@ -22,6 +14,7 @@ from scrflow.pipeline.methods.lsmc.management import Management, plan_today_mana
 from scrflow.pipeline.methods.lsmc.validation import ValidationTable, scr_region, validate_given, validate_simulated
 from scrflow.pipeline.methods.method import Conclusion, Engine
 from scrflow.pipeline.methods.planning import Problem
+from scrflow.pipeline.methods.proxy_summary import proxy_summary
 from scrflow.pipeline.methods.today import Today, own_funds_today, risk_findings, value_today, weigh_today
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.capital.loss import ProxyLoss, as_state, refitted_values
@@ -29,53 +22,25 @@ from scrflow.tasks.capital.trial import direction
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.estimate import jackknife_error
 from scrflow.tasks.proxy.misfit import TailResiduals, base_misfit, tail_misfit
-from scrflow.tasks.proxy.profiles import profile
 from scrflow.tasks.risk.losses import histogram
 from scrflow.tasks.risk.tail import TailWindow
 from scrflow.tasks.stage import Stage
 
-_CURVES, _CURVE_POINTS = 30, 21
-_SURFACE_DRIVERS, _SURFACE_POINTS = 3, 15
 _LEVELS = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 _BINS = 60
 
 
-def _curve(fit: Fit, base: dict[str, float], name: str) -> ProxyCurve:
-    axes, band = profile(fit.proxy, base, fit.ranges, name, points=_CURVE_POINTS)
-    return ProxyCurve(
-        driver=name, x=axes[name].tolist(), value=band.value.tolist(), low=band.low.tolist(), high=band.high.tolist()
-    )
-
-
-def _surface(fit: Fit, base: dict[str, float], x: str, y: str) -> ProxySurface:
-    axes, band = profile(fit.proxy, base, fit.ranges, x, y, points=_SURFACE_POINTS)
-    return ProxySurface(drivers=[x, y], x=axes[x].tolist(), y=axes[y].tolist(), value=band.value.tolist())
-
-
 def _described(fit: Fit, basis: str, base: dict[str, float], pairs: list[list[str]] | None) -> ProxySummary:
-    """With nothing of a forecast. Surfaces are over `pairs`, or else over the drivers that move the value most."""
-    curves = {name: _curve(fit, base, name) for name, (low, high) in fit.ranges.items() if low < high}
-    swings = {name: float(np.ptp(curve["value"])) for name, curve in curves.items()}
-    strongest = sorted(swings, key=lambda name: -swings[name])
-    drawn = itertools.combinations(strongest[:_SURFACE_DRIVERS], 2) if pairs is None else pairs
-    return ProxySummary(
+    return proxy_summary(
+        fit.proxy,
+        base,
+        fit.ranges,
         basis=basis,
         design=fit.stage.kind,
         scenarios=fit.stage.scenarios,
         terms=fit.terms,
-        degree=int(fit.proxy.basis.degrees[: fit.terms].sum(axis=1).max()),
         at_limit=fit.at_limit,
-        drivers=[
-            ProxyDriver(name=name, base=base[name], low=low, high=high, swing=swings.get(name, 0.0))
-            for name, (low, high) in fit.ranges.items()
-        ],
-        curves=[curves[name] for name in strongest[:_CURVES]],
-        surfaces=[_surface(fit, base, x, y) for x, y in drawn],
-        fit=fit.proxy.document(),
-        forecast=None,
-        outside=None,
-        losses=None,
-        scr_region=None,
+        pairs=pairs,
     )
 
 

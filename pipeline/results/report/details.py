@@ -7,6 +7,7 @@ from scrflow.pipeline.methods.findings import ValidationCheck
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.tables import PageTable
 from scrflow.pipeline.results.sections import Section
+from scrflow.tasks.proxy.regression import Proxy
 
 _SHOWN_TERMS = 15
 _FAMILIES = {
@@ -70,7 +71,7 @@ def _terms(fit: dict[str, Any]) -> Iterator[PageTable]:
         factors = zip(names, degrees, strict=True)
         return " · ".join(name if n == 1 else factor.format(name=name, n=n) for name, n in factors if n) or "constant"
 
-    terms = zip(fit["degrees"], fit["coefficients"], strict=True)
+    terms = zip(fit["degrees"], fit["coefficients"], strict=False)  # those of any steps follow
     rows: list[list[Any]] = [
         [term(degrees), sum(degrees), coefficient] for degrees, coefficient in terms if coefficient
     ]
@@ -79,6 +80,10 @@ def _terms(fit: dict[str, Any]) -> Iterator[PageTable]:
         "a scaled coordinate: the sum of weight times (driver less centre) over its rows in the proxy's coordinates. "
         "The command scrflow export gives the same proxy as plain powers."
     )
+    if bounds := fit.get("bounds"):
+        note += f" The sum is held between {bounds[0]:.6g} and {bounds[1]:.6g}."
+    if steps := Proxy.from_document(fit).steps:
+        note += f" Steps are then added, by {', '.join(map(str, steps))}; scrflow export gives their sizes."
     rows.sort(key=lambda row: -abs(row[-1]))
     section = Section("Proxy terms", ["term", "degree", "coefficient"], rows, [str, str, "{:+.6g}".format], note)
     yield PageTable.of(section, _SHOWN_TERMS)

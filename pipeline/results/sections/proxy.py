@@ -19,13 +19,15 @@ def _drivers(proxy: ProxySummary, *, has_scr: bool) -> Section:
         note += " There is no SCR, since the drivers have no real-world distribution."
     drivers = sorted(proxy["drivers"], key=lambda driver: -driver["swing"])
     plain = proxy["design"] == "real-world" and proxy["basis"] != "adaptive"
+    if (own := proxy.get("scr")) is not None:
+        note += f" By itself, this proxy gives an SCR of about {formatter(own)(own)}."
     return Section(
         f"Proxy: {proxy['terms']} {proxy['basis']} terms of degree up to {proxy['degree']}",
         ["driver", "base", "fitted from", "to", "swing"],
         [[driver[key] for key in ("name", "base", "low", "high", "swing")] for driver in drivers],
         [str, *[_SHORT] * 4],
         note,
-        terminal_rows=0 if plain else 15,
+        terminal_rows=0 if plain or own is not None else 15,
     )
 
 
