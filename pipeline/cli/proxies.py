@@ -10,8 +10,7 @@ from scrflow.pipeline.cli.options import JobFile, Settings, Store, job_tables
 from scrflow.pipeline.cli.outcome import outcome, show
 from scrflow.pipeline.schema.job_file import parse_settings, with_changes
 from scrflow.storage.writers.csv_writer import csv_text
-from scrflow.storage.writers.user_files import require_ending, write_whole
-from scrflow.tasks.errors import InputError
+from scrflow.storage.writers.user_files import write_csv
 
 if TYPE_CHECKING:
     from scrflow.pipeline.runs.exchange import Export
@@ -27,15 +26,8 @@ def _deliver(table: "Export", out: Path | None, *, overwrite: bool) -> str | Non
         print(f"Warning: {warning}", file=sys.stderr)
     if out is None:
         return text.removesuffix("\n")
-    require_ending(out, "CSV", ", which a spreadsheet opens")
-    data = text.encode("utf-8" if text.isascii() else "utf-8-sig")
-    try:
-        if not overwrite and out.is_file() and out.stat().st_size and out.read_bytes() != data:
-            raise InputError(f"{out} holds something else, and was left as it is. Name another, or add --overwrite.")
-    except OSError as error:
-        raise InputError(f"Cannot write {out}: {error.strerror}. Name another place.") from None
-    write_whole({out: data})
-    rows = data.count(b"\n") - 1
+    write_csv(out, text, overwrite=overwrite, option="--overwrite")
+    rows = text.count("\n") - 1
     print(f"Wrote {rows:,} rows to {out}.", file=sys.stderr)
     return None
 

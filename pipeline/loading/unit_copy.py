@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scrflow.pipeline.loading.listing import recipe_to_run
 from scrflow.pipeline.loading.recipe import ARRAYS, Recipe, build
 from scrflow.pipeline.loading.stored_files import checked_again
+from scrflow.pipeline.loading.stored_proxy import gap_warning, no_proxy
 from scrflow.pipeline.schema.corrections import outdated_notices
 from scrflow.storage.store.hidden import is_hidden, recipe_with_stand_ins
 from scrflow.storage.store.manifest import digest_of
@@ -31,7 +32,7 @@ from scrflow.tasks.valuers import valuer_of
 def fitted_result(store: RunStore) -> Document:
     location, result = store.files.location, store.finished_result()
     if result["proxy"] is None:
-        raise InputError(f'The run in {location} holds no proxy of its own. Name one with method "lsmc" and a fit.')
+        raise InputError(no_proxy(result["method"], location))
     return result
 
 
@@ -41,12 +42,21 @@ def run_warnings(store: RunStore) -> list[str]:
     has_failed = result["validation"] is not None and not result["validation"]["passed"]
     failure = ["The proxy failed its validation, so the group's figures may be wrong by more than their intervals."]
     own = [f"Its own run warned: {text}" for text in result["warnings"]]
+    if gap := gap_warning(result["proxy"], result["scr"]):
+        own.insert(0, gap)
     return (failure if has_failed else []) + outdated_notices(manifest.job, manifest.corrections) + own
 
 
 def _direction(model: Model, proxy: Proxy, value0: float) -> float:
     state = Drivers.of(model).trial_state()
     return direction(model, state, proxy.predict(state), value0)
+
+
+def _today_error(result: Document) -> float:
+    """Where the proxy's level rests on a reference, that has an error too, and much of today's cancels against it."""
+    if (paired := (result.get("errors") or {}).get("reference and today")) is not None:
+        return float(paired)
+    return t95(GROUPS - 1) * float(result["value0_standard_error"] or 0.0)
 
 
 @dataclass(frozen=True)
@@ -82,7 +92,7 @@ class UnitCopy:
         return cls(
             fit=fit,
             value0=value0,
-            today_error=t95(GROUPS - 1) * (result["value0_standard_error"] or 0.0),
+            today_error=_today_error(result),
             seed=manifest.job["seed"],
             ranges={driver["name"]: [driver["low"], driver["high"]] for driver in result["proxy"]["drivers"]},
             base=Drivers.of(model).stated_base,

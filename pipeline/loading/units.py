@@ -27,7 +27,7 @@ _SAME_BASE = 1e-6  # of the fitted range
 
 
 class UnitTable(Keys):
-    store: str | None = Field(default=None, min_length=1, description="A finished `lsmc` run.")
+    store: str | None = Field(default=None, min_length=1, description="A finished `guided` or `lsmc` run.")
     loss: str | None = Field(default=None, description="In place of a store: the driver that is itself the loss.")
     share: float = Field(default=1.0, gt=0, le=1, description="How much of the unit's loss is the group's.")
     drivers: dict[str, str] = Field(

@@ -2,6 +2,8 @@
 
 import json
 import os
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,11 +16,15 @@ from scrflow.pipeline.schema.values import from_json
 from scrflow.storage.store.files import open_files
 from scrflow.storage.store.layout import array_names
 from scrflow.storage.store.run_store import RunStore
+from scrflow.storage.writers.csv_writer import csv_text
+from scrflow.storage.writers.user_files import write_csv
 from scrflow.tasks.errors import InputError
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
+
+    from scrflow.tasks.arrays import Floats
 
 _OF_ONE_COMMAND = ("blocks_computed", "blocks_reused", "seconds", "slots", "utilisation", "store")
 
@@ -77,6 +83,29 @@ class Result(ResultFields):
         from scrflow.pipeline.results.report.writing import write_report
 
         return write_report(self, store_holding(self), path, csv, overwrite=overwrite)[0]
+
+    def predict(self, scenarios: Mapping[str, Any]) -> "Floats":
+        """The proxy's value at the horizon in each scenario.
+
+        `scenarios` may be a pandas DataFrame. Every driver needs a list of numbers, or one number for all scenarios.
+        """
+        from scrflow.pipeline.results.proxy_use import ProxyInUse
+
+        found = ProxyInUse.of(self)
+        values = found.values(state := found.state(scenarios)).value
+        for text in found.warnings + found.range_warnings(state):
+            warnings.warn(text, stacklevel=2)
+        return values
+
+    def export(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write the proxy as a CSV table for a spreadsheet. Other content is replaced only with `overwrite`."""
+        from scrflow.pipeline.results.proxy_use import ProxyInUse
+
+        table, path = (found := ProxyInUse.of(self)).table(), Path(path).expanduser()
+        write_csv(path, csv_text(table.headings, table.rows()), overwrite=overwrite, option="overwrite=True")
+        for text in found.warnings:
+            warnings.warn(text, stacklevel=2)
+        return path
 
     def __repr__(self) -> str:
         return f"<Result: {brief(self)}>"

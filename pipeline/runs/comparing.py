@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 from scrflow.pipeline.loading.listing import recipe_to_run
 from scrflow.pipeline.loading.own_model.watched import unshipped
 from scrflow.pipeline.loading.recipe import build
+from scrflow.pipeline.loading.stored_proxy import gap_warning, no_proxy
 from scrflow.pipeline.methods.findings import Step
 from scrflow.pipeline.methods.loss_model import LossModel, Start
 from scrflow.pipeline.questions.compare import Bridge
@@ -132,10 +133,19 @@ def _loss_model(run: Run) -> LossModel:
     return LossModel(model, loss, base, {"": fitted}, result.level, None, start)
 
 
+def _gap_warnings(earlier: Run, later: Run) -> list[str]:
+    return [
+        f"The steps come from the {name} run's proxy, and `rest` holds its correction. {gap}"
+        for name, (_, result) in (("earlier", earlier), ("later", later))
+        if result.proxy and (gap := gap_warning(result.proxy, result.scr))
+    ]
+
+
 def _split(earlier: Run, later: Run) -> _Split:
     """Of two runs that each have an SCR. A model that cannot be built here leaves the rest of the comparison whole."""
-    if not all(run.result.proxy or run.result.units for run in (earlier, later)):
-        return _Split(None, [], ['The change is split into steps only if both runs hold proxies, from method "lsmc".'])
+    if bare := [run.result for run in (earlier, later) if not (run.result.proxy or run.result.units)]:
+        reason = no_proxy(bare[0].method, bare[0].store)
+        return _Split(None, [], [f"The change is split into steps only if both runs hold proxies. {reason}"])
     before, after = (run.result.scr or 0.0 for run in (earlier, later))
     old_risks, new_risks = (run.store.manifest.job.get("capital", {}).get("risks") for run in (earlier, later))
     try:
@@ -144,7 +154,7 @@ def _split(earlier: Run, later: Run) -> _Split:
             if others := ", ".join(sorted(old.base.keys() ^ new.base.keys())):
                 return _Split(None, [], [f"The change is not split into steps, as only one run has {others}."])
             risks, bridge = CapitalTable(risks=new_risks or old_risks).risks_of(tuple(old.base)), Bridge(old, new)
-            return _Split(bridge.steps(risks, before, after), bridge.warnings(), [])
+            return _Split(bridge.steps(risks, before, after), bridge.warnings() + _gap_warnings(earlier, later), [])
     except (InputError, ModelError) as error:
         return _Split(None, [f"The change is not split into steps. {error}"], [])
 

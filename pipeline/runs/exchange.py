@@ -4,12 +4,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from scrflow.pipeline.job import Job
 from scrflow.pipeline.loading.recipe import build_for_design
-from scrflow.pipeline.methods.findings import ProxySummary
 from scrflow.pipeline.methods.planning import REPLICATES
+from scrflow.pipeline.results.proxy_use import ProxyInUse
 from scrflow.pipeline.results.result import finished_run
 from scrflow.pipeline.schema.tables import check
 from scrflow.storage.readers.samples import ScenarioFile, read_scenarios
@@ -20,10 +18,6 @@ from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.blocks.proxy import design_points
 from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.errors import InputError, ModelError
-from scrflow.tasks.proxy.export import power_table
-from scrflow.tasks.proxy.extrapolation import Outside
-from scrflow.tasks.proxy.profiles import jackknife
-from scrflow.tasks.proxy.regression import Proxy
 
 _DESIGN_LIMIT, _DESIGN_ROWS = 10**8, 2**14
 
@@ -54,44 +48,35 @@ def design(job: Job) -> Export:
     return Export(["scenario", *ranges], rows())
 
 
-def _stored(store: str) -> tuple[ProxySummary, list[str]]:
-    """The result's `proxy`, and a warning if it failed its validation. No code of the model runs."""
-    result = finished_run(RunStore.open(open_files(store)))
-    if result.proxy is None:
-        raise InputError(f'The store {store} holds no proxy. Name that of a run with method "lsmc".')
-    passed = result.validation is None or result.validation["passed"]
-    return result.proxy, [] if passed else ["This proxy failed its validation: see `scrflow status`."]
+def _stored(store: str) -> ProxyInUse:
+    return ProxyInUse.of(finished_run(RunStore.open(open_files(store))))
 
 
 def predictions(store: str, inputs: Path, options: Mapping[str, object] | None = None) -> Export:
     """The proxy's value for each row, after the ends of its 95% jackknife interval. `options` are the file's keys."""
-    found, warnings = _stored(store)
-    proxy, data = Proxy.from_document(found["fit"]), read_bytes(inputs, "file of scenarios", FILE_BYTES_LIMIT)
+    found, data = _stored(store), read_bytes(inputs, "file of scenarios", FILE_BYTES_LIMIT)
+    drivers, warnings = found.proxy.basis.drivers, list(found.warnings)
     file = check(ScenarioFile, "", {**(options or {}), "file": str(inputs)})
     try:
-        sample = read_scenarios(file, lambda _: data, proxy.basis.drivers, ids_optional=True, echo=warnings)
+        sample = read_scenarios(file, lambda _: data, drivers, ids_optional=True, echo=warnings)
     except InputError as error:
         hint = "\nGive a file's key as --set KEY=VALUE." if "`" in str(error) else ""
         raise InputError(f"{error}{hint}") from None
-    with np.errstate(all="ignore"):
-        band = jackknife(proxy, sample.state)
-    if not np.isfinite(band.value).all():
-        first = sample.ids[np.isfinite(band.value).argmin()]
-        raise InputError(f"{inputs}: scenario {first} is so far outside the fitted range that the proxy overflows.")
-    ranges = {driver["name"]: (driver["low"], driver["high"]) for driver in found["drivers"]}
-    warnings += filter(None, [Outside.of(ranges, sample.state).warning("scenarios", tolerated=0)])
+    band = found.values(sample.state, sample.ids.tolist(), str(inputs))
+    warnings += found.range_warnings(sample.state)
     columns = (column.tolist() for column in (sample.ids, band.low, band.high, band.value))
     return Export(["scenario", "low", "high", "value"], zip(*columns, strict=True), warnings)
 
 
 def proxy_table(store: str) -> Export:
-    found, warnings = _stored(store)
-    table = power_table(Proxy.from_document(found["fit"]))
-    return Export(table.headings, table.rows(), warnings)
+    table = (found := _stored(store)).table()
+    return Export(table.headings, table.rows(), found.warnings)
 
 
 def scr_scenarios(store: str) -> Export:
-    region = _stored(store)[0]["scr_region"]
+    region = (summary := _stored(store).summary)["scr_region"]
+    if region is None and "scr" in summary:
+        raise InputError('--scr-region is for method "lsmc". This run has valued scenarios near its SCR already.')
     if region is None:
         raise InputError("--scr-region is for an external model with an SCR. Others validate by method.validation.")
     rows = enumerate(zip(*region.values(), strict=True), start=1)

@@ -62,3 +62,15 @@ def write_whole(files: Mapping[Path, bytes]) -> None:
         for partial in partials.values():
             with contextlib.suppress(OSError):
                 partial.unlink()
+
+
+def write_csv(path: Path, text: str, *, overwrite: bool, option: str) -> None:
+    """Other content is replaced only with `overwrite`, which the user knows as `option`."""
+    require_ending(path, "CSV", ", which a spreadsheet opens")
+    data = text.encode("utf-8" if text.isascii() else "utf-8-sig")
+    try:
+        if not overwrite and path.is_file() and path.stat().st_size and path.read_bytes() != data:
+            raise InputError(f"{path} holds something else, and was left as it is. Name another, or add {option}.")
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Name another place.") from None
+    write_whole({path: data})

@@ -27,7 +27,7 @@ class Fitted:
     """If not, today's value is the proxy's at the base, which the group completes."""
     direction: float
     today_error: float
-    """The 95% half-width of today's value, if that was simulated."""
+    """The 95% half-width by which the simulation of today's value, and of any reference, moves all its losses."""
     seed: int
 
 

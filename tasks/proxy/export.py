@@ -1,16 +1,14 @@
-"""A proxy as plain powers, which a spreadsheet can evaluate.
-
-value = the sum over terms of coefficient * the product over drivers of ((driver - centre) / scale)^exponent
-"""
+"""A proxy as plain powers, which a spreadsheet can evaluate."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 from numpy.polynomial import hermite_e, legendre
 
 from scrflow.tasks.arrays import Floats, Integers
+from scrflow.tasks.proxy.basis import Basis
 from scrflow.tasks.proxy.regression import Proxy
 
 _Polynomial: TypeAlias = dict[tuple[int, ...], float]
@@ -19,6 +17,8 @@ _Polynomial: TypeAlias = dict[tuple[int, ...], float]
 
 @dataclass(frozen=True)
 class PowerTable:
+    """value = the sum over terms of coefficient * the product over drivers of ((driver - centre) / scale)^exponent"""
+
     drivers: tuple[str, ...]
     centre: Floats
     scale: Floats
@@ -37,6 +37,45 @@ class PowerTable:
             ["centre", "", *self.centre.tolist()],
             ["scale", "", *self.scale.tolist()],
             *([number, coefficient, *exponents] for number, (coefficient, exponents) in terms),
+        ]
+
+
+@dataclass(frozen=True)
+class VariableTable:
+    """A proxy with bounds and steps, in variables that are sums of drivers. Their powers are not multiplied out.
+
+    A variable is the sum over drivers of weight * (driver - centre). One with a threshold is 1 above it, and else 0.
+    The value is the sum of the `terms`, held within the bounds, plus the sum of the `steps`.
+    """
+
+    drivers: tuple[str, ...]
+    centre: Floats
+    weights: Floats
+    """(variable, driver)"""
+    thresholds: dict[int, float]
+    """By variable."""
+    terms: list[tuple[float, dict[int, int]]]
+    """Each coefficient, with the exponents by variable, as the `steps` have."""
+    steps: list[tuple[float, dict[int, int]]]
+    bounds: tuple[float, float]
+
+    @property
+    def headings(self) -> list[str]:
+        return ["kind", "name", "number", *(f"x{i + 1}" for i in range(len(self.weights)))]
+
+    def rows(self) -> list[list[object]]:
+        variables, blank = range(len(self.weights)), [""] * len(self.weights)
+        drivers = zip(self.drivers, self.centre.tolist(), self.weights.T.tolist(), strict=True)
+        return [
+            ["least", "", self.bounds[0], *blank],
+            ["most", "", self.bounds[1], *blank],
+            ["above", "", "", *(self.thresholds.get(i, "") for i in variables)],
+            *(["driver", name, centre, *(weight or 0 for weight in weights)] for name, centre, weights in drivers),
+            *(
+                [kind, number, coefficient, *(exponents.get(i, 0) for i in variables)]
+                for kind, products in (("term", self.terms), ("step", self.steps))
+                for number, (coefficient, exponents) in enumerate(products, start=1)
+            ),
         ]
 
 
@@ -79,3 +118,28 @@ def power_table(proxy: Proxy) -> PowerTable:
     return PowerTable(
         basis.drivers, basis.centre, scale, np.array(list(total), dtype=np.int64), np.array(list(total.values()))
     )
+
+
+def _variable_table(proxy: Proxy, bounds: tuple[float, float]) -> VariableTable:
+    basis, count, size = proxy.basis, len(proxy.basis.transform), len(proxy.basis.degrees)
+    own = Basis(basis.family, tuple(map(str, range(count))), np.zeros(count), np.eye(count), basis.degrees)
+    powers = power_table(replace(proxy, basis=own, coefficients=proxy.coefficients[:size]))
+    products = zip(powers.coefficients.tolist(), powers.exponents.tolist(), strict=True)
+    terms = [(coefficient, dict(enumerate(exponents))) for coefficient, exponents in products]
+
+    weights, thresholds, steps = list(basis.transform), {}, []
+    for multiple, step in zip(proxy.coefficients[size:].tolist(), proxy.steps, strict=True):
+        flag, along = len(weights), basis.drivers.index(step.along)
+        weights.append(np.array([step.loadings.get(name, 0.0) for name in basis.drivers]))
+        thresholds[flag] = step.cut - float(weights[flag] @ basis.centre)
+        steps.append((multiple * (step.size + step.slope * float(basis.centre[along])), {flag: 1}))
+        if step.slope:
+            weights.append(1.0 * (np.arange(len(basis.drivers)) == along))
+            steps.append((multiple * step.slope, {flag: 1, flag + 1: 1}))
+    matrix = np.array(weights or [np.zeros(len(basis.drivers))])  # a formula needs a column, even for a constant
+    return VariableTable(basis.drivers, basis.centre, matrix, thresholds, terms, steps, bounds)
+
+
+def exported(proxy: Proxy) -> PowerTable | VariableTable:
+    """A plain polynomial is written in the drivers themselves. Only a proxy with bounds has steps."""
+    return power_table(proxy) if proxy.bounds is None else _variable_table(proxy, proxy.bounds)

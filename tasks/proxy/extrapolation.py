@@ -40,7 +40,9 @@ class Outside:
             np.maximum(self.furthest, other.furthest),
         )
 
-    def warning(self, what: str = "tail scenarios", tolerated: float = 0.01) -> str | None:
+    def warning(
+        self, what: str = "tail scenarios", tolerated: float = 0.01, remedy: str = "Fit over wider ranges."
+    ) -> str | None:
         """None unless more than the `tolerated` share of the scenarios is outside."""
         if self.outside <= tolerated * self.scenarios:
             return None
@@ -51,5 +53,5 @@ class Outside:
         )
         return (
             f"{self.outside:,} of {self.scenarios:,} {what} are outside the fitted range, where the proxy "
-            f"extrapolates ({drivers}). Fit over wider ranges."
+            f"extrapolates ({drivers}). {remedy}"
         )
