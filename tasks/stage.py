@@ -37,6 +37,8 @@ Kind: TypeAlias = Literal[
     "validation",  # a state that the stage's design lists, valued by inner paths
     "proxy-losses",  # a weighted scenario, with a proxy's loss
     "paired",  # a weighted scenario, valued on the same inner normals as the others of its set
+    "questions",  # a state that a question needs, valued in the same way
+    "runs",  # a run of real-world scenarios, which a statistic draws for itself
     "adaptive",  # a scenario with an inner count of its own
     "representatives",  # a scenario, with a few policies valued by inner paths
     "regressed-groups",  # a scenario, with every group valued by regression on those policies
@@ -105,8 +107,8 @@ class Stage(Stored):
     design: Document = field(default_factory=dict)
     """What else its kind needs. Each kind has a `StageDesign` that writes and reads it, beside its block function.
 
-    Two keys are common: "paths" gives the stage's inner paths, where they are not scenarios times paths, and
-    "set_size" a power of two of consecutive scenarios that a statistic must see together."""
+    Three keys are common: "paths" gives the stage's inner paths, where they are not scenarios times paths; "set_size" a
+    power of two of consecutive scenarios that a statistic must see together; and "span" the most that it should."""
     bundled: tuple[str, ...] = ()
     """Entries of the state that are stored together, since a file each would cost more than computing them."""
     effort: NotStored[Effort | None] = field(default=None, compare=False)

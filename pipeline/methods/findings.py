@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any, NotRequired, TypedDict
 
 SCENARIO_FILE, BEYOND_RANGES = "the sampling error of the software's scenario file", "scenarios outside the ranges"
+PROXY_MISFIT, QUESTIONS_MISFIT = "proxy misfit", "misfit in the figures beside the SCR"
+GROUPS_MISFIT = "misfit in the split by policy group"
 """Entries of `interval_omits` that the report explains."""
 
 
@@ -78,6 +80,17 @@ class CapitalRow(TypedDict):
     standalone_interval: list[float]
     contribution: float
     contribution_interval: list[float]
+    # Only for a risk that has parts.
+    risks: NotRequired[list["CapitalRow"]]
+    diversification: NotRequired[float]
+    diversification_interval: NotRequired[list[float]]
+
+
+class StressRow(TypedDict):
+    name: str
+    drivers: dict[str, float]
+    loss: float
+    loss_interval: list[float]
 
 
 class Step(TypedDict):
@@ -217,6 +230,8 @@ class WhatIfRow(TypedDict):
     solvency_ratio: NotRequired[float | None]
     solvency_ratio_interval: NotRequired[list[float] | None]
     loss_distribution: NotRequired[LossDistribution]
+    interpolated: NotRequired[bool]
+    """Of a move: whether it shares the valuations of other moves."""
 
 
 class EffectiveDimension(TypedDict):
@@ -259,8 +274,11 @@ class Findings:
     levels: list[LevelRow] | None = None
     level_rates: dict[str, float] | None = None
     base_loss: float | None = None
+    base_loss_interval: tuple[float, float] | None = None
     risks: list[CapitalRow] | None = None
     diversification: float | None = None
+    diversification_interval: tuple[float, float] | None = None
+    stresses: list[StressRow] | None = None
     own_funds: float | None = None
     solvency_ratio: float | None = None
     solvency_ratio_interval: tuple[float, float] | None = None

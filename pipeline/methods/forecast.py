@@ -46,8 +46,8 @@ def plan_rows(problem: Problem, name: str, kind: Kind, scenarios: int, *, drawn:
     )
 
 
-def short_digest(document: Any) -> str:
-    return digest(json.dumps(document, sort_keys=True).encode())[:8]
+def short_digest(document: Any, length: int = 8) -> str:
+    return digest(json.dumps(document, sort_keys=True).encode())[:length]
 
 
 def plan_forecast(problem: Problem, fitting: Stage | None, asked: int | None) -> Stage | None:

@@ -2,9 +2,9 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,12 +12,28 @@ from scrflow.tasks.arrays import Floats
 from scrflow.tasks.capital.case import Case, CaseLoss
 from scrflow.tasks.capital.contributions import Parts, contributions, losses_needed
 from scrflow.tasks.capital.loss import Loss, Point, as_state
-from scrflow.tasks.capital.measures import Figure, FittedRanges, RiskMeasures, ScenarioSet, measure
+from scrflow.tasks.capital.measures import (
+    Figure,
+    FittedRanges,
+    RiskMeasures,
+    ScenarioSet,
+    TailMeasures,
+    measure,
+    weighted_sum,
+)
+from scrflow.tasks.capital.split import RiskParts, Risks
 from scrflow.tasks.capital.units import UnitsLoss
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.drivers.copula import Copula
 from scrflow.tasks.estimate import Estimate
+from scrflow.tasks.proxy.extrapolation import Outside
+from scrflow.tasks.risk.losses import MOST_SCENARIOS
 from scrflow.tasks.stage import Stage
+
+_NOTABLE_GAP = 0.03  # of the SCR: a split that has to be stretched by more is rough
+_PICTURED = 2**16  # scenarios: enough for a smooth density, and few enough to sort for each of a year's dates
+_STEPS = 3  # of the line from the base to each scenario; their error is far below that of sampling
+_MOVE_STEPS = 64  # of the line from the old base to the new; there are few lines, so the split can be all but exact
 
 
 class LossPlan(NamedTuple):
@@ -41,11 +57,16 @@ class Start:
     """1 if more value is better, and -1 if it is worse."""
     error: float = 0.0
     """The 95% half-width by which the simulation of today's value can move the risk measures."""
+    value0_error: float = 0.0
+    """That of today's value itself."""
+    funds_error: float = 0.0
+    """That of own funds, as far as the SCR does not share it."""
 
     def after(self, loss: Floats, error: float = 0.0) -> "Start":
         """After a `loss` (1 + refit,), whose own simulation has this `error`."""
         own_funds = None if self.own_funds is None else self.own_funds - loss
-        return Start(self.value0 - self.direction * float(loss[0]), own_funds, self.direction, self.error + error)
+        value0 = self.value0 - self.direction * float(loss[0])
+        return replace(self, value0=value0, own_funds=own_funds, error=self.error + error)
 
 
 class Managed(NamedTuple):
@@ -61,7 +82,7 @@ class Managed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CaseAnswer(RiskMeasures):
+class Answer(RiskMeasures):
     """The risk measures of a case. Their errors leave out that of today's value, which is in `start`."""
 
     start: Start
@@ -77,6 +98,57 @@ class CaseAnswer(RiskMeasures):
         return [context + (f'In unit "{unit}", ' if unit else "") + text for unit, text in texts if text]
 
 
+@dataclass(frozen=True)
+class CaseAnswer(Answer, TailMeasures):
+    """A proxy's own, which holds its tail."""
+
+
+class Moved(NamedTuple):
+    answer: Answer
+    parts: Floats
+    """Each risk's, of the loss from the move."""
+    is_interpolated: bool = False
+
+
+class Answers(Protocol):
+    """What questions are put to: a `LossModel` alone, or a `CorrectedLoss`. A list of texts is of warnings."""
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether valuations correct its figures, so that their intervals cover the proxy's error."""
+
+    @property
+    def proxy(self) -> "LossModel": ...
+
+    @property
+    def base(self) -> Point: ...
+
+    @property
+    def start(self) -> Start: ...
+
+    @property
+    def scr(self) -> Figure: ...
+
+    @property
+    def loss_at_base(self) -> Figure: ...
+
+    def what_ifs(self, cases: Sequence[Case]) -> list[Answer]: ...
+
+    def standalone(self, cases: Sequence[Case]) -> list[tuple[Figure, list[str]]]:
+        """Each one's VaR, less the loss at the base."""
+
+    def diversification(self, standalone: Sequence[Figure]) -> Estimate:
+        """Between risks that together hold every driver."""
+
+    def risk_contributions(self, risks: Risks, sums_of: Floats) -> tuple[list[Estimate], list[str]]:
+        """For each row of `sums_of` (row, risk). All risks' sum to the SCR, less the loss at the base."""
+
+    def after_moves(self, moves: Sequence[Point], risks: Risks) -> list[Moved]: ...
+
+    def stresses(self, stresses: Sequence[Point]) -> list[tuple[Figure, list[str]]]:
+        """Each one's loss, less that at the base."""
+
+
 def _loss_at(model: Model, loss: Loss, point: Point) -> Floats:
     return loss(model, as_state(point), refits=True)[:, 0]
 
@@ -88,7 +160,7 @@ class LossModel:
     The run's own SCR is the answer to `Case()`, by the same code as any other. So a case that changes nothing gives
     that figure exactly, unless the method has corrected it. A question makes cases and arranges the answers:
 
-        (alone,) = loss_model.answer([Case(held={"equity": 1.0})])
+        (alone,) = loss_model.answer([Case(alone=("equity",))])
         alone.var.less(loss_model.base_loss).estimate
 
     Attributes:
@@ -113,6 +185,12 @@ class LossModel:
     start: Start
     corrected: Estimate | None = None
     managed: Callable[[str, float], Managed] | None = None
+
+    is_checked = False
+
+    @property
+    def proxy(self) -> "LossModel":
+        return self
 
     def loss_at(self, point: Point) -> Floats:
         """(1 + refit,), with the drivers that the point leaves out at their base."""
@@ -139,7 +217,11 @@ class LossModel:
             decided = {**self.base, **dict([case.managed])} if case.managed else self.base
             past = _loss_at(self.model, loss, {**decided, **case.moved}) - _loss_at(self.model, loss, decided)
             start = start.after(past)
-        return CaseLoss(case, loss.holding(case.held) if case.held else loss, self.base, past), start, caveat
+        return (
+            CaseLoss(case, loss.holding(held) if (held := case.held(self.base)) else loss, self.base, past),
+            start,
+            caveat,
+        )
 
     def answer(self, cases: Sequence[Case], *, keep: int = 0, pictured: int = 0) -> Iterator[CaseAnswer]:
         """One for each case. Neighbours with one copula and level share their passes over the scenarios.
@@ -166,7 +248,48 @@ class LossModel:
     def scr(self) -> Figure:
         return self.total.scr if self.corrected is None else Figure(self.corrected)
 
-    def contributions(self, parts: Parts, count: int, less: Floats) -> list[Estimate]:
-        """The mean of each of `count` parts where the loss is the SCR. They sum to the loss `less` (1 + refit,)."""
+    def contributions(self, parts: Parts, sums_of: Floats, less: Floats) -> list[Estimate]:
+        """Where the loss is the SCR: the mean of each row of `sums_of` (row, part). The parts sum to the loss `less` (1 + refit,)."""
         whole = self.total_to_split
-        return contributions(self._under(None), parts, count, whole, less, self.corrected or whole.var.sampled)
+        return contributions(self._under(None), parts, sums_of, whole, less, self.corrected or whole.var.sampled)
+
+    @property
+    def loss_at_base(self) -> Figure:
+        return Figure.of(self.base_loss)
+
+    def what_ifs(self, cases: Sequence[Case]) -> list[Answer]:
+        return list(self.answer(cases, pictured=MOST_SCENARIOS))
+
+    def standalone(self, cases: Sequence[Case]) -> list[tuple[Figure, list[str]]]:
+        return [(found.var.less(self.base_loss), found.extrapolation_warnings()) for found in self.answer(cases)]
+
+    def diversification(self, standalone: Sequence[Figure]) -> Estimate:
+        return weighted_sum([*standalone, self.loss_at_base, self.scr], [*[1] * len(standalone), 1, -1]).estimate
+
+    def risk_contributions(self, risks: Risks, sums_of: Floats) -> tuple[list[Estimate], list[str]]:
+        found = self.contributions(RiskParts(self.loss, self.base, risks, _STEPS), sums_of, self.base_loss)
+        scr, var = self.scr.sampled.value, self.total_to_split.var.sampled
+        if abs(scr - var.value) <= max(_NOTABLE_GAP * abs(scr), 2 * var.half_width):
+            return found, []
+        return found, [
+            f"The split by risk is rough: it comes from a proxy whose own VaR is {var.value:.6g}, against the SCR of "
+            f"{scr:.6g}. The contributions share the gap, and the standalone figures lack it. If the value rests on "
+            "an entry of the state that is not among the model's `drivers`, list it there."
+        ]
+
+    def move_parts(self, moves: Sequence[Point], risks: Risks) -> Floats:
+        """(move, risk): the loss from each move, split along the line to it."""
+        ends = {name: np.array([move.get(name, base) for move in moves]) for name, base in self.base.items()}
+        return np.asarray(RiskParts(self.loss, self.base, risks, _MOVE_STEPS, refits=False)(self.model, ends)[0].T)
+
+    def after_moves(self, moves: Sequence[Point], risks: Risks) -> list[Moved]:
+        answers = self.answer([Case(moved=move) for move in moves], pictured=_PICTURED)
+        return [Moved(*pair) for pair in zip(answers, self.move_parts(moves, risks), strict=True)]
+
+    def stresses(self, stresses: Sequence[Point]) -> list[tuple[Figure, list[str]]]:
+        def doubts(stress: Point) -> list[str]:
+            point = as_state({**self.base, **stress})
+            is_outside = any(Outside.of(ranges, point).outside for ranges in self.ranges.values())
+            return ["is outside the fitted range, where the proxy extrapolates."] if is_outside else []
+
+        return [(Figure.of(self.loss_at(stress) - self.base_loss), doubts(stress)) for stress in stresses]

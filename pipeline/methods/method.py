@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Protocol, get_args
 from pydantic import Field, model_validator
 
 from scrflow.pipeline.methods.findings import Findings
-from scrflow.pipeline.methods.loss_model import LossModel, LossPlan
+from scrflow.pipeline.methods.loss_model import Answers, LossPlan
 from scrflow.pipeline.methods.planning import Problem, plan_stage
 from scrflow.pipeline.schema.tables import Count
 from scrflow.pipeline.schema.what_if import WhatIfTable
@@ -69,7 +69,7 @@ class Conclusion(NamedTuple):
     findings: Findings
     sample: LossSample | None = None
     """With an SCR: the scenarios from which the loss distribution is drawn."""
-    loss_model: LossModel | None = None
+    loss_model: Answers | None = None
     """With a proxy: what answers the job's further questions."""
 
 
@@ -198,6 +198,10 @@ class Method(Keys):
     def what_ifs(self) -> WhatIfTable | None:
         """Its key `what_if`, if it has one."""
         return None
+
+    def corrects(self, problem: Problem) -> bool:
+        """Whether valuations will correct the answers to the job's questions."""
+        return False
 
     def plan_loss_model(self, problem: Problem) -> LossPlan | None:
         """None if it holds no proxy to put questions to."""

@@ -5,12 +5,15 @@ The batches change a result, and so are final. The runner cuts the blocks again 
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from scrflow.pipeline.schema.capital import CapitalTable
 from scrflow.pipeline.schema.what_if import WhatIfTable
 from scrflow.storage.store.layout import stored_bytes
+from scrflow.tasks.capital.case import Case
+from scrflow.tasks.capital.loss import Point
+from scrflow.tasks.capital.split import Risks
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import Probe
 from scrflow.tasks.drivers.drivers import Drivers
@@ -33,6 +36,31 @@ _VALUE_LIMIT = 2**25
 
 
 @dataclass(frozen=True)
+class Asked:
+    """What a job's questions will ask of the loss model. A method needs it early, to plan their valuations.
+
+    Attributes:
+        cases: Whose VaR is asked for, but for the `moves`.
+        risks: Those that have no parts.
+        splits: Whether their contributions are asked for.
+    """
+
+    cases: tuple[Case, ...] = ()
+    moves: tuple[Point, ...] = ()
+    stresses: tuple[Point, ...] = ()
+    risks: Risks = field(default_factory=dict)
+    splits: bool = False
+
+    def __bool__(self) -> bool:
+        return bool(self.cases or self.moves or self.stresses)
+
+    @property
+    def sets_drivers(self) -> bool:
+        """Whether it needs states that no real-world scenario has."""
+        return bool(self.moves or self.stresses or any(case.alone or case.start for case in self.cases))
+
+
+@dataclass(frozen=True)
 class Problem:
     """What a method knows of the problem."""
 
@@ -49,6 +77,7 @@ class Problem:
     construction: str
     capital: CapitalTable | None = None
     what_if: WhatIfTable | None = None
+    asked: Asked = field(default_factory=Asked)
 
     @property
     def drivers(self) -> Drivers:

@@ -1,33 +1,52 @@
 """Every question of a run: checked before any work, and answered once the method has ended."""
 
-from scrflow.pipeline.methods.findings import Findings
-from scrflow.pipeline.methods.loss_model import LossModel, LossPlan
-from scrflow.pipeline.methods.planning import Problem
-from scrflow.pipeline.questions.by_risk import check_risks, with_risks
+from dataclasses import replace
+
+from scrflow.pipeline.methods.findings import PROXY_MISFIT, QUESTIONS_MISFIT, Findings
+from scrflow.pipeline.methods.loss_model import Answers, LossPlan
+from scrflow.pipeline.methods.planning import Asked, Problem
+from scrflow.pipeline.questions.by_risk import check_risks, risks_of, standalone_cases, with_risks
 from scrflow.pipeline.questions.by_unit import with_units
-from scrflow.pipeline.questions.moves import check_moves, with_moves
+from scrflow.pipeline.questions.moves import check_moves, listed_moves, with_moves
 from scrflow.pipeline.questions.solvency import check_solvency, with_solvency
-from scrflow.pipeline.questions.what_if import plan_what_ifs, with_what_ifs
+from scrflow.pipeline.questions.stresses import check_stresses, stresses_of, with_stresses
+from scrflow.pipeline.questions.what_if import plan_what_ifs, what_if_cases, with_what_ifs
 from scrflow.tasks.stage import Stage
 
-_ANSWERED = (with_units, with_what_ifs, with_risks, with_moves)
+_ANSWERED = (with_units, with_what_ifs, with_risks, with_moves, with_stresses)
 """Each leaves the findings as they are unless the job asks it."""
 
 
-def plan_questions(problem: Problem, method: str, plan: LossPlan | None) -> list[Stage]:
-    """Refuses a question that the method could not answer. Returns the stages that the others add."""
+def with_questions(problem: Problem, method: str, plan: LossPlan | None) -> Problem:
+    """With what its questions will have `asked` of the loss model. One that the method could not answer is refused."""
     check_solvency(problem, method, plan)
     check_risks(problem, method, plan)
+    check_stresses(problem, method, plan)
     if plan is None:
-        return []
-    stages = plan_what_ifs(problem, plan)
+        return problem
+    cases = what_if_cases(problem, plan)
     check_moves(problem, plan)
-    return stages
+    asked = Asked(
+        cases=(*cases, *standalone_cases(problem, plan.drivers)),
+        moves=tuple(move.drivers for move in listed_moves(problem)),
+        stresses=tuple(stresses_of(problem).values()),
+        risks=risks_of(problem, plan.drivers),
+        splits=problem.capital is not None and problem.capital.splits,
+    )
+    return replace(problem, asked=asked)
 
 
-def with_answers(problem: Problem, loss_model: LossModel | None, findings: Findings) -> Findings:
-    findings = with_solvency(problem, loss_model, findings)
-    if loss_model is not None:
-        for answered in _ANSWERED:
-            findings = answered(problem, loss_model, findings)
+def plan_questions(problem: Problem, plan: LossPlan | None, *, is_corrected: bool) -> list[Stage]:
+    """The stages that are known before any work."""
+    return [] if plan is None else plan_what_ifs(problem, plan, is_corrected=is_corrected)
+
+
+def with_answers(problem: Problem, answers: Answers | None, findings: Findings) -> Findings:
+    findings = with_solvency(problem, answers, findings)
+    if answers is None:
+        return findings
+    for answered in _ANSWERED:
+        findings = answered(problem, answers, findings)
+    if problem.asked and not answers.is_checked and PROXY_MISFIT not in findings.interval_omits:
+        return replace(findings, interval_omits=[*findings.interval_omits, QUESTIONS_MISFIT])
     return findings

@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from scrflow.pipeline.methods.findings import CapitalRow, Findings
-from scrflow.pipeline.methods.loss_model import LossModel, LossPlan
+from scrflow.pipeline.methods.loss_model import Answers, LossPlan
 from scrflow.pipeline.methods.planning import Problem
-from scrflow.pipeline.schema.capital import CapitalTable
+from scrflow.pipeline.schema.capital import CapitalTable, Risk, every_risk
 from scrflow.tasks.capital.case import Case
-from scrflow.tasks.capital.split import RiskParts, Risks
+from scrflow.tasks.capital.measures import weighted_sum
+from scrflow.tasks.capital.split import Risks
 from scrflow.tasks.capital.trial import require_loss_of_drivers
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.estimate import Estimate
-
-_STEPS = 3  # of the line from the base to each scenario; their error is far below that of sampling
-_NOTABLE_GAP = 0.03  # of the SCR: a split that has to be stretched by more is rough
 
 
 def risks_of(problem: Problem, drivers: Sequence[str]) -> Risks:
@@ -42,6 +42,16 @@ def check_risks(problem: Problem, method: str, plan: LossPlan | None) -> None:
     check_drivers(problem, plan, "capital.by_risk" if table.risks is None else "capital.risks")
 
 
+def _alone(risk: Risk) -> Case:
+    return Case(alone=tuple(sorted(risk.drivers)))
+
+
+def standalone_cases(problem: Problem, drivers: Sequence[str]) -> list[Case]:
+    if problem.capital is None or not problem.capital.splits:
+        return []
+    return [_alone(risk) for risk in every_risk(problem.capital.tree_of(drivers))]
+
+
 def capital_row(name: str, standalone: Estimate, contribution: Estimate) -> CapitalRow:
     return CapitalRow(
         name=name,
@@ -52,36 +62,34 @@ def capital_row(name: str, standalone: Estimate, contribution: Estimate) -> Capi
     )
 
 
-def with_risks(problem: Problem, loss_model: LossModel, findings: Findings) -> Findings:
+def with_risks(problem: Problem, answers: Answers, findings: Findings) -> Findings:
     if problem.capital is None or not problem.capital.splits:
         return findings
-    base, base_loss, scr = loss_model.base, loss_model.base_loss, findings.scr
-    assert scr is not None
-    risks = risks_of(problem, tuple(base))
-    shares = loss_model.contributions(RiskParts(loss_model.loss, base, risks, _STEPS), len(risks), base_loss)
-    cases = [Case(held={name: base[name] for name in base if name not in own}) for own in risks.values()]
+    tree, leaves = problem.capital.tree_of(tuple(answers.base)), problem.asked.risks
+    risks = list(every_risk(tree))
+    holds = np.array([[float(own[0] in risk.drivers) for own in leaves.values()] for risk in risks])
+    shares, doubts = answers.risk_contributions(leaves, holds)
+    contributions, standalone, warnings = dict(zip(risks, shares, strict=True)), {}, list(findings.warnings)
+    for risk, (figure, own) in zip(risks, answers.standalone([_alone(risk) for risk in risks]), strict=True):
+        standalone[risk] = figure
+        warnings += [f'For risk "{risk.name}" alone: {text}' for text in own]
 
-    rows, warnings = [], list(findings.warnings)
-    for name, alone, share in zip(risks, loss_model.answer(cases), shares, strict=True):
-        rows.append(capital_row(name, alone.var.less(base_loss).estimate, share))
-        warnings += alone.extrapolation_warnings(f'For risk "{name}" alone: ')
-    omits = findings.interval_omits
-    if loss_model.corrected is not None:
-        omits = [*omits, "misfit in the split by risk"]
-    var = loss_model.total_to_split.var.sampled
-    if abs(scr - var.value) > max(_NOTABLE_GAP * abs(scr), 2 * var.half_width):
-        warnings.append(
-            f"The split by risk is rough: it comes from a proxy whose own VaR is {var.value:.6g}, against the SCR of "
-            f"{scr:.6g}. The contributions share the gap, and the standalone figures lack it. If the value rests on "
-            "an entry of the state that is not among the model's `drivers`, list it there."
-        )
-    at_base = float(base_loss[0])
-    diversification = sum(row["standalone"] for row in rows) + at_base - scr
+    def row(risk: Risk) -> CapitalRow:
+        found = capital_row(risk.name, standalone[risk].estimate, contributions[risk])
+        if risk.parts:
+            figures = [standalone[own] for own in (*risk.parts, risk)]
+            gain = weighted_sum(figures, [*[1] * len(risk.parts), -1]).estimate
+            found["risks"] = [row(part) for part in risk.parts]
+            found["diversification"], found["diversification_interval"] = gain.value, list(gain.interval)
+        return found
+
+    base, gain = answers.loss_at_base.estimate, answers.diversification([standalone[risk] for risk in tree])
     return replace(
         findings,
-        base_loss=at_base,
-        risks=rows,
-        diversification=diversification,
-        interval_omits=omits,
-        warnings=warnings,
+        base_loss=base.value,
+        base_loss_interval=base.interval,
+        risks=[row(risk) for risk in tree],
+        diversification=gain.value,
+        diversification_interval=gain.interval,
+        warnings=warnings + doubts,
     )

@@ -5,17 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from scrflow.pipeline.methods.findings import Findings
-from scrflow.pipeline.methods.loss_model import LossModel
+from scrflow.pipeline.methods.loss_model import Answers
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.questions.by_risk import capital_row
 from scrflow.tasks.capital.case import Case
 from scrflow.tasks.capital.units import UnitsLoss, today_error
 
 
-def with_units(problem: Problem, loss_model: LossModel, findings: Findings) -> Findings:
+def with_units(problem: Problem, answers: Answers, findings: Findings) -> Findings:
     if not (units := problem.valuer.units):
         return findings
-    shares = loss_model.contributions(UnitsLoss().by_unit, len(units), np.zeros(1))
+    loss_model = answers.proxy
+    shares = loss_model.contributions(UnitsLoss().by_unit, np.eye(len(units)), np.zeros(1))
     cases = [Case(unit=unit.name) for unit in units]
 
     rows, warnings = [], list(findings.warnings)

@@ -4,12 +4,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from scrflow.pipeline.methods.findings import Findings, Step
-from scrflow.pipeline.methods.loss_model import LossModel, LossPlan
+from scrflow.pipeline.methods.loss_model import Answers, LossPlan
 from scrflow.pipeline.methods.planning import Problem
-from scrflow.pipeline.questions.by_risk import check_drivers, risks_of
+from scrflow.pipeline.questions.by_risk import check_drivers
 from scrflow.pipeline.questions.what_if import what_if_row
 from scrflow.pipeline.schema.job_file import job_path
 from scrflow.pipeline.schema.tables import suggest
@@ -17,15 +15,11 @@ from scrflow.pipeline.schema.what_if import MOVE_LIMIT, Move
 from scrflow.storage.readers.moves_file import read_moves
 from scrflow.storage.readers.tables import FILE_BYTES_LIMIT, TableFile
 from scrflow.storage.readers.text import read_bytes
-from scrflow.tasks.capital.case import Case
 from scrflow.tasks.capital.loss import Point, as_state
 from scrflow.tasks.capital.measures import FittedRanges
-from scrflow.tasks.capital.split import RiskParts
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.extrapolation import Outside
 
-_PICTURED = 2**16  # scenarios: enough for a smooth density, and few enough to sort for each of a year's dates
-_STEPS = 64  # of the line from the old base to the new; there are few lines, so the split can be all but exact
 _MOST_WARNINGS = 5  # of each kind, since a file's dates mostly repeat one
 
 
@@ -42,26 +36,35 @@ def with_moves_read(problem: Problem, plan: LossPlan | None, folder: Path) -> tu
     return replace(problem, what_if=problem.what_if.model_copy(update={"moves": rows})), found.notes
 
 
-def _listed(problem: Problem) -> list[Move]:
+def listed_moves(problem: Problem) -> list[Move]:
     return problem.what_if.listed_moves if problem.what_if else []
 
 
+def check_levels(problem: Problem, plan: LossPlan, levels: Point, key: str) -> None:
+    """Of a move or of a stress."""
+    kinds, base = problem.drivers.distributions, problem.drivers.stated_base
+    ranges = problem.drivers.requested.known_ranges if problem.valuer.software else {}
+    for name, value in levels.items():
+        if name not in plan.drivers:
+            raise InputError(f'{key}: there is no driver "{name}". {suggest(name, plan.drivers, "drivers")}')
+        if kinds.get(name) == "lognormal" and min(value, base.get(name, 1.0)) <= 0:
+            raise InputError(
+                f'{key}: "{name}" is lognormal, so its base must be above 0 before and after the move; found '
+                f"{value:g}. Give its new level, not its change: 0.9, not -0.1."
+            )
+        low, high = ranges.get(name, (value, value))
+        if problem.probe.state and not low <= value <= high:
+            raise InputError(
+                f"{key}: {name} = {value:g} is outside its `range`, {low:g} to {high:g}, and the software is asked for "
+                "nothing there. Give the driver's new level, not its change, or widen the range in a new store."
+            )
+
+
 def check_moves(problem: Problem, plan: LossPlan) -> None:
-    if not (moves := _listed(problem)):
-        return
-    drivers, kinds, base = plan.drivers, problem.drivers.distributions, problem.drivers.stated_base
-    for move in moves:
-        for name, value in move.drivers.items():
-            if name not in drivers:
-                raise InputError(
-                    f'method.what_if.moves: there is no driver "{name}". {suggest(name, drivers, "drivers")}'
-                )
-            if kinds.get(name) == "lognormal" and min(value, base.get(name, 1.0)) <= 0:
-                raise InputError(
-                    f'method.what_if.moves ({move.label}): "{name}" is lognormal, so its base must be above 0 before '
-                    f"and after the move; found {value:g}. Give its new level, not its change: 0.9, not -0.1."
-                )
-    check_drivers(problem, plan, "method.what_if.moves")
+    for move in (moves := listed_moves(problem)):
+        check_levels(problem, plan, move.drivers, f"method.what_if.moves ({move.label})")
+    if moves:
+        check_drivers(problem, plan, "method.what_if.moves")
 
 
 def _first(warnings: list[str]) -> list[str]:
@@ -83,12 +86,12 @@ def _outside(move: Move, fitted: FittedRanges) -> Iterator[str]:
 
 
 def range_warnings(problem: Problem, fitted: FittedRanges) -> list[str]:
-    return _first([warning for move in _listed(problem) for warning in _outside(move, fitted)])
+    return _first([warning for move in listed_moves(problem) for warning in _outside(move, fitted)])
 
 
 def _unstated_warnings(problem: Problem, base: Point) -> list[str]:
     kinds = problem.drivers.distributions
-    names = dict.fromkeys(name for move in _listed(problem) for name in move.drivers if name not in kinds)
+    names = dict.fromkeys(name for move in listed_moves(problem) for name in move.drivers if name not in kinds)
     listed = ", ".join(f"{name} from {base[name]:.6g}" for name in names)
     warning = (
         f"The moves shift each scenario by as much as the base moves ({listed}), since the model states no "
@@ -97,20 +100,17 @@ def _unstated_warnings(problem: Problem, base: Point) -> list[str]:
     return [warning] if names else []
 
 
-def with_moves(problem: Problem, loss_model: LossModel, findings: Findings) -> Findings:
-    if not (moves := _listed(problem)):
+def with_moves(problem: Problem, answers: Answers, findings: Findings) -> Findings:
+    if not (moves := listed_moves(problem)):
         return findings
-    base, risks = loss_model.base, risks_of(problem, tuple(loss_model.base))
-    ends = {name: np.array([move.drivers.get(name, base[name]) for move in moves]) for name in base}
-    losses = RiskParts(loss_model.loss, base, risks, _STEPS)(problem.model, ends)[0].T
-    changes = -loss_model.start.direction * losses + 0.0  # never -0
-    answers = loss_model.answer([Case(moved=move.drivers) for move in moves], pictured=_PICTURED)
-
-    rows, doubts = list(findings.what_if or ()), []
-    for move, parts, found in zip(moves, changes.tolist(), answers, strict=True):
-        rows.append(row := what_if_row(move.label, found))
-        row["date"], row["move"] = move.date, dict(move.drivers)
-        row["risks"] = [Step(name=name, change=part) for name, part in zip(risks, parts, strict=True)]
-        doubts += found.extrapolation_warnings(f"With {move.label}: ")
-    warnings = range_warnings(problem, loss_model.ranges) + _first(doubts) + _unstated_warnings(problem, base)
+    rows, doubts, caveats, risks = list(findings.what_if or ()), [], list[str](), problem.asked.risks
+    for move, found in zip(moves, answers.after_moves(problem.asked.moves, risks), strict=True):
+        rows.append(row := what_if_row(move.label, found.answer))
+        changes = (-answers.start.direction * found.parts + 0.0).tolist()  # never -0
+        row["date"], row["move"], row["interpolated"] = move.date, dict(move.drivers), found.is_interpolated
+        row["risks"] = [Step(name=name, change=part) for name, part in zip(risks, changes, strict=True)]
+        doubts += found.answer.extrapolation_warnings(f"With {move.label}: ")
+        caveats += filter(None, [found.answer.caveat])
+    warnings = [] if answers.is_checked else range_warnings(problem, answers.proxy.ranges)
+    warnings += [*_first(doubts), *dict.fromkeys(caveats), *_unstated_warnings(problem, answers.base)]
     return replace(findings, what_if=rows, warnings=findings.warnings + warnings)

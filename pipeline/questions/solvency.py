@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from scrflow.pipeline.methods.findings import Findings
-from scrflow.pipeline.methods.loss_model import LossModel, LossPlan
+from scrflow.pipeline.methods.loss_model import Answers, LossPlan
 from scrflow.pipeline.methods.planning import REPLICATES, Problem
 from scrflow.pipeline.methods.today import own_funds_today
 from scrflow.tasks.capital.measures import Figure, solvency_ratio
@@ -22,20 +22,21 @@ def check_solvency(problem: Problem, method: str, plan: LossPlan | None) -> None
         raise InputError("[capital]: there is no SCR without a real-world distribution. Give one, or remove the table.")
 
 
-def with_solvency(problem: Problem, loss_model: LossModel | None, findings: Findings) -> Findings:
+def with_solvency(problem: Problem, answers: Answers | None, findings: Findings) -> Findings:
     if problem.capital is None and not (problem.what_if and problem.what_if.moves):
         return findings
     assert findings.scr is not None and findings.interval is not None and findings.value0 is not None
-    own_funds = loss_model.start.own_funds if loss_model else own_funds_today(problem, np.array([findings.value0]))
+    own_funds = answers.start.own_funds if answers else own_funds_today(problem, np.array([findings.value0]))
     if own_funds is None:
         return findings
     error = t95(REPLICATES - 1) * (findings.value0_standard_error or 0.0) / (findings.scr or 1.0)
-    scr = loss_model.scr if loss_model else Figure(Estimate(findings.scr, *findings.interval))
+    scr = answers.scr if answers else Figure(Estimate(findings.scr, *findings.interval))
     findings = replace(findings, own_funds=float(own_funds[0]))
     if (ratio := solvency_ratio(own_funds, scr)) is None:
         warning = "There is no solvency ratio, since the SCR's interval reaches down to zero."
         return replace(findings, warnings=[*findings.warnings, warning])
     is_simulated = problem.capital is None or problem.capital.own_funds is None
-    if findings.pairing_gain and is_simulated:  # pairing takes today's error out of the SCR, but not of own funds
+    # Pairing takes today's error out of the SCR, but not out of own funds.
+    if findings.correction and is_simulated:
         ratio = ratio.with_noise(error)
     return replace(findings, solvency_ratio=ratio.value, solvency_ratio_interval=ratio.interval)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from scrflow.pipeline.methods.findings import Findings, LossDistribution, WhatIfRow
 from scrflow.pipeline.methods.forecast import check_size, under_copula
-from scrflow.pipeline.methods.loss_model import CaseAnswer, LossModel, LossPlan
+from scrflow.pipeline.methods.loss_model import Answer, Answers, LossPlan
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.today import FEWEST_BEYOND
 from scrflow.pipeline.schema.what_if import WhatIfTable
@@ -14,8 +14,9 @@ from scrflow.tasks.capital.measures import solvency_ratio
 from scrflow.tasks.drivers.copula import CopulaChange
 from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.risk.losses import MOST_SCENARIOS
 from scrflow.tasks.stage import Stage
+
+_LEAST_CHANCE = 1e-5  # of a corrected case's tail, which then holds some forty of its scenarios
 
 
 class _Change(NamedTuple):
@@ -47,12 +48,26 @@ def _changes(problem: Problem, asked: WhatIfTable) -> list[_Change]:
     ]
 
 
-def plan_what_ifs(problem: Problem, plan: LossPlan) -> list[Stage]:
-    """The scenarios under each other copula. The method checks the management parameters, as it fits their ranges."""
+def what_if_cases(problem: Problem, plan: LossPlan) -> list[Case]:
+    """The method checks the management parameters, as it knows their ranges."""
     if (asked := problem.what_if) is None:
         return []
-    if (stage := plan.real_world) is None:
+    if plan.real_world is None:
         raise InputError("method.what_if: there is no SCR without a real-world distribution. Give one, or remove it.")
+    return [change.case for change in _changes(problem, asked)]
+
+
+def plan_what_ifs(problem: Problem, plan: LossPlan, *, is_corrected: bool) -> list[Stage]:
+    """For a proxy alone, the scenarios under each other copula."""
+    if (asked := problem.what_if) is None or (stage := plan.real_world) is None:
+        return []
+    if is_corrected and not problem.drivers.has_scenarios:
+        if wrong := [level for level in asked.levels if min(level, 1 - level) < 0.999 * _LEAST_CHANCE]:
+            raise InputError(
+                f"method.what_if.levels: at most {1 - _LEAST_CHANCE:g} and at least {_LEAST_CHANCE:g}; found "
+                f"{wrong[0]:.10g}. For that level, set risk.level."
+            )
+        return []
     for level in asked.levels:
         check_size(problem, stage, level, "method.what_if.levels")
     if asked.copulas and stage.kind != "forecast":
@@ -60,11 +75,12 @@ def plan_what_ifs(problem: Problem, plan: LossPlan) -> list[Stage]:
     return [under_copula(stage, _changed_law(problem, change).copula) for change in asked.copulas]
 
 
-def what_if_row(label: str, found: CaseAnswer) -> WhatIfRow:
+def what_if_row(label: str, found: Answer) -> WhatIfRow:
     """With none of the fields that say what was changed."""
     start = found.start
     var, shortfall = (figure.estimate.with_noise(start.error) for figure in (found.var, found.shortfall))
     ratio = None if start.own_funds is None else solvency_ratio(start.own_funds, found.scr)
+    ratio = ratio and ratio.with_noise(start.funds_error / var.value)
     assert found.distribution is not None
     losses, chances = found.distribution
     return WhatIfRow(
@@ -88,14 +104,14 @@ def what_if_row(label: str, found: CaseAnswer) -> WhatIfRow:
     )
 
 
-def with_what_ifs(problem: Problem, loss_model: LossModel, findings: Findings) -> Findings:
+def with_what_ifs(problem: Problem, answers: Answers, findings: Findings) -> Findings:
     if problem.what_if is None:
         return findings
     changes = _changes(problem, problem.what_if)
-    answers = list(loss_model.answer([change.case for change in changes], pictured=MOST_SCENARIOS))
+    answered = answers.what_ifs([change.case for change in changes])
 
     rows, warnings = [], list(findings.warnings)
-    for (label, case, law), found in zip(changes, answers, strict=True):
+    for (label, case, law), found in zip(changes, answered, strict=True):
         rows.append(row := what_if_row(label, found))
         warnings += found.extrapolation_warnings(f"With {label}: ")
         if case.managed:
@@ -103,7 +119,7 @@ def with_what_ifs(problem: Problem, loss_model: LossModel, findings: Findings) -
         if law:
             row["copula"] = law.copula_table.model_dump(exclude_none=True)
             warnings += [f"With {label}: {warning}" for warning in law.copula.warnings]
-        if (beyond := found.tail.count * (1 - found.level)) < FEWEST_BEYOND:
+        if (beyond := found.scenarios * (1 - found.level)) < FEWEST_BEYOND:
             warnings.append(f"With {label}: the expected shortfall rests on {beyond:.0f} scenarios.")
-    warnings += dict.fromkeys(found.caveat for found in answers if found.caveat)
+    warnings += dict.fromkeys(found.caveat for found in answered if found.caveat)
     return replace(findings, what_if=rows, warnings=warnings)

@@ -153,12 +153,12 @@ def _executor(
 def findings_of(prepared: Prepared, engine: Engine) -> Findings:
     """The method's own, with the answers to the job's questions, the loss distribution and what the model adds."""
     problem, model = prepared.problem, prepared.problem.model
-    if prepared.loss_plan is not None:
+    if prepared.loss_plan is not None and not prepared.job._method.corrects(problem):
         for warning in range_warnings(problem, prepared.loss_plan.ranges):  # while there is time to stop
             engine.tell(f"Warning: {warning}")
     findings, sample, loss_model = prepared.job._method.estimate(problem, engine)
     findings = replace(findings, warnings=prepared.warnings + findings.warnings)
-    if problem.valuer.loss_is_fall_in_value:
+    if problem.valuer.loss_is_fall_in_value and findings.correction is None:
         findings = with_true_up(findings, is_value0_fitted=bool(problem.valuer.held) and problem.value0 is None)
     findings = with_answers(problem, loss_model, findings)
     if sample is None:

@@ -10,7 +10,7 @@ from scrflow.pipeline.loading.recipe import Recipe, build, load
 from scrflow.pipeline.loading.stored_files import checked_again
 from scrflow.pipeline.methods.loss_model import LossPlan
 from scrflow.pipeline.methods.planning import Problem, require_room
-from scrflow.pipeline.questions.asking import plan_questions
+from scrflow.pipeline.questions.asking import plan_questions, with_questions
 from scrflow.pipeline.questions.moves import with_moves_read
 from scrflow.pipeline.runs.fingerprint import fingerprint, require_same
 from scrflow.pipeline.runtime.outside.site import Site
@@ -119,9 +119,10 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
             capital=job._capital,
             what_if=method.what_ifs(),
         )
-        stages, loss_plan = method.plan(problem), method.plan_loss_model(problem)
+        loss_plan = method.plan_loss_model(problem)
         problem, doubts = with_moves_read(problem, loss_plan, job._folder)
-        stages += plan_questions(problem, method.name, loss_plan)
+        problem = with_questions(problem, method.name, loss_plan)
+        stages = method.plan(problem) + plan_questions(problem, loss_plan, is_corrected=method.corrects(problem))
         if problem.what_if is not None:  # the store keeps the rows of a file of moves, and not its name
             method = method.model_copy(update={"what_if": problem.what_if})
         job, warnings = job._with_method(method), warnings + problem.drivers.copula_warnings + doubts

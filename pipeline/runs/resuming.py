@@ -52,6 +52,14 @@ def _is_relative(path: object) -> bool:
     return isinstance(path, str) and not Path(path).expanduser().is_absolute()
 
 
+def _as_before(manifest: Manifest, changes: dict[str, Any]) -> dict[str, Any]:
+    """A store from before `method.correct` asks for no further valuation, until it is asked a further question."""
+    method = manifest.job["method"]
+    is_asked = any(key.startswith(("capital", "method.what_if")) or key == "method" for key in changes)
+    is_older = method["name"] in ("guided", "lsmc") and "correct" not in method
+    return {"method.correct": False} if is_older and not is_asked else {}
+
+
 def stored_job(store: RunStore, changes: dict[str, Any]) -> tuple[Job, Recipe]:
     """The job and the model's files come from the store. What is not found is missed only when it is needed."""
     manifest = store.manifest
@@ -64,7 +72,7 @@ def stored_job(store: RunStore, changes: dict[str, Any]) -> tuple[Job, Recipe]:
     if fixed := [key for key in of_model if key not in settable]:
         raise InputError(f"{fixed[0]}: a store's model cannot be changed. Run the changed job into a new store.")
     folder, file = home or (Path.cwd(), None)  # which then takes Slurm's logs, and nothing is read from
-    job = Job._at(folder, with_changes(from_json(manifest.job), changes), file)
+    job = Job._at(folder, with_changes(from_json(manifest.job), _as_before(manifest, changes) | changes), file)
     job._lost = None if home else not_found(manifest.model)
     moves = job.to_dict()["method"].get("what_if", {}).get("moves")
     if job._lost and isinstance(moves, dict) and _is_relative(moves["file"]):

@@ -201,6 +201,8 @@ class Runner:
         self._claim.check()
 
     def _reader(self, stage: Stage) -> Dispatcher:
+        if self._started and "span" in stage.design:  # it holds little, and takes long to summarise
+            return self._started
         limits = (_TINY_BLOCKS, _TINY_BYTES) if self._started else (_SMALL_BLOCKS, _SMALL_BYTES)
         return self._here if _is_within(stage, *limits) else self.workers()
 

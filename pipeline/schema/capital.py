@@ -1,52 +1,123 @@
 """The table [capital]."""
 
-from collections.abc import Sequence
-from typing import Annotated, Self
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, FiniteFloat, field_validator, model_validator
 
-from scrflow.pipeline.schema.tables import OR_ONE, suggest
+from scrflow.pipeline.schema.tables import shown, suggest
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.keys import Keys
+
+_STRESS_LIMIT, _DEPTH_LIMIT = 1000, 8
+
+
+@dataclass(frozen=True)
+class Risk:
+    """One of a tree. Its `drivers` are all those of its `parts`, if it has any."""
+
+    name: str
+    drivers: tuple[str, ...]
+    parts: tuple["Risk", ...] = ()
+
+
+def every_risk(risks: Sequence[Risk]) -> Iterator[Risk]:
+    """Each before its parts."""
+    for risk in risks:
+        yield from (risk, *every_risk(risk.parts))
+
+
+def _checked_tree(risks: Any, key: str) -> dict[str, Any]:
+    if not isinstance(risks, dict) or key.count(".") > _DEPTH_LIMIT:
+        raise ValueError(
+            f'{key}: expected tables at most {_DEPTH_LIMIT} deep, such as {{ market = ["rate", "equity"] }}'
+        )
+    checked: dict[str, Any] = {}
+    for name, own in risks.items():
+        own = [own] if isinstance(own, str) else own
+        if own in ([], {}):
+            raise ValueError(f"{key}.{name}: it names no driver. List its drivers, or remove it.")
+        if isinstance(own, dict):
+            checked[name] = _checked_tree(own, f"{key}.{name}")
+        elif isinstance(own, list | tuple) and all(isinstance(driver, str) for driver in own):
+            checked[name] = list(own)
+        else:
+            raise ValueError(f"{key}.{name}: expected a list of drivers, or a table of risks; found {shown(own)}.")
+    return checked
+
+
+def _tree(risks: dict[str, Any]) -> tuple[Risk, ...]:
+    found = []
+    for name, own in risks.items():
+        parts = _tree(own) if isinstance(own, dict) else ()
+        drivers = [driver for part in parts for driver in part.drivers] or own
+        found.append(Risk(name, tuple(dict.fromkeys(drivers)), parts))
+    return tuple(found)
 
 
 class CapitalTable(Keys):
     by_risk: bool | None = Field(default=None, description="Split the SCR by risk. Each driver is a risk.")
-    risks: dict[str, Annotated[list[str], OR_ONE]] | None = Field(
+    risks: dict[str, Any] | None = Field(
         default=None,
-        description='Split it by these risks, as in `{ market = ["rate", "equity"] }`. Drivers that are left out stay '
-        "risks of their own.",
+        description='Split it by these risks, as in `{ market = ["rate", "equity"] }`. A risk can be a table of further '
+        "risks. Drivers that are left out stay risks of their own.",
     )
     own_funds: float | None = Field(
         default=None, description="Today's, in the model's units. Model `external` takes today's value if left out."
     )
+    stresses: Annotated[dict[str, dict[str, FiniteFloat]], Field(max_length=_STRESS_LIMIT)] | None = Field(
+        default=None,
+        description="Levels of drivers to value in full, as in `{ crash = { equity = 0.7 } }`. The others stay at their base.",
+    )
+
+    @field_validator("risks", mode="before")
+    @classmethod
+    def _as_a_tree(cls, risks: Any) -> Any:
+        return None if risks is None else _checked_tree(risks, "capital.risks")
 
     @model_validator(mode="after")
     def _check_the_risks(self) -> Self:
-        owners: dict[str, str] = {}
-        for risk, drivers in (self.risks or {}).items():
-            if not drivers:
-                raise ValueError(f"capital.risks.{risk}: it names no driver. List its drivers, or remove it.")
-            for driver in drivers:
-                if owners.setdefault(driver, risk) != risk:
-                    raise ValueError(f'capital.risks: "{driver}" is in {owners[driver]} and in {risk}. Keep it in one.')
+        risks, owners = list(every_risk(_tree(self.risks or {}))), dict[str, str]()
+        names = [risk.name for risk in risks]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f'capital.risks: two risks are called "{twice[0]}". Rename one.')
+        for risk in (risk for risk in risks if not risk.parts):
+            for driver in risk.drivers:
+                if owners.setdefault(driver, risk.name) != risk.name:
+                    raise ValueError(
+                        f'capital.risks: "{driver}" is in {owners[driver]} and in {risk.name}. Keep it in one. For a '
+                        'risk within another, write risks.market.equity = ["equity"].'
+                    )
+        if empty := [name for name, stress in (self.stresses or {}).items() if not stress]:
+            raise ValueError(
+                f"capital.stresses.{empty[0]}: it names no driver. Give a level, as in {{ equity = 0.7 }}."
+            )
         return self
 
     @property
     def splits(self) -> bool:
         return self.risks is not None if self.by_risk is None else self.by_risk
 
-    def risks_of(self, drivers: Sequence[str]) -> dict[str, tuple[str, ...]]:
-        """The drivers of each risk: the named risks, and then each driver that is left."""
-        named = {risk: tuple(dict.fromkeys(own)) for risk, own in (self.risks or {}).items()}
-        for risk, own in named.items():
-            if unknown := [name for name in own if name not in drivers]:
+    def tree_of(self, drivers: Sequence[str]) -> tuple[Risk, ...]:
+        """The named risks, and then each driver that is left."""
+        named = _tree(self.risks or {})
+        names = [risk.name for risk in every_risk(named)]
+        for risk in (risk for risk in every_risk(named) if not risk.parts):
+            if unknown := [name for name in risk.drivers if name not in drivers]:
                 advice = suggest(unknown[0], drivers, "drivers")
-                raise InputError(f'capital.risks.{risk}: there is no driver "{unknown[0]}". {advice}')
-        left = [name for name in drivers if not any(name in own for own in named.values())]
-        if clashes := [name for name in left if name in named]:
+                if unknown[0] in names and unknown[0] != risk.name:
+                    advice = f"To put that risk within this one, write it as risks.{risk.name}.{unknown[0]} = [...]."
+                raise InputError(f'capital.risks.{risk.name}: there is no driver "{unknown[0]}". {advice}')
+        taken = {name for risk in named for name in risk.drivers}
+        left = [name for name in drivers if name not in taken]
+        if clashes := [name for name in left if name in names]:
             raise InputError(
                 f'capital.risks.{clashes[0]}: the driver "{clashes[0]}" is left out, and so is a risk of that name '
                 "already. Add it to the list, or rename the risk."
             )
-        return named | {name: (name,) for name in left}
+        return (*named, *(Risk(name, (name,)) for name in left))
+
+    def risks_of(self, drivers: Sequence[str]) -> dict[str, tuple[str, ...]]:
+        """The drivers of each risk that has no parts."""
+        return {risk.name: risk.drivers for risk in every_risk(self.tree_of(drivers)) if not risk.parts}

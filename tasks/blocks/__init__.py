@@ -11,6 +11,8 @@ KINDS: dict[Kind, str] = {
     "sparse-grid": "scrflow.tasks.blocks.sparse_grid:compute",
     "proxy-losses": "scrflow.tasks.guided.samples:compute_proxy_losses",
     "paired": "scrflow.tasks.guided.samples:compute_paired",
+    "questions": "scrflow.tasks.correction.samples:compute",
+    "runs": "scrflow.tasks.correction.world:compute_runs",
     "adaptive": "scrflow.tasks.multilevel.levels:compute_adaptive",
     "space-filling": "scrflow.tasks.blocks.proxy:compute_space_filling",
     "validation": "scrflow.tasks.blocks.proxy:compute_validation",

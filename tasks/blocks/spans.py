@@ -14,7 +14,7 @@ def spans(stage: Stage) -> list[range]:
     _, columns, policies = stage.shape
     held = stage.batches * policies + len(stage.state)
     most = min(2**18, 2**21 // held, 2**25 // (columns * policies), 2**34 // stage.paths)
-    step = power_of_two(most, stage.design.get("set_size", 1))
+    step = power_of_two(most, stage.design.get("set_size", 1), stage.design.get("span", 2**18))
     return [range(start, min(start + step, stage.scenarios)) for start in range(0, stage.scenarios, step)]
 
 

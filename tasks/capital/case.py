@@ -33,7 +33,7 @@ class Case:
     A case says what is asked, and nothing of how it is answered: it holds no proxy, no scenario and no valuation.
 
     Attributes:
-        held: Drivers that keep one value in every scenario, as the other risks do for a standalone figure.
+        alone: The only drivers that vary, for a standalone figure. The others stay at their base.
         moved: The new base of drivers after a market move. Their shocks are centred on it, and the loss from the
             move itself is past.
         managed: A management parameter and another value for it. Today's value moves with it.
@@ -42,18 +42,26 @@ class Case:
         unit: The one unit of a group whose loss counts.
     """
 
-    held: Point = field(default_factory=dict)
+    alone: tuple[str, ...] | None = None
     moved: Point = field(default_factory=dict)
     managed: tuple[str, float] | None = None
     copula: Copula | None = None
     level: float | None = None
     unit: str | None = None
 
+    @property
+    def start(self) -> dict[str, float]:
+        """The drivers that do not start the year at their base, each with its value."""
+        return {**dict([self.managed] if self.managed else []), **self.moved}
+
+    def held(self, base: Point) -> Point:
+        return {} if self.alone is None else {name: value for name, value in base.items() if name not in self.alone}
+
     def applied(self, model: Model, state: State, base: Point) -> State:
         """The drivers of these scenarios under the case. The other entries of the state come with them."""
         if self.managed:
             state = _managed(model, state, base, *self.managed)
-        held = {name: np.broadcast_to(value, count_of(state)) for name, value in self.held.items()}
+        held = {name: np.broadcast_to(value, count_of(state)) for name, value in self.held(base).items()}
         moved = {name: _moved(model, name, state[name], base[name], new) for name, new in self.moved.items()}
         return {**state, **moved, **held}
 
@@ -74,6 +82,6 @@ class CaseLoss:
     def __call__(self, model: Model, state: State, *, refits: bool = False) -> Floats:
         """(1, scenario), or with `refits` (1 + refit, scenario)."""
         drivers = self.drivers(model, state)
-        is_as_drawn = not self.case.held and not self.case.moved
+        is_as_drawn = self.case.alone is None and not self.case.moved
         losses = self.loss(model, drivers, drivers if is_as_drawn else None, refits=refits)
         return losses - self.past[: len(losses), None]

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from scrflow.tasks.arrays import Floats, Integers, State
-from scrflow.tasks.capital.measures import RiskMeasures, ScenarioSet, refit_half_width
+from scrflow.tasks.capital.measures import ScenarioSet, TailMeasures, refit_half_width
 from scrflow.tasks.capital.split import summing_to
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.estimate import Estimate, jackknife_half_width
@@ -26,6 +26,7 @@ Parts: TypeAlias = Callable[[Model, State], Floats]
 _REACH, _AT_TAIL = 0.6, 650  # in normal quantiles, with this many scenarios in the tail: 0.07% to 2.4% at 99.5%
 _SHRINKING = 1 / 7  # the power of the tail's size by which the window narrows, so that bias falls faster than noise
 _MOST_ROWS = 2**13  # each costs many values of the proxy, and more would gain under 0.3% of the SCR
+_MOST_PARTS = 2**17  # of all rows together
 _WINDOWS = 4  # each half as wide as the last, for parts that bend or jump near the VaR
 _FEWEST_WEIGHT = 40.0  # of a narrower window's scenarios
 _FALSE_ALARM = 0.002  # the chance of narrowing a window that needs it not
@@ -43,6 +44,16 @@ def _window_ranks(level: float, count: int) -> tuple[int, int]:
 def losses_needed(level: float, count: int) -> int:
     """How many of the largest the window reaches."""
     return count - _window_ranks(level, count)[0] + 1
+
+
+def window_sums(distances: Floats, parts: Floats, weights: Floats | float = 1.0) -> Floats:
+    """The normal equations (window, 3, 3 + part), for scenarios at these distances from the VaR, in widths."""
+    sums = np.empty((_WINDOWS, 3, 3 + len(parts)))
+    for window in range(_WINDOWS):
+        u = distances * 2**window
+        design = np.array([np.ones(len(u)), u, u * u])
+        sums[window] = (design * weights * np.maximum(1 - u * u, 0)) @ np.vstack([design, parts]).T
+    return sums
 
 
 @dataclass(frozen=True)
@@ -67,22 +78,19 @@ class _NormalEquations:
         distances = (parts.sum(axis=1) - self.centres[:, None]) / (self.width or np.inf)
         samples = [(distances[0, sets == i], parts[0][:, sets == i]) for i in range(GROUPS)]
         for i, (distance, values) in enumerate([*samples, *zip(distances[1:], parts[1:], strict=True)]):
-            for window in range(_WINDOWS):
-                u = distance * 2**window
-                design = np.array([np.ones(len(u)), u, u * u])
-                sums[window, i] = (design * np.maximum(1 - u * u, 0)) @ np.vstack([design, values]).T
+            sums[:, i] = window_sums(distance, values)
         return sums
 
     def combine(self, first: Floats, second: Floats) -> Floats:
         return first + second
 
 
-def _parabolas(sums: Floats) -> Floats:
+def parabolas(sums: Floats) -> Floats:
     """(..., 3, part). With too few distinct losses for a parabola, it is the least one that fits."""
     return np.asarray(np.linalg.pinv(sums[..., :3], rcond=_ROUNDING, hermitian=True) @ sums[..., 3:])
 
 
-def _widest_sound(values: Floats, leave_outs: Floats, weights: Floats) -> int:
+def widest_sound(values: Floats, leave_outs: Floats, weights: Floats) -> int:
     """The first window that agrees with the next, within noise. `leave_outs` is (set, window, part)."""
     quantile = 1 - _FALSE_ALARM / (2 * values.shape[1])
     for window in range(_WINDOWS - 1):
@@ -94,9 +102,9 @@ def _widest_sound(values: Floats, leave_outs: Floats, weights: Floats) -> int:
 
 
 def contributions(
-    scenarios: ScenarioSet, parts: Parts, size: int, whole: RiskMeasures, less: Floats, scr: Estimate
+    scenarios: ScenarioSet, parts: Parts, sums_of: Floats, whole: TailMeasures, less: Floats, scr: Estimate
 ) -> list[Estimate]:
-    """For `size` parts that sum to the `whole` loss, `less` (1 + refit,) a constant.
+    """For each row of `sums_of` (row, part). The parts sum to the `whole` loss, `less` (1 + refit,) a constant.
 
     `scr` is the loss that they are to explain, with its error. A correction may have moved it off the whole's VaR.
     """
@@ -105,22 +113,24 @@ def contributions(
     # The nearer edge sets the width, so that the window does not reach across a gap that a rare event leaves.
     width, slack = min(var - low, high - var), _ROUNDING * abs(var)
     width = width if width > slack else 0.0
-    rows = np.sort(tail.scenarios[np.abs(tail.largest - var) <= width + slack])[: 2 * _MOST_ROWS]
+    rows = np.sort(tail.scenarios[np.abs(tail.largest - var) <= width + slack])
+    rows = rows[:: math.ceil(len(rows) / min(2 * _MOST_ROWS, _MOST_PARTS // sums_of.shape[1]))]
     centres = var + np.append(0.0, whole.var.refits) - less
-    sums = scenarios.reduce(_NormalEquations(parts, rows, centres, width, size))
+    sums = scenarios.reduce(_NormalEquations(parts, rows, centres, width, sums_of.shape[1]))
 
     sets, refits = sums[:, :GROUPS].swapaxes(0, 1), sums[:, GROUPS:]
     together = sets.sum(axis=0)
-    fits, leave_outs = _parabolas(together), _parabolas(together - sets)[:, :, 0]
-    window = _widest_sound(fits[:, 0], leave_outs, together[:, 0, 0])
+    fits, leave_outs = parabolas(together), parabolas(together - sets)[:, :, 0]
+    window = widest_sound(fits[:, 0], leave_outs, together[:, 0, 0])
     width /= 2**window
     values, slopes = fits[window, 0], fits[window, 1] / (width or np.inf)
     values = values + slopes * np.clip(scr.value - var, -width, width)
     values = summing_to(values[:, None], np.array([scr.value - less[0]]))[:, 0]
     if not width:
         slopes = summing_to(values[:, None] * _ROUNDING, np.ones(1))[:, 0]
-    refitted = _parabolas(refits[window])[:, 0]
-    noises = np.hypot(jackknife_half_width(leave_outs[:, window]), refit_half_width(refitted))
+    refitted = parabolas(refits[window])[:, 0] @ sums_of.T
+    noises = np.hypot(jackknife_half_width(leave_outs[:, window] @ sums_of.T), refit_half_width(refitted))
+    values, slopes = sums_of @ values, sums_of @ slopes
     return [
         scr.part(value, slope).with_noise(noise)
         for value, slope, noise in zip(values.tolist(), slopes.tolist(), noises.tolist(), strict=True)

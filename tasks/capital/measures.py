@@ -40,7 +40,12 @@ class Figure:
     sampled: Estimate
     """With every error but the fit's noise."""
     refits: Floats = field(default_factory=lambda: np.empty(0))
-    """(refit,): how far each refit moves it."""
+    """(refit,): how far each refit moves it. A corrected figure has the deviations of its replicates here."""
+
+    @classmethod
+    def of(cls, amount: Floats) -> "Figure":
+        """`amount` is (1 + refit,)."""
+        return cls(Estimate(*[float(amount[0])] * 3), amount[1:] - amount[0])
 
     @property
     def estimate(self) -> Estimate:
@@ -49,9 +54,24 @@ class Figure:
     def with_noise(self, half_width: float) -> "Figure":
         return Figure(self.sampled.with_noise(half_width), self.refits)
 
+    def shifted(self, by: float) -> "Figure":
+        return Figure(self.sampled.shifted(by), self.refits)
+
     def less(self, amount: Floats) -> "Figure":
         """`amount` is (1 + refit,)."""
         return Figure(self.sampled.shifted(-float(amount[0])), self.refits - (amount[1:] - amount[0]))
+
+
+def weighted_sum(figures: Sequence[Figure], weights: Sequence[float]) -> Figure:
+    """Their refits and their biases add up. Their other errors count as independent."""
+    pairs = list(zip(figures, weights, strict=True))
+    value, bias = (sum(weight * getattr(own.sampled, key) for own, weight in pairs) for key in ("value", "bias"))
+    sides = np.array([np.sort(w * (np.array([f.sampled.low, f.sampled.high]) - f.sampled.value)) for f, w in pairs])
+    below, above = np.linalg.norm(sides, axis=0).tolist()
+    refits = [weight * own.refits for own, weight in pairs if len(own.refits)]
+    return Figure(
+        Estimate(value, value - below, value + above, bias), np.sum(refits, axis=0) if refits else np.empty(0)
+    )
 
 
 @dataclass(frozen=True)
@@ -59,11 +79,17 @@ class RiskMeasures:
     level: float
     var: Figure
     shortfall: Figure
-    tail: Tail
     outside: dict[str, Outside]
     """Of the scenarios beyond the VaR, for each fitted range."""
     distribution: tuple[Floats, Floats] | None
     """For a picture: losses, and the chance of a larger one than each."""
+    scenarios: int
+    """From the real world."""
+
+
+@dataclass(frozen=True)
+class TailMeasures(RiskMeasures):
+    tail: Tail
 
 
 class ScenarioSet(NamedTuple):
@@ -119,7 +145,7 @@ class _Refits:
     def _of(self, model: Model, valuations: Valuations, loss: CaseLoss, tail: Tail, window: TailWindow) -> _Refit:
         # The tail holds only a part of an atom, so the rest is looked for. Not for a risk alone: if the fit has no
         # term in it, all scenarios tie, and over all of them a refit's changes cancel, which would claim no noise.
-        if tail.largest[0] >= window.low and not loss.case.held:
+        if tail.largest[0] >= window.low and loss.case.alone is None:
             losses = loss(model, valuations.state)[0]
         else:
             losses, places = np.full(len(valuations.scenarios), -np.inf), tail.scenarios - valuations.scenarios[0]
@@ -153,7 +179,7 @@ def measure(
     *,
     keep: int = 0,
     pictured: int = 0,
-) -> Iterator[RiskMeasures]:
+) -> Iterator[TailMeasures]:
     """One for each loss. Its tail holds at least the `keep` largest, and its distribution is from `pictured` others."""
     count, size = scenarios.size, max(tail_size(level, scenarios.size), keep)
     step = math.ceil(count / pictured) if pictured and scenarios.may_be_sorted else 1
@@ -165,22 +191,23 @@ def measure(
         for top, tail, refit in zip(tops, tails, scenarios.reduce(_Refits(windows, ranges)), strict=True):
             near, beyond = refit.sums[:, 1:] / refit.sums[:, :1]
             picture = SortedLosses.of(np.array([top.pictured, np.ones(len(top.pictured))]))
-            yield RiskMeasures(
+            yield TailMeasures(
                 level,
                 Figure(tail.value_at_risk(level), near),
                 Figure(tail.expected_shortfall(level), beyond),
-                tail,
                 refit.outside,
                 picture.distribution(level) if pictured else None,
+                count,
+                tail,
             )
 
 
 def solvency_ratio(own_funds: Floats, scr: Figure) -> Estimate | None:
     """`own_funds` is (1 + refit,). None if the SCR could be zero or less."""
     funds, sampled = float(own_funds[0]), scr.sampled
-    if scr.estimate.low <= 0:
+    if scr.estimate.interval[0] <= 0:
         return None
     ratio = funds / sampled.value
-    low, high = sorted((funds / sampled.high, funds / sampled.low))
-    moves = own_funds[1:] - funds if len(own_funds) > 1 else 0.0
-    return Figure(Estimate(ratio, low, high), (moves - ratio * scr.refits) / sampled.value).estimate
+    low, high = sorted(funds / end for end in sampled.interval)
+    moves = weighted_sum([Figure.of(own_funds), scr], [1 / sampled.value, -ratio / sampled.value]).refits
+    return Figure(Estimate(ratio, low, high), moves).estimate

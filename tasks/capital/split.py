@@ -38,9 +38,10 @@ class RiskParts:
     base: Point
     risks: Risks
     steps: int
+    refits: bool = True
 
     def __call__(self, model: Model, state: State) -> Floats:
-        """(1 + refit, risk, scenario)"""
+        """(1 + refit, risk, scenario), or (1, risk, scenario) without `refits`."""
         at_once = max(_NUMBERS_AT_ONCE // (6 * self.steps * len(self.base)), 1)
         starts = range(0, count_of(state), at_once)
         tiles = ({name: state[name][start : start + at_once] for name in self.base} for start in starts)
@@ -65,10 +66,10 @@ class RiskParts:
             return np.asarray(self.base[name] + np.outer(moves[name], shares).ravel())
 
         middles = {name: along(name, others) for name in self.base}
-        total = self.loss(model, state, refits=True) - self.loss(model, as_state(self.base), refits=True)
+        total = self.loss(model, state, refits=self.refits) - self.loss(model, as_state(self.base), refits=self.refits)
         parts = np.zeros((len(total), len(self.risks), count_of(state)))
         for i, drivers in enumerate(self.risks.values()):
             if any(moves[name].any() for name in drivers):
-                losses = self.loss(model, middles | {name: along(name, own) for name in drivers}, refits=True)
+                losses = self.loss(model, middles | {name: along(name, own) for name in drivers}, refits=self.refits)
                 parts[:, i] = losses.reshape(len(total), -1, len(weights)) @ weights
         return summing_to(parts, total)

@@ -168,6 +168,7 @@ class Measured:
         noise: The deviation near the quantile of a loss from all its paths.
         effective_size: The equally weighted scenarios that would measure the proxy's error there as well.
         levels: The mean and the variance of the terms: the proxy's, the tail sample's and the screening's.
+        terms: Of the chance at the VaR, and of the excess over it: by set, and the proxy's by replicate.
     """
 
     var: Estimate
@@ -182,6 +183,7 @@ class Measured:
     noise: float
     effective_size: float
     levels: list[tuple[float, float]]
+    terms: list[tuple[Floats, Floats]]
 
     def rise(self, level: float, chance: float) -> float:
         """How far an event of this chance, with a loss beyond the VaR, would raise it.
@@ -295,4 +297,5 @@ def measure(level: float, grid: Grid, tails: Floats, rows: Corrections, expected
         noise=noise,
         effective_size=effective_count(near),
         levels=[(float(mean), own.variance) for mean, own in zip(means, spreads, strict=True)],
+        terms=[(terms, of_proxy), (curves.terms(x, is_excess=True), curves.of_proxy(x, is_excess=True))],
     )

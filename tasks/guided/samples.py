@@ -10,9 +10,7 @@ from scipy.special import ndtr
 
 from scrflow.tasks.arrays import Floats, Integers, State, joined_states
 from scrflow.tasks.blocks.paths import Simulation, call_size
-from scrflow.tasks.capital.case import Case
 from scrflow.tasks.contract.model import Model
-from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.guided.mixture import Mixture
 from scrflow.tasks.proxy.regression import Proxy
 from scrflow.tasks.sampling.samplers import Random
@@ -25,31 +23,6 @@ PROXY_LOSS = f"{EXTRA}proxy_loss"
 
 _FEWEST_WIDENED = 16  # Sobol points; in a smaller set the weights add more noise than they remove
 _TILE_SCENARIOS, _TILE_NUMBERS = 2**15, 2**21  # a state of many entries costs much for each call
-
-
-@dataclass(frozen=True)
-class RealWorld:
-    """The real-world scenarios of a case, as a function of standard normals."""
-
-    case: Case
-    base: dict[str, float]
-    """Needed only by a case that holds, moves or manages a driver."""
-    dtypes: dict[str, str]
-
-    def dimension(self, model: Model) -> int:
-        law = Drivers.of(model).law
-        return replace(law, copula=self.case.copula).dimension if law and self.case.copula else model.dimension("outer")
-
-    def state(self, simulation: Simulation, z: Floats, scenarios: Integers) -> State:
-        model, drivers = simulation.model, Drivers.of(simulation.model)
-        if drivers.law and self.case.copula:
-            state = drivers.whole_state(replace(drivers.law, copula=self.case.copula).real_world(z), self.dtypes)
-        else:
-            state = simulation.outer(z if simulation.stage.construction == "random-walk" else z.copy(), scenarios)
-        if not self.base:
-            return state
-        state = self.case.applied(model, state, self.base)
-        return drivers.whole_state({name: state[name] for name in self.base}, self.dtypes)
 
 
 @dataclass(frozen=True)
@@ -83,6 +56,7 @@ class SampleDesign(StageDesign):
     """How a stage's rows come by their scenarios, and which of them share inner normals.
 
     Attributes:
+        dtypes: Of the entries of the state.
         stream: Names the outer normals, so that a stage can value again some scenarios of another.
         set_size: Rows in a set, the reference included.
         reference: The state that takes each set's first row, with a weight of 0.
@@ -91,7 +65,7 @@ class SampleDesign(StageDesign):
         picks: The address in the stream of each row's scenario, if that is not the row's own.
     """
 
-    world: RealWorld
+    dtypes: dict[str, str]
     mixture: Mixture
     stream: str
     set_size: int = 1
@@ -117,12 +91,12 @@ class Draws:
 
     @cached_property
     def _simulation(self) -> Simulation:
-        stage = replace(self.stage, stream=self.design.stream, state=self.design.world.dtypes)
+        stage = replace(self.stage, stream=self.design.stream, state=self.design.dtypes)
         return Simulation(self.model, stage, self.seed)
 
     def _normals(self, addresses: Integers, each: int) -> Floats:
         runs = np.split(addresses, np.flatnonzero(np.diff(addresses) != 1) + 1)
-        dimension, outer = self.design.world.dimension(self.model) + 1, self._simulation.sampler.outer
+        dimension, outer = self.model.dimension("outer") + 1, self._simulation.sampler.outer
         parts = [outer(dimension, range(each * int(run[0]), each * (int(run[-1]) + 1))) for run in runs]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
@@ -130,7 +104,7 @@ class Draws:
         design, each = self.design, self.design.candidates
         addresses = np.array(design.picks)[rows] if design.picks else rows
         z, weights = design.mixture.draw(self._normals(addresses, each))
-        state = design.world.state(self._simulation, z, rows.repeat(each))
+        state = self._simulation.outer(z if self.stage.construction == "random-walk" else z.copy(), rows.repeat(each))
         if design.focus and design.control:
             priorities = design.focus(design.control.losses(self.model, state))
             sums = np.cumsum((priorities * weights).reshape(-1, each), axis=1)
@@ -147,14 +121,14 @@ class Draws:
 
     def tiles(self, rows: Integers) -> Iterator[tuple[Floats, State, Floats]]:
         """These rows' outer normals, states and weights, a few whole sets at a time."""
-        numbers, size = 2 * self.design.world.dimension(self.model), self.design.set_size
+        numbers, size = 2 * self.model.dimension("outer"), self.design.set_size
         most = max(call_size(self.model, "outer", numbers), min(_TILE_SCENARIOS, _TILE_NUMBERS // numbers))
         step = size * max(most // size // self.design.candidates, 1)
         return (self._tile(rows[start : start + step]) for start in range(0, len(rows), step))
 
     def normals(self, rows: Integers) -> Floats:
         """(dimension, row)"""
-        none = np.empty((self.design.world.dimension(self.model), 0))
+        none = np.empty((self.model.dimension("outer"), 0))
         return np.hstack([none, *(z for z, _, _ in self.tiles(rows))])
 
 
@@ -171,7 +145,7 @@ def compute_paired(model: Model, stage: Stage, block: Block, seed: int) -> Block
     """The rows of a set have one address, and so the same inner normals."""
     draws, rows = Draws(model, stage, seed), np.array(stage.addresses_of(block))
     parts = [{**state, WEIGHT: weights} for _, state, weights in draws.tiles(rows)]
-    state = joined_states(parts, draws.design.world.dtypes)
+    state = joined_states(parts, draws.design.dtypes)
     simulation, sets, control = Simulation(model, stage, seed), rows // draws.design.set_size, draws.design.control
     if control and stage.sampler == "sobol" and stage.set_paths >= _FEWEST_WIDENED and not stage.keep_paths:
         values = simulation.means(state, sets, stage.paths_of(block), stage.batch_paths, control.proxy.predict(state))

@@ -133,6 +133,11 @@ class Waiting:
     def add(self, stage: Stage, blocks: list[Block]) -> None:
         self._blocks += [(stage, block) for block in blocks]
 
+    @property
+    def kinds(self) -> set[str]:
+        """Of their stages."""
+        return {stage.kind for stage, _ in self._blocks}
+
     def _try_all(self) -> list[Rows]:
         left, wanted = [], []
         for stage, block in self._blocks:

@@ -33,6 +33,11 @@ class Random:
         fill_normals(self._outer_key, np.zeros(1, np.int64), scenarios.start, out)
         return out[:, 0]
 
+    def outer_at(self, dimension: int, scenarios: Integers) -> Floats:
+        """The same for scenarios that need not follow each other."""
+        runs = np.split(scenarios, np.flatnonzero(np.diff(scenarios) != 1) + 1)
+        return np.hstack([self.outer(dimension, range(run[0], run[-1] + 1)) for run in runs])
+
     def inner(self, scenarios: Integers, first_path: int, out: Floats) -> None:
         """Fill the contiguous `out` (dimension, scenario, path) with risk-neutral normals."""
         fill_normals(self._inner_key, scenarios, first_path, out)
@@ -71,8 +76,11 @@ class Sobol(Random):
             fill_normals(key, scenarios, first_path, out[covered:])
 
     def outer(self, dimension: int, scenarios: range) -> Floats:
+        return self.outer_at(dimension, np.arange(scenarios.start, scenarios.stop, dtype=np.int64))
+
+    def outer_at(self, dimension: int, scenarios: Integers) -> Floats:
         out = np.empty((dimension, len(scenarios), 1))
-        self._fill(self._outer_key, 0, np.arange(scenarios.start, scenarios.stop, dtype=np.int64), 0, out)
+        self._fill(self._outer_key, 0, scenarios, 0, out)
         return out[:, :, 0]
 
     def inner(self, scenarios: Integers, first_path: int, out: Floats) -> None:

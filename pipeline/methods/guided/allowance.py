@@ -104,6 +104,11 @@ class Allowance:
             1 if self.limits.is_deterministic else power_of_two(share * total / each / scenarios, 1)
         )
 
+    def fewest(self, terms: int, today_paths: int) -> int:
+        """The paths of the smallest run."""
+        rows = max(3 * FEWEST_SETS + FEWEST_BASE_ROWS, 2 * terms)
+        return max(rows * self.least, _FEWEST_PATHS // self._unit) + int(1.6 * today_paths)
+
     def first_samples(self, problem: Problem, terms: int, today_paths: int | None, *, has_pilot: bool) -> FirstSamples:
         """For a proxy of at least so many `terms`. It refuses a budget that would leave too little to correct it."""
         total, least, is_deterministic = self.first_round, self.least, self.limits.is_deterministic
@@ -115,8 +120,7 @@ class Allowance:
         training, training_paths = self._sample(_FIT_SHARE, 8 * terms, _MOST_FITTED // 2, 2)
         asked = 0 if problem.value0 is not None or is_deterministic else today_paths or 0
         anchor = 1 if is_deterministic else asked or max(total // 50, FEWEST_BASE_ROWS * least)
-        fewest = max((3 * FEWEST_SETS + FEWEST_BASE_ROWS) * least, 2 * terms * least, _FEWEST_PATHS // self._unit)
-        self._require(fewest + int(1.6 * asked), problem.level)
+        self._require(self.fewest(terms, asked), problem.level)
         return FirstSamples(pilot * has_pilot, pilot_paths, halves, training * has_training, training_paths, anchor)
 
     def _require(self, needed: int, level: float) -> None:

@@ -8,7 +8,7 @@ from scrflow.pipeline.methods.forecast import plan_rows, scenario_sets
 from scrflow.pipeline.methods.guided.proxy import KeptProxy
 from scrflow.pipeline.methods.guided.simulations import Found, Simulations
 from scrflow.pipeline.methods.loss_model import LossModel, Start
-from scrflow.pipeline.methods.planning import Problem
+from scrflow.pipeline.methods.planning import REPLICATES, Problem
 from scrflow.pipeline.methods.rounds import Measurement
 from scrflow.pipeline.methods.today import own_funds_today
 from scrflow.tasks.arrays import power_of_two
@@ -16,7 +16,7 @@ from scrflow.tasks.capital.loss import ProxyLoss
 from scrflow.tasks.capital.measures import ScenarioSet
 from scrflow.tasks.capital.trial import direction
 from scrflow.tasks.drivers.copula import Copula
-from scrflow.tasks.estimate import Estimate
+from scrflow.tasks.estimate import Estimate, t95
 from scrflow.tasks.guided.samples import AsPaired
 from scrflow.tasks.stage import WEIGHT, Stage
 from scrflow.tasks.statistic import Statistic, Summary, fold
@@ -56,6 +56,7 @@ def loss_model(simulations: Simulations, kept: KeptProxy, findings: RiskFindings
         engine.simulate(stage := forecast_stage(problem))
         return scenario_sets(problem, engine, stage)(copula)
 
+    error = t95(REPLICATES - 1) * (findings.value0_standard_error or 0.0)
     sign = direction(problem.model, kept.seen, kept.proxy.predict(kept.seen), value0)
     return LossModel(
         problem.model,
@@ -64,6 +65,6 @@ def loss_model(simulations: Simulations, kept: KeptProxy, findings: RiskFindings
         {},
         problem.level,
         scenarios,
-        Start(value0, own_funds_today(problem, np.array([value0])), sign),
+        Start(value0, own_funds_today(problem, np.array([value0])), sign, value0_error=error),
         corrected=Estimate(findings.scr, *findings.interval),
     )

@@ -67,7 +67,7 @@ class Designer:
 
         def choose() -> Document:
             simulation = Simulation(problem.model, stages.pilot(self.sizes), problem.seed)
-            state = stages.world.state(simulation, aim.centre[:, None], np.zeros(1, np.int64))
+            state = simulation.outer(aim.centre[:, None].copy(), np.zeros(1, np.int64))
             entries = {name: entry.item() for name, entry in state.items()}
             return Reference(entries, aim.control.proxy.predict(state).item()).document()
 

@@ -92,7 +92,7 @@ def _today(last: GuidedRound, found: Found) -> Today:
 
 
 def measurement_of(simulations: Simulations, rounds: list[GuidedRound], found: Found) -> Measurement[Found]:
-    problem, last, measured = replace(simulations.problem, level=simulations.stages.level), rounds[-1], found.measured
+    problem, last, measured = simulations.problem, rounds[-1], found.measured
     var, today, missed = found.var, _today(last, found), found.missed
     is_swamped = measured.noise > measured.scale and found.errors["inner bias"] > abs(var.value) / 100
     warnings = []

@@ -1,12 +1,14 @@
-"""The keys of method guided, its first stages, and how it answers a case."""
+"""The keys of method guided, its first stages, and a run from start to end."""
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pydantic import Field, model_validator
 
 from scrflow.pipeline.methods.contributions import check_policy_loss
+from scrflow.pipeline.methods.correction.questions import why_not_valued
 from scrflow.pipeline.methods.findings import Findings, RiskFindings
 from scrflow.pipeline.methods.guided.allowance import Allowance, FirstSamples
 from scrflow.pipeline.methods.guided.capital import forecast_stage, loss_model, with_groups
@@ -14,16 +16,18 @@ from scrflow.pipeline.methods.guided.designer import Designer
 from scrflow.pipeline.methods.guided.held import from_answers, from_files, measured_again, samples_to_keep
 from scrflow.pipeline.methods.guided.planner import Planner
 from scrflow.pipeline.methods.guided.proxy import kept_proxy
+from scrflow.pipeline.methods.guided.questions import Sharing, Spent
 from scrflow.pipeline.methods.guided.run import GuidedRun
 from scrflow.pipeline.methods.guided.simulations import FEWEST_OUTER, MOST_OUTER, Found, Simulations
 from scrflow.pipeline.methods.guided.stages import GuidedRound, Stages, picture_stage
 from scrflow.pipeline.methods.loss_model import LossModel, LossPlan
+from scrflow.pipeline.methods.management import check_parameters
 from scrflow.pipeline.methods.method import Conclusion, Engine, LaterWork, later_stage
 from scrflow.pipeline.methods.planning import Problem, too_many_drivers
 from scrflow.pipeline.methods.rounds import InRounds, Measurement
 from scrflow.pipeline.schema.tables import Count
+from scrflow.pipeline.schema.what_if import WhatIfTable
 from scrflow.tasks.arrays import power_of_two
-from scrflow.tasks.capital.case import Case
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.guided.mixture import WIDENED
 from scrflow.tasks.outside.answers import Inheritance
@@ -35,6 +39,7 @@ _DRIVER_LIMIT = 1000  # the coordinator holds a term for each, in every scenario
 
 
 class Guided(InRounds):
+    may_change = InRounds.may_change | {"what_if", "correct"}
     visits_far_scenarios = True
     makes_requests = True
     uses_held_valuations = True
@@ -42,12 +47,37 @@ class Guided(InRounds):
     degree: Count | None = Field(
         default=None, ge=1, le=12, description="Force the proxy's total degree. If left out, its terms are chosen."
     )
+    what_if: WhatIfTable | None = Field(default=None, description="Further SCRs from the same run.")
+    correct: bool = Field(
+        default=True, description="Correct the figures beside the SCR by valuations too. If not, they are the proxy's."
+    )
 
     @model_validator(mode="before")
     @classmethod
     def _have_a_target(cls, table: dict[str, Any]) -> dict[str, Any]:
         is_open = table.get("budget") is None and table.get("tolerance") is None
         return table | {"tolerance": _DEFAULT_TOLERANCE} if is_open else table
+
+    def what_ifs(self) -> WhatIfTable | None:
+        return self.what_if
+
+    def corrects(self, problem: Problem) -> bool:
+        return self.correct and not why_not_valued(problem, problem.drivers.names)
+
+    def _sharing(self, problem: Problem, allowance: Allowance) -> Sharing | None:
+        """None if there is no question to correct."""
+        if not problem.asked or not self.corrects(problem):
+            return None
+        least = allowance.fewest(self._terms(problem), self.today_paths or 0)
+        return Sharing(problem, allowance, self.budget, self.tolerance, math.ceil(1.4 * least))
+
+    def _check_parameters(self, problem: Problem) -> None:
+        check_parameters(problem, picture_stage(problem))
+        if self.what_if and self.what_if.parameters and not self.corrects(problem):
+            remedy = "Give the model a method state_at(drivers)" if self.correct else "Remove method.correct"
+            raise InputError(
+                f"method.what_if.parameters: the proxy of guided knows nothing of them, so they must be valued. {remedy}."
+            )
 
     def hand_offs(self, problem: Problem) -> int:
         return 1 if problem.valuer.held else 2
@@ -78,17 +108,23 @@ class Guided(InRounds):
                 f"model.fitting: {len(given.fitting):,} scenarios are too few for a proxy of {terms} terms. Remove the "
                 "key, and a fit is requested."
             )
-        sizes = self._allowance(problem).first_samples(problem, terms, self.today_paths, has_pilot=given is None)
-        pilots = [Stages.of(problem).pilot(sizes)] if sizes.pilot else []
+        self._check_parameters(problem)
+        if sharing := self._sharing(problem, allowance := self._allowance(problem)):
+            allowance = replace(allowance, budget=sharing.of_total())
+        sizes = allowance.first_samples(problem, terms, self.today_paths, has_pilot=given is None)
+        pilots = [Stages(problem).pilot(sizes)] if sizes.pilot else []
         return [picture_stage(problem), *pilots]
 
     def later_work(self, problem: Problem, planned: list[Stage]) -> LaterWork:
         """Stages like those of a real run: half of the paths screen, and the proxy values about as many scenarios."""
-        allowance, stages = self._allowance(problem), Stages.of(problem)
+        allowance, stages = self._allowance(problem), Stages(problem)
         if problem.valuer.software:
-            left = allowance.budget - sum(stage.inner_paths for stage in planned)
+            caps = 2 if (sharing := self._sharing(problem, allowance)) and not sharing.is_shared else 1
+            left = caps * allowance.budget - sum(stage.inner_paths for stage in planned)
             return LaterWork(later_stage(problem, left, allowance.least, 1))
         paths, most = self.later_paths(planned)
+        if most and (sharing := self._sharing(problem, allowance)):
+            paths += sharing.first_paths
 
         def valued(paths: int) -> Stage:
             return later_stage(problem, paths, power_of_two(math.sqrt(paths) / 16, 4), 2)
@@ -101,47 +137,55 @@ class Guided(InRounds):
         return LaterWork(valued(paths // 2), others, None if most is None else valued(most))
 
     def estimate(self, problem: Problem, engine: Engine) -> Conclusion:
-        findings, sample, losses = self.answer(problem, engine, Case())
+        inherited, stages = engine.inheritance(), Stages(problem)
+        allowance, series = self._allowance(problem, inherited), stages.name("guided")
+        if sharing := self._sharing(problem, allowance):
+            allowance = replace(allowance, budget=sharing.of_stored_total(engine, series))
+        engine.simulate(picture_stage(problem))
+        (findings, sample, answers), last = self._total(Simulations(problem, engine, stages, allowance), sharing)
+        findings, warnings = self._with_paths_needed(problem, findings), []
         if (given := problem.valuer.held) and given.validation:
             unused = 'model.validation was not used: the correction takes its place. Method "lsmc" uses it.'
             findings = replace(findings, advice=[*findings.advice, unused])
-        return Conclusion(self._with_paths_needed(problem, findings), sample, losses)
+        assert answers is not None
+        if sharing:
+            findings, answers = sharing.corrected(engine, last, answers.proxy, findings)
+        elif self.correct and (reason := why_not_valued(problem, problem.drivers.names)):
+            warnings.append(reason)
+        return Conclusion(replace(findings, warnings=findings.warnings + warnings), sample, answers)
 
-    def answer(self, problem: Problem, engine: Engine, case: Case, name: str = "") -> Conclusion:
-        """The risk measures of a case, whose losses count from the run's own value today.
-
-        A case other than the run's own needs a `name`, which keeps its stages apart.
-        """
-        engine.simulate(picture_stage(problem))
-        inherited, stages = engine.inheritance(), Stages.of(problem, engine, case, name)
-        allowance = self._allowance(problem, inherited)
+    def _total(self, simulations: Simulations, sharing: Sharing | None) -> tuple[Conclusion, Spent]:
+        problem, engine, allowance = simulations.problem, simulations.engine, simulations.allowance
+        inherited, series = engine.inheritance(), simulations.stages.name("guided")
         held = [*(from_answers(problem, inherited) if inherited else []), *from_files(problem)]
-        simulations = Simulations(problem, engine, stages, allowance)
-        if inherited and inherited.samples and not name and not engine.decided("first samples"):
+        if inherited and inherited.samples and not engine.decided("first samples"):
             found = measured_again(Designer(simulations, FirstSamples(0, 1, 1, 0, 1, 0), self.degree, held), inherited)
             if self.is_met(found) or not allowance.is_worth_going_on:
                 kept = kept_proxy(simulations, samples_to_keep(problem, inherited, found), self.degree, found)
                 findings = replace(self.with_verdict(found, None), proxy=kept.summary)
-                return Conclusion(findings, found.sample, loss_model(simulations, kept, findings))
+                conclusion = Conclusion(findings, found.sample, loss_model(simulations, kept, findings))
+                return conclusion, Spent(inherited.paths, inherited.hand_offs)
 
         def first_samples() -> Document:
             return allowance.first_samples(
                 problem, self._terms(problem), self.today_paths, has_pilot=not held
             ).document()
 
-        sizes = FirstSamples.from_document(engine.decide(f"first samples{stages.suffix}", first_samples))
+        sizes = FirstSamples.from_document(engine.decide("first samples", first_samples))
         planner = Planner(simulations, Designer(simulations, sizes, self.degree, held), self.today_paths)
-        run = GuidedRun(simulations, planner, self.tolerance or 0.0)
+        beside = partial(sharing.start, engine, allowance.budget) if sharing and allowance.limits.hand_offs else None
+        run, spent = GuidedRun(simulations, planner, self.tolerance or 0.0, beside), []
 
-        def concluded(rounds: list[GuidedRound], found: Measurement[Found]) -> tuple[RiskFindings, LossModel | None]:
+        def concluded(rounds: list[GuidedRound], found: Measurement[Found]) -> tuple[RiskFindings, LossModel]:
+            spent.append(Spent(rounds[-1].spent, rounds[-1].hand_offs))
+            engine.decide(f"end of {series} at {rounds[-1].spent}", lambda: True)
             findings = with_groups(simulations, rounds[-1].generation.multiple, found)
             findings = replace(findings, inner_paths=findings.inner_paths + (inherited.paths if inherited else 0))
-            if name:
-                return findings, None
             kept = kept_proxy(simulations, [*held, *run.samples(rounds, found.for_planning.anchor)], self.degree, found)
             return replace(findings, proxy=kept.summary), loss_model(simulations, kept, findings)
 
-        return self.run_rounds(engine, stages.name("guided"), run, concluded)
+        own = self.model_copy(update={"budget": allowance.budget}) if sharing and self.budget else self
+        return own.run_rounds(engine, series, run, concluded), spent[0]
 
     def _with_paths_needed(self, problem: Problem, findings: Findings) -> Findings:
         """If outside software has not met the tolerance, since its users must book their runs."""

@@ -1,6 +1,7 @@
 """One guided run: rounds of fit, design, estimate and plan, until the tolerance is met or the budget spent."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,8 @@ class GuidedRun:
     simulations: Simulations
     planner: Planner
     tolerance: float
+    beside: Callable[[GuidedRound], None] | None = None
+    """Starts what else should share the hand-off of the first round's correction."""
 
     def read(self, document: Document) -> GuidedRound:
         return GuidedRound.from_document(document)
@@ -46,6 +49,8 @@ class GuidedRun:
         simulations, last, generation = self.simulations, rounds[-1], rounds[-1].generation
         self.planner.designer.first_samples()
         simulations.start(rounds)
+        if self.beside:
+            self.beside(rounds[0])
         anchor = simulations.anchor(last.today, last.reference, generation.reference)
         found = simulations.found(generation, simulations.pooled(rounds, generation), anchor, last.spent)
         return measurement_of(simulations, rounds, found)

@@ -1,24 +1,21 @@
 """The stages of a guided run, and the plans that they are made from."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from scrflow.pipeline.methods.forecast import plan_rows, sample_scenarios
+from scrflow.pipeline.methods.forecast import plan_rows
 from scrflow.pipeline.methods.guided.allowance import FIT_SET_SIZE, FirstSamples
-from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Problem, plan_stage
 from scrflow.pipeline.methods.rounds import Round
 from scrflow.pipeline.methods.today import Reference
 from scrflow.tasks.arrays import power_of_two
-from scrflow.tasks.capital.case import Case
 from scrflow.tasks.guided.design import Aim, Noise
 from scrflow.tasks.guided.estimate import PROXY_REPLICATES
 from scrflow.tasks.guided.mixture import WIDENED, Mixture
 from scrflow.tasks.guided.plan import SET_SIZE
-from scrflow.tasks.guided.samples import PROXY_LOSS, Control, RealWorld, SampleDesign
+from scrflow.tasks.guided.samples import PROXY_LOSS, Control, SampleDesign
 from scrflow.tasks.guided.screening import Picks, Suspicion
 from scrflow.tasks.stage import WEIGHT, Stage
 from scrflow.tasks.stored import Stored
@@ -89,26 +86,14 @@ def picture_stage(problem: Problem) -> Stage:
 
 @dataclass(frozen=True)
 class Stages:
-    """Plans those of one case. Their names end in `suffix`."""
-
     problem: Problem
-    world: RealWorld
-    suffix: str
 
-    @classmethod
-    def of(cls, problem: Problem, engine: Engine | None = None, case: Case = Case(), name: str = "") -> "Stages":  # noqa: B008
-        """A case that changes drivers needs the `engine`, for their base."""
-        base = {}
-        if engine and (case.held or case.moved or case.managed):
-            base = problem.drivers.base(sample_scenarios(problem, engine, picture_stage(problem)).state)
-        return cls(problem, RealWorld(case, base, problem.probe.state), f"_{name}" if name else "")
-
-    @cached_property
+    @property
     def level(self) -> float:
-        return self.world.case.level or self.problem.level
+        return self.problem.level
 
     def name(self, kind: str, number: int | str = "") -> str:
-        return f"{kind}{number}{self.suffix}_at_{self.level}"
+        return f"{kind}{number}_at_{self.level}"
 
     def _valued(
         self, name: str, design: SampleDesign, scenarios: int, paths: int, batches: int, **fields: Any
@@ -132,17 +117,21 @@ class Stages:
         )
 
     def pilot(self, sizes: FirstSamples) -> Stage:
-        design = SampleDesign(self.world, WIDENED, name := f"pilot{self.suffix}", FIT_SET_SIZE)
+        design = SampleDesign(self.problem.probe.state, WIDENED, name := "pilot", FIT_SET_SIZE)
         return self._valued(name, design, sizes.pilot or 1, sizes.pilot_paths, sizes.pilot_batches)
 
     def training(self, aim: Aim, reference: Reference, scenarios: int, paths: int) -> Stage:
         name, focus = self.name("training"), aim.focus(aim.scale)
-        design = SampleDesign(self.world, aim.mixture, name, FIT_SET_SIZE, reference.state, aim.control, focus)
+        design = SampleDesign(
+            self.problem.probe.state, aim.mixture, name, FIT_SET_SIZE, reference.state, aim.control, focus
+        )
         return self._valued(name, design, scenarios, paths, 2)
 
     def screening(self, number: int, screening: Screening) -> Stage:
         """Its scenarios are many, and are not stored."""
-        design = SampleDesign(self.world, screening.mixture, name := self.name("screening", number), SCREENING_SET_SIZE)
+        design = SampleDesign(
+            self.problem.probe.state, screening.mixture, name := self.name("screening", number), SCREENING_SET_SIZE
+        )
         return self._valued(name, design, screening.scenarios, screening.paths, 1, state={WEIGHT: "float64"})
 
     def _afresh(
@@ -156,14 +145,16 @@ class Stages:
         aim, name = generation.aim, self.name("tail", number)
         focus = aim.focus(generation.noise.misfit, generation.body_share)
         mixture = aim.mixture.beside(aim.screening, generation.body_share)
-        design = SampleDesign(self.world, mixture, name, control=aim.control, focus=focus)
+        design = SampleDesign(self.problem.probe.state, mixture, name, control=aim.control, focus=focus)
         return self._afresh(name, generation, design, sets, SET_SIZE, generation.paths)
 
     def suspects(self, number: int, generation: Generation, screening: Screening, picks: Picks) -> Stage:
         """Each is a set of its own, with the reference."""
         addresses = np.repeat(picks.addresses, 2 if generation.multiple else 1).tolist()
         stream, control = self.name("screening", number), generation.aim.control
-        design = SampleDesign(self.world, screening.mixture, stream, control=control, picks=tuple(addresses))
+        design = SampleDesign(
+            self.problem.probe.state, screening.mixture, stream, control=control, picks=tuple(addresses)
+        )
         return self._afresh(
             self.name("suspects", number), generation, design, len(picks.addresses), 2, generation.suspect_paths
         )
@@ -185,5 +176,5 @@ class Stages:
             state={WEIGHT: "float64"},
             keep_paths=False,
             replicates=PROXY_REPLICATES if self.problem.sampler == "sobol" else 0,
-            design=SampleDesign(self.world, mixture, stream, control=control, paths=0).document(),
+            design=SampleDesign(self.problem.probe.state, mixture, stream, control=control, paths=0).document(),
         )

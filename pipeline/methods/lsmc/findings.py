@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scrflow.pipeline.methods.contributions import proxy_group_findings
-from scrflow.pipeline.methods.findings import Findings, FittedLosses, ProxySummary
+from scrflow.pipeline.methods.findings import PROXY_MISFIT, Findings, FittedLosses, ProxySummary
 from scrflow.pipeline.methods.forecast import sample_scenarios, scenario_sets, size_key
 from scrflow.pipeline.methods.loss_model import CaseAnswer, LossModel, Start
 from scrflow.pipeline.methods.loss_sample import prefix_convergence, stage_sample
+from scrflow.pipeline.methods.lsmc.correction import Correction
 from scrflow.pipeline.methods.lsmc.fitting import Fit
-from scrflow.pipeline.methods.lsmc.management import Management, plan_today_managed
 from scrflow.pipeline.methods.lsmc.validation import ValidationTable, scr_region, validate_given, validate_simulated
+from scrflow.pipeline.methods.management import Management, plan_today_managed
 from scrflow.pipeline.methods.method import Conclusion, Engine
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.proxy_summary import proxy_summary
@@ -56,12 +57,13 @@ def _fitted_losses(losses: Floats) -> FittedLosses:
 
 
 @dataclass(frozen=True)
-class Asked:
+class Wanted:
     basis: str
     forecast: Stage | None
     today_paths: int
     validation: ValidationTable | None
     surfaces: list[list[str]] | None
+    correction: Correction | None
 
 
 @dataclass(frozen=True)
@@ -71,14 +73,14 @@ class _Forecast:
     problem: Problem
     engine: Engine
     fit: Fit
-    asked: Asked
+    asked: Wanted
     stage: Stage
     base: dict[str, float]
     seen: State
     """A sample of the scenarios."""
 
-    def _loss_model(self, value0: Floats, error: float = 0.0) -> LossModel:
-        """`value0` is (1 + refit,), and `error` is as in `Start`."""
+    def _loss_model(self, value0: Floats, error: float = 0.0, value0_error: float = 0.0) -> LossModel:
+        """`value0` is (1 + refit,), and the errors are as in `Start`."""
         problem, engine, fit = self.problem, self.engine, self.fit
         loss, today = ProxyLoss.of(fit.proxy, value0), float(value0[0])
         sign = direction(problem.model, self.seen, fit.proxy.predict(self.seen), today)
@@ -89,7 +91,7 @@ class _Forecast:
             {"": fit.ranges},
             problem.level,
             scenario_sets(problem, engine, self.stage),
-            Start(today, own_funds_today(problem, value0), sign, error),
+            Start(today, own_funds_today(problem, value0), sign, error, value0_error),
             managed=Management(problem, engine, plan_today_managed(problem, fit.stage), loss, self.base),
         )
 
@@ -114,7 +116,7 @@ class _Forecast:
             return self._today_from_files(problem.valuer.held.fitting)
         today = value_today(problem, engine, self.asked.today_paths)
         today = weigh_today(problem, engine, today, stage_sample(problem, self.stage, self.fit.proxy, today.value))
-        return today, self._loss_model(np.array([today.value]), today.loss_half_width), []
+        return today, self._loss_model(np.array([today.value]), today.loss_half_width, today.half_width), []
 
     def _misfit_warnings(self, total: CaseAnswer) -> list[str]:
         """If the scenarios are the fitting ones, the tail's own paths can show a misfit."""
@@ -133,6 +135,7 @@ class _Forecast:
         problem, engine, fit, asked, stage = self.problem, self.engine, self.fit, self.asked, self.stage
         today, loss_model, warnings = self._today()
         total, sample = loss_model.total, stage_sample(problem, stage, fit.proxy, today.value)
+        corrected = asked.correction.started(engine, loss_model) if asked.correction else None
         managed = plan_today_managed(problem, fit.stage).values()
         paths = fit.stage.inner_paths + sum(own.inner_paths * len(own.policies) for own in managed)
 
@@ -161,17 +164,21 @@ class _Forecast:
             validation=validation,
             convergence=prefix_convergence(sample, total.tail, problem.level),
             interval_covers=["outer sampling", "the fit's noise"],
-            interval_omits=["proxy misfit"],
+            interval_omits=[PROXY_MISFIT],
             missed_event_chance=1.0,  # a polynomial can miss an event however often the fit meets it
             warnings=warnings,
         )
         var, shortfall = total.var.estimate, total.shortfall.estimate
         found = risk_findings(problem, today, var, shortfall, others, size_key(problem, stage))
         groups = proxy_group_findings(problem, engine, fit.stage, fit.proxy, today, total.tail, real_world=stage)
-        return Conclusion(Findings(**vars(groups.added_to(found))), sample, loss_model)
+        findings = Findings(**vars(groups.added_to(found)))
+        if asked.correction and corrected:
+            findings, answers = asked.correction.applied(corrected, findings)
+            return Conclusion(findings, sample, answers)
+        return Conclusion(findings, sample, loss_model)
 
 
-def conclude(problem: Problem, engine: Engine, fit: Fit, asked: Asked) -> Conclusion:
+def conclude(problem: Problem, engine: Engine, fit: Fit, asked: Wanted) -> Conclusion:
     seen = sample_scenarios(problem, engine, asked.forecast or fit.stage).state
     base = problem.drivers.base(seen, fit.drivers)
     if asked.forecast is None:

@@ -7,14 +7,16 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from scrflow.pipeline.methods.contributions import check_policy_loss
+from scrflow.pipeline.methods.correction.questions import why_not_valued
 from scrflow.pipeline.methods.forecast import check_size, plan_forecast
 from scrflow.pipeline.methods.loss_model import LossPlan
 from scrflow.pipeline.methods.lsmc import fitting
-from scrflow.pipeline.methods.lsmc.findings import Asked, conclude
+from scrflow.pipeline.methods.lsmc.correction import Correction
+from scrflow.pipeline.methods.lsmc.findings import Wanted, conclude
 from scrflow.pipeline.methods.lsmc.fitting import DEGREE_LIMIT, Fit
 from scrflow.pipeline.methods.lsmc.group import conclude_group
-from scrflow.pipeline.methods.lsmc.management import check_parameters, plan_today_managed
 from scrflow.pipeline.methods.lsmc.validation import ValidationTable, validation_work
+from scrflow.pipeline.methods.management import check_parameters, plan_today_managed
 from scrflow.pipeline.methods.method import (
     PATH_LIMIT,
     SCENARIO_LIMIT,
@@ -23,6 +25,7 @@ from scrflow.pipeline.methods.method import (
     LaterWork,
     Method,
     check_paths,
+    later_stage,
     power_of_two_advice,
 )
 from scrflow.pipeline.methods.planning import Problem, too_many_drivers
@@ -44,7 +47,7 @@ _FITTING_KEYS = ("basis", "design", "inner", "batches", "terms", *_ADAPTIVE, "va
 
 
 class Lsmc(Method):
-    may_change = Method.may_change | {"outer", "forecast", "validation", "what_if", "surfaces"}
+    may_change = Method.may_change | {"outer", "forecast", "validation", "what_if", "surfaces", "correct"}
     size_keys = frozenset({"outer", "inner"})
     makes_requests = True
     uses_held_valuations = True
@@ -97,6 +100,9 @@ class Lsmc(Method):
         default=None, description="`true`, or a table, to test the proxy against full valuations."
     )
     what_if: WhatIfTable | None = Field(default=None, description="Further SCRs from the same fit.")
+    correct: bool = Field(
+        default=True, description="Check the proxy on fresh valuations, and correct the further figures by them."
+    )
     surfaces: list[list[str]] | None = Field(
         default=None, max_length=20, description="Pairs of drivers to tabulate. The three strongest if left out."
     )
@@ -128,14 +134,29 @@ class Lsmc(Method):
         return self.what_if
 
     def sources(self, valuer: Valuer) -> list[Source]:
-        """With valuations to fit on, it asks for no more."""
-        return super().sources(valuer) if valuer.can_be_asked and not valuer.held else []
+        """With valuations to fit on, it asks only for those that correct the fit."""
+        return super().sources(valuer) if valuer.can_be_asked and (self.correct or not valuer.held) else []
+
+    def _correction(self, problem: Problem) -> Correction | None:
+        """None if the job wants none, or if there is no SCR or no valuer for it."""
+        if not self.correct or not problem.valuer.can_be_asked or problem.valuer.units:
+            return None
+        stage = self._plan_fitting(problem)
+        if plan_forecast(problem, stage, self.forecast) is None:
+            return None
+        planned = [stage, *today_stages(problem, self._today_paths(problem, stage))]
+        rows = sum(map(problem.valuer.rows_of, planned))
+        return Correction(problem, problem.drivers.fitted(stage), stage.inner_paths or stage.scenarios, rows)
+
+    def corrects(self, problem: Problem) -> bool:
+        found = self._correction(problem)
+        return found is not None and not found.obstacle() and not why_not_valued(problem, found.drivers)
 
     def hand_offs(self, problem: Problem) -> int:
         return 1 if self.validation is None or problem.valuer.held else 2
 
     def smaller(self, problem: Problem) -> str:
-        ways = [super().smaller(problem)] if self.sources(problem.valuer) else []
+        ways = [super().smaller(problem)] if self.sources(problem.valuer) and not problem.valuer.held else []
         if not problem.drivers.has_scenarios and (self.forecast or not ways):
             ways.append("lower method.forecast")
         return " or ".join(ways) or "give fewer scenarios"
@@ -233,7 +254,11 @@ class Lsmc(Method):
 
     def later_work(self, problem: Problem, planned: list[Stage]) -> LaterWork | None:
         is_simulated = "inner" in problem.probe.policies and not problem.valuer.limits.gives_only_means
-        return validation_work(problem, self.validation) if self.validation and is_simulated else None
+        validation = validation_work(problem, self.validation) if self.validation and is_simulated else None
+        if (correction := self._correction(problem)) is None or correction.obstacle():
+            return validation
+        stage = later_stage(problem, correction.most_paths, max(problem.valuer.limits.least_paths, 16), 1)
+        return LaterWork(stage, [validation.stage] if validation else [], is_rough=False)
 
     def _independent_stages(self, problem: Problem, stage: Stage, forecast: Stage | None) -> list[Stage]:
         """The fitting stage, and those that need nothing of the fit, but for today's value."""
@@ -259,11 +284,12 @@ class Lsmc(Method):
         if paths and forecast:
             start_today(problem, engine, paths)
         fit = self._fit(problem, engine, stage)
-        asked = Asked(self.basis, forecast, paths, self.validation, self.surfaces)
+        obstacle = correction.obstacle() if (correction := self._correction(problem)) else None
+        asked = Wanted(self.basis, forecast, paths, self.validation, self.surfaces, None if obstacle else correction)
         found, sample, loss_model = conclude(problem, engine, fit, asked)
         warnings, advice = list(found.warnings), []
         if problem.valuer.held:
-            found = replace(found, inner_paths=None)
+            found = replace(found, inner_paths=found.inner_paths or None)
             if self.outer not in (None, stage.scenarios):
                 warnings.append(
                     f"method.outer asks for {self.outer:,} fitting scenarios, and the files hold {stage.scenarios:,}."
@@ -271,6 +297,10 @@ class Lsmc(Method):
         else:
             found = replace(found, inner=self.inner)
             advice = power_of_two_advice(problem, outer=stage.scenarios, inner=self.inner)
+        if obstacle:
+            warnings.append(
+                f"The job's limits leave no room to check the proxy on fresh valuations. For that, {obstacle}."
+            )
         if fit.at_limit:
             advice.append(
                 f"The selection stopped at its limit of {fit.terms} terms: method.max_terms, or a "

@@ -55,7 +55,7 @@ class ExchangeDesk(Desk):
     def _most_hand_offs(self) -> int:
         """A run that a correction has interrupted needs two more to end on."""
         inherited = self._inherited_hand_offs
-        return max(self._limits.hand_offs or 0, inherited + 2 if inherited else 0)
+        return max(self._limits.hand_offs or 0, inherited + 2 if inherited else 0, self.ledger.last_hand_off)
 
     def _finish(self, request: Request) -> None:
         if self.ledger.lacking(request).any():
@@ -70,7 +70,10 @@ class ExchangeDesk(Desk):
         self._wait_for(request, f"{why}. This small request checks them, and does not count as a hand-off.")
 
     def _open_request(self, rows: Rows) -> Request | None:
-        """The one that is to be answered next. None if all of these rows have their answers."""
+        """The one that is to be answered next. None if all of these rows have their answers.
+
+        Questions that are put to a finished store always get their hand-off.
+        """
         wanted = set(rows.identities())
         for request in self.ledger.in_order():
             lacking = self.ledger.lacking(request)
@@ -79,7 +82,7 @@ class ExchangeDesk(Desk):
                 return request
         if not len(rest := self._unanswered(rows)):
             return None
-        if (used := self.ledger.last_hand_off) >= self._most_hand_offs:
+        if (used := self.ledger.last_hand_off) >= self._most_hand_offs and self._waiting.kinds != {"questions"}:
             raise InputError(
                 f"method.exchanges: this store has had {used} hand-off(s), and the job needs another. "
                 f"Raise the key to at least {used + 1}."

@@ -21,22 +21,34 @@ from scrflow.tasks.stage import Stage
 
 
 def check_parameters(problem: Problem, fitting: Stage) -> None:
-    """Those of the job's what-ifs."""
+    """Those of the job's what-ifs. A stage of real-world scenarios stands for a method that fits no ranges."""
     if problem.what_if is None or not problem.what_if.parameters:
         return
     known, ranges = problem.drivers.management_parameters(fitting), problem.drivers.planned_ranges(fitting)
+    is_fitted = fitting.kind != "forecast"
+    if not is_fitted:
+        ranges = problem.drivers.requested.known_ranges if problem.valuer.software else {}
     for name, values in problem.what_if.parameters.items():
         key = f"method.what_if.parameters.{name}"
         if name not in known:
             raise InputError(
-                f"{key}: expected a management parameter, which is a driver that is fixed in the real world and "
-                f"varies in a space-filling design. {suggest(name, known, 'parameters')}"
+                f"{key}: expected a management parameter, which is a driver that is fixed in the real world"
+                f"{' and varies in a space-filling design' if is_fitted else ''}. {suggest(name, known, 'parameters')}"
             )
-        low, high = ranges[name]
+        low, high = ranges.get(name, (min(values, default=0), max(values, default=0)))
         # A file's own points stop short of the ends of their range by about the gap between points.
         slack = (high - low) * min(32 / fitting.scenarios, 0.05) if fitting.kind == "given" else 0.0
         if wrong := [value for value in values if not low - slack <= value <= high + slack]:
-            raise InputError(f"{key}: {wrong[0]:g} is outside the fitted range, {low:g} to {high:g}. Fit a wider one.")
+            which, remedy = ("the fitted range", "Fit") if is_fitted else ("its `range`", "In a new store, give")
+            raise InputError(f"{key}: {wrong[0]:g} is outside {which}, {low:g} to {high:g}. {remedy} a wider one.")
+
+
+def plan_managed(problem: Problem, title: str, name: str, values: list[float], paths: int, replicates: int) -> Stage:
+    """Paths from today under each of these values of a parameter, of which the first is its base."""
+    columns = ("base", *(f"{name} = {value:.12g}" for value in values[1:]))
+    stage = plan_sets(problem, title, "today", 0, SetsDesign(paths), replicates, columns, len(values))
+    design = ManagedDesign(paths, name, values, problem.probe.policies["today"])
+    return replace(stage, kind="managed-sets", design=design.document())
 
 
 def plan_today_managed(problem: Problem, fitting: Stage) -> dict[str, Stage]:
@@ -46,12 +58,14 @@ def plan_today_managed(problem: Problem, fitting: Stage) -> dict[str, Stage]:
     stages = {}
     for i, (name, base) in enumerate(problem.drivers.management_parameters(fitting).items()):
         values = simulated_values(base, *problem.drivers.ranges[name])
-        columns = ("base", *(f"{name} = {value:.12g}" for value in values[1:]))
-        sets = SetsDesign(FEWEST_PATHS)
-        stage = plan_sets(problem, f"today_managed_{i}", "today", 0, sets, columns=columns, path_cost=len(values))
-        design = ManagedDesign(sets.paths, name, values, problem.probe.policies["today"])
-        stages[name] = replace(stage, kind="managed-sets", design=design.document())
+        stages[name] = plan_managed(problem, f"today_managed_{i}", name, values, FEWEST_PATHS, REPLICATES)
     return stages
+
+
+def stated_value0(problem: Problem, name: str, value: float) -> float:
+    if (stated := problem.drivers.managed(name, value).value0()) is None:
+        raise InputError(f"{problem.model.name} has `value0`, so what managed() returns must have one too.")
+    return stated
 
 
 @dataclass(frozen=True)
@@ -71,9 +85,7 @@ class Management:
             rise, error = move_from_base(totals, ManagedDesign.of(stage).values, value)
             return self._risen(np.array([rise]), error)
         if problem.drivers.can_be_managed:
-            if (stated := problem.drivers.managed(name, value).value0()) is None:
-                raise InputError(f"{problem.model.name} has `value0`, so what managed() returns must have one too.")
-            return self._risen(stated - self.loss.value0)
+            return self._risen(stated_value0(problem, name, value) - self.loss.value0)
         ends = refitted_values(self.loss.proxy, grid(self.base, {name: np.array([self.base[name], value])}))
         return self._risen(ends[:, 1] - ends[:, 0], warning=self._approximation())
 

@@ -1,0 +1,1 @@
+"""Answers a run's questions by paired valuations, with its proxy as a control variate."""

@@ -1,0 +1,364 @@
+"""From a question to its samples, and from their values to its figures."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from scrflow.pipeline.methods.correction.questions import BASE, Need, Question, Size, Sizing
+from scrflow.pipeline.methods.correction.valuations import Valuations
+from scrflow.pipeline.methods.forecast import short_digest
+from scrflow.pipeline.methods.loss_model import LossModel, Start
+from scrflow.pipeline.methods.management import stated_value0
+from scrflow.pipeline.methods.method import Engine
+from scrflow.pipeline.methods.planning import Problem
+from scrflow.tasks.arrays import Floats, Integers, State, count_of
+from scrflow.tasks.capital.case import Case, CaseLoss
+from scrflow.tasks.capital.loss import Point, as_state
+from scrflow.tasks.capital.measures import Figure, weighted_sum
+from scrflow.tasks.capital.split import RiskParts
+from scrflow.tasks.contract.model import Model
+from scrflow.tasks.correction.contributions import PartErrors, corrected_parts
+from scrflow.tasks.correction.estimate import CaseSample, Corrected, Refitted, corrected, deviations
+from scrflow.tasks.correction.samples import Lines, Picks, Points, Reach, Sample, Tail
+from scrflow.tasks.correction.world import REPLICATES, World, varying
+from scrflow.tasks.errors import InputError, ModelError
+from scrflow.tasks.estimate import Estimate
+from scrflow.tasks.risk.losses import SortedLosses
+
+_TAIL_SCENARIOS = 300  # of a case's real-world scenarios, at least
+_SEEN, _PICTURED = 2**12, 2**17
+_MOST_LINE_NUMBERS = 2**29  # drivers in all the points of the proxy's own lines
+
+
+def world_of(problem: Problem, proxy: LossModel) -> World:
+    """If the drivers do not give a state, the run's own scenarios are paired with a central one."""
+    dtypes = problem.probe.state or dict.fromkeys(proxy.base, "float64")
+    world = World(problem.seed, problem.sampler, problem.construction, dict(dtypes), dict(proxy.base), {})
+    try:
+        centre = world.at(problem.model, as_state(proxy.base))
+    except (InputError, ModelError):
+        centre = problem.model.outer(np.zeros((problem.model.dimension("outer"), 1)), range(1))
+    return replace(world, centre={name: float(entry[0]) for name, entry in centre.items()})
+
+
+@dataclass(frozen=True)
+class ProxyColumn:
+    loss: CaseLoss
+
+    def __call__(self, model: Model, state: State, numbers: Integers) -> Floats:
+        return np.asarray(self.loss(model, state)[0])
+
+
+@dataclass(frozen=True)
+class Posed:
+    """Where a case starts from, as the valuations show it.
+
+    Attributes:
+        value: Of the case's start at the horizon. The scenarios' paired changes are added to it.
+        value0: Today's value, from which a loss counts.
+        past: The loss from a move, which is taken off.
+        error: Of the `value`, as far as it moves the case's figures and not those of the run's own.
+        alone: The losses from the further points of the question.
+    """
+
+    value: float
+    value0: float
+    past: float
+    start: Start
+    error: Figure
+    alone: Sequence[float] = ()
+    caveat: str | None = None
+
+
+def picture_of(losses: Floats, var: float, level: float) -> tuple[Floats, Floats]:
+    """A proxy's losses with their chances, moved so that their quantile is `var`."""
+    moved = losses + var - np.quantile(losses, level)
+    return SortedLosses.of(np.array([moved, np.ones(len(moved))])).distribution(level)
+
+
+def _mean(by_set: Floats) -> Floats:
+    """(1 + refit,), as a corrected figure has them."""
+    terms = np.resize(by_set, REPLICATES) / REPLICATES
+    return np.asarray(by_set.mean() + np.append(0.0, deviations(terms)))
+
+
+class Figures:
+    """All that is measured is kept, since several questions may rest on it. `sizes` are each question's latest."""
+
+    def __init__(self, problem: Problem, engine: Engine, proxy: LossModel, sizing: Sizing) -> None:
+        self.problem, self.proxy, self.sizing, self.world = problem, proxy, sizing, world_of(problem, proxy)
+        self.valuations, self._model = Valuations(problem, engine, self.world), problem.model
+        self.sizes: dict[str, Size] = {}
+        self._samples: dict[str, tuple[CaseSample, Refitted]] = {}
+        self._measured: dict[tuple[str, int], Corrected] = {}
+        self._base: tuple[Size, Floats] | None = None
+
+    @cached_property
+    def today(self) -> Start:
+        """Paired valuations take today's error out of the losses, but not out of own funds."""
+        start, capital = self.proxy.start, self.problem.capital
+        funds_error = start.value0_error if capital is None or capital.own_funds is None else 0.0
+        own_funds = None if start.own_funds is None else start.own_funds[:1]
+        return replace(start, own_funds=own_funds, error=0.0, funds_error=funds_error)
+
+    @cached_property
+    def seen(self) -> dict[str, Floats]:
+        """Each driver in some real-world scenarios."""
+        state = self.world.drawn(self._model, np.arange(min(self.valuations.scenarios(0), _SEEN)))
+        return {name: state[name].astype(np.float64) for name in self.world.base}
+
+    def control(self, case: Case) -> CaseLoss:
+        """The proxy's loss. Its level does not matter."""
+        held, loss = case.held(self.proxy.base), self.proxy.loss
+        return CaseLoss(case, loss.holding(held) if held else loss, self.proxy.base, np.zeros(1))
+
+    def proxy_loss(self, point: Point) -> float:
+        """At a point, less that at the base."""
+        here, base = (self.proxy.loss(self._model, as_state({**self.world.base, **own}))[0, 0] for own in (point, {}))
+        return float(here - base)
+
+    def after_moves_by_proxy(self, moves: Sequence[Point]) -> Iterator[tuple[Floats, tuple[Floats, Floats]]]:
+        """Each one's VaR, shortfall and loss from the move itself, and a picture of the losses less that VaR."""
+        level, count = self.problem.level, self.pool(Case(), self.sizing.of(0))
+        rank, near = int(level * count), max(int(min(level, 1 - level) * count / 3), 1)
+        columns = self.valuations.columns(None, count, [ProxyColumn(self.control(Case(moved=own))) for own in moves])
+        for move, losses in zip(moves, columns, strict=True):
+            losses = np.sort(losses) - (past := self.proxy_loss(move))
+            figures = [losses[max(rank - near, 0) : rank + near].mean(), losses[rank:].mean(), past]
+            yield np.array(figures), picture_of(losses, 0.0, level)
+
+    def pool(self, case: Case, size: Size) -> int:
+        """The scenarios to pick from. They are so many that the sample takes only some of their tail."""
+        level = case.level or self.problem.level
+        return self.valuations.scenarios(max(_TAIL_SCENARIOS, size.scenarios / 4) / min(level, 1 - level))
+
+    def _by_pass(self, needs: Iterable[tuple[Need, int]]) -> Iterable[tuple[int, list[tuple[Need, Case]]]]:
+        """Tails with one copula and as many scenarios share their pass over these."""
+        passes: dict[tuple[str, int], list[tuple[Need, Case]]] = defaultdict(list)
+        for need, count in {(need.name, count): (need, count) for need, count in needs}.values():
+            assert (case := need.of.case) is not None
+            passes[short_digest(Question(Case(copula=case.copula)).document()), count].append((need, case))
+        return ((count, own) for (_, count), own in passes.items())
+
+    def _tails(self, needs: list[Need]) -> Iterable[tuple[Need, Tail]]:
+        pools = [(need, self.pool(need.of.case, need.size)) for need in needs if need.of.case]
+        for count, own in self._by_pass(pools):
+            columns: list[ProxyColumn | Reach] = []
+            for _, case in own:
+                names = varying(case, self.world.base)
+                ends = np.quantile([self.seen[name] for name in names], [0.02, 0.5, 0.98], axis=1)
+                columns += [ProxyColumn(self.control(case)), Reach(names, ends)]
+            found = self.valuations.columns(own[0][1].copula, count, columns)
+            for need, case in own:
+                picks = Picks.of(self.problem.seed, case.level or 0.0, next(found), next(found), need.count)
+                yield need, Tail(case, picks, self.sizing.sets(need.size))
+
+    def start(self, needs: Sequence[Need]) -> None:
+        """Plans those that the store lacks, and sets the workers on all."""
+        new = list({own.name: own for own in needs if own.is_sample and own.name not in self.valuations}.values())
+        planned = {
+            need.name: (need.paths, Sample(need.name, tail=tail))
+            for need, tail in self._tails([need for need in new if need.kind == "tail"])
+        }
+        for need in new:
+            if need.kind == "points":
+                planned[need.name] = need.paths, Sample(need.name, points=Points(need.of.points, need.count))
+            elif need.kind == "lines":
+                name = self.sizing.tail(Case(), need.size).name
+                whole = (planned[name][1] if name in planned else self.valuations[name]).tail
+                assert whole is not None
+                lines = Lines(whole.picks.fewer(self.problem.seed, need.count), need.of.risks)
+                planned[need.name] = need.paths, Sample(need.name, lines=lines)
+        self.valuations.plan(planned.values())
+        self.valuations.start(need.name for need in needs if need.is_sample)
+        for need in needs:
+            if need.kind == "today":
+                self.valuations.start_base(need.count * need.paths)
+            elif need.kind == "managed" and need.of.case and need.of.case.managed:
+                self.valuations.start_managed(*need.of.case.managed, need.count * need.paths)
+
+    def _losses(self, state: State, values: Floats, value0: float) -> Floats:
+        return self._model.loss(state, values, value0, range(len(values)))
+
+    def _point_losses(self, point: dict[str, float], values: Floats, value0: float) -> Floats:
+        """At one point, for each of some values."""
+        state = self.world.at_points(self._model, [point])
+        return self._losses({name: entry.repeat(len(values)) for name, entry in state.items()}, values, value0)
+
+    def _by_set(self, need: Need) -> Floats:
+        """(set, 1 + point)"""
+        assert (points := self.valuations[need.name].points) is not None
+        return points.by_set(self.valuations.values(need.name).mean(axis=0))
+
+    @property
+    def _base_value(self) -> Floats:
+        """(1 + refit,): at the horizon."""
+        size, value0 = self.sizes[BASE.key], self.proxy.start.value0
+        if self._base is None or self._base[0] != size:
+            if (need := self.sizing.base(size)) is None:
+                by_set = np.array([value0])
+            elif need.kind == "today":
+                by_set = value0 + self.valuations.base_less_today(need.count * need.paths)
+            else:
+                by_set = self._by_set(need)[:, 0]
+            self._base = size, _mean(by_set)
+        return self._base[1]
+
+    @property
+    def base_loss(self) -> Figure:
+        """Today's error is in it, unless the base's value was found beside today's."""
+        start, need = self.proxy.start, self.sizing.base(self.sizes[BASE.key])
+        found = Figure.of(self._point_losses({}, self._base_value, start.value0))
+        return found.with_noise(start.value0_error if need and need.kind == "points" else 0.0)
+
+    def changes(self, question: Question) -> list[Floats]:
+        """For each point (1 + refit,): its value less the base's."""
+        by_set = self._by_set(self.sizing.points(question.points, self.sizes[question.key]))
+        return [_mean(own - by_set[:, 0]) for own in by_set.T[1:]]
+
+    def point_losses(self, question: Question) -> list[Floats]:
+        """For each point (1 + refit,): its loss less the base's."""
+        value, value0 = float(self._base_value[0]), self.proxy.start.value0
+        base = self._point_losses({}, np.array([value]), value0)
+        pairs = zip(question.points, self.changes(question), strict=True)
+        return [self._point_losses(point, value + change, value0) - base for point, change in pairs]
+
+    def _rise(self, question: Question, change: Floats) -> tuple[Floats, str | None]:
+        """(1 + refit,): of today's value under another management parameter, whose `change` at the horizon is known."""
+        assert question.case is not None and question.case.managed is not None
+        problem, (name, value) = self.problem, question.case.managed
+        if need := self.sizing.managed(question.case, self.sizes[question.key]):
+            return _mean(self.valuations.managed_rise(name, value, need.count * need.paths)), None
+        if problem.drivers.can_be_managed:
+            return np.array([stated_value0(problem, name, value) - self.today.value0]), None
+        return change, None if problem.valuer.software else (
+            "For another value of a management parameter, today's value was moved as the base scenario's moves at the "
+            "horizon, which is an approximation. Give the model a method `managed`."
+        )
+
+    def posed(self, question: Question) -> Posed:
+        case, start, value = question.case or Case(), self.today, float(self._base_value[0])
+        none = Figure.of(np.zeros(1))
+        if not case.start:
+            return Posed(value, start.value0, 0.0, start, none)
+        change = self.changes(question)[0]
+        if case.moved:
+            past, *alone = self.point_losses(question)
+            after = start.after(past)
+            return Posed(value + change[0], start.value0, float(past[0]), after, none, [float(own[0]) for own in alone])
+        rise, caveat = self._rise(question, change)
+        after = start.after(-start.direction * rise)
+        # If today's value rises by the change that was valued, the error of that change cancels.
+        losses = self._point_losses(case.start, value + change - (rise - rise[0]), after.value0)
+        return Posed(value + change[0], after.value0, 0.0, after, Figure.of(losses - losses[0]), caveat=caveat)
+
+    def _sample(self, need: Need, posed: Posed) -> tuple[CaseSample, Refitted]:
+        key = f"{need.name} {posed.value} {posed.value0}"
+        if key not in self._samples:
+            assert (tail := self.valuations[need.name].tail) is not None
+            numbers, control = tail.picks.numbers, self.control(tail.case)
+            state, halves = (
+                self.world.under(self._model, tail.case, numbers),
+                tail.changes(self.valuations.values(need.name)),
+            )
+            losses = [self._losses(state, posed.value + own, posed.value0) for own in (halves.mean(axis=0), *halves)]
+            drawn = self.world.drawn(self._model, numbers, tail.case.copula)
+            drivers = control.drivers(self._model, drawn)
+            sample = CaseSample(
+                numbers,
+                tail.sets if tail.sets > 1 else REPLICATES * len(numbers),
+                {name: drivers[name].astype(np.float64) for name in varying(tail.case, self.world.base)},
+                control(self._model, drawn)[0],
+                np.array(losses) - posed.past,
+                tail.picks.chances,
+            )
+            self._samples[key] = sample, Refitted.of(control, sample)
+        return self._samples[key]
+
+    def _tails_of(self, question: Question) -> list[tuple[Need, Posed]]:
+        size = self.sizes[question.key]
+        own = [(self.sizing.tail(question.case, size), self.posed(question))] if question.case else []
+        return [*own, (self.sizing.tail(question.beside, size), self.posed(BASE))] if question.beside else own
+
+    @staticmethod
+    def _key(need: Need, posed: Posed, count: int) -> tuple[str, int]:
+        return f"{need.name} {posed.value} {posed.value0}", count
+
+    def measure(self, asked: Iterable[tuple[Question, int]]) -> None:
+        """Each question's cases, with the proxy on so many scenarios."""
+        tails = [(need, posed, count) for question, count in asked for need, posed in self._tails_of(question)]
+        starts = {need.name: posed for need, posed, _ in tails}
+        due = [(need, count) for need, posed, count in tails if self._key(need, posed, count) not in self._measured]
+        for count, own in self._by_pass(due):
+            samples = [self._sample(need, starts[need.name]) for need, _ in own]
+            columns = self.valuations.columns(own[0][1].copula, count, [refitted for _, refitted in samples])
+            for (need, case), (sample, refitted), controls in zip(own, samples, columns, strict=True):
+                found = corrected(case.level or 0.0, sample, refitted, controls)
+                is_whole = need.name == self.sizing.tail(Case(), need.size).name
+                kept = count if is_whole else _PICTURED * (case.alone is None)
+                self._measured[self._key(need, starts[need.name], count)] = replace(
+                    found, controls=controls[:kept].copy()
+                )
+
+    def cases(self, question: Question, count: int) -> list[Corrected]:
+        """Its own, and any that it is beside. They have been measured."""
+        return [self._measured[self._key(need, posed, count)] for need, posed in self._tails_of(question)]
+
+    def sample(self, question: Question) -> CaseSample:
+        return self._sample(*self._tails_of(question)[0])[0]
+
+    def measures(self, question: Question, count: int) -> list[Figure]:
+        """The VaR and the shortfall, less those of any case that it is beside.
+
+        Otherwise a standalone figure is less the loss at the base, and any other has that loss's error.
+        """
+        assert question.case is not None
+        (own, *beside), error, base = self.cases(question, count), self.posed(question).error, self.base_loss
+        if beside:
+            pairs = ((own.var, beside[0].var), (own.shortfall, beside[0].shortfall))
+            return [weighted_sum([*pair, error], [1, -1, 1]) for pair in pairs]
+        if question.case.alone is not None:
+            base = Figure.of(np.array([-base.sampled.value]))
+        else:
+            base = base.shifted(-base.sampled.value)
+        return [weighted_sum([figure, base, error], [1, 1, 1]) for figure in (own.var, own.shortfall)]
+
+    def parts(self, question: Question, count: int) -> list[Figure]:
+        """Each risk's, of the VaR that the question's own sample gives, less the loss at the base."""
+        model, world, size = self._model, self.world, self.sizes[question.key]
+        (whole,), name = self.cases(question, count), self.sizing.lines(question.risks, size).name
+        assert (lines := self.valuations[name].lines) is not None
+        # The valued lines correct the proxy's, so with many risks a rougher rule will do.
+        risks, steps = dict(enumerate(question.risks)), 1 if len(question.risks) > 16 else 2
+        of_proxy = RiskParts(
+            self.proxy.loss, world.base, {str(i): own for i, own in risks.items()}, steps, refits=False
+        )
+        value, values, errors = float(self._base_value[0]), self.valuations.values(name).mean(axis=0), []
+        each = 1 + len(risks)
+        for start in range(0, len(values), step := each * max(2**21 // (each * len(world.dtypes)), 1)):
+            state, _ = lines.rows(model, world, rows := slice(start, start + step))
+            fitted = self.proxy.loss(model, state, state)[0]
+            own = values[rows].reshape(-1, each)
+            errors.append(self._line_losses(state, own, fitted, value) - fitted)
+        valued = PartErrors(lines.picks.numbers, lines.picks.chances, lines.parts(world.seed, np.concatenate(errors)))
+        most_rows = max(_MOST_LINE_NUMBERS // (6 * steps * len(risks) * len(world.base)), 2**9)
+        total = whole.var.sampled.value - self.base_loss.sampled.value
+
+        def parts_of(numbers: Integers) -> Floats:
+            return np.asarray(of_proxy(model, world.drawn(model, numbers))[0])
+
+        found, spread = corrected_parts(whole, self.sample(question).numbers, parts_of, valued, total, most_rows)
+        return [Figure(Estimate(part, part, part), own) for part, own in zip(found.tolist(), spread, strict=True)]
+
+    def _line_losses(self, state: State, values: Floats, fitted: Floats, base_value: float) -> Floats:
+        """`values` are (pick, row). A pick's rows share their noise, so the proxy gives their level."""
+        value0, each = self.proxy.start.value0, values.shape[1]
+        first = {name: entry[::each] for name, entry in state.items()}
+        level, step = np.full(count_of(first), base_value), 1e-3 * (float(np.abs(fitted).max()) or 1.0)
+        for _ in range(3):  # Newton's method, for the value at which the first row has the proxy's loss
+            here, there = (self._losses(first, level + by, value0) for by in (0.0, step))
+            level = level + step * (fitted[::each] - here) / np.where(here == there, np.inf, there - here)
+        return self._losses(state, (values - values[:, :1] + level[:, None]).ravel(), value0)

@@ -1,0 +1,105 @@
+"""Checks a fit on fresh valuations: the corrected SCR, intervals that hold the truth, and corrected questions."""
+
+import math
+from dataclasses import dataclass, replace
+
+from scrflow.pipeline.methods.correction.corrected import CorrectedLoss, Own
+from scrflow.pipeline.methods.correction.questions import Sizing, at_most, least_paths, why_not_valued
+from scrflow.pipeline.methods.correction.rounds import Effort
+from scrflow.pipeline.methods.findings import GROUPS_MISFIT, PROXY_MISFIT, Findings, ProxyCorrection
+from scrflow.pipeline.methods.loss_model import Answers, LossModel
+from scrflow.pipeline.methods.method import Engine
+from scrflow.pipeline.methods.planning import Asked, Problem
+from scrflow.pipeline.methods.today import missed_chance
+from scrflow.tasks.estimate import Estimate
+
+_TOLERANCE = 0.01  # of the SCR, as guided's further figures have by default
+_FIT_SHARE, _FIRST_ROUNDS = 0.5, 4  # a figure may take this share of the fit's paths, or this many first rounds' worth
+
+
+@dataclass(frozen=True)
+class Correction:
+    """`paths` and `rows` are those that the run takes without it."""
+
+    problem: Problem
+    drivers: tuple[str, ...]
+    paths: int
+    rows: int = 0
+
+    @property
+    def _valued(self) -> Problem:
+        """With only the total, if the questions' states cannot be built."""
+        return replace(self.problem, asked=Asked()) if why_not_valued(self.problem, self.drivers) else self.problem
+
+    @property
+    def _sizing(self) -> Sizing:
+        return Sizing.within(self.problem)
+
+    @property
+    def _hand_offs(self) -> float:
+        """That are left to it."""
+        valuer = self.problem.valuer
+        return (valuer.limits.hand_offs or math.inf) - (valuer.held is None and not valuer.units)
+
+    @property
+    def _usual(self) -> float:
+        return max(
+            _FIT_SHARE * self.paths,
+            _FIRST_ROUNDS * self._sizing.first_paths / (4 if self.problem.valuer.software else 1),
+        )
+
+    @property
+    def least_paths(self) -> int:
+        return least_paths(self._sizing, at_most(self._valued, is_anchored=False))
+
+    @property
+    def most_paths(self) -> int:
+        most = max(self._usual * len(at_most(self._valued, is_anchored=False)), self.least_paths)
+        rows = self.problem.valuer.limits.rows
+        return int(most if rows is None else min(most, 0.9 * (rows - self.rows) * self._sizing.least))
+
+    def obstacle(self) -> str | None:
+        """What the job must change, if its limits leave no room."""
+        if self._hand_offs < 1:
+            return "raise method.exchanges by 1"
+        if self.most_paths < self.least_paths:
+            return f"raise model.max_rows to {math.ceil(self.rows + 1.2 * self.least_paths / self._sizing.least):,}"
+        return None
+
+    def started(self, engine: Engine, proxy: LossModel) -> CorrectedLoss:
+        """Its first samples are started, and so share a hand-off with any validation."""
+        own = proxy.total.scr.estimate
+        allowed = max(_TOLERANCE * abs(own.value), own.half_width / 2)
+        # A person's time is dearer than a narrower interval, so there is only one round of hand-offs.
+        rounds = math.inf if self._hand_offs == math.inf else 1
+        effort = Effort(self.most_paths, rounds, self._usual, allowed, has_tolerance=True)
+        answers = CorrectedLoss(self._valued, engine, proxy, self._sizing, effort, is_anchored=False)
+        answers.rounds.start()
+        return answers
+
+    def applied(self, answers: CorrectedLoss, findings: Findings) -> tuple[Findings, Answers]:
+        assert findings.scr is not None and findings.interval
+        assert findings.expected_shortfall is not None and findings.expected_shortfall_interval
+        shortfall = Estimate(findings.expected_shortfall, *findings.expected_shortfall_interval)
+        answers.finish(Own(Estimate(findings.scr, *findings.interval), shortfall, are_corrected=False))
+        truth, (points, effective) = answers.total[0].estimate, answers.sample
+        omits = [name for name in findings.interval_omits if name != PROXY_MISFIT]
+        findings = replace(
+            findings,
+            interval=answers.scr.estimate.interval,
+            expected_shortfall_interval=answers.shortfall.estimate.interval,
+            correction=ProxyCorrection(
+                proxy_scr=findings.scr,
+                amount=truth.value - findings.scr,
+                scr=truth.value,
+                interval=list(truth.interval),
+                points=points,
+            ),
+            inner_paths=(findings.inner_paths or 0) + answers.rounds.paths,
+            interval_covers=[*findings.interval_covers, PROXY_MISFIT],
+            interval_omits=[*omits, GROUPS_MISFIT] if findings.groups else omits,
+            missed_event_chance=missed_chance(effective),
+        )
+        if reason := why_not_valued(self.problem, self.drivers):
+            return replace(findings, warnings=[*findings.warnings, reason]), answers.proxy
+        return findings, answers

@@ -1,0 +1,1 @@
+"""Corrects a proxy's answers by paired valuations. docs/correction.md has the method."""

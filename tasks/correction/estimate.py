@@ -1,0 +1,206 @@
+"""A case's VaR and shortfall from its valued sample, by the estimator of method guided.
+
+A proxy that was fitted for the total can be poor for a case, so the sample first refits it. Every figure comes with
+its deviations by replicate, which give a sum or a difference of figures its own interval.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from scrflow.tasks.arrays import Floats, Integers, State
+from scrflow.tasks.capital.case import CaseLoss
+from scrflow.tasks.capital.measures import Figure
+from scrflow.tasks.contract.model import Model
+from scrflow.tasks.correction.world import REPLICATES
+from scrflow.tasks.estimate import Estimate, jackknife_half_width, t95
+from scrflow.tasks.guided.estimate import Corrections, Measured, local_scale, measure, nearness, usual_error
+from scrflow.tasks.guided.fit import FAR_OUT, agreed, fit_proxy, usual_size
+from scrflow.tasks.guided.samples import Valued
+from scrflow.tasks.multilevel.exceedance import Exceedance, Grid
+from scrflow.tasks.proxy.regression import Proxy
+from scrflow.tasks.stage import EXTRA
+
+_PROXY = f"{EXTRA}proxy_loss"
+_SCENARIOS_PER_DRIVER = 16  # of a refit; with fewer, it has only the proxy's loss to go by
+_MOST_NOISE = 0.4  # in tail scales: up to there, what is left of the inner bias is a hundredth of a scale
+
+
+def deviations(of_values: Floats | None = None, of_scenarios: Floats | None = None) -> Floats:
+    """As a corrected `Figure` holds them in its `refits`: (..., 2 REPLICATES), from the valuations and then from the
+    proxy's scenarios. The arguments are (..., replicate), and are each replicate's term in a sum.
+    """
+    shape = next((own.shape for own in (of_values, of_scenarios) if own is not None), (REPLICATES,))
+    parts = [np.zeros(shape) if own is None else own for own in (of_values, of_scenarios)]
+    factor = t95(REPLICATES - 1) / t95(2 * REPLICATES - 1) * math.sqrt(1 + 1.5 / REPLICATES)
+    return np.concatenate([factor * (own - own.mean(axis=-1, keepdims=True)) for own in parts], axis=-1)
+
+
+def half_widths(figure: Figure) -> tuple[float, float]:
+    """The parts of a corrected figure's that more valuations would narrow, and that more scenarios would."""
+    of_scenarios = float(jackknife_half_width(figure.refits * (np.arange(len(figure.refits)) >= REPLICATES)))
+    low, high = figure.estimate.interval
+    return math.sqrt(max(((high - low) / 2) ** 2 - of_scenarios**2, 0.0)), of_scenarios
+
+
+@dataclass(frozen=True)
+class CaseSample:
+    """A case's valued scenarios.
+
+    Attributes:
+        numbers: Of the scenarios. Each is in the set of its number mod `sets`.
+        drivers: Those that vary in the case.
+        proxy: The proxy's loss.
+        losses: (3, scenario): from all paths, and from each half.
+        chances: The real-world chance that each stands for.
+    """
+
+    numbers: Integers
+    sets: int
+    drivers: State
+    proxy: Floats
+    losses: Floats
+    chances: Floats
+
+
+@dataclass(frozen=True)
+class Refitted:
+    """A case's proxy loss, plus a fit of its errors. Odd and even scenarios each have the fit from the others."""
+
+    loss: CaseLoss
+    names: tuple[str, ...]
+    fits: Sequence[Proxy]
+
+    @classmethod
+    def of(cls, loss: CaseLoss, sample: CaseSample) -> "Refitted":
+        is_few = 2 * _SCENARIOS_PER_DRIVER * len(sample.drivers) <= len(sample.numbers)
+        names, fits = tuple(sample.drivers) if is_few else (), []
+        for rows in (sample.numbers % 2 == 1, sample.numbers % 2 == 0):
+            state = {name: sample.drivers[name][rows] for name in names} | {_PROXY: sample.proxy[rows]}
+            errors = (sample.losses[1:] - sample.proxy)[:, rows]
+            valued = Valued(state, errors, sample.chances[rows], 1, 1, 0 * errors)
+            fits.append(fit_proxy([valued], [np.ones(errors.shape[1])], list(state), None))
+        return cls(loss, names, fits)
+
+    def given(self, drivers: State, proxy: Floats, numbers: Integers) -> Floats:
+        found = proxy.copy()
+        for parity, fit in enumerate(self.fits):
+            if len(rows := np.flatnonzero(numbers % 2 == parity)):
+                found[rows] += fit.predict({name: drivers[name][rows] for name in self.names} | {_PROXY: proxy[rows]})
+        return found
+
+    def __call__(self, model: Model, state: State, numbers: Integers) -> Floats:
+        drivers = self.loss.drivers(model, state) if self.names else {}
+        return self.given(drivers, self.loss(model, state)[0], numbers)
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """What a sample shows of its case.
+
+    Attributes:
+        rows: The sample as the estimator took it.
+        controls: The refitted losses of all scenarios.
+        noise_share: Of the variance that the valuations add, the share that more paths for a scenario would remove.
+    """
+
+    var: Figure
+    shortfall: Figure
+    measured: Measured
+    rows: Corrections
+    controls: Floats
+    noise_share: float
+
+
+def _figure(found: Estimate, terms: tuple[Floats, Floats], unshared: float) -> Figure:
+    """With the interval that was `found`. The part of it that is not `unshared` is spread as the terms are."""
+    sides, spread = (found.value - found.low, found.high - found.value), deviations(*terms)
+    own = float(jackknife_half_width(spread))
+    unshared = min(unshared, *sides) if own else min(sides)
+    sampled = Estimate(found.value, found.value - unshared, found.value + unshared, sides[0] - sides[1])
+    return Figure(sampled, spread * math.sqrt(min(sides) ** 2 - unshared**2) / (own or 1.0))
+
+
+@dataclass(frozen=True)
+class _Errors:
+    """Those of the refitted proxy, in a sample. `var` and `scale` are of that proxy's own tail."""
+
+    sample: CaseSample
+    controls: Floats
+    var: float
+    scale: float
+
+    @cached_property
+    def errors(self) -> Floats:
+        return np.asarray(self.sample.losses - self.controls)
+
+    @cached_property
+    def near(self) -> Floats:
+        """Weights that sum to 1. They reach at least the nearest tenth of the sample."""
+        width = max(1.5 * self.scale, float(np.quantile(np.abs(self.controls - self.var), 0.1)))
+        weights = self.sample.chances * nearness(self.controls, self.var, width) + 1e-300
+        return np.asarray(weights / weights.sum())
+
+    def mean(self, values: Floats) -> tuple[float, float]:
+        """Near the quantile, with its standard error."""
+        mean = float(self.near @ values)
+        return mean, float(np.linalg.norm(np.bincount(self.sample.numbers % REPLICATES, self.near * (values - mean))))
+
+    @cached_property
+    def noise(self) -> float:
+        return math.sqrt(self.near @ (self.errors[1] - self.errors[2]) ** 2 / 4)
+
+    @cached_property
+    def is_event(self) -> Floats:
+        return np.where(np.abs(agreed(self.errors[1:])) > FAR_OUT * usual_size(self.errors[0], self.near), 1.0, 0.0)
+
+    @cached_property
+    def shrinking(self) -> float:
+        """Noise that is large beside the tail scale leaves a bias that no extrapolation removes.
+
+        So errors count at this share of their size, and at that many times their weight. Their mean moves the quantile
+        as before, and their noise no longer spreads it.
+        """
+        if not self.noise:
+            return 1.0
+        return min(_MOST_NOISE * max(self.scale, self.mean(self.errors[0])[1]) / self.noise, 1.0)
+
+    def lost_spread(self) -> float:
+        """How much higher the quantile may be for the misfit that was shrunk with the noise, if any is plain."""
+        centred = (self.errors[1:] - self.mean(self.errors[0])[0]) * (1 - self.is_event)
+        variance, error = self.mean(centred[0] * centred[1])
+        variance = variance if variance > 2 * error else 0.0
+        return (1 - self.shrinking) * min(variance / (2 * self.scale + 1e-100), 2.6 * math.sqrt(variance))
+
+    def rows(self) -> Corrections:
+        shares = np.maximum(self.is_event, max(self.shrinking, 1e-6))
+        losses, sample = np.vstack([self.controls, self.controls + shares * self.errors]), self.sample
+        # The estimator moves the proxy by its offset. Shrunken errors must be measured from where the proxy is.
+        offset = usual_error(losses, sample.chances, self.var, self.scale) if self.shrinking == 1 else 0.0
+        return Corrections(losses, sample.chances / shares, sample.numbers % sample.sets, np.zeros(sample.sets), offset)
+
+
+def corrected(level: float, sample: CaseSample, refitted: Refitted, controls: Floats) -> Corrected:
+    """`controls` are the `refitted` losses of the first scenarios, from which the sample was picked, or of more."""
+    own = refitted.given(sample.drivers, sample.proxy, sample.numbers)
+    centre, body = np.quantile(controls, [level, 0.5]).tolist()
+    span = float(max(np.ptp(controls), np.abs(sample.losses - centre).max()))
+    grid = Grid.around(centre, abs(centre - body) / 8, span)
+    bins = grid.binned(controls, np.ones(len(controls)), np.arange(len(controls)) % REPLICATES, REPLICATES)
+    tails = grid.beyond(bins) * (REPLICATES / len(controls))
+    scale = max(local_scale(Exceedance(grid.nodes, *tails.mean(axis=1)), level), 1e-3 * grid.scale)
+    errors = _Errors(sample, own, centre, scale)
+    measured = measure(level, grid, tails, rows := errors.rows(), scale)
+
+    least, lost = t95(REPLICATES - 1) * errors.mean(errors.errors[0])[1] * (errors.shrinking < 1), errors.lost_spread()
+    figures = []
+    for found, (of_sets, of_proxy) in zip((measured.var, measured.shortfall), measured.terms, strict=True):
+        low, high = min(found.low, found.value - least), max(found.high, found.value + least) + lost
+        terms = of_sets.reshape(-1, REPLICATES).sum(axis=0), of_proxy / REPLICATES
+        figures.append(_figure(replace(found, low=low, high=high), terms, measured.errors["inner bias"]))
+    misfit, noise = (measured.errors[name] ** 2 for name in ("proxy misfit", "inner noise"))
+    noise += measured.errors["inner bias"] ** 2 + lost**2
+    return Corrected(figures[0], figures[1], measured, rows, controls, noise / (misfit + noise or 1.0))
