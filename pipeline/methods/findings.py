@@ -8,7 +8,7 @@ from typing import Any, NotRequired, TypedDict
 
 SCENARIO_FILE, BEYOND_RANGES = "the sampling error of the software's scenario file", "scenarios outside the ranges"
 PROXY_MISFIT, QUESTIONS_MISFIT = "proxy misfit", "misfit in the figures beside the SCR"
-GROUPS_MISFIT = "misfit in the split by policy group"
+GROUPS_MISFIT, FAR_MISFIT = "misfit in the split by policy group", "proxy misfit away from the SCR"
 """Entries of `interval_omits` that the report explains."""
 
 

@@ -22,7 +22,7 @@ from scrflow.tasks.capital.measures import (
     weighted_sum,
 )
 from scrflow.tasks.capital.split import RiskParts, Risks
-from scrflow.tasks.capital.units import UnitsLoss
+from scrflow.tasks.capital.units import Unit, UnitsLoss, today_error
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.drivers.copula import Copula
 from scrflow.tasks.estimate import Estimate
@@ -143,6 +143,9 @@ class Answers(Protocol):
     def risk_contributions(self, risks: Risks, sums_of: Floats) -> tuple[list[Estimate], list[str]]:
         """For each row of `sums_of` (row, risk). All risks' sum to the SCR, less the loss at the base."""
 
+    def by_unit(self, units: Sequence[Unit]) -> tuple[list[tuple[Estimate, Estimate]], list[str]]:
+        """Each one's standalone figure and contribution."""
+
     def after_moves(self, moves: Sequence[Point], risks: Risks) -> list[Moved]: ...
 
     def stresses(self, stresses: Sequence[Point]) -> list[tuple[Figure, list[str]]]:
@@ -174,6 +177,7 @@ class LossModel:
         start: Today's value and own funds.
         corrected: The run's SCR, if valuations have corrected it and it is not simply the VaR of `loss`.
         managed: Gives the effect of a management parameter at a value, if the fit has any.
+        is_checked: Whether there is no proxy to be wrong, as in a group whose units are all drivers.
     """
 
     model: Model
@@ -185,8 +189,7 @@ class LossModel:
     start: Start
     corrected: Estimate | None = None
     managed: Callable[[str, float], Managed] | None = None
-
-    is_checked = False
+    is_checked: bool = False
 
     @property
     def proxy(self) -> "LossModel":
@@ -276,6 +279,14 @@ class LossModel:
             f"{scr:.6g}. The contributions share the gap, and the standalone figures lack it. If the value rests on "
             "an entry of the state that is not among the model's `drivers`, list it there."
         ]
+
+    def by_unit(self, units: Sequence[Unit]) -> tuple[list[tuple[Estimate, Estimate]], list[str]]:
+        shares, found, warnings = self.contributions(UnitsLoss().by_unit, np.eye(len(units)), np.zeros(1)), [], []
+        for unit, alone, share in zip(units, self.answer([Case(unit=own.name) for own in units]), shares, strict=True):
+            found.append((alone.var.estimate.with_noise(error := today_error([unit])), share.with_noise(error)))
+            if unit.fitted and (warning := alone.outside[unit.name].warning()):
+                warnings.append(f'For unit "{unit.name}" alone: {warning}')
+        return found, warnings
 
     def move_parts(self, moves: Sequence[Point], risks: Risks) -> Floats:
         """(move, risk): the loss from each move, split along the line to it."""

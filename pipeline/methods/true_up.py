@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from scrflow.pipeline.methods.findings import Findings, ProxyCorrection, ValidationSet
+from scrflow.pipeline.methods.findings import FAR_MISFIT, PROXY_MISFIT, Findings, ProxyCorrection, ValidationSet
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.estimate import t95
 
@@ -20,7 +20,10 @@ def _errors(found: ValidationSet) -> Floats:
 
 
 def with_true_up(findings: Findings, *, is_value0_fitted: bool) -> Findings:
-    """For a loss that is today's value less a scenario's. Without a set in the region there is no correction."""
+    """For a loss that is today's value less a scenario's. Without a set in the region there is no correction.
+
+    The figures stay the proxy's own, and their intervals are widened to hold the corrected ones.
+    """
     scr, interval, shortfall, value0 = findings.scr, findings.interval, findings.expected_shortfall, findings.value0
     if not findings.validation or scr is None or interval is None or shortfall is None or value0 is None:
         return findings
@@ -42,10 +45,15 @@ def with_true_up(findings: Findings, *, is_value0_fitted: bool) -> Findings:
     low, high = (last["low"], last["high"]) if last and last["scenarios"] == _forecast(findings) else interval
     of_today = 0.0 if (low, high) == interval else t95(1000) * (findings.value0_standard_error or 0.0)
     own = math.hypot(t95(points - 1) * math.sqrt(variance / points), of_today)
-    corrected = scr + amount
+    corrected, (least, most) = scr + amount, findings.expected_shortfall_interval or (shortfall, shortfall)
     ends = [corrected - math.hypot(scr - low, own), corrected + math.hypot(high - scr, own) + scatter]
     return replace(
-        findings, correction=ProxyCorrection(proxy_scr=scr, amount=amount, scr=corrected, interval=ends, points=points)
+        findings,
+        correction=ProxyCorrection(proxy_scr=scr, amount=amount, scr=corrected, interval=ends, points=points),
+        interval=(min(interval[0], ends[0]), max(interval[1], ends[1])),
+        expected_shortfall_interval=(least + min(amount, 0.0), most + max(amount, 0.0)),
+        interval_covers=[*findings.interval_covers, "proxy misfit near the SCR"],
+        interval_omits=[FAR_MISFIT if name == PROXY_MISFIT else name for name in findings.interval_omits],
     )
 
 

@@ -6,7 +6,7 @@ from scrflow.pipeline.methods.findings import PROXY_MISFIT, QUESTIONS_MISFIT, Fi
 from scrflow.pipeline.methods.loss_model import Answers, LossPlan
 from scrflow.pipeline.methods.planning import Asked, Problem
 from scrflow.pipeline.questions.by_risk import check_risks, risks_of, standalone_cases, with_risks
-from scrflow.pipeline.questions.by_unit import with_units
+from scrflow.pipeline.questions.by_unit import unit_cases, with_units
 from scrflow.pipeline.questions.moves import check_moves, listed_moves, with_moves
 from scrflow.pipeline.questions.solvency import check_solvency, with_solvency
 from scrflow.pipeline.questions.stresses import check_stresses, stresses_of, with_stresses
@@ -27,7 +27,7 @@ def with_questions(problem: Problem, method: str, plan: LossPlan | None) -> Prob
     cases = what_if_cases(problem, plan)
     check_moves(problem, plan)
     asked = Asked(
-        cases=(*cases, *standalone_cases(problem, plan.drivers)),
+        cases=(*cases, *standalone_cases(problem, plan.drivers), *unit_cases(problem)),
         moves=tuple(move.drivers for move in listed_moves(problem)),
         stresses=tuple(stresses_of(problem).values()),
         risks=risks_of(problem, plan.drivers),

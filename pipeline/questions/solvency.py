@@ -30,7 +30,7 @@ def with_solvency(problem: Problem, answers: Answers | None, findings: Findings)
     if own_funds is None:
         return findings
     error = t95(REPLICATES - 1) * (findings.value0_standard_error or 0.0) / (findings.scr or 1.0)
-    scr = answers.scr if answers else Figure(Estimate(findings.scr, *findings.interval))
+    scr = answers.scr if answers and not findings.correction else Figure(Estimate(findings.scr, *findings.interval))
     findings = replace(findings, own_funds=float(own_funds[0]))
     if (ratio := solvency_ratio(own_funds, scr)) is None:
         warning = "There is no solvency ratio, since the SCR's interval reaches down to zero."

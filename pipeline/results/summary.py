@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Callable, Iterator, Sequence
 
 from scrflow.pipeline.results import scratch
-from scrflow.pipeline.results.fields import ResultFields
+from scrflow.pipeline.results.fields import UNCHECKED, ResultFields, is_unchecked
 from scrflow.pipeline.results.sections import Section, capital, portfolio, proxy, simulation
 from scrflow.pipeline.results.sections.numbers import formatter, percent, ratio, years
 from scrflow.storage.readers.text import as_typed
@@ -21,26 +21,39 @@ def risk_formatter(result: ResultFields) -> Callable[[float], str]:
     return formatter(max(map(abs, (result.scr or result.value0 or 0.0, *(result.interval or ())))))
 
 
-def _figure(number: Callable[[float], str], value: float, interval: Sequence[float] | None, exact: float | None) -> str:
-    within = f"   95% interval {number(interval[0])} to {number(interval[1])}" if interval else ""
+def interval_name(result: ResultFields) -> str:
+    return "the fit's noise spans" if is_unchecked(result) else "95% interval"
+
+
+def _figure(
+    number: Callable[[float], str],
+    value: float,
+    interval: Sequence[float] | None,
+    exact: float | None,
+    name: str = "95% interval",
+) -> str:
+    within = f"   {name} {number(interval[0])} to {number(interval[1])}" if interval else ""
     return number(value) + within + ("" if exact is None else f"   exact {number(exact)}")
 
 
 def _risk(result: ResultFields) -> _Lines:
     if result.scr is None or result.level is None:
         return
-    number = risk_formatter(result)
-    yield f"SCR ({100 * result.level:.10g}% VaR)", _figure(number, result.scr, result.interval, result.exact_scr)
+    number, name = risk_formatter(result), interval_name(result)
+    scr = _figure(number, result.scr, result.interval, result.exact_scr, name)
+    yield f"SCR ({100 * result.level:.10g}% VaR)", f"{scr}   {UNCHECKED}" if is_unchecked(result) else scr
+    if (found := result.correction) and found["scr"] != result.scr:
+        yield "Corrected by valuations", _figure(number, found["scr"], found["interval"], None)
     if (shortfall := result.expected_shortfall) is not None:
         interval, exact = result.expected_shortfall_interval, result.exact_expected_shortfall
-        yield "Expected shortfall", _figure(number, shortfall, interval, exact)
+        yield "Expected shortfall", _figure(number, shortfall, interval, exact, name)
     if result.value0 is not None:
         error = result.value0_standard_error
         yield "Value today", number(result.value0) + ("" if error is None else f"   standard error {number(error)}")
     if result.own_funds is not None:
         yield "Own funds", number(result.own_funds)
     if result.solvency_ratio is not None:
-        yield "Solvency ratio", _figure(ratio, result.solvency_ratio, result.solvency_ratio_interval, None)
+        yield "Solvency ratio", _figure(ratio, result.solvency_ratio, result.solvency_ratio_interval, None, name)
     if result.inner_bias is not None:
         yield "Inner bias", f"{number(result.inner_bias)}   estimated, and not subtracted"
     if (chance := result.exceedance_probability) is not None:

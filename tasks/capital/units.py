@@ -101,6 +101,6 @@ class UnitsLoss:
     def holding(self, held: Point) -> Self:
         return replace(self, held=held)
 
-    def by_unit(self, model: Model, drivers: State) -> Floats:
+    def by_unit(self, model: Model, drivers: State, *, refits: bool = True) -> Floats:
         """(1 + refit, unit, scenario)"""
-        return np.stack([unit.losses(drivers, self.held, refits=True) for unit in self._units(model)], axis=1)
+        return np.stack([unit.losses(drivers, self.held, refits=refits) for unit in self._units(model)], axis=1)

@@ -13,18 +13,28 @@ from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.capital.contributions import parabolas, widest_sound, window_sums
 from scrflow.tasks.capital.split import summing_to
 from scrflow.tasks.correction.estimate import Corrected, deviations
+from scrflow.tasks.correction.samples import Picks
 from scrflow.tasks.correction.world import REPLICATES
 
 _WIDTH = 1.5  # of the window, in tail scales
+_MOST_NUMBERS = 2**28  # that the proxy's parts may cost
 _FEWEST_LINES = 24  # in their window
 
 
 @dataclass(frozen=True)
-class PartErrors:
-    """By how much each part is truly larger than the proxy's, (part, scenario), in some of a sample's scenarios."""
+class Split:
+    """Parts that sum to a scenario's loss, less that at the base.
 
-    numbers: Integers
-    chances: Floats
+    Attributes:
+        of_proxy: Gives the proxy's (part, scenario), for scenarios by their numbers.
+        cost: Of that, in numbers for each scenario.
+        picks: Some of the whole's sample, or all.
+        errors: (part, pick): by how much each part is truly larger than the proxy's.
+    """
+
+    of_proxy: Callable[[Integers], Floats]
+    cost: int
+    picks: Picks
     errors: Floats
 
 
@@ -34,30 +44,20 @@ def _by_replicate(numbers: Integers, distances: Floats, weights: Floats, parts: 
     return np.array([window_sums(distances[rows], parts[:, rows], weights[rows]) for rows in chosen])
 
 
-def _mean_error(valued: PartErrors, distances: Floats) -> tuple[Floats, Floats]:
+def _mean_error(split: Split, distances: Floats) -> tuple[Floats, Floats]:
     """At the VaR, from a straight line through the errors near it, and each replicate's term (part, replicate)."""
     distances = distances / max(1.0, float(np.sort(np.abs(distances))[:_FEWEST_LINES][-1]) * 1.01)
     design = np.array([np.ones(len(distances)), distances])
-    weighted = design * valued.chances * np.maximum(1 - distances**2, 0)
+    weighted = design * split.picks.chances * np.maximum(1 - distances**2, 0)
     solver = np.linalg.pinv(weighted @ design.T, rcond=1e-6, hermitian=True) @ weighted
-    line = valued.errors @ solver.T
-    terms = (valued.errors - line @ design) * solver[0]
-    return line[:, 0], terms @ (valued.numbers[:, None] % REPLICATES == np.arange(REPLICATES))
+    line = split.errors @ solver.T
+    terms = (split.errors - line @ design) * solver[0]
+    return line[:, 0], terms @ (split.picks.numbers[:, None] % REPLICATES == np.arange(REPLICATES))
 
 
-def corrected_parts(
-    whole: Corrected,
-    numbers: Integers,
-    parts_of: Callable[[Integers], Floats],
-    valued: PartErrors,
-    total: float,
-    most_rows: int,
-) -> tuple[Floats, Floats]:
-    """The parts (part,) that sum to `total`, and their deviations.
-
-    `numbers` are those of the whole's sample. `parts_of` gives the proxy's parts (part, scenario), and is asked for
-    at most so many scenarios beside the sample's.
-    """
+def corrected_parts(whole: Corrected, numbers: Integers, split: Split, total: float) -> tuple[Floats, Floats]:
+    """The parts (part,) that sum to `total`, and their deviations. `numbers` are those of the whole's sample."""
+    most_rows = max(_MOST_NUMBERS // split.cost, 2**9)
     rows, var = whole.rows, whole.var.sampled.value
     width = max(_WIDTH * whole.measured.scale, 1e-9 * abs(var), 1e-100)
     of_proxy = (whole.controls + rows.offset - var) / width
@@ -66,7 +66,7 @@ def corrected_parts(
     near = near[near < count]
     distances = (rows.losses[:2] + np.array([[rows.offset], [-whole.measured.inner_bias]]) - var) / width
     inside = np.flatnonzero(np.abs(distances).min(axis=0) <= max(np.abs(distances[1]).min(), 1.0))
-    parts, own = np.hsplit(parts_of(np.append(near, numbers[inside])), [len(near)])
+    parts, own = np.hsplit(split.of_proxy(np.append(near, numbers[inside])), [len(near)])
 
     pooled = _by_replicate(near, of_proxy[near], np.full(len(near), 1 / count), parts)
     before, after = (_by_replicate(numbers[inside], at[inside], rows.chances[inside], own) for at in distances)
@@ -77,7 +77,7 @@ def corrected_parts(
     counts = (np.abs(distances[1]) * 2.0 ** np.arange(len(fits))[:, None] < 1).sum(axis=1)
     window = widest_sound(fits, refits[0] + refits[1], counts)
 
-    error, of_lines = _mean_error(valued, distances[1][np.searchsorted(numbers, valued.numbers)] * 2**window)
+    error, of_lines = _mean_error(split, distances[1][np.searchsorted(numbers, split.picks.numbers)] * 2**window)
 
     def summed(found: Floats) -> Floats:
         return summing_to(found + error[:, None], np.full(found.shape[1], total))

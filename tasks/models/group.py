@@ -9,6 +9,7 @@ from pydantic import Field, InstanceOf, model_validator
 
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.capital.loss import as_state, refitted_values
+from scrflow.tasks.capital.unit_paths import dimension_of, proxy_errors
 from scrflow.tasks.capital.units import Unit, Units
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.drivers.copula import CopulaTable
@@ -89,6 +90,14 @@ class Group(Parameters):
         """A unit whose value is a liability counts against it."""
         return sum(u.share * u.fitted.direction * float(u.fitted.loss.value0[0]) for u in self.joined_units if u.fitted)
 
+    @property
+    def inner_dimension(self) -> int:
+        return max(dimension_of(unit.fitted) for unit in self.joined_units if unit.fitted)
+
+    def inner(self, state: State, z: Floats) -> Floats:
+        """A scenario's value is by how much its loss is less than the proxies say, unit by unit."""
+        drivers = {name: entry[:, 0] for name, entry in state.items()}
+        return np.array([proxy_errors(unit, drivers, z) for unit in self.joined_units])
+
     def loss(self, state: State, value: Floats, value0: float) -> Floats:
-        """It follows from the drivers, so the group is never given a value."""
-        return np.asarray(sum(unit.losses(state, {}, refits=False)[0] for unit in self.joined_units))
+        return np.asarray(sum(unit.losses(state, {}, refits=False)[0] for unit in self.joined_units) - value)

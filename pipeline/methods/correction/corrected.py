@@ -10,6 +10,7 @@ import numpy as np
 from scrflow.pipeline.methods.correction.figures import Figures, picture_of
 from scrflow.pipeline.methods.correction.questions import (
     BASE,
+    BY_UNIT,
     Question,
     Sizing,
     all_questions,
@@ -27,9 +28,11 @@ from scrflow.tasks.capital.case import Case
 from scrflow.tasks.capital.loss import Point
 from scrflow.tasks.capital.measures import Figure, weighted_sum
 from scrflow.tasks.capital.split import Risks, summing_to
+from scrflow.tasks.capital.units import Unit
 from scrflow.tasks.correction.sharing import interpolated, to_be_valued
 from scrflow.tasks.estimate import Estimate
 
+_PLAIN_GAP = 0.75  # of an interval's width, which is three standard errors
 _NOTABLE_SHARE = 0.05  # of the tail's chance, as for the run's own scenarios outside the ranges
 
 
@@ -71,9 +74,13 @@ class CorrectedLoss:
         self.rounds = Rounds(engine, self._figures, self._questions, effort)
         self._own: Own
 
-    def finish(self, own: Own) -> None:
-        self._own = own
+    def finish(self, own: Own | None) -> None:
+        """With no figures of its `own`, the run takes the corrected ones."""
         self.rounds.finish()
+        if own is None:
+            scr, shortfall = (figure.estimate for figure in self.total)
+            own = Own(scr, shortfall, are_corrected=True)
+        self._own = own
 
     def _without_base(self, move: Point) -> dict[str, float]:
         return {name: move[name] for name in self.base if move.get(name, self.base[name]) != self.base[name]}
@@ -99,10 +106,10 @@ class CorrectedLoss:
         return of_case(case, is_anchored=self._is_anchored, risks=self._problem.asked.risks)
 
     def _measures(self, question: Question) -> list[Figure]:
-        found, own = self.rounds.found(question), (self._own.scr, self._own.shortfall)
-        if question.beside is None:
-            return found
-        return [weighted_sum([change, Figure(start)], [1, 1]) for change, start in zip(found, own, strict=True)]
+        found = self.rounds.found(question)
+        return (
+            [weighted_sum(pair, [1, 1]) for pair in zip(found, self.total, strict=True)] if question.beside else found
+        )
 
     @cached_property
     def total(self) -> list[Figure]:
@@ -185,29 +192,44 @@ class CorrectedLoss:
         value = truth.value + self.total[0].sampled.value - self._own.scr.value
         return holding(Estimate(value, value, value), truth)
 
-    def risk_contributions(self, risks: Risks, sums_of: Floats) -> tuple[list[Estimate], list[str]]:
-        """The question's own sample has its own VaR, so the parts share what they lack of the SCR."""
-        parts, base = self.rounds.found(question := of_risks(risks)), self.loss_at_base
+    def _contributions(self, question: Question, sums_of: Floats) -> tuple[list[Figure], list[str]]:
+        """Of the corrected SCR. The question's own sample has its own VaR, so the parts share what they lack."""
+        parts, total = self.rounds.found(question), self.total[0]
         values = np.array([[part.sampled.value] for part in parts])
-        total, whole = self.total[0], self._figures.measures(question, self.rounds.count(question))[0]
         shares = summing_to(values, values.sum(axis=0) + 1)[:, 0] - values[:, 0]
-        gap = weighted_sum([total, whole], [1, -1]).estimate
+        lacking = weighted_sum([total, self.loss_at_base], [1, -1]).shifted(-float(values.sum()))
+        whole = self._figures.measures(question, self.rounds.count(question))[0]
         # A gap beyond noise is an event that only one of the two samples met, and may be any risk's.
-        low, high = gap.interval
-        unexplained = abs(gap.value) if self._is_anchored and abs(gap.value) > 0.75 * (high - low) else 0.0
-        lacking = weighted_sum([total, base], [1, -1]).shifted(-float(values.sum()))
-        published = summing_to(values, np.array([self._own.scr.value - base.sampled.value]))[:, 0]
-        found = []
-        for row in sums_of:
-            own = [part for part, weight in zip(parts, row, strict=True) if weight]
-            truth = weighted_sum([*own, lacking], [*[1] * len(own), float(row @ shares)]).estimate
-            value = float(row @ published)
-            found.append(holding(Estimate(value, value, value), truth.with_noise(unexplained)))
+        gap = weighted_sum([total, whole], [1, -1]).estimate
+        is_plain = self._is_anchored and abs(gap.value) > _PLAIN_GAP * float(np.ptp(gap.interval))
+        found = [
+            weighted_sum([*parts, lacking], [*row, row @ shares]).with_noise(is_plain * abs(gap.value))
+            for row in sums_of
+        ]
         warning = (
-            f"The contributions' own valuations give an SCR of {whole.sampled.value:.6g}, and not {self._own.scr.value:.6g}. "
-            "An event that only one of the samples met may explain that, and their intervals allow for the gap."
+            f"The contributions' own valuations give an SCR of {whole.sampled.value:.6g}, and not "
+            f"{total.sampled.value:.6g}. An event that only one of the samples met may explain that, and their intervals "
+            "allow for the gap."
         )
-        return found, [warning] if unexplained > 0.01 * abs(self._own.scr.value) else []
+        return found, [warning] if is_plain and abs(gap.value) > 0.01 * abs(total.sampled.value) else []
+
+    def risk_contributions(self, risks: Risks, sums_of: Floats) -> tuple[list[Estimate], list[str]]:
+        """If the SCR is the proxy's own they are scaled to it, and their intervals hold the truth."""
+        found, warnings = self._contributions(of_risks(risks), np.vstack([np.eye(len(risks)), sums_of]))
+        values = np.array([[figure.sampled.value] for figure in found[: len(risks)]])
+        scaled = sums_of @ summing_to(values, np.array([self._own.scr.value - self.loss_at_base.sampled.value]))[:, 0]
+        pairs = zip(scaled.tolist(), found[len(risks) :], strict=True)
+        return [holding(Estimate(value, value, value), truth.estimate) for value, truth in pairs], warnings
+
+    def by_unit(self, units: Sequence[Unit]) -> tuple[list[tuple[Estimate, Estimate]], list[str]]:
+        parts, warnings = self._contributions(BY_UNIT, np.eye(len(units)))
+        return [
+            (
+                self.rounds.found(self._question(Case(unit=unit.name)))[0].estimate,
+                weighted_sum([part, self._figures.base_loss(unit.name)], [1, 1]).estimate,
+            )
+            for unit, part in zip(units, parts, strict=True)
+        ], warnings
 
     def stresses(self, stresses: Sequence[Point]) -> list[tuple[Figure, list[str]]]:
         return [(self.rounds.found(of_stress(stress))[0], []) for stress in stresses]
@@ -258,7 +280,7 @@ class CorrectedLoss:
             figure
             for question in self._questions
             for figure in (
-                self._measures(question)[:1] if question.case and not question.risks else self.rounds.found(question)
+                self._measures(question)[:1] if question.case and not question.is_split else self.rounds.found(question)
             )
         ]
         return max(float(np.ptp(figure.estimate.interval)) / 2 for figure in found)

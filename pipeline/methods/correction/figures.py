@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,13 +14,15 @@ from scrflow.pipeline.methods.loss_model import LossModel, Start
 from scrflow.pipeline.methods.management import stated_value0
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Problem
-from scrflow.tasks.arrays import Floats, Integers, State, count_of
+from scrflow.tasks.arrays import Floats, Integers, State
 from scrflow.tasks.capital.case import Case, CaseLoss
 from scrflow.tasks.capital.loss import Point, as_state
 from scrflow.tasks.capital.measures import Figure, weighted_sum
 from scrflow.tasks.capital.split import RiskParts
+from scrflow.tasks.capital.unit_paths import is_beside_today
+from scrflow.tasks.capital.units import UnitsLoss, today_error
 from scrflow.tasks.contract.model import Model
-from scrflow.tasks.correction.contributions import PartErrors, corrected_parts
+from scrflow.tasks.correction.contributions import Split, corrected_parts
 from scrflow.tasks.correction.estimate import CaseSample, Corrected, Refitted, corrected, deviations
 from scrflow.tasks.correction.samples import Lines, Picks, Points, Reach, Sample, Tail
 from scrflow.tasks.correction.world import REPLICATES, World, varying
@@ -30,7 +32,6 @@ from scrflow.tasks.risk.losses import SortedLosses
 
 _TAIL_SCENARIOS = 300  # of a case's real-world scenarios, at least
 _SEEN, _PICTURED = 2**12, 2**17
-_MOST_LINE_NUMBERS = 2**29  # drivers in all the points of the proxy's own lines
 
 
 def world_of(problem: Problem, proxy: LossModel) -> World:
@@ -94,7 +95,7 @@ class Figures:
         self.sizes: dict[str, Size] = {}
         self._samples: dict[str, tuple[CaseSample, Refitted]] = {}
         self._measured: dict[tuple[str, int], Corrected] = {}
-        self._base: tuple[Size, Floats] | None = None
+        self._base: dict[tuple[Size, str | None], Floats] = {}
 
     @cached_property
     def today(self) -> Start:
@@ -112,7 +113,7 @@ class Figures:
 
     def control(self, case: Case) -> CaseLoss:
         """The proxy's loss. Its level does not matter."""
-        held, loss = case.held(self.proxy.base), self.proxy.loss
+        held, loss = case.held(self.proxy.base), UnitsLoss(only=case.unit) if case.unit else self.proxy.loss
         return CaseLoss(case, loss.holding(held) if held else loss, self.proxy.base, np.zeros(1))
 
     def proxy_loss(self, point: Point) -> float:
@@ -180,38 +181,41 @@ class Figures:
             elif need.kind == "managed" and need.of.case and need.of.case.managed:
                 self.valuations.start_managed(*need.of.case.managed, need.count * need.paths)
 
-    def _losses(self, state: State, values: Floats, value0: float) -> Floats:
+    def _losses(self, state: State, values: Floats, value0: float, unit: str | None = None) -> Floats:
+        if unit is not None:
+            return np.asarray(UnitsLoss(only=unit)(self._model, state)[0] - values)
         return self._model.loss(state, values, value0, range(len(values)))
 
-    def _point_losses(self, point: dict[str, float], values: Floats, value0: float) -> Floats:
+    def _point_losses(self, point: dict[str, float], values: Floats, value0: float, unit: str | None = None) -> Floats:
         """At one point, for each of some values."""
         state = self.world.at_points(self._model, [point])
-        return self._losses({name: entry.repeat(len(values)) for name, entry in state.items()}, values, value0)
+        return self._losses({name: entry.repeat(len(values)) for name, entry in state.items()}, values, value0, unit)
 
-    def _by_set(self, need: Need) -> Floats:
+    def _by_set(self, need: Need, unit: str | None = None) -> Floats:
         """(set, 1 + point)"""
         assert (points := self.valuations[need.name].points) is not None
-        return points.by_set(self.valuations.values(need.name).mean(axis=0))
+        return points.by_set(self.valuations.values(need.name, unit).mean(axis=0))
 
-    @property
-    def _base_value(self) -> Floats:
+    def _base_value(self, unit: str | None = None) -> Floats:
         """(1 + refit,): at the horizon."""
         size, value0 = self.sizes[BASE.key], self.proxy.start.value0
-        if self._base is None or self._base[0] != size:
+        if (size, unit) not in self._base:
             if (need := self.sizing.base(size)) is None:
                 by_set = np.array([value0])
             elif need.kind == "today":
                 by_set = value0 + self.valuations.base_less_today(need.count * need.paths)
             else:
-                by_set = self._by_set(need)[:, 0]
-            self._base = size, _mean(by_set)
-        return self._base[1]
+                by_set = self._by_set(need, unit)[:, 0]
+            self._base[size, unit] = _mean(by_set)
+        return self._base[size, unit]
 
-    @property
-    def base_loss(self) -> Figure:
+    def base_loss(self, unit: str | None = None) -> Figure:
         """Today's error is in it, unless the base's value was found beside today's."""
         start, need = self.proxy.start, self.sizing.base(self.sizes[BASE.key])
-        found = Figure.of(self._point_losses({}, self._base_value, start.value0))
+        found = Figure.of(self._point_losses({}, self._base_value(unit), start.value0, unit))
+        if units := self.problem.valuer.units:
+            own = [u for u in units if unit in (None, u.name) and u.fitted and not is_beside_today(u.fitted)]
+            return found.with_noise(today_error(own))
         return found.with_noise(start.value0_error if need and need.kind == "points" else 0.0)
 
     def changes(self, question: Question) -> list[Floats]:
@@ -221,7 +225,7 @@ class Figures:
 
     def point_losses(self, question: Question) -> list[Floats]:
         """For each point (1 + refit,): its loss less the base's."""
-        value, value0 = float(self._base_value[0]), self.proxy.start.value0
+        value, value0 = float(self._base_value()[0]), self.proxy.start.value0
         base = self._point_losses({}, np.array([value]), value0)
         pairs = zip(question.points, self.changes(question), strict=True)
         return [self._point_losses(point, value + change, value0) - base for point, change in pairs]
@@ -240,8 +244,8 @@ class Figures:
         )
 
     def posed(self, question: Question) -> Posed:
-        case, start, value = question.case or Case(), self.today, float(self._base_value[0])
-        none = Figure.of(np.zeros(1))
+        case, start = question.case or Case(), self.today
+        value, none = float(self._base_value(case.unit)[0]), Figure.of(np.zeros(1))
         if not case.start:
             return Posed(value, start.value0, 0.0, start, none)
         change = self.changes(question)[0]
@@ -260,11 +264,9 @@ class Figures:
         if key not in self._samples:
             assert (tail := self.valuations[need.name].tail) is not None
             numbers, control = tail.picks.numbers, self.control(tail.case)
-            state, halves = (
-                self.world.under(self._model, tail.case, numbers),
-                tail.changes(self.valuations.values(need.name)),
-            )
-            losses = [self._losses(state, posed.value + own, posed.value0) for own in (halves.mean(axis=0), *halves)]
+            state, unit = self.world.under(self._model, tail.case, numbers), tail.case.unit
+            halves = posed.value + tail.changes(self.valuations.values(need.name, unit))
+            losses = [self._losses(state, own, posed.value0, unit) for own in (halves.mean(axis=0), *halves)]
             drawn = self.world.drawn(self._model, numbers, tail.case.copula)
             drivers = control.drivers(self._model, drawn)
             sample = CaseSample(
@@ -316,7 +318,11 @@ class Figures:
         Otherwise a standalone figure is less the loss at the base, and any other has that loss's error.
         """
         assert question.case is not None
-        (own, *beside), error, base = self.cases(question, count), self.posed(question).error, self.base_loss
+        (own, *beside), error, base = (
+            self.cases(question, count),
+            self.posed(question).error,
+            self.base_loss(question.case.unit),
+        )
         if beside:
             pairs = ((own.var, beside[0].var), (own.shortfall, beside[0].shortfall))
             return [weighted_sum([*pair, error], [1, -1, 1]) for pair in pairs]
@@ -327,37 +333,47 @@ class Figures:
         return [weighted_sum([figure, base, error], [1, 1, 1]) for figure in (own.var, own.shortfall)]
 
     def parts(self, question: Question, count: int) -> list[Figure]:
-        """Each risk's, of the VaR that the question's own sample gives, less the loss at the base."""
-        model, world, size = self._model, self.world, self.sizes[question.key]
-        (whole,), name = self.cases(question, count), self.sizing.lines(question.risks, size).name
-        assert (lines := self.valuations[name].lines) is not None
-        # The valued lines correct the proxy's, so with many risks a rougher rule will do.
-        risks, steps = dict(enumerate(question.risks)), 1 if len(question.risks) > 16 else 2
-        of_proxy = RiskParts(
-            self.proxy.loss, world.base, {str(i): own for i, own in risks.items()}, steps, refits=False
-        )
-        value, values, errors = float(self._base_value[0]), self.valuations.values(name).mean(axis=0), []
-        each = 1 + len(risks)
-        for start in range(0, len(values), step := each * max(2**21 // (each * len(world.dtypes)), 1)):
-            state, _ = lines.rows(model, world, rows := slice(start, start + step))
-            fitted = self.proxy.loss(model, state, state)[0]
-            own = values[rows].reshape(-1, each)
-            errors.append(self._line_losses(state, own, fitted, value) - fitted)
-        valued = PartErrors(lines.picks.numbers, lines.picks.chances, lines.parts(world.seed, np.concatenate(errors)))
-        most_rows = max(_MOST_LINE_NUMBERS // (6 * steps * len(risks) * len(world.base)), 2**9)
-        total = whole.var.sampled.value - self.base_loss.sampled.value
-
-        def parts_of(numbers: Integers) -> Floats:
-            return np.asarray(of_proxy(model, world.drawn(model, numbers))[0])
-
-        found, spread = corrected_parts(whole, self.sample(question).numbers, parts_of, valued, total, most_rows)
+        """Each risk's or unit's, of the VaR that the question's own sample gives, less the loss at the base."""
+        (whole,), numbers = self.cases(question, count), self.sample(question).numbers
+        split = self._by_unit(question) if question.units else self._by_risk(question)
+        found, spread = corrected_parts(whole, numbers, split, whole.var.sampled.value - self.base_loss().sampled.value)
         return [Figure(Estimate(part, part, part), own) for part, own in zip(found.tolist(), spread, strict=True)]
 
-    def _line_losses(self, state: State, values: Floats, fitted: Floats, base_value: float) -> Floats:
+    def _by_unit(self, question: Question) -> Split:
+        name, units = self.sizing.tail(Case(), self.sizes[question.key]).name, self.problem.valuer.units
+        assert (tail := self.valuations[name].tail) is not None
+        errors = [-tail.changes(self.valuations.values(name, unit.name).mean(axis=0)) for unit in units]
+        by_unit = partial(UnitsLoss().by_unit, self._model, refits=False)
+        return Split(
+            lambda numbers: by_unit(self.world.drawn(self._model, numbers))[0] - by_unit(as_state(self.world.base))[0],
+            len(units) * len(self.world.base),
+            tail.picks,
+            np.array(errors),
+        )
+
+    def _by_risk(self, question: Question) -> Split:
+        model, world, loss = self._model, self.world, self.proxy.loss
+        name = self.sizing.lines(question.risks, self.sizes[question.key]).name
+        assert (lines := self.valuations[name].lines) is not None
+        values, each, errors = self.valuations.values(name).mean(axis=0), 1 + len(lines.risks), []
+        for start in range(0, len(values), step := each * max(2**21 // (each * len(world.dtypes)), 1)):
+            state, _ = lines.rows(model, world, rows := slice(start, start + step))
+            fitted = loss(model, state, state)[0]
+            errors.append(self._line_losses(state, values[rows].reshape(-1, each), fitted) - fitted)
+        # The valued lines are of thirds, so the proxy's need not be finer.
+        of_proxy = RiskParts(loss, world.base, {str(i): own for i, own in enumerate(lines.risks)}, 1, refits=False)
+        return Split(
+            lambda numbers: of_proxy(model, world.drawn(model, numbers))[0],
+            6 * len(lines.risks) * len(world.base),
+            lines.picks,
+            lines.parts(world.seed, np.concatenate(errors)),
+        )
+
+    def _line_losses(self, state: State, values: Floats, fitted: Floats) -> Floats:
         """`values` are (pick, row). A pick's rows share their noise, so the proxy gives their level."""
         value0, each = self.proxy.start.value0, values.shape[1]
         first = {name: entry[::each] for name, entry in state.items()}
-        level, step = np.full(count_of(first), base_value), 1e-3 * (float(np.abs(fitted).max()) or 1.0)
+        level, step = np.full(len(values), self._base_value()[0]), 1e-3 * (float(np.abs(fitted).max()) or 1.0)
         for _ in range(3):  # Newton's method, for the value at which the first row has the proxy's loss
             here, there = (self._losses(first, level + by, value0) for by in (0.0, step))
             level = level + step * (fitted[::each] - here) / np.where(here == there, np.inf, there - here)

@@ -39,20 +39,26 @@ class Question(Stored):
         case: Whose VaR and shortfall are asked for.
         points: Whose losses are, beside the base's.
         risks: The drivers of each risk whose contribution is.
+        units: Whether the contributions of a group's units are.
         beside: A case whose sample must have the same size, since the figure is a difference from it.
     """
 
     case: Case | None = None
     points: tuple[dict[str, float], ...] = ()
     risks: tuple[tuple[str, ...], ...] = ()
+    units: bool = False
     beside: Case | None = None
+
+    @property
+    def is_split(self) -> bool:
+        return bool(self.risks) or self.units
 
     @cached_property
     def key(self) -> str:
         return short_digest(self.document(), 12)
 
 
-BASE = Question()
+BASE, BY_UNIT = Question(), Question(Case(), units=True)
 
 
 @dataclass(frozen=True)
@@ -205,6 +211,7 @@ def all_questions(
     found += [of_case(case, is_anchored=is_anchored) for case in cases]
     found += [of_case(Case(moved=move), is_anchored=is_anchored, risks=asked.risks) for move in moves]
     found += [of_risks(asked.risks)] if asked.splits else []
+    found += [BY_UNIT] if problem.valuer.units else []
     found += map(of_stress, asked.stresses)
     found += [] if is_anchored else [of_case(Case(), is_anchored=False)]
     return list({question.key: question for question in found}.values())

@@ -123,12 +123,14 @@ class Rounds:
         figures, count = self._figures, self.count(question)
         state = figures.sizes[question.key], figures.sizes[BASE.key], count
         if self._found.get(question.key, (None,))[0] != state:
-            if question.risks:
+            if question.is_split:
                 found = figures.parts(question, count)
             elif question.case:
                 found = figures.measures(question, count)
             else:
-                found = list(map(Figure.of, figures.point_losses(question))) if question.points else [figures.base_loss]
+                found = (
+                    list(map(Figure.of, figures.point_losses(question))) if question.points else [figures.base_loss()]
+                )
             self._found[question.key] = state, found
         return self._found[question.key][1]
 
@@ -139,7 +141,7 @@ class Rounds:
             found, share = self.found(question), 1.0
             if question.case:
                 share = self._figures.cases(question, self.count(question))[0].noise_share
-                found = found if question.risks else found[:1]
+                found = found if question.is_split else found[:1]
             if question.case and question.case.moved:
                 found = [*found, Figure.of(self._figures.point_losses(question)[0])]
             if question.key == BASE.key:  # it is a part of other figures, and today's own error is not ours to narrow

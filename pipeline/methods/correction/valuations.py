@@ -50,6 +50,7 @@ class Valuations:
         samples, problem = batch.design.samples, self._problem
         spans = spans_of(samples)
         fields = {"kind": "questions", "stream": STREAM, "replicates": 0, "keep_paths": False, "state": {SET: "int64"}}
+        fields |= {"policies": tuple(unit.name for unit in problem.valuer.units)} if problem.valuer.units else {}
         stage = plan_stage(
             problem,
             self._next_name(),
@@ -84,12 +85,14 @@ class Valuations:
         for stage in {self._places[name][1].name: self._places[name][1] for name in names}.values():
             self._engine.simulate(stage)
 
-    def values(self, name: str) -> Floats:
-        """(half, row), of a sample that has been started."""
+    def values(self, name: str, unit: str | None = None) -> Floats:
+        """(half, row), of a sample that has been started. They are the whole's, or those of a group's unit."""
         _, stage, span = self._places[name]
         if stage.name not in self._values:
-            self._values[stage.name] = self._engine.reduce(stage, Everything()).batch_means.T
-        return self._values[stage.name][:, span]
+            by_unit = bool(self._problem.valuer.units)
+            self._values[stage.name] = self._engine.reduce(stage, Everything(by_policy=by_unit)).values.T
+        values = self._values[stage.name][:, :, span]
+        return np.asarray(values.sum(axis=0) if unit is None else values[stage.policies.index(unit)])
 
     def start_base(self, paths: int) -> list[Stage]:
         """So many paths from the base, and as many from today on the same normals."""

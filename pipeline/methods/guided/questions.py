@@ -113,11 +113,13 @@ class Sharing:
         problem, control = self.problem, first.generation.aim.control
         base = problem.drivers.base(sample_scenarios(problem, engine, picture_stage(problem)).state)
         steps = [step for step in control.proxy.steps if {*step.loadings, step.along} <= set(base)]
-        loss = ProxyLoss(replace(control.proxy, steps=tuple(steps)), tuple(base), np.array([control.value0]))
-        proxy = LossModel(problem.model, loss, base, {}, problem.level, None, Start(control.value0))
+        terms = control.proxy.coefficients
+        proxy = replace(control.proxy, steps=tuple(steps), leave_outs=np.empty((0, len(terms))))
+        loss = ProxyLoss(proxy, tuple(base), np.array([control.value0]))
+        fitted = LossModel(problem.model, loss, base, {}, problem.level, None, Start(control.value0))
         spent = first.spent if first.hand_offs >= self.allowance.hand_offs else of_total
         effort = self._effort(Spent(first.spent, first.hand_offs), spent, 0.0)
-        CorrectedLoss(problem, engine, proxy, self._sizing, effort, is_anchored=True).rounds.start()
+        CorrectedLoss(problem, engine, fitted, self._sizing, effort, is_anchored=True).rounds.start()
 
     def corrected(
         self, engine: Engine, last: Spent, proxy: LossModel, findings: Findings

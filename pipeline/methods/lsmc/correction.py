@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from scrflow.pipeline.methods.correction.corrected import CorrectedLoss, Own
 from scrflow.pipeline.methods.correction.questions import Sizing, at_most, least_paths, why_not_valued
@@ -11,6 +12,7 @@ from scrflow.pipeline.methods.loss_model import Answers, LossModel
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Asked, Problem
 from scrflow.pipeline.methods.today import missed_chance
+from scrflow.tasks.capital import unit_paths
 from scrflow.tasks.estimate import Estimate
 
 _TOLERANCE = 0.01  # of the SCR, as guided's further figures have by default
@@ -58,13 +60,21 @@ class Correction:
         rows = self.problem.valuer.limits.rows
         return int(most if rows is None else min(most, 0.9 * (rows - self.rows) * self._sizing.least))
 
+    @cached_property
     def obstacle(self) -> str | None:
-        """What the job must change, if its limits leave no room."""
+        """Why the proxy cannot be checked, if it cannot."""
+        for unit in self.problem.valuer.units:
+            if unit.fitted and (reason := unit_paths.why_not_valued(unit.fitted)):
+                return f'unit "{unit.name}" {reason}'
         if self._hand_offs < 1:
-            return "raise method.exchanges by 1"
+            return "that takes one more hand-off. Raise method.exchanges"
         if self.most_paths < self.least_paths:
-            return f"raise model.max_rows to {math.ceil(self.rows + 1.2 * self.least_paths / self._sizing.least):,}"
+            return f"that takes more rows. Raise model.max_rows to {math.ceil(self.rows + 1.2 * self.least_paths / self._sizing.least):,}"
         return None
+
+    @property
+    def advice(self) -> list[str]:
+        return [f"No valuation has checked the proxy, since {self.obstacle}."] if self.obstacle else []
 
     def started(self, engine: Engine, proxy: LossModel) -> CorrectedLoss:
         """Its first samples are started, and so share a hand-off with any validation."""
@@ -81,11 +91,14 @@ class Correction:
         assert findings.scr is not None and findings.interval
         assert findings.expected_shortfall is not None and findings.expected_shortfall_interval
         shortfall = Estimate(findings.expected_shortfall, *findings.expected_shortfall_interval)
-        answers.finish(Own(Estimate(findings.scr, *findings.interval), shortfall, are_corrected=False))
+        own = Own(Estimate(findings.scr, *findings.interval), shortfall, are_corrected=False)
+        answers.finish(None if self.problem.valuer.units else own)  # a group's SCR is no published estimator
         truth, (points, effective) = answers.total[0].estimate, answers.sample
         omits = [name for name in findings.interval_omits if name != PROXY_MISFIT]
         findings = replace(
             findings,
+            scr=answers.scr.sampled.value,
+            expected_shortfall=answers.shortfall.sampled.value,
             interval=answers.scr.estimate.interval,
             expected_shortfall_interval=answers.shortfall.estimate.interval,
             correction=ProxyCorrection(
@@ -102,4 +115,9 @@ class Correction:
         )
         if reason := why_not_valued(self.problem, self.drivers):
             return replace(findings, warnings=[*findings.warnings, reason]), answers.proxy
-        return findings, answers
+        advice = (
+            f"The SCR is the proxy's own, and so are the sum of any contributions and a what-if that changes nothing. "
+            f"The other figures are corrected by valuations, so compare them with the corrected SCR, {truth.value:.6g}."
+        )
+        is_mixed = self.problem.asked.cases or self.problem.asked.moves
+        return replace(findings, advice=[advice] if is_mixed and findings.scr != truth.value else []), answers

@@ -1,11 +1,14 @@
 """A group's SCR. Its units come fitted, so all that is left of the method is the forecast."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from scrflow.pipeline.methods.findings import Findings
+from scrflow.pipeline.methods.findings import PROXY_MISFIT, Findings
 from scrflow.pipeline.methods.forecast import sample_scenarios, scenario_sets, size_key
 from scrflow.pipeline.methods.loss_model import LossModel, Start
 from scrflow.pipeline.methods.loss_sample import prefix_convergence, stage_sample
+from scrflow.pipeline.methods.lsmc.correction import Correction
 from scrflow.pipeline.methods.method import Conclusion, Engine
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.today import Today, own_funds_today, risk_findings
@@ -18,14 +21,17 @@ def _no_values(valuations: Valuations) -> list[Floats]:
     return [np.zeros(len(valuations.scenarios))]
 
 
-def conclude_group(problem: Problem, engine: Engine, forecast: Stage) -> Conclusion:
+def conclude_group(problem: Problem, engine: Engine, forecast: Stage, correction: Correction | None) -> Conclusion:
     units, value0, level = problem.valuer.units, problem.value0, problem.level
     assert value0 is not None
     engine.simulate(forecast)
     base = problem.drivers.base(sample_scenarios(problem, engine, forecast).state)
-    start = Start(value0, own_funds_today(problem, np.array([value0])), error=today_error(units))
+    start = Start(
+        value0, own_funds_today(problem, np.array([value0])), error=today_error(units), value0_error=today_error(units)
+    )
     scenarios = scenario_sets(problem, engine, forecast)
-    loss_model = LossModel(problem.model, UnitsLoss(), base, unit_ranges(units), level, scenarios, start)
+    ranges = unit_ranges(units)
+    loss_model = LossModel(problem.model, UnitsLoss(), base, ranges, level, scenarios, start, is_checked=not ranges)
     total, sample = loss_model.total_to_split, stage_sample(problem, forecast, _no_values, value0)
 
     has_fits, covers = bool(loss_model.ranges), ["outer sampling"]
@@ -37,10 +43,14 @@ def conclude_group(problem: Problem, engine: Engine, forecast: Stage) -> Conclus
         outer=forecast.scenarios,
         convergence=prefix_convergence(sample, total.tail, level),
         interval_covers=covers,
-        interval_omits=["proxy misfit"] if has_fits else [],
+        interval_omits=[PROXY_MISFIT] if has_fits else [],
         missed_event_chance=1.0 if has_fits else None,  # a unit's polynomial can have smoothed over any event
         warnings=total.extrapolation_warnings(),
     )
     var, shortfall = (figure.estimate.with_noise(start.error) for figure in (total.var, total.shortfall))
     found = risk_findings(problem, Today(value0), var, shortfall, others, size_key(problem, forecast))
-    return Conclusion(Findings(**vars(found)), sample, loss_model)
+    findings = replace(Findings(**vars(found)), advice=correction.advice if correction else [])
+    if correction is None or correction.obstacle:
+        return Conclusion(findings, sample, loss_model)
+    findings, answers = correction.applied(correction.started(engine, loss_model), replace(findings, warnings=[]))
+    return Conclusion(replace(findings, convergence=None), sample, answers)

@@ -139,7 +139,9 @@ class Lsmc(Method):
 
     def _correction(self, problem: Problem) -> Correction | None:
         """None if the job wants none, or if there is no SCR or no valuer for it."""
-        if not self.correct or not problem.valuer.can_be_asked or problem.valuer.units:
+        if self.correct and any(unit.fitted for unit in problem.valuer.units):
+            return Correction(problem, problem.drivers.names, 0)
+        if not self.correct or not problem.valuer.can_be_asked:
             return None
         stage = self._plan_fitting(problem)
         if plan_forecast(problem, stage, self.forecast) is None:
@@ -150,7 +152,7 @@ class Lsmc(Method):
 
     def corrects(self, problem: Problem) -> bool:
         found = self._correction(problem)
-        return found is not None and not found.obstacle() and not why_not_valued(problem, found.drivers)
+        return found is not None and not found.obstacle and not why_not_valued(problem, found.drivers)
 
     def hand_offs(self, problem: Problem) -> int:
         return 1 if self.validation is None or problem.valuer.held else 2
@@ -255,7 +257,7 @@ class Lsmc(Method):
     def later_work(self, problem: Problem, planned: list[Stage]) -> LaterWork | None:
         is_simulated = "inner" in problem.probe.policies and not problem.valuer.limits.gives_only_means
         validation = validation_work(problem, self.validation) if self.validation and is_simulated else None
-        if (correction := self._correction(problem)) is None or correction.obstacle():
+        if (correction := self._correction(problem)) is None or correction.obstacle or problem.valuer.units:
             return validation
         stage = later_stage(problem, correction.most_paths, max(problem.valuer.limits.least_paths, 16), 1)
         return LaterWork(stage, [validation.stage] if validation else [], is_rough=False)
@@ -276,7 +278,7 @@ class Lsmc(Method):
 
     def estimate(self, problem: Problem, engine: Engine) -> Conclusion:
         if problem.valuer.units:
-            return conclude_group(problem, engine, self._plan_group(problem))
+            return conclude_group(problem, engine, self._plan_group(problem), self._correction(problem))
         stage = self._plan_fitting(problem)
         forecast, paths = plan_forecast(problem, stage, self.forecast), self._today_paths(problem, stage)
         for independent in self._independent_stages(problem, stage, forecast):
@@ -284,7 +286,7 @@ class Lsmc(Method):
         if paths and forecast:
             start_today(problem, engine, paths)
         fit = self._fit(problem, engine, stage)
-        obstacle = correction.obstacle() if (correction := self._correction(problem)) else None
+        obstacle = correction.obstacle if (correction := self._correction(problem)) else None
         asked = Wanted(self.basis, forecast, paths, self.validation, self.surfaces, None if obstacle else correction)
         found, sample, loss_model = conclude(problem, engine, fit, asked)
         warnings, advice = list(found.warnings), []
@@ -297,13 +299,10 @@ class Lsmc(Method):
         else:
             found = replace(found, inner=self.inner)
             advice = power_of_two_advice(problem, outer=stage.scenarios, inner=self.inner)
-        if obstacle:
-            warnings.append(
-                f"The job's limits leave no room to check the proxy on fresh valuations. For that, {obstacle}."
-            )
+        advice += correction.advice if correction else []
         if fit.at_limit:
             advice.append(
                 f"The selection stopped at its limit of {fit.terms} terms: method.max_terms, or a "
                 "tenth of the fitting scenarios. More terms might fit better."
             )
-        return Conclusion(replace(found, warnings=warnings, advice=advice), sample, loss_model)
+        return Conclusion(replace(found, warnings=warnings, advice=found.advice + advice), sample, loss_model)

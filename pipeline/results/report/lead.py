@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from scrflow.pipeline.methods.findings import BEYOND_RANGES, SCENARIO_FILE
-from scrflow.pipeline.results.fields import ResultFields
+from scrflow.pipeline.methods.findings import BEYOND_RANGES, FAR_MISFIT, GROUPS_MISFIT, QUESTIONS_MISFIT, SCENARIO_FILE
+from scrflow.pipeline.results.fields import UNCHECKED, ResultFields, is_unchecked
 from scrflow.pipeline.results.report.tables import PageTable
 from scrflow.pipeline.results.sections.numbers import formatter, percent, ratio, years
-from scrflow.pipeline.results.summary import MODEL_ERROR, missed_events, risk_formatter
+from scrflow.pipeline.results.summary import MODEL_ERROR, interval_name, missed_events, risk_formatter
 
 _ERRORS = {
     "outer sampling": "Only a finite number of real-world scenarios was drawn.",
@@ -23,6 +23,10 @@ _ERRORS = {
     SCENARIO_FILE: "The software valued every row on the same risk-neutral scenarios, whatever its seed.",
     BEYOND_RANGES: "A scenario outside a driver's range was valued at the end of that range.",
     "misfit in the split by risk": "The SCR is corrected for the proxy's error, and its split is not.",
+    QUESTIONS_MISFIT: "Valuations have checked the SCR. The other figures come from the proxy alone.",
+    GROUPS_MISFIT: "Each policy group's contribution comes from a proxy of its own, which nothing has checked.",
+    "proxy misfit near the SCR": "Full valuations there have measured the proxy's error.",
+    FAR_MISFIT: "The validation points say nothing of a loss that the proxy puts far from the SCR.",
     "the noise of both runs": "Their intervals, taken as independent. With a shared seed, that errs on the wide side.",
     "what either run's interval leaves out": "Its own report lists that.",
     MODEL_ERROR: "The model, its calibration and its data are taken as given.",
@@ -40,10 +44,12 @@ class Lead:
 def lead(result: ResultFields) -> Lead:
     if result.scr is not None and result.level is not None:
         number, span = risk_formatter(result), years(result.horizon)
+        found = result.correction
+        corrected = f". Corrected by valuations: {number(found['scr'])}" if found and found["scr"] != result.scr else ""
         return Lead(
-            "Solvency Capital Requirement",
+            "Solvency Capital Requirement" + (f": {UNCHECKED}" if is_unchecked(result) else ""),
             number(result.scr),
-            _interval(number, result.scr, result.interval),
+            _interval(number, result.scr, result.interval, interval_name(result)) + corrected,
             f"The {100 * result.level:.10g}% value at risk (VaR): the loss over {span} that is exceeded with a chance "
             f"of {100 * (1 - result.level):.6g}%. Amounts are in the model's own units, and a loss is positive."
             + ("" if (result.level, result.horizon) == (0.995, 1) else " Solvency II asks for 99.5% over one year."),
@@ -66,12 +72,14 @@ def lead(result: ResultFields) -> Lead:
     return Lead("Proxy", "No SCR", "", "The run fitted a proxy, but its drivers have no real-world distribution.")
 
 
-def _interval(number: Callable[[float], str], value: float, interval: Sequence[float] | None) -> str:
+def _interval(
+    number: Callable[[float], str], value: float, interval: Sequence[float] | None, name: str = "95% interval"
+) -> str:
     if interval is None:
         return "No interval: this run cannot estimate its own error."
     low, high = interval
     share = f" (half-width {100 * (high - low) / 2 / abs(value):.3g}%)" if value else ""
-    return f"95% interval {number(low)} to {number(high)}{share}"
+    return f"{name[:1].upper()}{name[1:]} {number(low)} to {number(high)}{share}"
 
 
 def coverage(

@@ -1,10 +1,9 @@
 """Tables about where the capital comes from, and what market moves do to it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from scrflow.pipeline.methods import caveat
 from scrflow.pipeline.methods.findings import CapitalRow, WhatIfRow
-from scrflow.pipeline.results.fields import ResultFields
+from scrflow.pipeline.results.fields import ResultFields, titled
 from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.results.sections.numbers import formatter, ratio
 
@@ -21,21 +20,38 @@ def has_base_loss(base_loss: float, scr: float) -> bool:
     return abs(base_loss) > 1e-9 * abs(scr)
 
 
-def _split(title: str, noun: str, rows: list[CapitalRow], scr: float, base_loss: float, note: str) -> Section:
+def _cells(name: str, row: CapitalRow) -> list[str | float | None]:
+    return [name, row["standalone"], *row["standalone_interval"], row["contribution"], *row["contribution_interval"]]
+
+
+def _less(name: str, gain: float, interval: Sequence[float] | None) -> list[str | float | None]:
+    low, high = (-interval[1], -interval[0]) if interval else (None, None)
+    return [name, 0.0 - gain, low, high, None, None, None]
+
+
+def _tree(rows: list[CapitalRow], within: str = "") -> Iterator[list[str | float | None]]:
+    """A risk's parts and their diversification follow it, and lead to its standalone figure."""
+    for row in by_size(rows):
+        yield _cells(name := within + row["name"], row)
+        if "risks" in row:
+            yield from _tree(row["risks"], f"{name} / ")
+            yield _less(f"{name} / diversification", row["diversification"], row["diversification_interval"])
+
+
+def _split(title: str, noun: str, rows: list[CapitalRow], result: ResultFields, base_loss: float, note: str) -> Section:
     """The lines under the parts lead each column to the SCR."""
-    standalone = sum(row["standalone"] for row in rows)
-    lines: list[tuple[str, float, float | None]] = [("diversification", scr - standalone - base_loss, None)]
+    assert (scr := result.scr) is not None
+    table = list(_tree(rows))
     if has_base_loss(base_loss, scr):
-        lines.insert(0, ("loss at the base", base_loss, base_loss))
-    table: list[list[str | float | None]] = [
-        [r["name"], r["standalone"], *r["standalone_interval"], r["contribution"], *r["contribution_interval"]]
-        for r in by_size(rows)
-    ]
-    table += [[name, alone, None, None, part, None, None] for name, alone, part in [*lines, ("SCR", scr, scr)]]
+        ends = result.base_loss_interval or (None, None)
+        table.append(["loss at the base", base_loss, *ends, base_loss, *ends])
+    gain = sum(row["standalone"] for row in rows) + base_loss - scr
+    table.append(_less("diversification", gain, result.diversification_interval if rows is result.risks else None))
+    table.append(["SCR", scr, None, None, scr, None, None])
     shares = [part / scr if isinstance(part := row[4], float) and scr else None for row in table]
     number = formatter(10 * max(abs(scr), *(abs(row["standalone"]) for row in rows)))
     return Section(
-        title,
+        titled(title, result),
         [noun, *_HEADINGS],
         [[*row, share] for row, share in zip(table, shares, strict=True)],
         [str, *[number] * 6, ratio],
@@ -48,9 +64,10 @@ def moves_of(result: ResultFields) -> list[WhatIfRow]:
     return [row for row in result.what_if or () if row.get("move") is not None]
 
 
-def _moves(rows: list[WhatIfRow]) -> Section:
+def _moves(rows: list[WhatIfRow], title: str) -> Section:
     number = formatter(10 * max(abs(row["scr"]) for row in rows))
     has_funds = rows[0]["own_funds"] is not None
+    shared = sum(row.get("interpolated", False) for row in rows)
 
     def solvency(row: WhatIfRow) -> list[float | None]:
         low, high = row["solvency_ratio_interval"] or (None, None)
@@ -61,12 +78,13 @@ def _moves(rows: list[WhatIfRow]) -> Section:
         headings += ["own funds", "solvency ratio", "95% from", "to"]
         formats += [number, ratio, ratio, ratio]
     return Section(
-        "After market moves",
+        title,
         headings,
         [[row["change"], row["value0"], row["scr"], *row["interval"], *solvency(row)] for row in rows],
         formats,
-        "Each move starts from the job's own base. Today's value moves as the proxy does, and the year's shocks are "
-        "centred on the new base. The business is as it was fitted: nothing has aged, been sold or been rebalanced."
+        "Each move starts from the job's own base. Today's value moves with it, and the year's shocks are centred on "
+        "the new base. The business is as it was: nothing has aged, been sold or been rebalanced."
+        + (f" {len(rows) - shared} moves were valued, and the others share their valuations." if shared else "")
         + ("" if has_funds else " For the solvency ratio, give capital.own_funds."),
         terminal_rows=50,
     )
@@ -99,14 +117,14 @@ def sections(result: ResultFields) -> Iterator[Section]:
             "Each figure is of the group's share. A standalone figure is the unit's own VaR on the group's scenarios, "
             "and a contribution is its expected loss when the group's loss is the SCR."
         )
-        yield _split("Capital by unit", "unit", result.units, result.scr, 0.0, note)
+        yield _split("Capital by unit", "unit", result.units, result, 0.0, note)
     if result.risks and result.scr is not None:
         note = (
             "A standalone figure is the VaR with the other risks at their base, less the loss at the base. A "
-            "contribution is the risk's expected part of the loss when that is the SCR. "
-        ) + (caveat(result.method, "risks") or "The intervals cover the same errors as the SCR's.")
-        yield _split("Capital by risk", "risk", result.risks, result.scr, result.base_loss or 0.0, note)
+            "contribution is the risk's expected part of the loss when that is the SCR."
+        )
+        yield _split("Capital by risk", "risk", result.risks, result, result.base_loss or 0.0, note)
     if moves := moves_of(result):
-        yield _moves(moves)
+        yield _moves(moves, titled("After market moves", result))
     if changes := value_changes_of(moves):
         yield _value_changes(moves, changes)

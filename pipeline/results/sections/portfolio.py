@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 
 from scrflow.pipeline.methods import caveat
-from scrflow.pipeline.methods.findings import GroupRow, MetamodelSummary
-from scrflow.pipeline.results.fields import ResultFields
+from scrflow.pipeline.methods.findings import GROUPS_MISFIT, GroupRow, MetamodelSummary
+from scrflow.pipeline.results.fields import UNCHECKED, ResultFields, is_unchecked
 from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.results.sections.numbers import formatter
 
 
-def _groups(groups: list[GroupRow], scr: float) -> Section:
+def _groups(groups: list[GroupRow], scr: float, *, is_proxy_only: bool) -> Section:
     groups = sorted(groups, key=lambda group: -abs(group["scr"]))
     columns = {
         "value today": [group["value0"] for group in groups],
@@ -22,7 +22,7 @@ def _groups(groups: list[GroupRow], scr: float) -> Section:
     columns = {heading: column for heading, column in columns.items() if column}
     money = formatter(max(abs(amount) for column in columns.values() for amount in column))
     return Section(
-        "Groups, and their contributions to the tail loss",
+        "Groups, and their contributions to the tail loss" + (f": {UNCHECKED}" if is_proxy_only else ""),
         ["group", *columns, "share of SCR"],
         [
             [group["name"], *amounts, group["scr"] / scr if scr else None]
@@ -55,6 +55,7 @@ def sections(result: ResultFields) -> Iterator[Section]:
         headings, row = ["", *values], ["value", *values.values()]
         yield Section("Value at the horizon", headings, [row], [str, *[number] * len(values)], note)
     if result.groups and len(result.groups) > 1:
-        yield _groups(result.groups, result.scr or 0.0)
+        is_proxy_only = is_unchecked(result) or GROUPS_MISFIT in result.interval_omits
+        yield _groups(result.groups, result.scr or 0.0, is_proxy_only=is_proxy_only)
     if result.metamodel:
         yield _metamodel(result.metamodel, result.scr or 0.0)

@@ -3,8 +3,15 @@
 from collections.abc import Iterator
 from typing import Final
 
-from scrflow.pipeline.methods.findings import ProxyCorrection, ProxySummary, ValidationSummary, WhatIfRow
-from scrflow.pipeline.results.fields import ResultFields
+from scrflow.pipeline.methods.findings import (
+    FAR_MISFIT,
+    PROXY_MISFIT,
+    ProxyCorrection,
+    ProxySummary,
+    ValidationSummary,
+    WhatIfRow,
+)
+from scrflow.pipeline.results.fields import ResultFields, titled
 from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.results.sections.numbers import formatter, ratio
 
@@ -61,7 +68,7 @@ def _correction(found: ProxyCorrection, *, is_true_up: bool) -> Section:
     )
 
 
-def _what_if(rows: list[WhatIfRow]) -> Section:
+def _what_if(rows: list[WhatIfRow], result: ResultFields) -> Section:
     headings = ["change", "SCR", "95% from", "to", "shortfall", "value today"]
     table = [[row["change"], row["scr"], *row["interval"], row["expected_shortfall"], row["value0"]] for row in rows]
     formats = [str, *[formatter(max(abs(row["scr"]) for row in rows))] * 5]
@@ -69,8 +76,8 @@ def _what_if(rows: list[WhatIfRow]) -> Section:
         headings.append("solvency ratio")
         table = [[*cells, row.get("solvency_ratio")] for cells, row in zip(table, rows, strict=True)]
         formats.append(ratio)
-    note = "Each row makes one change, and comes from the same fit. A validation covers the job's own SCR region only."
-    return Section("What if", headings, table, formats, note, terminal_rows=50)
+    title, note = titled("What if", result), "Each row makes one change."
+    return Section(title, headings, table, formats, note, terminal_rows=50)
 
 
 def sections(result: ResultFields) -> Iterator[Section]:
@@ -88,6 +95,7 @@ def sections(result: ResultFields) -> Iterator[Section]:
     if result.validation:
         yield _validation(result.validation)
     if result.correction:
-        yield _correction(result.correction, is_true_up=result.scr != result.correction["scr"])
+        is_valued = {PROXY_MISFIT, FAR_MISFIT}.isdisjoint(result.interval_omits)
+        yield _correction(result.correction, is_true_up=not is_valued)
     if rows := [row for row in result.what_if or () if row.get("move") is None]:
-        yield _what_if(rows)
+        yield _what_if(rows, result)
