@@ -1,7 +1,7 @@
 """Is every figure as true as the total? python questions.py [PATTERN] [--seeds N] [--keep FOLDER]
 
 Puts the total, capital by risk, moves, another level and a stress to insurers whose value is known, in three ways:
-`guided`, `guided` on outside software in three hand-offs, and `lsmc`. PATTERN picks from lines such as "annuities lsmc".
+`guided`, `guided` on outside software in three hand-offs, and `lsmc`. PATTERN picks lines such as "annuities lsmc".
 
 --insurer FILE:CLASS adds a model with `law`, `risks`, `value` and module-level `MOVES` and `truth`. Its line "target"
 is the total, its risks and its moves alone, on two million paths.

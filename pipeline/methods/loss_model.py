@@ -252,7 +252,7 @@ class LossModel:
         return self.total.scr if self.corrected is None else Figure(self.corrected)
 
     def contributions(self, parts: Parts, sums_of: Floats, less: Floats) -> list[Estimate]:
-        """Where the loss is the SCR: the mean of each row of `sums_of` (row, part). The parts sum to the loss `less` (1 + refit,)."""
+        """For each row of `sums_of` (row, part), at the SCR. The parts sum to the loss `less` (1 + refit,)."""
         whole = self.total_to_split
         return contributions(self._under(None), parts, sums_of, whole, less, self.corrected or whole.var.sampled)
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+from scrflow.pipeline.methods.correction.valuations import MOST_SCENARIOS
 from scrflow.pipeline.methods.findings import Findings, LossDistribution, WhatIfRow
 from scrflow.pipeline.methods.forecast import check_size, under_copula
 from scrflow.pipeline.methods.loss_model import Answer, Answers, LossPlan
@@ -64,8 +65,8 @@ def plan_what_ifs(problem: Problem, plan: LossPlan, *, is_corrected: bool) -> li
     if is_corrected and not problem.drivers.has_scenarios:
         if wrong := [level for level in asked.levels if min(level, 1 - level) < 0.999 * _LEAST_CHANCE]:
             raise InputError(
-                f"method.what_if.levels: at most {1 - _LEAST_CHANCE:g} and at least {_LEAST_CHANCE:g}; found "
-                f"{wrong[0]:.10g}. For that level, set risk.level."
+                f"{MOST_SCENARIOS:,} scenarios are too few for method.what_if.levels = {wrong[0]:.10g}. A what-if "
+                f"goes up to {1 - _LEAST_CHANCE:g}. For a level beyond that, set risk.level with method guided."
             )
         return []
     for level in asked.levels:

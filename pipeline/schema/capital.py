@@ -60,15 +60,16 @@ class CapitalTable(Keys):
     by_risk: bool | None = Field(default=None, description="Split the SCR by risk. Each driver is a risk.")
     risks: dict[str, Any] | None = Field(
         default=None,
-        description='Split it by these risks, as in `{ market = ["rate", "equity"] }`. A risk can be a table of further '
-        "risks. Drivers that are left out stay risks of their own.",
+        description='Split it by these risks, as in `{ market = ["rate", "equity"] }`. A risk can be a table of '
+        "further risks. Drivers that are left out stay risks of their own.",
     )
     own_funds: float | None = Field(
         default=None, description="Today's, in the model's units. Model `external` takes today's value if left out."
     )
     stresses: Annotated[dict[str, dict[str, FiniteFloat]], Field(max_length=_STRESS_LIMIT)] | None = Field(
         default=None,
-        description="Levels of drivers to value in full, as in `{ crash = { equity = 0.7 } }`. The others stay at their base.",
+        description="Levels of drivers to value in full, as in `{ crash = { equity = 0.7 } }`. The others "
+        "stay at their base.",
     )
 
     @field_validator("risks", mode="before")

@@ -196,7 +196,7 @@ def corrected(level: float, sample: CaseSample, refitted: Refitted, controls: Fl
     measured = measure(level, grid, tails, rows := errors.rows(), scale)
 
     least, lost = t95(REPLICATES - 1) * errors.mean(errors.errors[0])[1] * (errors.shrinking < 1), errors.lost_spread()
-    figures = []
+    least, figures = max(least, grid.scale / 250), []  # two cells of the grid
     for found, (of_sets, of_proxy) in zip((measured.var, measured.shortfall), measured.terms, strict=True):
         low, high = min(found.low, found.value - least), max(found.high, found.value + least) + lost
         terms = of_sets.reshape(-1, REPLICATES).sum(axis=0), of_proxy / REPLICATES

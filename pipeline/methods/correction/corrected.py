@@ -208,8 +208,8 @@ class CorrectedLoss:
         ]
         warning = (
             f"The contributions' own valuations give an SCR of {whole.sampled.value:.6g}, and not "
-            f"{total.sampled.value:.6g}. An event that only one of the samples met may explain that, and their intervals "
-            "allow for the gap."
+            f"{total.sampled.value:.6g}. An event that only one of the samples met may explain that, and their "
+            "intervals allow for the gap."
         )
         return found, [warning] if is_plain and abs(gap.value) > 0.01 * abs(total.sampled.value) else []
 

@@ -140,7 +140,7 @@ class Figures:
         """Tails with one copula and as many scenarios share their pass over these."""
         passes: dict[tuple[str, int], list[tuple[Need, Case]]] = defaultdict(list)
         for need, count in {(need.name, count): (need, count) for need, count in needs}.values():
-            assert (case := need.of.case) is not None
+            case = need.of.case or Case()
             passes[short_digest(Question(Case(copula=case.copula)).document()), count].append((need, case))
         return ((count, own) for (_, count), own in passes.items())
 
@@ -160,20 +160,18 @@ class Figures:
     def start(self, needs: Sequence[Need]) -> None:
         """Plans those that the store lacks, and sets the workers on all."""
         new = list({own.name: own for own in needs if own.is_sample and own.name not in self.valuations}.values())
-        planned = {
-            need.name: (need.paths, Sample(need.name, tail=tail))
-            for need, tail in self._tails([need for need in new if need.kind == "tail"])
-        }
+        tails, planned = {need.name: tail for need, tail in self._tails([n for n in new if n.kind == "tail"])}, []
         for need in new:
-            if need.kind == "points":
-                planned[need.name] = need.paths, Sample(need.name, points=Points(need.of.points, need.count))
-            elif need.kind == "lines":
+            if need.kind == "tail":
+                sample = Sample(need.name, tail=tails[need.name])
+            elif need.kind == "points":
+                sample = Sample(need.name, points=Points(need.of.points, need.count))
+            else:
                 name = self.sizing.tail(Case(), need.size).name
-                whole = (planned[name][1] if name in planned else self.valuations[name]).tail
-                assert whole is not None
-                lines = Lines(whole.picks.fewer(self.problem.seed, need.count), need.of.risks)
-                planned[need.name] = need.paths, Sample(need.name, lines=lines)
-        self.valuations.plan(planned.values())
+                whole = tails[name] if name in tails else self.valuations.sample(name, Tail)
+                sample = Sample(need.name, lines=Lines(whole.picks.fewer(self.problem.seed, need.count), need.of.risks))
+            planned.append((need.paths, sample))
+        self.valuations.plan(planned)
         self.valuations.start(need.name for need in needs if need.is_sample)
         for need in needs:
             if need.kind == "today":
@@ -193,7 +191,7 @@ class Figures:
 
     def _by_set(self, need: Need, unit: str | None = None) -> Floats:
         """(set, 1 + point)"""
-        assert (points := self.valuations[need.name].points) is not None
+        points = self.valuations.sample(need.name, Points)
         return points.by_set(self.valuations.values(need.name, unit).mean(axis=0))
 
     def _base_value(self, unit: str | None = None) -> Floats:
@@ -262,7 +260,7 @@ class Figures:
     def _sample(self, need: Need, posed: Posed) -> tuple[CaseSample, Refitted]:
         key = f"{need.name} {posed.value} {posed.value0}"
         if key not in self._samples:
-            assert (tail := self.valuations[need.name].tail) is not None
+            tail = self.valuations.sample(need.name, Tail)
             numbers, control = tail.picks.numbers, self.control(tail.case)
             state, unit = self.world.under(self._model, tail.case, numbers), tail.case.unit
             halves = posed.value + tail.changes(self.valuations.values(need.name, unit))
@@ -341,7 +339,7 @@ class Figures:
 
     def _by_unit(self, question: Question) -> Split:
         name, units = self.sizing.tail(Case(), self.sizes[question.key]).name, self.problem.valuer.units
-        assert (tail := self.valuations[name].tail) is not None
+        tail = self.valuations.sample(name, Tail)
         errors = [-tail.changes(self.valuations.values(name, unit.name).mean(axis=0)) for unit in units]
         by_unit = partial(UnitsLoss().by_unit, self._model, refits=False)
         return Split(
@@ -354,7 +352,7 @@ class Figures:
     def _by_risk(self, question: Question) -> Split:
         model, world, loss = self._model, self.world, self.proxy.loss
         name = self.sizing.lines(question.risks, self.sizes[question.key]).name
-        assert (lines := self.valuations[name].lines) is not None
+        lines = self.valuations.sample(name, Lines)
         values, each, errors = self.valuations.values(name).mean(axis=0), 1 + len(lines.risks), []
         for start in range(0, len(values), step := each * max(2**21 // (each * len(world.dtypes)), 1)):
             state, _ = lines.rows(model, world, rows := slice(start, start + step))

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from scrflow.pipeline.methods.planning import Problem, plan_stage
 from scrflow.pipeline.methods.series import plan_sets
 from scrflow.tasks.arrays import Floats, count_of, power_of_two
 from scrflow.tasks.blocks.sets import SetsDesign, Totals
-from scrflow.tasks.correction.samples import SET, Sample, SamplesDesign, spans_of
+from scrflow.tasks.correction.samples import SET, Lines, Points, Sample, SamplesDesign, Tail, spans_of
 from scrflow.tasks.correction.world import REPLICATES, RUN, STREAM, Column, Columns, World
 from scrflow.tasks.drivers.copula import Copula
 from scrflow.tasks.stage import Stage
@@ -24,6 +25,8 @@ MOST_SCENARIOS = 2**22  # of a case, that its proxy values
 _NUMBERS_AT_ONCE = 2**23  # that a pass over the scenarios brings to the coordinator
 _ROWS_AT_ONCE, _NUMBERS_IN_BLOCK = 2**17, 2**22
 _TASKS = 16  # into which a pass is cut, unless they would be too small or too large
+
+Kind = TypeVar("Kind", Tail, Points, Lines)
 
 
 @dataclass(frozen=True)
@@ -67,8 +70,10 @@ class Valuations:
     def __contains__(self, name: str) -> bool:
         return name in self._places
 
-    def __getitem__(self, name: str) -> Sample:
-        return self._places[name][0]
+    def sample(self, name: str, kind: type[Kind]) -> Kind:
+        found = self._places[name][0].kind
+        assert isinstance(found, kind)
+        return found
 
     def plan(self, samples: Iterable[tuple[int, Sample]]) -> None:
         """New ones, each with the paths of a row. No stage is so large that its states would not fit in memory."""

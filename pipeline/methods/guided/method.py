@@ -76,7 +76,7 @@ class Guided(InRounds):
         if self.what_if and self.what_if.parameters and not self.corrects(problem):
             remedy = "Give the model a method state_at(drivers)" if self.correct else "Remove method.correct"
             raise InputError(
-                f"method.what_if.parameters: the proxy of guided knows nothing of them, so they must be valued. {remedy}."
+                f"method.what_if.parameters: guided fits no proxy to them, so they must be valued. {remedy}."
             )
 
     def hand_offs(self, problem: Problem) -> int:

@@ -72,8 +72,9 @@ class Sharing:
             rows = math.ceil(1.1 * needed / limits.least_paths)
             remedy = f"model.max_rows to at least {max(rows, limits.rows):,}" + f", and {remedy}" * bool(self.budget)
         raise InputError(
-            f"{'method.budget' if self.budget else 'model.max_rows'}: too few {limits.unit} for the job's questions. They "
-            f"take at least {of_questions:,}, beside {of_total:,} for the SCR itself. Raise {remedy}, or ask fewer."
+            f"{'method.budget' if self.budget else 'model.max_rows'}: too few {limits.unit} for the job's questions. "
+            f"They take at least {of_questions:,}, beside {of_total:,} for the SCR itself. Raise {remedy}, "
+            "or ask fewer. More gives narrower intervals."
         )
 
     def of_total(self) -> int:
@@ -138,8 +139,8 @@ class Sharing:
             more = "method.exchanges by 1" if effort.rounds < math.inf else "method.budget"
             is_met = False
             warnings.append(
-                f"The SCR has met the tolerance, but not every further figure has met twice that: the widest half-width "
-                f"is {100 * widest / abs(scr.value):.3g}% of the SCR. To go on, raise {more}."
+                f"The SCR has met the tolerance, but not every further figure has met twice that: the widest "
+                f"half-width is {100 * widest / abs(scr.value):.3g}% of the SCR. To go on, raise {more}."
             )
         choice = DataChoice(
             name="paths for the questions", value=paths, rule="More for a figure whose interval is wider"

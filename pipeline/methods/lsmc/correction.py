@@ -69,7 +69,8 @@ class Correction:
         if self._hand_offs < 1:
             return "that takes one more hand-off. Raise method.exchanges"
         if self.most_paths < self.least_paths:
-            return f"that takes more rows. Raise model.max_rows to {math.ceil(self.rows + 1.2 * self.least_paths / self._sizing.least):,}"
+            rows = math.ceil(self.rows + 1.2 * self.least_paths / self._sizing.least)
+            return f"that takes more rows. Raise model.max_rows to {rows:,}"
         return None
 
     @property

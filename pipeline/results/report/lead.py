@@ -44,8 +44,8 @@ class Lead:
 def lead(result: ResultFields) -> Lead:
     if result.scr is not None and result.level is not None:
         number, span = risk_formatter(result), years(result.horizon)
-        found = result.correction
-        corrected = f". Corrected by valuations: {number(found['scr'])}" if found and found["scr"] != result.scr else ""
+        own = result.correction
+        corrected = f". Corrected by valuations: {number(own['scr'])}" if own and own["scr"] != result.scr else ""
         return Lead(
             "Solvency Capital Requirement" + (f": {UNCHECKED}" if is_unchecked(result) else ""),
             number(result.scr),

@@ -40,8 +40,7 @@ def _tree(rows: list[CapitalRow], within: str = "") -> Iterator[list[str | float
 
 def _split(title: str, noun: str, rows: list[CapitalRow], result: ResultFields, base_loss: float, note: str) -> Section:
     """The lines under the parts lead each column to the SCR."""
-    assert (scr := result.scr) is not None
-    table = list(_tree(rows))
+    scr, table = result.scr or 0.0, list(_tree(rows))
     if has_base_loss(base_loss, scr):
         ends = result.base_loss_interval or (None, None)
         table.append(["loss at the base", base_loss, *ends, base_loss, *ends])

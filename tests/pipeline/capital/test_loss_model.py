@@ -85,7 +85,7 @@ def test_each_kind_of_case_is_the_quantile_of_its_own_loss():
     expected = [
         (Case(), quantile(loss(rate, equity, cost=cost)), 80),
         (Case(level=0.9), quantile(loss(rate, equity, cost=cost), 0.9), 80),
-        (Case(held={"equity": 1.0}), quantile(loss(rate, 1.0)), 80),
+        (Case(alone=("rate", "bonus")), quantile(loss(rate, 1.0)), 80),
         (Case(moved={"rate": 0.015, "equity": 0.8}), quantile(loss(rate - 0.005, 0.8 * equity)) - past, 80 - past),
         (Case(managed=("bonus", 0.7)), quantile(loss(rate, equity, 0.7, cost, 78.0)), 100),
     ]
@@ -130,5 +130,5 @@ def test_a_risk_that_the_fit_left_out_is_not_said_to_have_no_noise():
             """Only the refits have a slope in equity, about its mean."""
             return np.outer(TILTS if refits else [0.0], drivers["equity"] - scenarios()["equity"].mean())
 
-    (alone,) = replace(loss_model(), loss=Flat(0.0)).answer([Case(held={"rate": 0.02})])
+    (alone,) = replace(loss_model(), loss=Flat(0.0)).answer([Case(alone=("equity", "bonus"))])
     assert alone.var.estimate.value == 0 and alone.var.estimate.half_width > 1e-6

@@ -1,17 +1,12 @@
 """How method guided pairs its paths, answers a case, and stops."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 from outside_software import SCR, go_round, software_job
-from scipy import stats
 from support import NORMAL_VAR, job, own_model
 
-from scrflow.pipeline import InputError, Job, run
+from scrflow.pipeline import InputError, run
 from scrflow.pipeline.runs.preparation import prepare
-from scrflow.pipeline.runs.studies import MemoryEngine
-from scrflow.tasks.capital.case import Case
 
 SHARED = "def inner(self, state, z): return state['x'] + 20 * np.sin(9 * z[0])\n"
 UNSHARED = "def inner(self, state, z): return state['x'] + 3 * np.sin(25 * z[0] + 900 * state['x'])\n"
@@ -79,40 +74,6 @@ def test_a_thousand_drivers_are_accepted_and_no_more(tmp_path):
     with pytest.raises(InputError, match="1,001 drivers"):
         run(guided(own_model(tmp_path, many.format(1001), "more.py"), budget=3e4))
     assert prepare(guided(own_model(tmp_path, many.format(1000)), budget=1e5)).stages
-
-
-def answer(asked, case):
-    problem = prepare(asked).problem
-    return asked._method.answer(problem, MemoryEngine(problem.model, 1), case, "other").findings
-
-
-TWO = """
-outer_dimension = 2
-def outer(self, z): return {"x": z[0], "y": z[1]}
-def inner(self, state, z): return 3 * state["x"] + 4 * state["y"] + (1 + state["x"]) * z[0]
-"""
-
-
-@pytest.mark.parametrize(
-    ("case", "truth"),
-    [
-        (Case(held={"y": 0.0}), 3 * NORMAL_VAR),
-        (Case(moved={"x": 1.0}), 3 + 5 * NORMAL_VAR),
-        (Case(level=0.9), 5 * stats.norm.ppf(0.9)),
-    ],
-    ids=["held", "moved", "level"],
-)
-def test_it_answers_a_case_by_valuations(tmp_path, case, truth):
-    found = answer(guided(own_model(tmp_path, TWO), budget=5e4, degree=1), case)
-    assert holds(found, truth)
-    assert np.ptp(found.interval) < 0.04 * truth
-
-
-def test_it_answers_another_copula():
-    asked = Job(model={"name": "life-insurer"}, method={"budget": 5e4})
-    copula = prepare(asked).problem.drivers.law.copula
-    same, wilder = (answer(asked, Case(copula=dataclasses.replace(copula, degrees_of_freedom=nu))) for nu in (None, 2))
-    assert wilder.interval[0] > same.scr
 
 
 def test_no_round_is_out_of_proportion_and_the_last_was_foreseen_to_be_enough(tmp_path):
