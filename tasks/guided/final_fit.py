@@ -5,6 +5,7 @@ and thresholds of the last one, which took nearly all the time to find. Their co
 generalised least squares with a random effect for each set.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -45,12 +46,8 @@ def _thinned(sample: Valued, emphasis: Floats) -> tuple[Valued, Floats]:
     return Valued(state, values, sample.chances[rows], sample.set_size, sample.paths, 0 * values), emphasis[rows]
 
 
-def _on_drivers(
-    control: Proxy, samples: Sequence[Valued], emphasis: Sequence[Floats], drivers: tuple[str, ...], degree: int | None
-) -> Proxy:
-    """With a column for every driver, no idle coordinate, and no step in another entry of the state."""
-    if any({*step.loadings, *([step.along] if step.slope else [])} - {*drivers} for step in control.steps):
-        control = fit_proxy(samples, emphasis, drivers, degree, control, drivers_alone=True)
+def _with_all_drivers(control: Proxy, drivers: tuple[str, ...]) -> Proxy:
+    """With a column for each, and with no idle coordinate."""
     basis, used = control.basis, control.basis.degrees.any(axis=0)
     columns = [drivers.index(name) for name in basis.drivers]
     centre, transform = np.zeros(len(drivers)), np.zeros((np.count_nonzero(used), len(drivers)))
@@ -80,10 +77,9 @@ class _Rows:
         The first is of all scenarios, and each of the others lacks a group.
         """
         size, fitted, values = self.sample.set_size, coefficients @ self.design, self.sample.values.mean(axis=0)
-        middle = np.median(values)
-        has_swung = np.abs(fitted - middle) > FAR_OUT * np.abs(values - middle) + FAR_OUT * usual_size(
-            values - middle, self.emphasis
-        )
+        spread = np.abs(values - (middle := np.median(values)))
+        # Where the polynomial is far out and the value is not, the scenario is no event, and must pull it back.
+        has_swung = np.abs(fitted - middle) > FAR_OUT * (spread + usual_size(spread, self.emphasis))
         is_event = stand_out(residuals, size, max(noise, usual_size(fitted - fitted.mean(), self.emphasis) / FAR_OUT))
         weights = self.emphasis / noise**2 * (~is_event | has_swung) + 1e-200
         rows = np.vstack([self.design, values - fitted])
@@ -108,20 +104,7 @@ def _solved(products: Floats) -> Floats:
     return np.asarray(np.linalg.solve(regular, (products[:, :-1, -1] / scale)[..., None])[..., 0] / scale)
 
 
-def final_fit(
-    control: Proxy,
-    samples: Sequence[Valued],
-    emphasis: Sequence[Floats],
-    drivers: tuple[str, ...],
-    degree: int | None,
-    known: Known | None,
-) -> Proxy:
-    """It has refits, and passes through the `known` value.
-
-    A sample without sets has a level of its own, unless it is the last.
-    """
-    samples, emphasis = zip(*map(_thinned, samples, emphasis), strict=True)
-    proxy = _on_drivers(control, samples, emphasis, drivers, degree)
+def _refitted(proxy: Proxy, samples: Sequence[Valued], emphasis: Sequence[Floats], known: Known | None) -> Proxy:
     parts = [_Rows(own, stress, _design(proxy, own.state)) for own, stress in zip(samples, emphasis, strict=True)]
     found = proxy.coefficients[None]
     for _ in range(_PASSES):
@@ -144,6 +127,45 @@ def final_fit(
         smooth.append(found[0, :terms] @ proxy.basis.design(as_state(known.point)))
     bounds = float(min(map(np.min, smooth))), float(max(map(np.max, smooth)))
     return replace(proxy, coefficients=found[0], leave_outs=found[1:], rank=terms, bounds=bounds)
+
+
+def _without_steps(proxy: Proxy, kept: list[bool], seen: State) -> Proxy:
+    """Each of the others gives way to its mean over the scenarios `seen`."""
+    terms, found = len(proxy.basis.degrees), np.vstack([proxy.coefficients, proxy.leave_outs])
+    means = [0.0 if is_kept else step(seen).mean() for step, is_kept in zip(proxy.steps, kept, strict=True)]
+    found[:, 0] += (shifts := found[:, terms:] @ means)
+    found, bounds = found[:, [True] * terms + kept], proxy.shifted(float(shifts[0])).bounds
+    steps = tuple(itertools.compress(proxy.steps, kept))
+    return replace(proxy, coefficients=found[0], leave_outs=found[1:], bounds=bounds, steps=steps)
+
+
+def final_fit(
+    control: Proxy,
+    samples: Sequence[Valued],
+    emphasis: Sequence[Floats],
+    drivers: tuple[str, ...],
+    degree: int | None,
+    seen: State,
+    known: Known | None,
+) -> Proxy:
+    """It has refits, and passes through the `known` value. `seen` is a sample of the real world.
+
+    A sample without sets has a level of its own, unless it is the last.
+    """
+    samples, emphasis = zip(*map(_thinned, samples, emphasis), strict=True)
+    start = _with_all_drivers(control, drivers)
+    is_in_drivers = [{*step.loadings, step.along} <= {*drivers} for step in start.steps]
+    if all(is_in_drivers):
+        return _refitted(start, samples, emphasis, known)
+    # If the other entry follows from the drivers, they can take its place. If not, the tail samples favour it
+    # unseen, and a fit to the drivers alone would charge its loss to every scenario.
+    whole, again = (
+        _refitted(start, samples, emphasis, None),
+        fit_proxy(samples, emphasis, drivers, degree, control, drivers_alone=True),
+    )
+    replaced = _refitted(_with_all_drivers(again, drivers), samples, emphasis, known)
+    averaged, values = _without_steps(whole, is_in_drivers, seen), whole.predict(seen)
+    return min(averaged, replaced, key=lambda proxy: float(np.mean((proxy.predict(seen) - values) ** 2)))
 
 
 def fitted_ranges(samples: Sequence[Valued], emphasis: Sequence[Floats], base: Point) -> dict[str, tuple[float, float]]:

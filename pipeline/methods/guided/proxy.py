@@ -76,7 +76,7 @@ def kept_proxy(
     problem, engine, findings = simulations.problem, simulations.engine, measurement.findings
     seen = sample_scenarios(problem, engine, picture_stage(problem)).state
     base, weights = problem.drivers.base(seen), [emphasis(problem.model, sample, None) for sample in samples]
-    fit = partial(final_fit, measurement.for_planning.proxy, samples, weights, problem.drivers.names, degree)
+    fit = partial(final_fit, measurement.for_planning.proxy, samples, weights, problem.drivers.names, degree, seen)
 
     def gap(proxy: Proxy) -> float:
         return abs(_own_scr(problem, proxy, measurement) - findings.scr)

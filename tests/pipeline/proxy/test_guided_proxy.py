@@ -232,7 +232,7 @@ def test_the_error_that_pairing_cancels_in_a_unit_is_not_counted_in_the_group(tm
 
 def test_outside_software_serves_as_a_unit(tmp_path):
     asked = software_job(tmp_path, {"budget": 100_000}, exchange="requests", value0=None)
-    unit = go_round(asked, tmp_path / "unit.zarr")
+    go_round(asked, tmp_path / "unit.zarr")
     unit = open_run(tmp_path / "unit.zarr")
     assert unit.predict({"x": 0, "y": 0}) == pytest.approx([unit.value0], abs=0.01)
     result = group([unit.store], ["x", "y"], base=0.0)
@@ -241,13 +241,26 @@ def test_outside_software_serves_as_a_unit(tmp_path):
 
 def test_a_proxy_that_lacks_an_event_says_so_wherever_it_is_used(tmp_path):
     """The jump rests on an entry of the state that is no driver."""
-    asked = own_job(tmp_path, '    drivers = ("x", "y")\n', parameters={"jump": 30.0}, method={"budget": 60_000})
+    parameters = {"jump": 30.0, "noise": 10.0}
+    asked = own_job(tmp_path, '    drivers = ("x", "y")\n', parameters=parameters, method={"budget": 60_000}, seed=3)
     unit = run(asked, tmp_path / "unit.zarr")
-    assert unit.scr > 30 and unit.proxy["scr"] == pytest.approx(5 * NORMAL_VAR, rel=0.2)
+    assert unit.scr > 30 and unit.proxy["scr"] == pytest.approx(5 * NORMAL_VAR + 0.02 * 30, rel=0.1)
     with pytest.warns(UserWarning, match="lack that correction"):
-        unit.predict({"x": 0, "y": 0})
+        assert unit.predict({"x": 0, "y": 0}) == pytest.approx([100 + 0.02 * 30], abs=0.3)
     assert "lack that correction" in group([unit.store], ["x", "y"], base=0.0).warnings[0]
     assert "lack that correction" in compare(unit, unit).warnings[0]
+
+
+def test_an_event_that_follows_from_the_drivers_is_kept(tmp_path):
+    methods = """
+    drivers = ("x", "y")
+
+    def outer(self, z):
+        return {"x": z[0], "y": z[1], "event": z[0] < -2.2}
+"""
+    result = run(own_job(tmp_path, methods, parameters={"jump": 30.0}, method={"budget": 60_000}))
+    assert result.predict({"x": [-2.4, -2.0], "y": 0}) == pytest.approx([122.8, 94.0], abs=0.5)
+    assert result.proxy["scr"] == pytest.approx(result.scr, rel=0.02)
 
 
 @pytest.mark.parametrize("method", [None, {"name": "lsmc", "outer": 65_536, "degree": 1}], ids=["guided", "lsmc"])
