@@ -28,8 +28,8 @@ METHODS = {
             "tail_scenario": _RANKED_BY_PROXY,
             "risks": "The split comes from the proxy. Its intervals cover outer sampling, the proxy's noise and the "
             "SCR's own error, and not the proxy's misfit: only the total is corrected for that.",
-            "proxy": "The SCR is not read from this proxy. It has the terms of the one that the valuations corrected, "
-            "and was fitted again to all samples, so that it serves at the base too. Nothing corrects its values.",
+            "proxy": "The SCR is not read from this proxy. The one that the valuations corrected was fitted again "
+            "to all samples, so that it serves at the base too. Nothing corrects the values of this one.",
             "levels": "Each variance is that of the level's mean, times its scenarios.",
         },
     ),

@@ -1,8 +1,8 @@
 """The proxy that a finished run keeps: a function of the drivers alone, for the base as well as for the tail.
 
-A control variate need only be good near the quantile, and may rest on any entry of the state. This fit keeps the terms
-and thresholds of the last one, which took nearly all the time to find. Their coefficients come from every sample, by
-generalised least squares with a random effect for each set.
+A control variate need only be good near the quantile, and may rest on any entry of the state. This fit starts from the
+last one, and keeps its terms and thresholds where it would be slow to find them again. The coefficients come from every
+sample, by generalised least squares with a random effect for each set.
 """
 
 import itertools
@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import ndtr
+from scipy.optimize import brentq, minimize
+from scipy.special import expit, ndtr
 
 from scrflow.tasks.arrays import Floats, State, joined_states
 from scrflow.tasks.capital.loss import Point, as_state
@@ -21,11 +21,13 @@ from scrflow.tasks.guided.plan import SET_SIZE
 from scrflow.tasks.guided.samples import Valued
 from scrflow.tasks.proxy.basis import Basis
 from scrflow.tasks.proxy.regression import GROUPS, Proxy
+from scrflow.tasks.proxy.steps import ProxyStep
 from scrflow.tasks.sampling.samplers import Random
 
 _MOST_SCENARIOS = 2**14  # of each sample: with so many, misfit outweighs the noise
 _LEAST_NOISE = 1e-3  # of the noisiest sample's: an exact one must not drown the others in its rounding
 _KNOWN_WEIGHT = 100  # of a known value, over that of all scenarios together
+_FEW_DRIVERS = 16  # with no more, it is quick to choose the terms again
 _PASSES = 2  # the first weighs by the control's residuals, and the second by this fit's
 
 
@@ -129,6 +131,24 @@ def _refitted(proxy: Proxy, samples: Sequence[Valued], emphasis: Sequence[Floats
     return replace(proxy, coefficients=found[0], leave_outs=found[1:], rank=terms, bounds=bounds)
 
 
+def _in_drivers(step: ProxyStep, state: State, drivers: tuple[str, ...]) -> ProxyStep:
+    """The like step in the sum of drivers that best parts its two sides, by logistic regression."""
+    table, sides = np.array([state[name] for name in drivers], np.float64), np.where(step(state) != 0, 1.0, -1.0)
+    centre, scale = table.mean(axis=1), np.where(np.ptp(table, axis=1) > 0, table.std(axis=1), np.inf)
+    signed = np.vstack([(table - centre[:, None]) / scale[:, None], np.ones(len(sides))]) * sides
+
+    def cost(slopes: Floats) -> tuple[float, Floats]:
+        margins = slopes @ signed
+        return float(np.logaddexp(0, -margins).sum()), -signed @ expit(-margins)
+
+    found = minimize(cost, np.zeros(len(signed)), jac=True, method="L-BFGS-B", options={"maxiter": 100}).x
+    loadings = found[:-1] / scale
+    if step.along not in drivers:
+        step = replace(step, size=step.size + step.slope * state[step.along].mean(), along=drivers[0], slope=0.0)
+    cut = float(loadings @ centre - found[-1])
+    return replace(step, loadings=dict(zip(drivers, loadings.tolist(), strict=True)), cut=cut)
+
+
 def _without_steps(proxy: Proxy, kept: list[bool], seen: State) -> Proxy:
     """Each of the others gives way to its mean over the scenarios `seen`."""
     terms, found = len(proxy.basis.degrees), np.vstack([proxy.coefficients, proxy.leave_outs])
@@ -154,18 +174,24 @@ def final_fit(
     """
     samples, emphasis = zip(*map(_thinned, samples, emphasis), strict=True)
     start = _with_all_drivers(control, drivers)
+
+    def chosen_again() -> Proxy:
+        return _with_all_drivers(fit_proxy(samples, emphasis, drivers, degree, control, drivers_alone=True), drivers)
+
     is_in_drivers = [{*step.loadings, step.along} <= {*drivers} for step in start.steps]
     if all(is_in_drivers):
-        return _refitted(start, samples, emphasis, known)
+        return _refitted(chosen_again() if len(drivers) <= _FEW_DRIVERS else start, samples, emphasis, known)
     # If the other entry follows from the drivers, they can take its place. If not, the tail samples favour it
     # unseen, and a fit to the drivers alone would charge its loss to every scenario.
-    whole, again = (
-        _refitted(start, samples, emphasis, None),
-        fit_proxy(samples, emphasis, drivers, degree, control, drivers_alone=True),
+    whole, state = _refitted(start, samples, emphasis, None), joined_states([own.state for own in samples], seen)
+    steps = zip(start.steps, is_in_drivers, strict=True)
+    moved = replace(start, steps=tuple(step if is_in else _in_drivers(step, state, drivers) for step, is_in in steps))
+    replaced, values = (
+        [_refitted(own, samples, emphasis, known) for own in (moved, chosen_again())],
+        whole.predict(seen),
     )
-    replaced = _refitted(_with_all_drivers(again, drivers), samples, emphasis, known)
-    averaged, values = _without_steps(whole, is_in_drivers, seen), whole.predict(seen)
-    return min(averaged, replaced, key=lambda proxy: float(np.mean((proxy.predict(seen) - values) ** 2)))
+    rivals = [_without_steps(whole, is_in_drivers, seen), *replaced]
+    return min(rivals, key=lambda proxy: float(np.mean((proxy.predict(seen) - values) ** 2)))
 
 
 def fitted_ranges(samples: Sequence[Valued], emphasis: Sequence[Floats], base: Point) -> dict[str, tuple[float, float]]:

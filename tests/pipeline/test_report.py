@@ -222,7 +222,8 @@ def test_each_method_has_its_plots_with_labelled_axes(tmp_path, model, method, s
     page = page_of(found, tmp_path)
     assert page.attributes("id", "figure") == plots.split()
     assert ("These are the proxy's losses" in page.text) == (method == "guided")
-    assert all(axes.get_xlabel() and "(" in axes.get_ylabel() for plot in found.plots().values() for axes in plot.axes)
+    for plot in found.plots().values():
+        assert all(axes.get_xlabel() and "(" in (axes.get_ylabel() or plot.get_supylabel()) for axes in plot.axes)
 
 
 def test_a_loss_that_never_varies_is_drawn(tmp_path):

@@ -7,7 +7,7 @@ from scrflow.pipeline.methods.findings import ValidationCheck
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.tables import PageTable
 from scrflow.pipeline.results.sections import Section
-from scrflow.tasks.proxy.regression import Proxy
+from scrflow.tasks.proxy.steps import ProxyStep
 
 _SHOWN_TERMS = 15
 _FAMILIES = {
@@ -82,7 +82,7 @@ def _terms(fit: dict[str, Any]) -> Iterator[PageTable]:
     )
     if bounds := fit.get("bounds"):
         note += f" The sum is held between {bounds[0]:.6g} and {bounds[1]:.6g}."
-    if steps := Proxy.from_document(fit).steps:
+    if steps := [ProxyStep(**step) for step in fit.get("steps", ())]:
         note += f" Steps are then added, by {', '.join(map(str, steps))}; scrflow export gives their sizes."
     rows.sort(key=lambda row: -abs(row[-1]))
     section = Section("Proxy terms", ["term", "degree", "coefficient"], rows, [str, str, "{:+.6g}".format], note)

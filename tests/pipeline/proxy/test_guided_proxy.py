@@ -144,6 +144,12 @@ def test_the_exported_table_gives_the_values_of_predict_with_steps_and_bounds(cl
     assert "d1 above 3.2" in (tmp_path / "report.html").read_text("utf-8")
 
 
+def test_the_example_in_the_manual_has_the_value_that_it_states():
+    page = (Path(__file__).parents[3] / "docs" / "proxy-files.md").read_text("utf-8")
+    table = page[page.index("kind,name,number") :].partition("```")[0]
+    assert f"value: {as_a_spreadsheet(table, {'rate': 0.02, 'lapse': 1.4}):.3f} for a rate of 0.02" in page
+
+
 def test_the_table_of_200_drivers_is_small(tmp_path):
     result, x = booked(tmp_path, count=200, kink=3.0), scenarios(200, rows=50, width=0.5)
     text = result.export(tmp_path / "proxy.csv").read_text()
@@ -256,10 +262,10 @@ def test_an_event_that_follows_from_the_drivers_is_kept(tmp_path):
     drivers = ("x", "y")
 
     def outer(self, z):
-        return {"x": z[0], "y": z[1], "event": z[0] < -2.2}
+        return {"x": z[0], "y": z[1], "event": z[0] - z[1] > 3}
 """
     result = run(own_job(tmp_path, methods, parameters={"jump": 30.0}, method={"budget": 60_000}))
-    assert result.predict({"x": [-2.4, -2.0], "y": 0}) == pytest.approx([122.8, 94.0], abs=0.5)
+    assert result.predict({"x": [1.6, 1.4], "y": -1.5}) == pytest.approx([128.8, 98.2], abs=0.5)
     assert result.proxy["scr"] == pytest.approx(result.scr, rel=0.02)
 
 
