@@ -37,9 +37,14 @@ def proxy_summary(
     terms: int,
     at_limit: bool,
     pairs: list[list[str]] | None = None,
+    shown: Ranges | None = None,
 ) -> ProxySummary:
-    """With nothing of a forecast. Surfaces are over `pairs`, or else over the drivers that move the value most."""
-    moved = swings(proxy, base, {name: ends for name, ends in ranges.items() if ends[0] < ends[1]}, _CURVE_POINTS)
+    """With nothing of a forecast. Surfaces are over `pairs`, or else over the drivers that move the value most.
+
+    They, the curves and the swings span the ranges `shown`, which are by default those of the fit.
+    """
+    shown = shown or ranges
+    moved = swings(proxy, base, {name: ends for name, ends in shown.items() if ends[0] < ends[1]}, _CURVE_POINTS)
     strongest = sorted(moved, key=lambda name: -moved[name])
     drawn = itertools.combinations(strongest[:_SURFACE_DRIVERS], 2) if pairs is None else pairs
     return ProxySummary(
@@ -53,8 +58,8 @@ def proxy_summary(
             ProxyDriver(name=name, base=base[name], low=low, high=high, swing=moved.get(name, 0.0))
             for name, (low, high) in ranges.items()
         ],
-        curves=[_curve(proxy, base, ranges, name) for name in strongest[:_CURVES]],
-        surfaces=[_surface(proxy, base, ranges, x, y) for x, y in drawn],
+        curves=[_curve(proxy, base, shown, name) for name in strongest[:_CURVES]],
+        surfaces=[_surface(proxy, base, shown, x, y) for x, y in drawn],
         fit=proxy.document(),
         forecast=None,
         outside=None,

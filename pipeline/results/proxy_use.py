@@ -18,6 +18,7 @@ from scrflow.tasks.proxy.profiles import Band, jackknife
 from scrflow.tasks.proxy.regression import Proxy
 
 _MOST_NAMED = 8
+_NOTABLE_NOISE = 0.1  # of the SCR, as a 95% half-width
 
 
 def _column(name: str, given: Any) -> Floats:
@@ -92,16 +93,21 @@ class ProxyInUse:
             raise InputError(f"{source}: scenario {first} is so far outside the fitted range that the proxy overflows.")
         return band
 
-    def range_warnings(self, state: State) -> list[str]:
+    def warnings_on(self, state: State, band: Band) -> list[str]:
         ranges = {driver["name"]: (driver["low"], driver["high"]) for driver in self.summary["drivers"]}
         outside, bounds = Outside.of(ranges, state), self.proxy.bounds
         if bounds is None:
             return list(filter(None, [outside.warning("scenarios", tolerated=0)]))
         warnings = [outside.warning("scenarios", tolerated=0, remedy="Value them in full.")]
-        free = replace(self.proxy, bounds=None, steps=()).predict(state)
-        if held := np.count_nonzero(np.abs(free - free.clip(*bounds)) > 1e-6 * np.abs(bounds).max()):
+        free, rounding = replace(self.proxy, bounds=None, steps=()).predict(state), 1e-6 * np.abs(bounds).max()
+        if held := np.count_nonzero(np.abs(free - free.clip(*bounds)) > rounding):
             warnings.append(
                 f"In {held:,} of {len(free):,} scenarios the proxy is held at the least or the most value that its fit "
                 "met. The true value may lie far beyond, and the interval does not show that."
+            )
+        if noisy := np.count_nonzero(band.high - band.value > _NOTABLE_NOISE * abs(self.summary["scr"]) + rounding):
+            warnings.append(
+                f"In {noisy:,} of {len(free):,} scenarios the fit's noise alone is more than {_NOTABLE_NOISE:.0%} of "
+                "the SCR, as few valuations lie near them."
             )
         return list(filter(None, warnings))

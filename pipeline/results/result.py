@@ -92,10 +92,10 @@ class Result(ResultFields):
         from scrflow.pipeline.results.proxy_use import ProxyInUse
 
         found = ProxyInUse.of(self)
-        values = found.values(state := found.state(scenarios)).value
-        for text in found.warnings + found.range_warnings(state):
+        band = found.values(state := found.state(scenarios))
+        for text in found.warnings + found.warnings_on(state, band):
             warnings.warn(text, stacklevel=2)
-        return values
+        return band.value
 
     def export(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the proxy as a CSV table for a spreadsheet. Other content is replaced only with `overwrite`."""

@@ -63,7 +63,7 @@ def predictions(store: str, inputs: Path, options: Mapping[str, object] | None =
         hint = "\nGive a file's key as --set KEY=VALUE." if "`" in str(error) else ""
         raise InputError(f"{error}{hint}") from None
     band = found.values(sample.state, sample.ids.tolist(), str(inputs))
-    warnings += found.range_warnings(sample.state)
+    warnings += found.warnings_on(sample.state, band)
     columns = (column.tolist() for column in (sample.ids, band.low, band.high, band.value))
     return Export(["scenario", "low", "high", "value"], zip(*columns, strict=True), warnings)
 

@@ -16,6 +16,7 @@ from scrflow.pipeline.methods.rounds import Measurement
 from scrflow.storage.store.manifest import digest
 from scrflow.tasks.arrays import State
 from scrflow.tasks.capital.loss import Point, as_state
+from scrflow.tasks.drivers.space import Ranges
 from scrflow.tasks.errors import InputError, ModelError
 from scrflow.tasks.guided.design import emphasis
 from scrflow.tasks.guided.final_fit import Known, final_fit, fitted_ranges, matching_loss
@@ -25,6 +26,7 @@ from scrflow.tasks.proxy.regression import Proxy
 from scrflow.tasks.sampling.samplers import Random
 
 _TRIAL_PATHS = 32
+_SHOWN_TAIL = 0.001  # of the real world, on each side of a driver's curve
 _BANDWIDTH = 0.3  # tail scales
 _TOLERATED_GAP = 0.02  # of the SCR: what passing through today's value may cost the proxy's own SCR
 
@@ -69,6 +71,15 @@ def _own_scr(problem: Problem, proxy: Proxy, measurement: Measurement[Found]) ->
     return matching_loss(control, own, found.sample.chances, var, bandwidth)
 
 
+def _usual_ranges(fitted: Ranges, seen: State, base: Point) -> Ranges:
+    """A skewed driver has a few scenarios very far out, and the noise there would fill its curve."""
+    found = {}
+    for name, (least, most) in fitted.items():
+        low, high = np.quantile(seen[name].astype(np.float64), [_SHOWN_TAIL, 1 - _SHOWN_TAIL]).clip(least, most)
+        found[name] = (min(float(low), base[name]), max(float(high), base[name])) if low < high else (least, most)
+    return found
+
+
 def kept_proxy(
     simulations: Simulations, samples: Sequence[Valued], degree: int | None, measurement: Measurement[Found]
 ) -> KeptProxy:
@@ -97,12 +108,13 @@ def kept_proxy(
     summary = proxy_summary(
         proxy,
         base,
-        fitted_ranges(samples, weights, base),
+        ranges := fitted_ranges(samples, weights, base),
         basis="hermite" if degree else "adaptive",
         design="guided",
         scenarios=sum(map(len, weights)),
         terms=len(proxy.basis.degrees),
         at_limit=not degree and len(proxy.basis.degrees) == MOST_TERMS,
+        shown=_usual_ranges(ranges, seen, base),
     )
     summary["scr"] = _own_scr(problem, proxy, measurement)
     return KeptProxy(proxy, base, seen, summary)

@@ -6,7 +6,7 @@ from typing import Final
 from scrflow.pipeline.methods.findings import ProxyCorrection, ProxySummary, ValidationSummary, WhatIfRow
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.sections import Section
-from scrflow.pipeline.results.sections.numbers import formatter, ratio
+from scrflow.pipeline.results.sections.numbers import formatter, ratio, significant
 
 _SHORT = "{:.4g}".format
 
@@ -20,7 +20,8 @@ def _drivers(proxy: ProxySummary, *, has_scr: bool) -> Section:
     drivers = sorted(proxy["drivers"], key=lambda driver: -driver["swing"])
     plain = proxy["design"] == "real-world" and proxy["basis"] != "adaptive"
     if (own := proxy.get("scr")) is not None:
-        note += f" By itself, this proxy gives an SCR of about {formatter(own)(own)}."
+        note += " Swings and curves leave out the 0.1% of the real world at each end of a range."
+        note += f" By itself, this proxy gives an SCR of about {significant(own)}."
     return Section(
         f"Proxy: {proxy['terms']} {proxy['basis']} terms of degree up to {proxy['degree']}",
         ["driver", "base", "fitted from", "to", "swing"],

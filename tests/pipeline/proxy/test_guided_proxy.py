@@ -102,7 +102,7 @@ def test_a_plain_run_keeps_a_proxy_and_adds_no_stage_and_no_line(linear):
     assert linear.proxy["scr"] == pytest.approx(LINEAR_SCR, rel=0.01)
     for driver in linear.proxy["drivers"]:
         assert driver["base"] == 1 and driver["low"] < -2 and driver["high"] > 4
-        assert driver["swing"] == pytest.approx((driver["high"] - driver["low"]) * 10 / np.sqrt(3), rel=0.02)
+        assert driver["swing"] == pytest.approx(2 * 3.09 * 10 / np.sqrt(3), rel=0.03)
     assert "forecast" not in RunStore.open(open_files(linear.store)).live_stages()
     assert "swing" not in str(linear)
     again = resume(linear.store)
@@ -142,6 +142,15 @@ def test_the_exported_table_gives_the_values_of_predict_with_steps_and_bounds(cl
     assert cliff.predict(near) == pytest.approx(Book(cliff=40.0, kink=3.0).value(near), abs=2)
     cliff.report(tmp_path / "report.html")
     assert "d1 above 3.2" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_predict_warns_where_the_fit_is_noisy_and_only_there(tmp_path):
+    result = booked(tmp_path, {"budget": 20_000, "degree": 6}, noise=100.0)
+    corner = {driver["name"]: driver["low" if driver["name"] == "d0" else "high"] for driver in result.proxy["drivers"]}
+    for point, is_noisy in (({name: (1 + end) / 2 for name, end in corner.items()}, True), (base_of(result), False)):
+        with pytest.warns(UserWarning) as caught:
+            result.predict(point)
+        assert any("noise alone" in str(warning.message) for warning in caught) == is_noisy
 
 
 def test_the_example_in_the_manual_has_the_value_that_it_states():
