@@ -26,8 +26,8 @@ METHODS = {
             "loss_distribution": "These are the proxy's losses. The SCR also has the corrections that remove the "
             "proxy's error, which this picture lacks.",
             "tail_scenario": _RANKED_BY_PROXY,
-            "proxy": "The SCR is not read from this proxy. It has the terms of the one that the valuations corrected, "
-            "and was fitted again to all samples, so that it serves at the base too. Nothing corrects its values.",
+            "proxy": "The SCR is not read from this proxy. The one that the valuations corrected was fitted again "
+            "to all samples, so that it serves at the base too. Nothing corrects the values of this one.",
             "levels": "Each variance is that of the level's mean, times its scenarios.",
         },
     ),
