@@ -27,7 +27,7 @@ def check_parameters(problem: Problem, fitting: Stage) -> None:
     known, ranges = problem.drivers.management_parameters(fitting), problem.drivers.planned_ranges(fitting)
     is_fitted = fitting.kind != "forecast"
     if not is_fitted:
-        ranges = problem.drivers.requested.known_ranges if problem.valuer.software else {}
+        ranges = problem.drivers.requested.stated_ranges if problem.valuer.software else {}
     for name, values in problem.what_if.parameters.items():
         key = f"method.what_if.parameters.{name}"
         if name not in known:

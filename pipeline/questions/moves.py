@@ -43,7 +43,7 @@ def listed_moves(problem: Problem) -> list[Move]:
 def check_levels(problem: Problem, plan: LossPlan, levels: Point, key: str) -> None:
     """Of a move or of a stress."""
     kinds, base = problem.drivers.distributions, problem.drivers.stated_base
-    ranges = problem.drivers.requested.known_ranges if problem.valuer.software else {}
+    ranges = problem.drivers.requested.stated_ranges if problem.valuer.software else {}
     for name, value in levels.items():
         if name not in plan.drivers:
             raise InputError(f'{key}: there is no driver "{name}". {suggest(name, plan.drivers, "drivers")}')
@@ -92,7 +92,9 @@ def range_warnings(problem: Problem, fitted: FittedRanges) -> list[str]:
 def _unstated_warnings(problem: Problem, base: Point) -> list[str]:
     kinds = problem.drivers.distributions
     names = dict.fromkeys(name for move in listed_moves(problem) for name in move.drivers if name not in kinds)
-    listed = ", ".join(f"{name} from {base[name]:.6g}" for name in names)
+    listed = ", ".join(
+        [*(f"{name} from {base[name]:.6g}" for name in list(names)[:8]), *["and more"][: len(names) > 8]]
+    )
     warning = (
         f"The moves shift each scenario by as much as the base moves ({listed}), since the model states no "
         "distribution for those drivers. For a price or an index, that overstates the shocks after a fall."

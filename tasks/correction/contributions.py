@@ -58,7 +58,7 @@ def _mean_error(split: Split, distances: Floats) -> tuple[Floats, Floats]:
 def corrected_parts(whole: Corrected, numbers: Integers, split: Split, total: float) -> tuple[Floats, Floats]:
     """The parts (part,) that sum to `total`, and their deviations. `numbers` are those of the whole's sample."""
     most_rows = max(_MOST_NUMBERS // split.cost, 2**9)
-    rows, var = whole.rows, whole.var.sampled.value
+    rows, var = whole.rows, whole.measured.var.value
     width = max(_WIDTH * whole.measured.scale, 1e-9 * abs(var), 1e-100)
     of_proxy = (whole.controls + rows.offset - var) / width
     near = np.flatnonzero(np.abs(of_proxy) < 1)

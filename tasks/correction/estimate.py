@@ -6,14 +6,14 @@ its deviations by replicate, which give a sum or a difference of figures its own
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from scrflow.tasks.arrays import Floats, Integers, State
 from scrflow.tasks.capital.case import CaseLoss
-from scrflow.tasks.capital.measures import Figure
+from scrflow.tasks.capital.measures import Figure, weighted_sum
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.correction.world import REPLICATES
 from scrflow.tasks.estimate import Estimate, jackknife_half_width, t95
@@ -138,10 +138,15 @@ class _Errors:
         return np.asarray(self.sample.losses - self.controls)
 
     @cached_property
+    def width(self) -> float:
+        """Of what counts as near the quantile. It holds at least a third of the sample."""
+        return max(1.5 * self.scale, float(np.quantile(np.abs(self.controls - self.var), 1 / 3)))
+
+    @cached_property
     def near(self) -> Floats:
-        """Weights that sum to 1. They reach at least the nearest tenth of the sample."""
-        width = max(1.5 * self.scale, float(np.quantile(np.abs(self.controls - self.var), 0.1)))
-        weights = self.sample.chances * nearness(self.controls, self.var, width) + 1e-300
+        """Weights that sum to 1."""
+        is_near = np.abs(self.controls - self.var) <= 3 * self.width
+        weights = self.sample.chances * nearness(self.controls, self.var, self.width) * is_near + 1e-300
         return np.asarray(weights / weights.sum())
 
     def mean(self, values: Floats) -> tuple[float, float]:
@@ -161,26 +166,38 @@ class _Errors:
     def shrinking(self) -> float:
         """Noise that is large beside the tail scale leaves a bias that no extrapolation removes.
 
-        So errors count at this share of their size, and at that many times their weight. Their mean moves the quantile
-        as before, and their noise no longer spreads it.
+        So the estimator sees only this share of each error. The rest moves the figures by its mean, which no noise
+        can bias. An event is seen whole.
         """
-        if not self.noise:
-            return 1.0
-        return min(_MOST_NOISE * max(self.scale, self.mean(self.errors[0])[1]) / self.noise, 1.0)
+        return min(_MOST_NOISE * self.scale / self.noise, 1.0) if self.noise else 1.0
+
+    def unseen(self, weights: Floats, design: Floats) -> tuple[float, Floats]:
+        """The constant in a regression of the rest of the errors, and each replicate's term in it."""
+        rest = (1 - self.shrinking) * (1 - self.is_event) * self.errors[0]
+        solver = np.linalg.pinv((design * weights) @ design.T, rcond=1e-6, hermitian=True) @ (design * weights)
+        terms = solver[0] * (rest - (coefficients := solver @ rest) @ design)
+        return float(coefficients[0]), np.bincount(self.sample.numbers % REPLICATES, terms, REPLICATES).astype(float)
+
+    def at_var(self) -> tuple[float, Floats]:
+        distances = np.clip((self.controls - self.var) / self.width, -3, 3)
+        return self.unseen(self.near, np.array([np.ones(len(distances)), distances]))
+
+    def beyond_var(self) -> tuple[float, Floats]:
+        weights = self.sample.chances * (self.controls > self.var)
+        return self.unseen(weights, np.ones((1, len(weights)))) if np.count_nonzero(weights) > 8 else self.at_var()
 
     def lost_spread(self) -> float:
         """How much higher the quantile may be for the misfit that was shrunk with the noise, if any is plain."""
         centred = (self.errors[1:] - self.mean(self.errors[0])[0]) * (1 - self.is_event)
         variance, error = self.mean(centred[0] * centred[1])
-        variance = variance if variance > 2 * error else 0.0
-        return (1 - self.shrinking) * min(variance / (2 * self.scale + 1e-100), 2.6 * math.sqrt(variance))
+        variance = (1 - self.shrinking**2) * variance if variance > 2 * error else 0.0
+        return min(variance / (2 * self.scale + 1e-100), 2.6 * math.sqrt(variance))
 
     def rows(self) -> Corrections:
-        shares = np.maximum(self.is_event, max(self.shrinking, 1e-6))
-        losses, sample = np.vstack([self.controls, self.controls + shares * self.errors]), self.sample
-        # The estimator moves the proxy by its offset. Shrunken errors must be measured from where the proxy is.
-        offset = usual_error(losses, sample.chances, self.var, self.scale) if self.shrinking == 1 else 0.0
-        return Corrections(losses, sample.chances / shares, sample.numbers % sample.sets, np.zeros(sample.sets), offset)
+        shares, sample = np.maximum(self.is_event, self.shrinking), self.sample
+        losses = np.vstack([self.controls, self.controls + shares * self.errors])
+        offset = usual_error(losses, sample.chances, self.var, self.scale)
+        return Corrections(losses, sample.chances, sample.numbers % sample.sets, np.zeros(sample.sets), offset)
 
 
 def corrected(level: float, sample: CaseSample, refitted: Refitted, controls: Floats) -> Corrected:
@@ -195,12 +212,13 @@ def corrected(level: float, sample: CaseSample, refitted: Refitted, controls: Fl
     errors = _Errors(sample, own, centre, scale)
     measured = measure(level, grid, tails, rows := errors.rows(), scale)
 
-    least, lost = t95(REPLICATES - 1) * errors.mean(errors.errors[0])[1] * (errors.shrinking < 1), errors.lost_spread()
-    least, figures = max(least, grid.scale / 250), []  # two cells of the grid
-    for found, (of_sets, of_proxy) in zip((measured.var, measured.shortfall), measured.terms, strict=True):
-        low, high = min(found.low, found.value - least), max(found.high, found.value + least) + lost
+    figures, lost, rests = [], errors.lost_spread(), (errors.at_var(), errors.beyond_var())
+    for found, (of_sets, of_proxy), (rest, of_rest) in zip(
+        (measured.var, measured.shortfall), measured.terms, rests, strict=True
+    ):
         terms = of_sets.reshape(-1, REPLICATES).sum(axis=0), of_proxy / REPLICATES
-        figures.append(_figure(replace(found, low=low, high=high), terms, measured.errors["inner bias"]))
+        seen = _figure(found, terms, measured.errors["inner bias"]).with_noise(grid.scale / 250)  # two of its cells
+        figures.append(weighted_sum([seen, Figure(Estimate(rest, rest, rest, -lost), deviations(of_rest))], [1, 1]))
     misfit, noise = (measured.errors[name] ** 2 for name in ("proxy misfit", "inner noise"))
-    noise += measured.errors["inner bias"] ** 2 + lost**2
-    return Corrected(figures[0], figures[1], measured, rows, controls, noise / (misfit + noise or 1.0))
+    noise += measured.errors["inner bias"] ** 2 + lost**2 + 4 * rests[0][1] @ rests[0][1]
+    return Corrected(figures[0], figures[1], measured, rows, controls, float(noise / (misfit + noise or 1.0)))

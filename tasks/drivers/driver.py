@@ -75,6 +75,8 @@ class Driver:
     degrees_of_freedom: float | None = None
     empirical: Empirical | None = None
     """Of an empirical distribution, once its file has been read."""
+    is_range_stated: bool = False
+    """If not, it only spans the distribution, and so goes with a move."""
 
     @classmethod
     def of(cls, name: str, table: DriverTable) -> "Driver":
@@ -108,7 +110,7 @@ class Driver:
                 "Widen `range`, or correct `base`."
             )
         fitted = (span[0], span[1]) if span else None
-        return cls(name, base, fitted, kind, location, scale, table.degrees_of_freedom, empirical)
+        return cls(name, base, fitted, kind, location, scale, table.degrees_of_freedom, empirical, bool(table.range))
 
     @property
     def is_unread(self) -> bool:

@@ -79,11 +79,14 @@ class DriverSpace:
             raise InputError(f"Fitting scenarios need a range for every driver. Give `range` for {', '.join(missing)}.")
         return self.known_ranges
 
-    def within_ranges(self, state: State) -> Floats:
+    @property
+    def stated_ranges(self) -> dict[str, tuple[float, float]]:
+        return {driver.name: driver.range for driver in self.drivers if driver.range and driver.is_range_stated}
+
+    def within_ranges(self, state: State, *, only_stated: bool = False) -> Floats:
         """(scenario, driver): a value that is outside its range is put at the end of it."""
-        return np.column_stack(
-            [np.clip(state[driver.name], *driver.range or (-np.inf, np.inf)) for driver in self.drivers]
-        )
+        ranges = self.stated_ranges if only_stated else self.known_ranges
+        return np.column_stack([np.clip(state[name], *ranges.get(name, (-np.inf, np.inf))) for name in self.base])
 
     def real_world(self, z: Floats) -> dict[str, Floats]:
         """z (dimension, n) -> {driver: (n,)} at the horizon."""

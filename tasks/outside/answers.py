@@ -103,7 +103,7 @@ class AnsweredMeans:
 
     def __call__(self, stage: Stage, state: State, scenarios: Integers, sizes: Integers) -> Floats:
         software, total = self.software, int(sizes.sum())
-        inputs = self.drivers.within_ranges(state)
+        inputs = self.drivers.within_ranges(state, only_stated=stage.kind == "questions")
         if software.deterministic:
             return self._values(stage, inputs, scenarios, np.ones(1, np.int64)).repeat(len(sizes), axis=1)
         is_split = (scenarios < SPLIT_SCENARIOS) & can_split(stage, software)

@@ -256,5 +256,9 @@ class Evidence:
         moves = np.array([len(np.unique(column[:1000])) > STEPPED_VALUES for column in self.rows.inputs.T])
         ways = np.random.default_rng(own.seeds[0]).uniform(-1, 1, own.inputs.shape)[np.arange(len(steps)) // 2]
         moved = own.inputs + steps[:, None] * ways * self.trend.deviations * moves
-        inputs = self.drivers.within_ranges(dict(zip(self.drivers.base, moved.T, strict=True)))
+        inputs, clipped = (
+            self.drivers.within_ranges(dict(zip(self.drivers.base, some.T, strict=True)))
+            for some in (moved, own.inputs)
+        )
+        inputs = np.where(clipped == own.inputs, inputs, own.inputs)  # a move or a stress can leave a range
         return Rows(inputs, own.paths, np.where(is_deterministic | (steps == 0), fresh, own.seeds))

@@ -150,7 +150,7 @@ class CorrectedLoss:
         if self._problem.valuer.software is None or question.case is None or not question.case.moved:
             return None
         sample, level = self._figures.sample(question), self._problem.level
-        ranges = self._problem.drivers.requested.known_ranges
+        ranges = self._problem.drivers.requested.stated_ranges
         chances = {
             name: float(sample.chances @ ((sample.drivers[name] < low) | (sample.drivers[name] > high)))
             for name, (low, high) in ranges.items()
