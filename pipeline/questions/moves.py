@@ -92,8 +92,8 @@ def range_warnings(problem: Problem, fitted: FittedRanges) -> list[str]:
 def _unstated_warnings(problem: Problem, base: Point) -> list[str]:
     kinds = problem.drivers.distributions
     names = dict.fromkeys(name for move in listed_moves(problem) for name in move.drivers if name not in kinds)
-    listed = ", ".join(
-        [*(f"{name} from {base[name]:.6g}" for name in list(names)[:8]), *["and more"][: len(names) > 8]]
+    listed = ", ".join(f"{name} from {base[name]:.6g}" for name in list(names)[:8]) + (
+        ", ..." if len(names) > 8 else ""
     )
     warning = (
         f"The moves shift each scenario by as much as the base moves ({listed}), since the model states no "

@@ -26,6 +26,7 @@ from scrflow.tasks.stage import EXTRA
 
 _PROXY = f"{EXTRA}proxy_loss"
 _SCENARIOS_PER_DRIVER = 16  # of a refit; with fewer, it has only the proxy's loss to go by
+_WHOLE_FIT = 0.9  # a share above this is taken as 1, so that a fit which is exact stays so
 _MOST_NOISE = 0.4  # in tail scales: up to there, what is left of the inner bias is a hundredth of a scale
 
 
@@ -68,11 +69,17 @@ class CaseSample:
 
 @dataclass(frozen=True)
 class Refitted:
-    """A case's proxy loss, plus a fit of its errors. Odd and even scenarios each have the fit from the others."""
+    """A case's proxy loss, plus a fit of its errors. Odd and even scenarios each have the fit from the others.
+
+    A fit to noise would rank the scenarios worse than the proxy does. So the fits count only with the `share` that
+    those other scenarios plainly bear out, beside the mean error `level`.
+    """
 
     loss: CaseLoss
     names: tuple[str, ...]
     fits: Sequence[Proxy]
+    share: float = 1.0
+    level: float = 0.0
 
     @classmethod
     def of(cls, loss: CaseLoss, sample: CaseSample) -> "Refitted":
@@ -83,13 +90,23 @@ class Refitted:
             errors = (sample.losses[1:] - sample.proxy)[:, rows]
             valued = Valued(state, errors, sample.chances[rows], 1, 1, 0 * errors)
             fits.append(fit_proxy([valued], [np.ones(errors.shape[1])], list(state), None))
-        return cls(loss, names, fits)
+        fitted = cls(loss, names, fits).given(sample.drivers, sample.proxy, sample.numbers) - sample.proxy
+        errors = sample.losses[0] - sample.proxy
+        x, y = fitted - fitted.mean(), errors - errors.mean()
+        slope = float(x @ y / (x @ x + 1e-300))
+        variance = (
+            2 * np.sum(np.bincount(sample.numbers % REPLICATES, x * (y - slope * x)) ** 2) / (x @ x + 1e-150) ** 2
+        )
+        share = min(max(slope - variance / slope, 0.0), 1.0) if slope > 0 else 0.0
+        share = 1.0 if share > _WHOLE_FIT else float(share)
+        return cls(loss, names, fits, share, (1 - share) * float(errors.mean()))
 
     def given(self, drivers: State, proxy: Floats, numbers: Integers) -> Floats:
-        found = proxy.copy()
-        for parity, fit in enumerate(self.fits):
+        found = proxy + self.level
+        for parity, fit in enumerate(self.fits if self.share else ()):
             if len(rows := np.flatnonzero(numbers % 2 == parity)):
-                found[rows] += fit.predict({name: drivers[name][rows] for name in self.names} | {_PROXY: proxy[rows]})
+                own = {name: drivers[name][rows] for name in self.names} | {_PROXY: proxy[rows]}
+                found[rows] += self.share * fit.predict(own)
         return found
 
     def __call__(self, model: Model, state: State, numbers: Integers) -> Floats:
@@ -187,11 +204,15 @@ class _Errors:
         return self.unseen(weights, np.ones((1, len(weights)))) if np.count_nonzero(weights) > 8 else self.at_var()
 
     def lost_spread(self) -> float:
-        """How much higher the quantile may be for the misfit that was shrunk with the noise, if any is plain."""
+        """How much higher the quantile may be for the misfit that was shrunk with the noise.
+
+        The product of the halves' errors measures its variance. One that noise hides is taken to be within a scale.
+        """
         centred = (self.errors[1:] - self.mean(self.errors[0])[0]) * (1 - self.is_event)
         variance, error = self.mean(centred[0] * centred[1])
-        variance = (1 - self.shrinking**2) * variance if variance > 2 * error else 0.0
-        return min(variance / (2 * self.scale + 1e-100), 2.6 * math.sqrt(variance))
+        most = variance + error if variance > 2 * error else min(max(variance + error, 0.0), self.scale**2)
+        most *= 1 - self.shrinking**2
+        return min(most / (2 * self.scale + 1e-100), 2.6 * math.sqrt(most))
 
     def rows(self) -> Corrections:
         shares, sample = np.maximum(self.is_event, self.shrinking), self.sample
