@@ -307,8 +307,9 @@ class Runner:
         else:
             is_whole = parts[-1].stop == stored.scenarios  # its last blocks may be reported after their summary
             self._wait(stored.name, lambda: bool(found) and (not is_whole or missing is None or missing.is_done))
-        self._readers[stored.name] = found[0].worker
-        summary: Summary | Damaged = found[0].value
+        outcome = found.pop()  # the dispatcher may hold the work, and so this list, for long
+        self._readers[stored.name] = outcome.worker
+        summary: Summary | Damaged = outcome.value
         return summary
 
     def reduce(self, stage: Stage, statistic: Statistic[Summary]) -> Summary:

@@ -17,7 +17,7 @@ from scrflow.tasks.correction.samples import Picks
 from scrflow.tasks.correction.world import REPLICATES
 
 _WIDTH = 1.5  # of the window, in tail scales
-_MOST_NUMBERS = 2**28  # that the proxy's parts may cost
+_MOST_NUMBERS = 2**29  # that the proxy's parts may cost
 _FEWEST_LINES = 24  # in their window
 
 

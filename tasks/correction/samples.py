@@ -23,6 +23,7 @@ LINE_STEPS = 3  # the order of the risks within a third of a line hardly matters
 _NEAR_SHARE, _FAR_SHARE = 0.65, 0.25  # of a sample: near the proxy's quantile, and far out in any driver
 _FOCUS_WIDTH = 1.5  # as guided's, halfway between that for a good proxy and that for a poor one
 _CLASSES = 4  # of priority for each halving, so that a store keeps a small whole number for a scenario
+_TILE_NUMBERS = 2**20  # of states at once
 _LINE_SETS = 2**20  # the first of their sets, past those of any sample
 
 
@@ -202,11 +203,12 @@ def spans_of(samples: Sequence[Sample]) -> list[slice]:
 
 
 def compute(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
-    design, rows, parts = SamplesDesign.of(stage), stage.scenarios_of(block), []
+    design, rows, simulation = SamplesDesign.of(stage), stage.scenarios_of(block), Simulation(model, stage, seed)
+    step, values, sets = max(_TILE_NUMBERS // len(design.world.dtypes), 1), [], []
     for sample, span in zip(design.samples, spans_of(design.samples), strict=True):
-        if (start := max(rows.start, span.start)) < (stop := min(rows.stop, span.stop)):
-            state, sets = sample.kind.rows(model, design.world, slice(start - span.start, stop - span.start))
-            parts.append({**state, SET: sets})
-    state, kept = joined_states(parts, design.world.dtypes), joined_states(parts, [SET])
-    values = Simulation(model, stage, seed).values(state, kept[SET], stage.paths_of(block))
-    return BlockValues(values, kept if block.column == 0 else {})
+        own = range(max(rows.start, span.start) - span.start, min(rows.stop, span.stop) - span.start)
+        for start in own[::step]:
+            state, numbers = sample.kind.rows(model, design.world, slice(start, min(start + step, own.stop)))
+            values.append(simulation.values(state, numbers, stage.paths_of(block)))
+            sets.append(numbers)
+    return BlockValues(np.concatenate(values), {SET: np.concatenate(sets)} if block.column == 0 else {})

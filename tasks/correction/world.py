@@ -27,7 +27,7 @@ REPLICATES = PROXY_REPLICATES
 RUN = 2**12
 """The scenarios that a row of a stage of kind "runs" stands for."""
 
-_TILE_NUMBERS = 2**22
+_TILE_NUMBERS = 2**21
 
 
 @functools.lru_cache(maxsize=1)

@@ -354,7 +354,7 @@ class Figures:
         name = self.sizing.lines(question.risks, self.sizes[question.key]).name
         lines = self.valuations.sample(name, Lines)
         values, each, errors = self.valuations.values(name).mean(axis=0), 1 + len(lines.risks), []
-        for start in range(0, len(values), step := each * max(2**21 // (each * len(world.dtypes)), 1)):
+        for start in range(0, len(values), step := each * max(2**20 // (each * len(world.dtypes)), 1)):
             state, _ = lines.rows(model, world, rows := slice(start, start + step))
             fitted = loss(model, state, state)[0]
             errors.append(self._line_losses(state, values[rows].reshape(-1, each), fitted) - fitted)

@@ -22,8 +22,7 @@ from scrflow.tasks.statistic import Everything
 from scrflow.tasks.stored import Stored
 
 MOST_SCENARIOS = 2**22  # of a case, that its proxy values
-_NUMBERS_AT_ONCE = 2**23  # that a pass over the scenarios brings to the coordinator
-_ROWS_AT_ONCE, _NUMBERS_IN_BLOCK = 2**17, 2**22
+_NUMBERS_AT_ONCE = 2**22  # that a pass over the scenarios brings to the coordinator
 _TASKS = 16  # into which a pass is cut, unless they would be too small or too large
 
 Kind = TypeVar("Kind", Tail, Points, Lines)
@@ -76,15 +75,11 @@ class Valuations:
         return found
 
     def plan(self, samples: Iterable[tuple[int, Sample]]) -> None:
-        """New ones, each with the paths of a row. No stage is so large that its states would not fit in memory."""
-        most = min(_ROWS_AT_ONCE, 4 * _NUMBERS_IN_BLOCK // len(self._world.dtypes))
+        """New ones, each with the paths of a row."""
         for paths, alike in itertools.groupby(sorted(samples, key=lambda own: own[0]), lambda own: own[0]):
-            own = [sample for _, sample in alike]
-            ends = (span.stop // most for span in spans_of(own))
-            for _, part in itertools.groupby(zip(ends, own, strict=True), lambda pair: pair[0]):
-                batch = _Batch(paths, SamplesDesign(self._world, tuple(sample for _, sample in part)))
-                self._engine.decide(self._next_name(), batch.document)
-                self._add(batch)
+            batch = _Batch(paths, SamplesDesign(self._world, tuple(sample for _, sample in alike)))
+            self._engine.decide(self._next_name(), batch.document)
+            self._add(batch)
 
     def start(self, names: Iterable[str]) -> None:
         for stage in {self._places[name][1].name: self._places[name][1] for name in names}.values():
