@@ -111,7 +111,7 @@ def small(tmp_path):
 def test_the_page_leads_with_the_scr_and_what_its_interval_covers(result, page):
     low, high = result.interval
     lead = [f"{result.scr:.5f}", f"{low:.5f} to {high:.5f}", "The interval covers", "Outer sampling"]
-    places = [page.text.index(text) for text in (*lead, "It does not cover", "Proxy misfit", "Key figures")]
+    places = [page.text.index(text) for text in (*lead, "Proxy misfit", "It does not cover", "Key figures")]
     assert places == sorted(places)
     assert [float(cell) for cell in page.table("key-figures.csv")[0][1:4]] == [result.scr, low, high]
 

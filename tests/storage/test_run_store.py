@@ -128,7 +128,7 @@ def test_a_reducer_never_reads_a_chunk_damaged_during_the_run(store, monkeypatch
 @pytest.mark.parametrize("method", ["nested", "lsmc"])
 def test_more_scenarios_extend_a_run_and_fewer_or_another_level_only_reduce(store, method):
     def sized(outer, **others):
-        return job(method=method, outer=outer, inner=40, **others)
+        return job(method=method, outer=outer, inner=40, **others, **({"correct": False} if method == "lsmc" else {}))
 
     first = run(sized(2000, **TEN_BLOCKS), store)
     for asked, computed, reused in [

@@ -72,6 +72,8 @@ class Need:
     rows: int
     """A row here has all of its `paths`, in two halves."""
     size: Size
+    fit: str = ""
+    """The proxy that picks it."""
 
     @property
     def is_sample(self) -> bool:
@@ -80,9 +82,8 @@ class Need:
 
     @cached_property
     def name(self) -> str:
-        return f"{self.kind} {self.of.key} {self.count} x {self.paths}" + f" of {self.size.scenarios}" * bool(
-            self.of.risks
-        )
+        whole = f" of {self.size.scenarios} x {self.size.paths}" if self.of.risks else ""
+        return f"{self.kind} {self.of.key}{self.fit} {self.count} x {self.paths}{whole}"
 
 
 def paths_of(needs: Iterable[Need]) -> int:
@@ -91,16 +92,17 @@ def paths_of(needs: Iterable[Need]) -> int:
 
 @dataclass(frozen=True)
 class Sizing:
-    """`least` are the paths in half of a row."""
+    """`least` are the paths in half of a row. `fit` names the proxy, if a store can hold several."""
 
     problem: Problem
     least: int
+    fit: str = ""
 
     @classmethod
-    def within(cls, problem: Problem) -> "Sizing":
+    def within(cls, problem: Problem, fit: str) -> "Sizing":
         """With as few as the valuer and the sampler allow."""
         limits = problem.valuer.limits
-        return cls(problem, limits.least_paths if limits.gives_only_means else SAMPLERS[problem.sampler].unit)
+        return cls(problem, limits.least_paths if limits.gives_only_means else SAMPLERS[problem.sampler].unit, fit)
 
     @property
     def _is_deterministic(self) -> bool:
@@ -138,7 +140,7 @@ class Sizing:
     def tail(self, case: Case, size: Size) -> Need:
         level = case.level or self.problem.level
         question = Question(replace(case, level=level))
-        return Need("tail", question, size.scenarios, size.paths, size.scenarios + self.sets(size), size)
+        return Need("tail", question, size.scenarios, size.paths, size.scenarios + self.sets(size), size, self.fit)
 
     def points(self, points: Sequence[dict[str, float]], size: Size) -> Need:
         """Together they have at most as many paths as the case's sample."""
@@ -150,7 +152,7 @@ class Sizing:
         count = max(size.scenarios // (_SET_SIZE * (1 + len(risks) // 16)), 3 * REPLICATES)
         paths = self._paths(min(2 * size.scenarios / count / (1 + len(risks)), 1) * size.paths)
         question = Question(Case(level=self.problem.level), risks=risks)
-        return Need("lines", question, count, paths, count * (1 + len(risks)), size)
+        return Need("lines", question, count, paths, count * (1 + len(risks)), size, self.fit)
 
     def base(self, size: Size) -> Need | None:
         """None if today's value is the base's by definition."""

@@ -50,7 +50,7 @@ class _Error(NamedTuple):
 
 
 def _name(sizing: Sizing, question: Question, number: int) -> str:
-    return f"size {number + 1} of question {question.key} at {sizing.problem.level}"
+    return f"size {number + 1} of question {question.key}{sizing.fit} at {sizing.problem.level}"
 
 
 def _stored(engine: Engine, sizing: Sizing, question: Question) -> list[Size]:

@@ -21,12 +21,13 @@ _FIT_SHARE, _FIRST_ROUNDS = 0.5, 4  # a figure may take this share of the fit's 
 
 @dataclass(frozen=True)
 class Correction:
-    """`paths` and `rows` are those that the run takes without it."""
+    """`paths` and `rows` are those that the run takes without it. A store that is enlarged has another `fit`."""
 
     problem: Problem
     drivers: tuple[str, ...]
     paths: int
     rows: int = 0
+    fit: str = ""
 
     @property
     def _valued(self) -> Problem:
@@ -35,7 +36,7 @@ class Correction:
 
     @property
     def _sizing(self) -> Sizing:
-        return Sizing.within(self.problem)
+        return Sizing.within(self.problem, self.fit)
 
     @property
     def _hand_offs(self) -> float:

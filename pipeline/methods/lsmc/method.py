@@ -144,11 +144,11 @@ class Lsmc(Method):
         if not self.correct or not problem.valuer.can_be_asked:
             return None
         stage = self._plan_fitting(problem)
-        if plan_forecast(problem, stage, self.forecast) is None:
+        if (forecast := plan_forecast(problem, stage, self.forecast)) is None:
             return None
         planned = [stage, *today_stages(problem, self._today_paths(problem, stage))]
-        rows = sum(map(problem.valuer.rows_of, planned))
-        return Correction(problem, problem.drivers.fitted(stage), stage.inner_paths or stage.scenarios, rows)
+        rows, fit = sum(map(problem.valuer.rows_of, planned)), f" by {stage.scenarios} on {forecast.scenarios}"
+        return Correction(problem, problem.drivers.fitted(stage), stage.inner_paths or stage.scenarios, rows, fit)
 
     def corrects(self, problem: Problem) -> bool:
         found = self._correction(problem)

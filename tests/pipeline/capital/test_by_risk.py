@@ -86,23 +86,21 @@ def test_a_rare_jump_gets_its_part(tmp_path):
     assert_sums(result)
 
 
-def test_a_finished_guided_run_is_split_with_no_new_path(tmp_path):
-    guided = own_job(tmp_path, parameters={"jump": 30.0}, method={"budget": 60_000})
+def test_a_finished_guided_run_is_split_with_no_new_path_if_nothing_is_to_correct_it(tmp_path):
+    guided = own_job(tmp_path, parameters={"jump": 30.0}, method={"budget": 60_000, "correct": False})
     before = run(guided, tmp_path / "run.zarr")
     result = resume(tmp_path / "run.zarr", changes={"capital.by_risk": True, "capital.own_funds": 50})
     assert (result.scr, result.inner_paths, result.solvency_ratio) == (before.scr, before.inner_paths, 50 / before.scr)
     assert_split(result.risks, *jump_split(), scale=2.0)
     assert_sums(result)
-    assert "misfit in the split by risk" in result.interval_omits and "only the total is" in str(result).replace(
-        "\n", " "
-    )
+    assert result.interval_omits == ["misfit in the figures beside the SCR"]
 
 
 def test_a_guide_that_cannot_see_an_event_says_that_its_split_is_rough(tmp_path):
     method = {"budget": 60_000}
     result = run(own_job(tmp_path, ONLY_X_AND_Y, parameters={"jump": 30.0}, method=method, capital=BY_RISK))
     assert_sums(result)
-    assert "The split by risk is rough" in result.warnings[-1]
+    assert "The split by risk is rough" in result.warnings[-1] and "give it a method state_at" in result.warnings[-2]
 
 
 def test_the_intervals_cover_with_a_noisy_fit(tmp_path):
@@ -122,7 +120,7 @@ def test_it_can_be_added_to_a_finished_store_and_taken_away(tmp_path):
     before = run(plain, tmp_path / "run.zarr")
     changes = {"capital.by_risk": True, "capital.own_funds": 90, "method.what_if.moves": [{"rate": 0.03}]}
     after = resume(tmp_path / "run.zarr", changes=changes)
-    assert (after.blocks_computed, after.inner_paths, after.scr) == (0, before.inner_paths, before.scr)
+    assert after.inner_paths > before.inner_paths and after.scr == before.scr
     assert open_run(tmp_path / "run.zarr") == after and resume(tmp_path / "run.zarr").risks == after.risks
     assert_sums(after)
     assert run(plain, tmp_path / "run.zarr").risks is None
@@ -133,7 +131,7 @@ def test_it_can_be_added_to_a_store_of_the_first_release(tmp_path):
     before = open_run(tmp_path)
     move = {before.proxy["drivers"][0]["name"]: before.proxy["drivers"][0]["base"]}
     after = resume(tmp_path, changes={"capital.by_risk": True, "method.what_if.moves": move})
-    assert (after.blocks_computed, after.inner_paths) == (0, before.inner_paths)
+    assert before.correction is None and "not checked" in str(before) and "not checked" not in str(after)
     assert (after.scr, after.what_if[-1]["scr"]) == pytest.approx((before.scr, before.scr), rel=0.01)
     assert_sums(after)
 

@@ -107,7 +107,7 @@ def test_a_plain_sample_misses_what_it_fails_to_meet_once_in_twenty(method, sett
 
 
 def test_a_proxys_own_scr_can_miss_any_event():
-    result = run(job("put", "lsmc", outer=2**12))
+    result = run(job("put", "lsmc", outer=2**12, correct=False))
     assert result.missed_event_chance == 1
     assert "an event of any chance" in str(result)
 

@@ -35,7 +35,8 @@ def test_methods_agree_with_the_exact_values(method, model, parameters, var, sho
     assert result.interval[1] - result.interval[0] < (0.1 if method == "nested" else 0.04) * var
     shortfall = shortfall or result.exact_expected_shortfall
     assert errors_from(shortfall, result.expected_shortfall, result.expected_shortfall_interval) < 3.5
-    assert result.inner_paths == METHODS[method]["outer"] * METHODS[method].get("inner", 0)
+    paths = METHODS[method]["outer"] * METHODS[method].get("inner", 0)
+    assert paths < result.inner_paths <= 2 * paths if result.correction else result.inner_paths == paths
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -51,7 +52,8 @@ def test_the_degree_two_proxy_has_its_published_bias_and_says_so():
         job(method="lsmc", parameters={"maturity": 5}, outer=2_000_000, inner=20, degree=2, sampler="antithetic")
     )
     assert 0.019 < abs(result.scr / 56.9508 - 1) < 0.029  # 2.4%, with a standard error of 0.12%
-    assert result.interval_omits == ["proxy misfit"]
+    assert result.interval[0] < 56.9508 < result.interval[1] and result.interval_omits == []
+    assert errors_from(56.9508, result.correction["scr"], result.correction["interval"]) < 3.5
     assert "misfits the tail" in result.warnings[0]
 
 

@@ -14,7 +14,7 @@ from scrflow.pipeline.results.report.audit import audit_tables
 from scrflow.storage.store.files import open_files
 from scrflow.storage.store.run_store import RunStore
 
-LSMC = {"name": "lsmc", "outer": 1024, "degree": 1, "forecast": 2**12}
+LSMC = {"name": "lsmc", "outer": 1024, "degree": 1, "forecast": 2**12, "correct": False}
 TWICE = LSMC | {"validation": {"points": 20, "inner": 32}}
 
 

@@ -24,7 +24,7 @@ from scrflow.pipeline import InputError, resume, run
 from scrflow.storage.readers.samples.answers import read_answers
 from scrflow.tasks.outside.rows import seeds_at
 
-LSMC = {"name": "lsmc", "outer": 1024, "degree": 1, "forecast": 2**14}
+LSMC = {"name": "lsmc", "outer": 1024, "degree": 1, "forecast": 2**14, "correct": False}
 
 
 def paths_in(asked):
@@ -119,9 +119,10 @@ def test_a_finished_store_takes_validation_files_and_shows_the_true_up(tmp_path)
     result = run(job.changed({"model.validation": ["tail.csv", "axis.csv"]}), store)
     found = result.correction
     assert (result.blocks_computed, result.scr, result.proxy) == (0, fitted.scr, fitted.proxy)
-    assert result.interval[1] < found["interval"][0] < truth < found["interval"][1] < found["interval"][0] + 3
+    assert fitted.interval[1] < found["interval"][0] < truth < found["interval"][1] < found["interval"][0] + 3
     assert (found["proxy_scr"], found["scr"], found["points"]) == (fitted.scr, fitted.scr + found["amount"], 100)
-    assert "true-up" in str(result)
+    assert result.interval == (fitted.interval[0], found["interval"][1])
+    assert "true-up" in str(result) and "not checked" in str(fitted) and "not checked" not in str(result)
     assert resume(store).correction == found
 
 

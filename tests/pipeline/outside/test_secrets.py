@@ -23,7 +23,7 @@ ARCHIVES = Path(__file__).parents[2] / "format_2"
 PASSWORD, KEY = "kumquat", "zebra-7731"
 COMMAND = ["perl", "engine.pl", "{request}", "{results}", "--password", PASSWORD]
 CLUSTER = f'kind = "inline"\nsetup = ["export SEAT={KEY}"]\ndirectives = ["--qos=long", "--export=ALL,SEAT={KEY}"]'
-METHOD = 'name = "lsmc"\nouter = 256\ndegree = 1\nforecast = 2048\nblock_paths = 10_000'
+METHOD = 'name = "lsmc"\nouter = 256\ndegree = 1\nforecast = 2048\ncorrect = false\nblock_paths = 10_000'
 LARGER = {"method.outer": 300}
 
 

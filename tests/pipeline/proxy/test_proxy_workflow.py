@@ -46,7 +46,9 @@ def mine(tmp_path):
 
 def test_validation_fails_degree_two_on_equity_linked_and_passes_a_good_proxy():
     settings = {"parameters": {"maturity": 5}, "outer": 2**17, "inner": 16, "sampler": "sobol", "validation": True}
-    poor, good = (run(job(method="lsmc", **settings, **basis)) for basis in ({"degree": 2}, {"basis": "adaptive"}))
+    poor, good = (
+        run(job(method="lsmc", correct=False, **settings, **basis)) for basis in ({"degree": 2}, {"basis": "adaptive"})
+    )
     region = poor.validation["sets"][0]
     assert (poor.validation["passed"], region["name"], region["passed"]) == (False, "SCR region", False)
     assert abs(region["mean_error"]) / poor.validation["scale"] == pytest.approx(0.024, abs=0.005)
@@ -79,8 +81,10 @@ def test_intervals_allow_for_the_choice_of_terms():
     assert row["half_width"] / (2.13 * row["rmse"]) == pytest.approx(1, abs=0.25)  # the RMSE is good to 7%
 
 
-def test_what_if_needs_no_new_block_and_moves_the_value_today(mine, tmp_path):
-    first = run(job(mine, "lsmc", **EVEN, basis="adaptive", validation={"inner": 1024}), tmp_path / "store")
+def test_an_unchecked_what_if_needs_no_new_block_and_moves_the_value_today(mine, tmp_path):
+    first = run(
+        job(mine, "lsmc", **EVEN, basis="adaptive", validation={"inner": 1024}, correct=False), tmp_path / "store"
+    )
     asked = {"parameters": {"ratio": [0.6, 1.0, 1.9]}, "levels": 0.99}
     later = resume(first.store, changes={"method.what_if": asked})
     assert (later.blocks_computed, figures(later), later.validation) == (0, figures(first), first.validation)
@@ -112,7 +116,7 @@ def test_the_case_study_reads_a_curve_and_answers_what_if(tmp_path):
     curve.write_text("maturity,rate\n1,-0.003\n40,0.015\n")
     settings = EVEN | {"basis": "adaptive", "max_terms": 60, "what_if": {"parameters": {"equity_ratio": [0.02, 0.08]}}}
     model = {"curve": str(curve), "years": 10}
-    first = run(job("life-insurer", "lsmc", parameters=model, **settings), tmp_path / "store")
+    first = run(job("life-insurer", "lsmc", parameters=model, correct=False, **settings), tmp_path / "store")
     low, high = first.what_if
     assert low["scr"] < first.scr < high["scr"] and "-0.300% at maturity 1" in first.inputs[0]
     direct = run(job("life-insurer", "mean", parameters=model | {"risk_drivers": {"equity_ratio": {"base": 0.08}}},
