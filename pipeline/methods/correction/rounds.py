@@ -150,13 +150,18 @@ class Rounds:
             errors[question.key] = _Error(max(of_values), max(of_scenarios), share)
         return errors
 
+    @property
+    def _enough(self) -> float:
+        """A half-width from the valuations that is not worth narrowing."""
+        return self._effort.allowed * (_OF_VALUES if self._effort.has_tolerance else _OF_VALUES / 4)
+
     def _sizes_for(self, errors: dict[str, _Error], target: float) -> dict[str, Size]:
         """With which the valuations would leave this half-width."""
         effort, figures, sizes = self._effort, self._figures, dict[str, Size]()
         for question in self._questions:
             error, rounds = errors[question.key], len(self._history[question.key])
             factor = (error.of_values / target) ** 2
-            is_short = error.of_values > max(_OF_VALUES * effort.allowed, target * 1.15)
+            is_short = error.of_values > max(self._enough, target * 1.15)
             if is_short and rounds < min(effort.rounds, _MOST_ROUNDS):
                 most = _MOST_GROWTH if effort.has_tolerance and rounds + 1 < effort.rounds else math.inf
                 size = figures.sizes[question.key]
@@ -169,9 +174,7 @@ class Rounds:
 
     def _next_sizes(self, errors: dict[str, _Error]) -> dict[str, Size]:
         """For the narrowest half-width that is wanted, and that the budget allows to all."""
-        target = max(
-            _MARGIN * _OF_VALUES * self._effort.allowed, 1e-6 * max(e.of_values for e in errors.values()), 1e-300
-        )
+        target = max(_MARGIN * self._enough, 1e-6 * max(e.of_values for e in errors.values()), 1e-300)
         while (sizes := self._sizes_for(errors, target)) and self._cost(sizes) > self._effort.budget:
             target *= 1.04
         return sizes

@@ -24,7 +24,7 @@ from scrflow.tasks.estimate import Estimate
 
 _TOTAL_WEIGHT = 4  # questions: the total is wanted to half of their half-width
 _LEAST_SHARE = 0.25  # of a budget, for the total, on which most other figures rest
-_WORTH_NARROWING = 0.75  # of the total's half-width: with a budget alone, no figure is made more exact than this
+_USUAL = 0.01  # of the SCR: the half-width of a further figure, under the default tolerance
 
 
 class Spent(NamedTuple):
@@ -130,7 +130,7 @@ class Sharing:
         scr = Estimate(findings.scr, *findings.interval)
         own = Own(scr, Estimate(findings.expected_shortfall, *findings.expected_shortfall_interval), are_corrected=True)
         wanted = 2 * (self.tolerance or 0.0) * abs(scr.value)
-        allowed = max(wanted, 2 * scr.half_width) if self.tolerance else _WORTH_NARROWING * scr.half_width
+        allowed = max(wanted, 2 * scr.half_width) if self.tolerance else min(scr.half_width, _USUAL * abs(scr.value))
         effort = self._effort(last, findings.inner_paths, allowed)
         answers = CorrectedLoss(self.problem, engine, proxy, self._sizing, effort, is_anchored=True)
         answers.finish(own)

@@ -8,7 +8,7 @@ from support import NORMAL_VAR, contents
 
 from scrflow.pipeline import InputError, Job, open_run, resume, run
 
-# Own funds fall in a guarantee on x + y, in |z|, and in y as far as `share` is held. A path is twice as noisy as the SCR.
+# Own funds fall in a guarantee on x + y, in |z|, and in y as far as `share` is held. A path's noise is 1.6 SCRs.
 MODEL = """\
 import numpy as np
 from scrflow.actuarial import driver_space
