@@ -32,6 +32,7 @@ nav:
       - proxy.md
       - proxy-files.md
       - capital.md
+      - compare.md
       - contributions.md
       - metamodel.md
       - studies.md
