@@ -14,6 +14,7 @@ from scrflow.pipeline.results.comparison import Comparison
 from scrflow.pipeline.results.result import Result, finished_run, store_holding
 from scrflow.pipeline.results.study import Study
 from scrflow.pipeline.runs.comparing import compare_runs
+from scrflow.pipeline.runs.comparisons.steps import Place
 from scrflow.pipeline.runs.coordinator import coordinate
 from scrflow.pipeline.runs.preparation import prepare
 from scrflow.pipeline.runs.resuming import stored_job
@@ -121,10 +122,20 @@ def open_run(store: str | os.PathLike[str]) -> Result:
     return finished_run(RunStore.open(_open(store)))
 
 
-def compare(before: Result | str | os.PathLike[str], after: Result | str | os.PathLike[str]) -> Comparison:
+def compare(
+    before: Result | str | os.PathLike[str],
+    after: Result | str | os.PathLike[str],
+    steps: Sequence[str] | str | None = None,
+    *,
+    keep: str | os.PathLike[str] | None = None,
+    client: "Client | None" = None,
+    progress: bool | None = None,
+) -> Comparison:
     """What differs between two finished runs, whether the change is beyond their noise, and its split into steps.
 
-    Each is a store or a result. If both hold proxies this runs the model source in them, as `resume` does.
+    Each is a store or a result. Each of the dotted keys in `steps` gets a step of its own, from a run with the changes
+    so far. `keep` is a folder for those runs. This may run the model source in the stores, as `resume` does.
     """
-    stores = (store_holding(r) if isinstance(r, Result) else RunStore.open(_open(r)) for r in (before, after))
-    return compare_runs(*stores)
+    earlier, later = (store_holding(r) if isinstance(r, Result) else RunStore.open(_open(r)) for r in (before, after))
+    place = Place(None if keep is None else _open(keep).location, client, _progress(progress))
+    return compare_runs(earlier, later, steps, place)

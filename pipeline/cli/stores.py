@@ -56,6 +56,13 @@ def report(
 def compare(
     before: Annotated[str, typer.Argument(metavar="BEFORE", help="The earlier run's store.", show_default=False)],
     after: Annotated[str, typer.Argument(metavar="AFTER", help="The later run's store.", show_default=False)],
+    steps: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY,KEY", help="Give each key a step, by running the job with one change after another."),
+    ] = None,
+    keep: Annotated[
+        str | None, typer.Option(metavar="FOLDER", help="Keep the steps' runs there, and use the job's cluster.")
+    ] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write a page, with the bridge.")] = None,
     csv: Csv = None,
     overwrite: Overwrite = False,
@@ -66,7 +73,7 @@ def compare(
     with outcome():
         from scrflow.pipeline import api
 
-        found = api.compare(before, after)
+        found = api.compare(before, after, steps=",".join(steps) if steps else None, keep=keep, progress=True)
         if written:
             found.report(out, csv=csv, overwrite=overwrite)
     text = f"{found}\n\nWrote {written}" if written else str(found)

@@ -79,6 +79,14 @@ class Recipe(Stored):
         return {name: Recipe.from_document(document, inputs) for name, (document, inputs) in found.items()}
 
 
+def as_inputs(groups: Arrays) -> dict[str, bytes]:
+    inputs = {}
+    for group, arrays in groups.items():
+        np.savez(buffer := io.BytesIO(), allow_pickle=False, **arrays)
+        inputs[ARRAYS + group] = buffer.getvalue()
+    return inputs
+
+
 def _split(name: str, parameters: dict[str, Any]) -> tuple[ModelFiles | None, dict[str, Any]]:
     """A built-in's keys that name files, and its others."""
     schema = files_schema(name)
@@ -90,7 +98,7 @@ def _split(name: str, parameters: dict[str, Any]) -> tuple[ModelFiles | None, di
 def _built_in_recipe(name: str, parameters: dict[str, Any], horizon: float, folder: Path) -> Recipe:
     module, _, attribute = BUILT_IN[name].partition(":")
     (keys, others), load = _split(name, parameters), Load(folder)
-    files, inputs = load.files, {}
+    files = load.files
     try:
         read = read_marginals(name, others, load) + (
             keys.read(others | {"horizon": horizon}, load) if keys else Read({})
@@ -98,9 +106,7 @@ def _built_in_recipe(name: str, parameters: dict[str, Any], horizon: float, fold
     except InputError as error:
         hint = option_hint(str(error), {key: file["name"] for key, file in files.items()})
         raise InputError(f"{error}{hint}") from None
-    for group, arrays in read.arrays.items():
-        np.savez(buffer := io.BytesIO(), allow_pickle=False, **arrays)
-        inputs[ARRAYS + group] = buffer.getvalue()
+    inputs = as_inputs(read.arrays)
     return Recipe("built-in", module, attribute, parameters, horizon, "", inputs, name, files, read.echo, read.warnings)
 
 

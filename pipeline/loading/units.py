@@ -12,6 +12,7 @@ from scrflow.pipeline.loading.model_files import Arrays, Load, ModelFiles, Read
 from scrflow.pipeline.loading.model_files.external import read_real_world
 from scrflow.pipeline.loading.unit_copy import UnitCopy, fitted_result, run_warnings
 from scrflow.pipeline.schema.job_file import store_location
+from scrflow.pipeline.schema.order import dotted
 from scrflow.pipeline.schema.tables import suggest
 from scrflow.storage.readers.samples import ScenarioFile
 from scrflow.storage.store.files import open_files
@@ -121,6 +122,12 @@ class GroupFiles(ModelFiles):
         losses = [unit.loss for unit in self.units.values() if unit.loss]
         sample, lines = read_real_world(self.scenarios, load, varying, tables, losses=losses)
         return read + Read({"scenarios": sample.to_arrays()}, lines)
+
+    @classmethod
+    def groups(cls, parameters: dict[str, Any]) -> dict[str, list[str]]:
+        keys = {name: dotted("model.units", name) for name, unit in parameters["units"].items() if unit.get("store")}
+        groups = {f"unit {name}": [f"{key}.store", f"{key}.drivers", "risk.horizon"] for name, key in keys.items()}
+        return groups | ({"scenarios": ["model.scenarios"]} if parameters.get("scenarios") else {})
 
     @classmethod
     def inner_models(cls, arrays: Callable[[], Arrays]) -> dict[str, tuple[Document, dict[str, bytes]]]:

@@ -3,9 +3,8 @@
 import dataclasses
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias, TypedDict
+from typing import Any, Literal, NotRequired, TypeAlias, TypedDict
 
-from scrflow.pipeline.methods.findings import Step
 from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.results.sections.numbers import formatter
 from scrflow.pipeline.results.summary import notices, section_text
@@ -15,6 +14,8 @@ from scrflow.storage.readers.text import without_controls
 
 Kind: TypeAlias = Literal["key", "file", "source", "version"]
 
+Pairing: TypeAlias = Literal["stored", "fresh"]
+
 NOTHING_DIFFERS = "No key, file or source differs."
 
 _DIGEST_SHOWN = 12
@@ -23,6 +24,15 @@ _STEPS_NOTE = (
     "distribution, and the dependence is the copula. Each is the mean over the orders in which the steps could be "
     "taken, on common scenarios. The rest holds the runs' own sampling errors, and any change of level."
 )
+_KEY_STEPS_NOTE = (
+    "Each step is the effect of its keys once those above it have changed, on the earlier run's seed. Another order "
+    "can give other steps. The rest is from all that else differs."
+)
+_PAIRINGS: dict[Pairing | None, str] = {
+    "stored": "The runs have one seed, and are compared as a pair, in which much of their noise cancels.",
+    "fresh": "The runs have one seed, and both models were valued afresh on common scenarios and paths.",
+    None: "",
+}
 
 
 class Difference(TypedDict):
@@ -43,6 +53,13 @@ class Compared(TypedDict):
     interval: list[float] | None
 
 
+class ComparedStep(TypedDict):
+    name: str
+    change: float
+    interval: NotRequired[list[float] | None]
+    """Only the steps of named keys have it. None if the method gives no interval."""
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class ComparisonFields:
     before: Compared
@@ -52,7 +69,11 @@ class ComparisonFields:
     change: float | None
     change_interval: tuple[float, float] | None
     significant: bool | None
-    steps: list[Step] | None
+    pairing: Pairing | None
+    """How runs of one seed were paired. None if they count as independent."""
+    interval_covers: list[str]
+    interval_omits: list[str]
+    steps: list[ComparedStep] | None
     differences: list[Difference]
     warnings: list[str]
     advice: list[str]
@@ -63,7 +84,18 @@ class ComparisonFields:
 
 
 def money(found: ComparisonFields) -> Callable[[float], str]:
-    return formatter(max(abs(run["value"] or 0.0) for run in (found.before, found.after)))
+    low, high = found.change_interval or (0.0, 0.0)
+    return formatter(max(abs(run["value"] or 0.0) for run in (found.before, found.after)), (high - low) / 2)
+
+
+def runs_noise(found: ComparisonFields) -> float:
+    """After less before, less the change. It is 0 unless a pair has measured the change better than that."""
+    before, after = found.before["value"], found.after["value"]
+    return 0.0 if before is None or after is None or found.change is None else after - before - found.change
+
+
+def has_key_steps(found: ComparisonFields) -> bool:
+    return any("interval" in step for step in found.steps or ())
 
 
 def label(found: ComparisonFields) -> str:
@@ -78,6 +110,14 @@ def verdict(found: ComparisonFields) -> str:
     return f"The change in the {label(found)} is {'beyond' if found.significant else 'within'} the runs' noise."
 
 
+def pairing_note(found: ComparisonFields) -> str:
+    notes = [_PAIRINGS[found.pairing]]
+    if runs_noise(found):
+        amount = money(found)(found.change + runs_noise(found) if found.change is not None else 0.0)
+        notes.append(f"So the change is better known than after less before, which is {amount}.")
+    return " ".join(filter(None, notes))
+
+
 def figures(found: ComparisonFields) -> Section:
     rows = [
         [name, run["value"], *(run["interval"] or (None, None)), f"{run['model']} by {run['method']}"]
@@ -85,11 +125,17 @@ def figures(found: ComparisonFields) -> Section:
     ]
     rows.append(["change", found.change, *(found.change_interval or (None, None)), None])
     headings = ["run", label(found), "95% from", "to", "job"]
-    return Section("The two runs", headings, rows, [str, *[money(found)] * 3, str], verdict(found))
+    omitted = f"Its interval does not cover {', '.join(found.interval_omits)}." if found.interval_omits else ""
+    note = " ".join(filter(None, [verdict(found), omitted, pairing_note(found)]))
+    return Section("The two runs", headings, rows, [str, *[money(found)] * 3, str], note)
 
 
 def steps(found: ComparisonFields) -> Iterator[Section]:
-    if found.steps:
+    if found.steps and has_key_steps(found):
+        rows = [[step["name"], step["change"], *(step.get("interval") or (None, None))] for step in found.steps]
+        headings, formats = ["step", "change", "95% from", "to"], [str, *[money(found)] * 3]
+        yield Section("Why it moved", headings, rows, formats, _KEY_STEPS_NOTE, terminal_rows=100)
+    elif found.steps:
         rows = [[step["name"], step["change"]] for step in found.steps]
         yield Section("Why it moved", ["step", "change"], rows, [str, money(found)], _STEPS_NOTE, terminal_rows=100)
 

@@ -1,94 +1,38 @@
 """Compares two finished runs."""
 
-from collections.abc import Iterator
-from typing import Any, Literal, NamedTuple
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from scrflow.pipeline.loading.listing import recipe_to_run
-from scrflow.pipeline.loading.own_model.watched import unshipped
-from scrflow.pipeline.loading.recipe import build
 from scrflow.pipeline.loading.stored_proxy import gap_warning, no_proxy
 from scrflow.pipeline.methods.findings import Step
 from scrflow.pipeline.methods.loss_model import LossModel, Start
 from scrflow.pipeline.questions.compare import Bridge
-from scrflow.pipeline.results.compared import Compared, Difference, Kind
+from scrflow.pipeline.results.compared import Compared, ComparedStep, Difference
 from scrflow.pipeline.results.comparison import Comparison
 from scrflow.pipeline.results.result import Result, finished_run
-from scrflow.pipeline.runs.fingerprint import with_new_defaults
-from scrflow.pipeline.runtime.outside.site import file_versions, is_new_version
+from scrflow.pipeline.runs.comparisons.changes import Change, FigureName, Gauge, gauge, own_figure
+from scrflow.pipeline.runs.comparisons.differences import differences, in_the_business, step_name
+from scrflow.pipeline.runs.comparisons.run import Run
+from scrflow.pipeline.runs.comparisons.steps import KeyStep, Place, key_steps, plan_steps, runs_of
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.schema.capital import CapitalTable
 from scrflow.pipeline.schema.corrections import outdated_notices
-from scrflow.pipeline.schema.order import ORDER, dotted, is_reordered, orders
-from scrflow.storage.store.requests import Ledger
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.capital.loss import ProxyLoss
 from scrflow.tasks.capital.trial import require_loss_of_drivers
 from scrflow.tasks.capital.units import UnitsLoss, unit_ranges
 from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.errors import InputError, ModelError
-from scrflow.tasks.estimate import Estimate
+from scrflow.tasks.estimate import Z95, Estimate
 from scrflow.tasks.proxy.regression import Proxy
 from scrflow.tasks.valuers import valuer_of
-
-_NO_EFFECT = ("cluster", "output.store", "method.block_paths")  # on any figure
-_INPUT_KINDS: dict[str, Kind] = {"source": "source", "data": "file", "file": "file", "folder": "file"}
-
-
-class Run(NamedTuple):
-    store: RunStore
-    result: Result
 
 
 class _Split(NamedTuple):
     steps: list[Step] | None
     warnings: list[str]
     advice: list[str]
-
-
-def _keys(value: Any, key: str = "", *, is_own: bool) -> Iterator[tuple[str, Any]]:
-    """A table whose keys start with $ is one value that JSON lacks, such as a date."""
-    if key in _NO_EFFECT or (value == [] and not key.startswith("model.")):  # a model's own default may be any list
-        return
-    is_empty = value == {} and is_own and key.startswith("model.")
-    if is_empty or not isinstance(value, dict) or any(name.startswith("$") for name in value):
-        yield key, "None" if value is None and is_own else value
-        return
-    for name, item in value.items():
-        yield from _keys(item, dotted(key, name), is_own=is_own)
-
-
-def _marks(store: RunStore) -> dict[tuple[Kind, str], Any]:
-    manifest, ledger = store.manifest, Ledger.read(store.files)
-    keys = dict(_keys(with_new_defaults(manifest.job), is_own="factory" in manifest.job["model"]))
-    marks: dict[tuple[Kind, str], Any] = {("key", k): v for k, v in (keys | orders(manifest.job["model"])).items()}
-    for mark, digest in manifest.fingerprint.items():
-        prefix, _, name = mark.partition(":")
-        if prefix in _INPUT_KINDS:
-            marks[_INPUT_KINDS[prefix], f"model.{name}" if prefix == "data" else name] = digest
-    if manifest.model.recipe["kind"] == "built-in":  # validation files may have changed since the fingerprint
-        marks = {mark: value for mark, value in marks.items() if mark[0] != "file"}
-        marks |= {("file", f"model.{key}"): file["sha256"] for key, file in manifest.model.recipe["files"].items()}
-    marks |= {("file", name): versions[-1] for name, versions in file_versions(ledger.answers).items()}
-    marks |= {("version", name): f"saved {seal['modified']}" for name, seal in unshipped(store).items()}
-    marks["version", "scrflow"] = manifest.versions[-1]["scrflow"]
-    marks["version", "corrections"] = manifest.corrections or None
-    return marks
-
-
-def _differs(kind: Kind, name: str, before: Any, after: Any) -> bool:
-    if kind == "file" and before and after:
-        return is_new_version(after, [before])
-    return is_reordered(before, after) if kind == "key" and name.startswith(ORDER) else bool(before != after)
-
-
-def _differences(before: RunStore, after: RunStore) -> list[Difference]:
-    old, new = _marks(before), _marks(after)
-    found = [
-        Difference(kind=kind, name=name, before=old.get((kind, name)), after=new.get((kind, name)))
-        for kind, name in {**old, **new}
-        if _differs(kind, name, old.get((kind, name)), new.get((kind, name)))
-    ]
-    return sorted(found, key=lambda row: row["kind"] == "key")  # the few others first
 
 
 def _compared(result: Result, figure: str | None) -> Compared:
@@ -99,12 +43,6 @@ def _compared(result: Result, figure: str | None) -> Compared:
     return Compared(store=result.store, model=result.model, method=result.method, value=value, interval=ends)
 
 
-def _change_interval(before: Compared, after: Compared) -> tuple[float, float] | None:
-    if before["value"] is None or after["value"] is None or before["interval"] is None or after["interval"] is None:
-        return None
-    return Estimate(after["value"], *after["interval"]).less(Estimate(before["value"], *before["interval"])).interval
-
-
 def _warnings(runs: tuple[Run, Run]) -> list[str]:
     first, second = (run.result for run in runs)
     warnings = [
@@ -112,16 +50,15 @@ def _warnings(runs: tuple[Run, Run]) -> list[str]:
         for key in ("level", "horizon")
         if None not in (getattr(first, key), getattr(second, key)) and getattr(first, key) != getattr(second, key)
     ]
-    for name, (store, result) in zip(("earlier", "later"), runs, strict=True):
-        own = outdated_notices(store.manifest.job, store.manifest.corrections) + result.warnings
+    for name, run in zip(("earlier", "later"), runs, strict=True):
+        own = outdated_notices(run.store.manifest.job, run.store.manifest.corrections) + run.result.warnings
         warnings += [f"The {name} run: {text}" for text in own]
     return warnings
 
 
 def _loss_model(run: Run) -> LossModel:
     """From the proxies in a store, with no scenarios of its own."""
-    store, result = run
-    model = build(recipe_to_run(store))
+    result, model = run.result, run.model
     assert result.level is not None and result.value0 is not None
     start, drivers = Start(result.value0), Drivers.of(model)
     if result.proxy is None:
@@ -136,7 +73,7 @@ def _loss_model(run: Run) -> LossModel:
 def _gap_warnings(earlier: Run, later: Run) -> list[str]:
     return [
         f"The steps come from the {name} run's proxy, and `rest` holds its correction. {gap}"
-        for name, (_, result) in (("earlier", earlier), ("later", later))
+        for name, result in (("earlier", earlier.result), ("later", later.result))
         if result.proxy and (gap := gap_warning(result.proxy, result.scr))
     ]
 
@@ -159,16 +96,90 @@ def _split(earlier: Run, later: Run) -> _Split:
         return _Split(None, [f"The change is not split into steps. {error}"], [])
 
 
-def compare_runs(earlier: RunStore, later: RunStore) -> Comparison:
+def _proxy_steps(runs: tuple[Run, Run], change: float, found: list[Difference]) -> _Split:
+    """The business is named with what it holds, and the rest makes the steps sum to the change."""
+    split = _split(*runs)
+    if split.steps is None:
+        advice = [f"{text} --steps gives any key a step of its own." for text in split.advice]
+        return split._replace(advice=advice if in_the_business(found) else split.advice)
+    business, *others, rest = split.steps
+    business = Step(name=step_name(business["name"], in_the_business(found)), change=business["change"])
+    rest = Step(name=rest["name"], change=change - sum(step["change"] for step in (business, *others)))
+    return split._replace(steps=[business, *others, rest])
+
+
+def _as_step(name: str, change: Change) -> ComparedStep:
+    return ComparedStep(name=name, change=change.value, interval=change.interval and list(change.interval))
+
+
+class _Measured(NamedTuple):
+    whole: Gauge
+    change: Change
+    steps: list[ComparedStep] | None
+    warnings: list[str]
+    advice: list[str]
+
+
+def _by_keys(runs: tuple[Run, Run], steps: list[KeyStep], figure: FigureName, place: Place) -> _Measured:
+    (before, after), plan = runs, plan_steps(*runs, steps, place)
+    with runs_of(plan, place) as chain:
+        whole = of_steps = gauge([before, *chain, after], figure, place.progress)
+        if whole.pairing is None and chain[-1] is not after:  # the later run may be all that prevents it
+            of_steps = gauge(chain, figure, place.progress)
+    change, changes = whole.change(before, after), [of_steps.change(*pair) for pair in itertools.pairwise(chain)]
+    ends = whole.change(chain[-1], after).less(whole.change(chain[0], before))
+    rest = Change(0.0 if ends == (0, (0, 0)) else change.value - sum(step.value for step in changes), None)
+    if ends.interval is not None:
+        gap = rest.value - ends.value  # where only the steps are paired, this noise falls to the rest
+        rest = Change.of(Estimate(ends.value, *ends.interval).shifted(gap).with_noise(Z95 * abs(gap)))
+    named = [_as_step(step.name, found) for step, found in zip(steps, changes, strict=True)]
+    known = {*before.result.warnings, *after.result.warnings}
+    warnings = [
+        f"The run for step {step.name}: {text}"
+        for step, run in zip(steps, chain[1:], strict=True)
+        for text in run.result.warnings
+        if text not in known
+    ]
+    if extra := [omitted for omitted in of_steps.omits if omitted not in whole.omits]:
+        warnings.append(f"The steps' intervals do not cover {', '.join(extra)}.")
+    advice = list(dict.fromkeys(whole.advice + of_steps.advice))
+    all_steps = [*named, _as_step(step_name("rest", plan.rest), rest)]
+    return _Measured(whole, change, all_steps, of_steps.warnings + warnings, advice)
+
+
+def _by_proxies(runs: tuple[Run, Run], found: list[Difference], figure: FigureName, place: Place) -> _Measured:
+    first, second = (own_figure(run, figure) for run in runs)
+    if not found and first == second and first.interval is not None:  # one run twice
+        whole, change = Gauge(figure, [], "stored"), Change(0.0, (0.0, 0.0))
+    else:
+        whole = gauge(runs, figure, place.progress)
+        change = whole.change(*runs)
+    split = _proxy_steps(runs, change.value, found) if figure == "scr" else _Split(None, [], [])
+    steps = (
+        None
+        if split.steps is None
+        else [ComparedStep(name=step["name"], change=step["change"]) for step in split.steps]
+    )
+    return _Measured(whole, change, steps, whole.warnings + split.warnings, whole.advice + split.advice)
+
+
+def compare_runs(earlier: RunStore, later: RunStore, steps: Sequence[str] | str | None, place: Place) -> Comparison:
     runs = Run(earlier, finished_run(earlier)), Run(later, finished_run(later))
-    figure: Literal["scr", "mean"] | None = None
+    figure: FigureName | None = None
     if all(run.result.scr is not None for run in runs):
         figure = "scr"
     elif all(run.result.mean is not None for run in runs):
         figure = "mean"
+    keys, found = [] if steps is None else key_steps(steps), differences(earlier, later)
+    if place.folder is not None and not keys:
+        raise InputError("--keep is for the runs that --steps makes. Name some keys, or leave it out.")
+    if figure is None and keys:
+        raise InputError("--steps: the runs have neither an SCR nor a mean in common, so there is no change to split.")
+    measured = None
+    if figure is not None:
+        measured = _by_keys(runs, keys, figure, place) if keys else _by_proxies(runs, found, figure, place)
+    change, interval = measured.change if measured else (None, None)
     before, after = (_compared(run.result, figure) for run in runs)
-    change = None if before["value"] is None or after["value"] is None else after["value"] - before["value"]
-    interval, split = _change_interval(before, after), _split(*runs) if figure == "scr" else None
     return Comparison(
         before=before,
         after=after,
@@ -176,8 +187,11 @@ def compare_runs(earlier: RunStore, later: RunStore) -> Comparison:
         change=change,
         change_interval=interval,
         significant=None if interval is None else not interval[0] <= 0 <= interval[1],
-        steps=split and split.steps,
-        differences=_differences(earlier, later),
-        warnings=(split.warnings if split else []) + _warnings(runs),
-        advice=split.advice if split else [],
+        pairing=measured.whole.pairing if measured else None,
+        interval_covers=measured.whole.covers if measured and interval else [],
+        interval_omits=measured.whole.omits if measured and interval else [],
+        steps=measured.steps if measured else None,
+        differences=found,
+        warnings=(measured.warnings if measured else []) + _warnings(runs),
+        advice=measured.advice if measured else [],
     )

@@ -60,12 +60,15 @@ def _as_before(manifest: Manifest, changes: dict[str, Any]) -> dict[str, Any]:
     return {"method.correct": False} if is_older and not is_asked else {}
 
 
-def stored_job(store: RunStore, changes: dict[str, Any]) -> tuple[Job, Recipe]:
-    """The job and the model's files come from the store. What is not found is missed only when it is needed."""
+def stored_job(store: RunStore, changes: dict[str, Any], recipe: Recipe | None = None) -> tuple[Job, Recipe]:
+    """The job and the model's files come from the store. What is not found is missed only when it is needed.
+
+    `recipe` is the store's, if the caller has it already.
+    """
     manifest = store.manifest
     if manifest.is_study:
         raise InputError(f"{store.files.location} holds a study. Repeat its `scrflow study` command to continue it.")
-    recipe, home = recipe_to_run(store), find_home(store)
+    recipe, home = recipe or recipe_to_run(store), find_home(store)
     changes = _revealed(store, home) | changes
     settable = {f"model.{name}" for name in free_keys(recipe.name)} | manifest.marks.keys()
     of_model = [key for key in changes if key.partition(".")[0] in ("model", "files") or key == "risk.horizon"]

@@ -70,6 +70,21 @@ class ModelFiles(Keys):
         raise NotImplementedError
 
     @classmethod
+    def groups(cls, parameters: dict[str, Any]) -> dict[str, list[str]]:
+        """The groups that `read` gives for all of a model's keys, each with the job's keys on which it rests."""
+        return {key: [f"model.{key}"] for key in cls.model_fields if parameters.get(key) is not None}
+
+    @classmethod
+    def derived(cls, group: str, parameters: dict[str, Any], arrays: Arrays) -> dict[str, NDArray[Any]] | None:
+        """A group that follows from the groups before it, with no file. None if it does not."""
+        return None
+
+    @classmethod
+    def is_optional(cls, group: str) -> bool:
+        """Whether the model can be built without it, so that an older store may lack it."""
+        return False
+
+    @classmethod
     def check_stored(cls, parameters: dict[str, Any], arrays: Callable[[], Arrays]) -> list[str]:
         """Warnings about what format 1 or 2 read, or an InputError. `parameters` are all of the model's keys."""
         return []

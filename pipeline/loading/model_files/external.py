@@ -114,6 +114,13 @@ class ExternalFiles(ModelFiles):
             self._require_known(vouched, read.arrays)
         return read
 
+    @classmethod
+    def groups(cls, parameters: dict[str, Any]) -> dict[str, list[str]]:
+        read_with = ["model.items", "model.drivers"]
+        groups = {"fitting": ["model.fitting", *read_with]} if parameters.get("fitting") else {}
+        groups |= {f"validation {i}": [f"model.validation.{i}"] for i in range(len(parameters.get("validation", ())))}
+        return groups | ({"scenarios": ["model.scenarios"]} if parameters.get("scenarios") else {})
+
     def _require_known(self, vouched: Collection[str | int], arrays: Arrays) -> None:
         """Without requests, `vouched` can mean only these files."""
         valued = [part for of in (self.fitting, *self.validation) if of for part in (of.inputs, of.results)]

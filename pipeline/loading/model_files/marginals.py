@@ -3,6 +3,7 @@
 from typing import Any
 
 from scrflow.pipeline.loading.model_files import Arrays, Load, Read
+from scrflow.pipeline.schema.order import dotted
 from scrflow.pipeline.schema.tables import check
 from scrflow.storage.readers.marginal_file import MarginalFile, read_marginal
 from scrflow.tasks.errors import InputError
@@ -18,6 +19,12 @@ def _files(drivers: dict[str, Any]) -> dict[str, MarginalFile]:
             keys = given if isinstance(given, dict) else {"file": given}
             files[name] = check(MarginalFile, f"model.risk_drivers.{name}.table", keys)
     return files
+
+
+def marginal_groups(parameters: dict[str, Any]) -> dict[str, list[str]]:
+    """As `ModelFiles.groups`."""
+    names = _files(parameters.get("risk_drivers", {}))
+    return {_GROUP + name: [f"{dotted('model.risk_drivers', name)}.table"] for name in names}
 
 
 def read_marginals(model: str, parameters: dict[str, Any], load: Load) -> Read:

@@ -2,6 +2,7 @@
 
 from typing import Any, Literal, Self, get_args
 
+from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from scrflow.pipeline.loading.model_files import Arrays, Load, ModelFiles, Read
@@ -19,6 +20,7 @@ from scrflow.tasks.models.portfolio.model import PortfolioParameters
 from scrflow.tasks.models.portfolio.policies import SEXES, Policies, standard_policies
 
 _MAPPINGS = ("columns", "codes", "constants", "round_ages")
+_TABLES = tuple(f"life table, {sex}" for sex in SEXES)
 
 
 class _Keys(MortalityFile):
@@ -76,6 +78,8 @@ class PortfolioFiles(ModelFiles):
         keys = PortfolioParameters.model_validate(parameters)
         tables, about_tables = self._tables(load)
         arrays: Arrays = {}
+        if self.mortality is not None:  # so that other policies can be calibrated from the store
+            arrays = {group: table.to_arrays() for group, table in zip(_TABLES, tables, strict=True)}
         if self.policies is None:
             policies = standard_policies()
             echo = describe_policies("The standard policies, as model.policies names no file", policies)
@@ -90,6 +94,26 @@ class PortfolioFiles(ModelFiles):
         else:
             warnings = fit_warnings(fit_by_type(policies, tables, cohorts))
         return Read(arrays | {"cohorts": cohorts.to_arrays()}, [*echo, *about_tables, f"{fit}."], warnings)
+
+    @classmethod
+    def groups(cls, parameters: dict[str, Any]) -> dict[str, list[str]]:
+        of_policies = [f"model.{key}" for key in ("policies", *_MAPPINGS)]
+        groups = {"policies": [*of_policies, "model.group_by"]} if parameters.get("policies") else {}
+        groups |= {group: ["model.mortality"] for group in _TABLES if parameters.get("mortality")}
+        return groups | {"cohorts": [*of_policies, "model.mortality", "model.mortality_volatility"]}
+
+    @classmethod
+    def derived(cls, group: str, parameters: dict[str, Any], arrays: Arrays) -> dict[str, NDArray[Any]] | None:
+        has_tables = all(table in arrays for table in _TABLES)
+        if group != "cohorts" or (parameters.get("mortality") and not has_tables):
+            return None
+        tables = [LifeTable.from_arrays(arrays[table]) for table in _TABLES] if has_tables else standard_tables()
+        policies = Policies.from_arrays(arrays["policies"]) if "policies" in arrays else standard_policies()
+        return calibrate(policies, tables, parameters["mortality_volatility"]).to_arrays()
+
+    @classmethod
+    def is_optional(cls, group: str) -> bool:
+        return group in _TABLES
 
     def _tables(self, load: Load) -> tuple[list[LifeTable], list[str]]:
         """The men's and the women's, and what was read."""

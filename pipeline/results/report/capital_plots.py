@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from scrflow.pipeline.methods.findings import CapitalRow
-from scrflow.pipeline.results.compared import ComparisonFields
+from scrflow.pipeline.results.compared import ComparisonFields, label, runs_noise
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.drawing import BLUE, GREEN, GREY, INK, ORANGE, PALE, UNITS, name_rows, panels
 from scrflow.pipeline.results.sections.capital import by_size, has_base_loss
@@ -22,6 +22,8 @@ class _Bar(NamedTuple):
     amount: float
     is_total: bool = False
     """A total stands on zero, and a step on the end of the bar before it."""
+    interval: Sequence[float] | None = None
+    """Of the amount."""
 
 
 def _largest(steps: Sequence[_Bar]) -> list[_Bar]:
@@ -43,7 +45,9 @@ def _waterfall(axes: Axes, bars: Sequence[_Bar]) -> None:
         axes.barh(row, bar.amount, _BAR, start, color=BLUE if bar.is_total else ORANGE if bar.amount > 0 else GREEN)
         text = number(bar.amount) if bar.is_total or bar.amount <= 0 else f"+{number(bar.amount)}"
         text = text.replace("-", "\N{MINUS SIGN}")
-        axes.annotate(text, (max(start, end), row), (4, 0), textcoords="offset points", va="center", size=8)
+        reach = [start + amount for amount in bar.interval or ()]
+        axes.plot(reach, [row] * len(reach), color=INK, lw=1.2)
+        axes.annotate(text, (max(start, end, *reach), row), (4, 0), textcoords="offset points", va="center", size=8)
     axes.axvline(0, color=GREY, lw=0.8)
     axes.use_sticky_edges = False
     low, high = axes.get_xlim()
@@ -89,8 +93,12 @@ def units(result: ResultFields) -> Figure:
 def bridge(found: ComparisonFields) -> Figure:
     before, after = found.before["value"], found.after["value"]
     assert found.steps and before is not None and after is not None
-    steps = _largest([_Bar(step["name"], step["change"]) for step in found.steps if step["change"]])
+    steps = _largest([_Bar(s["name"], s["change"], interval=s.get("interval")) for s in found.steps if s["change"]])
+    if runs_noise(found):
+        steps.append(_Bar("the runs' own errors", runs_noise(found)))
+    name = label(found)
+    first, last = _Bar(f"{name} before", before, is_total=True), _Bar(f"{name} after", after, is_total=True)
     figure, (axes,) = panels(height=1.4 + 0.3 * len(steps))
-    _waterfall(axes, [_Bar("SCR before", before, is_total=True), *steps, _Bar("SCR after", after, is_total=True)])
-    axes.set(xlabel=f"SCR ({UNITS})")
+    _waterfall(axes, [first, *steps, last])
+    axes.set(xlabel=f"{name[0].upper()}{name[1:]} ({UNITS})")
     return figure

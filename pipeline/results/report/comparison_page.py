@@ -22,8 +22,11 @@ def _in_full(value: Any) -> Any:
 def chapters(found: ComparisonFields) -> Iterator[Chapter]:
     if found.steps:
         with styled():
-            plot = ("bridge", "From the earlier SCR to the later one. Steps of zero are left out.", bridge(found))
+            caption = f"From the earlier {compared.label(found)} to the later one. Steps of zero are left out."
+            plot = ("bridge", caption, bridge(found))
         note = "The runs hold proxies on the same drivers, so a part of one can be tried with the rest of the other."
+        if compared.has_key_steps(found):
+            note = "The earlier job was run again, with the later one's keys taken one after another."
         yield Chapter("Why it moved", [note], [plot], [PageTable.of(section) for section in compared.steps(found)])
     rows = [[row["name"], row["kind"], _in_full(row["before"]), _in_full(row["after"])] for row in found.differences]
     tables = [replace(PageTable.of(section), rows=rows) for section in compared.differences(found)]
@@ -37,11 +40,11 @@ def page(found: ComparisonFields) -> Page:
     if found.change is not None and found.change > 0:
         figure = f"+{figure}"
     interval = "95% interval {} to {}".format(*map(number, found.change_interval)) if found.change_interval else ""
-    covered = ["the noise of both runs"] if interval else []
-    covers, omits = coverage(covered, ["what either run's interval leaves out"])
+    covers, omits = coverage(found.interval_covers, found.interval_omits)
+    meaning = f"{compared.verdict(found)} {compared.pairing_note(found)}".strip()
     head = PageHead(
         title=f"From {before} to {after}",
-        lead=Lead(f"Change in the {compared.label(found)}", figure, interval, compared.verdict(found)),
+        lead=Lead(f"Change in the {compared.label(found)}", figure, interval, meaning),
         warnings=found.warnings,
         advice=found.advice,
         covers=covers,

@@ -27,8 +27,8 @@ _ERRORS = {
     GROUPS_MISFIT: "Each policy group's contribution comes from a proxy of its own, which nothing has checked.",
     "proxy misfit near the SCR": "Full valuations there have measured the proxy's error.",
     FAR_MISFIT: "The validation points say nothing of a loss that the proxy puts far from the SCR.",
-    "the noise of both runs": "Their intervals, taken as independent. With a shared seed, that errs on the wide side.",
-    "what either run's interval leaves out": "Its own report lists that.",
+    "the noise of both runs": "Their intervals, taken as independent.",
+    "the noise of the pair": "What does not cancel of their sampling errors, and of any inner bias that is estimated.",
     MODEL_ERROR: "The model, its calibration and its data are taken as given.",
 }
 

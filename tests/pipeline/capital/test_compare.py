@@ -53,8 +53,9 @@ def test_steps_are_the_closed_forms_averaged_over_the_order(quarters):
         for key, change in zip(order, np.diff(scrs), strict=True):
             expected[key] += change / 6
     split = steps(found)
-    assert list(split) == ["business", "rate", "equity", "lapse", "dependence", "rest"]
-    assert [split["business"], split["equity"], split["dependence"]] == pytest.approx(list(expected.values()), abs=0.3)
+    business = "business (model.fitting.inputs)"
+    assert list(split) == [business, "rate", "equity", "lapse", "dependence", "rest"]
+    assert [split[business], split["equity"], split["dependence"]] == pytest.approx(list(expected.values()), abs=0.3)
     assert split["rate"] == split["lapse"] == 0 and holds(found.change_interval, linear_scr(**NEW) - linear_scr())
     assert {(row["kind"], row["name"]) for row in found.differences} == {
         ("file", "model.fitting.inputs"),
@@ -78,7 +79,8 @@ def test_a_model_of_your_own_is_split_by_its_ranks(tmp_path):
     doubled = "    def loss(self, state, value, value0):\n        return 2 * (value - value0)\n"
     found = compare(first, run(own_job(tmp_path, doubled, parameters={"noise": 0.0, "spread": 2.0}, method=method)))
     old, new, split = 5 * NORMAL_VAR, 52**0.5 * NORMAL_VAR, steps(found)
-    assert (split["business"], split["x"]) == pytest.approx(((old + new) / 2, 1.5 * (new - old)), rel=0.01)
+    business = split["business (mine.py, model.spread)"]
+    assert (business, split["x"]) == pytest.approx(((old + new) / 2, 1.5 * (new - old)), rel=0.01)
     assert split["y"] == split["dependence"] == 0 and found.significant and "earlier run's proxy" in found.warnings[0]
     assert [(row["kind"], row["name"]) for row in found.differences] == [("source", "mine.py"), ("key", "model.spread")]
 
