@@ -155,11 +155,7 @@ def _by_proxies(runs: tuple[Run, Run], found: list[Difference], figure: FigureNa
         whole = gauge(runs, figure, place.progress)
         change = whole.change(*runs)
     split = _proxy_steps(runs, change.value, found) if figure == "scr" else _Split(None, [], [])
-    steps = (
-        None
-        if split.steps is None
-        else [ComparedStep(name=step["name"], change=step["change"]) for step in split.steps]
-    )
+    steps = [ComparedStep(name=step["name"], change=step["change"]) for step in split.steps or ()] or None
     return _Measured(whole, change, steps, whole.warnings + split.warnings, whole.advice + split.advice)
 
 

@@ -15,6 +15,8 @@ from scrflow.tasks.risk.paired import PairedFigure
 
 FigureName = Literal["scr", "mean"]
 
+_OF_THE_SPLIT = "misfit in the split by risk"  # which does not touch the SCR
+
 
 class Change(NamedTuple):
     value: float
@@ -90,7 +92,7 @@ def _from_stores(runs: dict[str, Run], figure: FigureName, omits: list[str]) -> 
 def gauge(runs: Sequence[Run], figure: FigureName, progress: Progress) -> Gauge:
     """A model that cannot be built here, or a damaged stage, leaves the runs unpaired."""
     distinct = {run.result.store: run for run in runs}
-    omits = list(dict.fromkeys(omitted for run in runs for omitted in run.result.interval_omits))
+    omits = list(dict.fromkeys(name for run in runs for name in run.result.interval_omits if name != _OF_THE_SPLIT))
     if len({run.seed for run in runs}) > 1 or any(own_figure(run, figure).interval is None for run in runs):
         return Gauge(figure, omits)
     try:

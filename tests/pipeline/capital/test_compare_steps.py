@@ -157,7 +157,7 @@ def test_a_file_is_not_read_in_a_way_that_neither_run_did(tmp_path):
         curve = {"file": str(tmp_path / "curve.csv"), **options}
         return run(job("life-insurer", "mean", parameters={"curve": curve}, samples=64, projection=False))
 
-    with pytest.raises(InputError, match="only as they were read.* Take model.curve in one step"):
+    with pytest.raises(InputError, match=r"only as they were read.* Take model.curve in one step"):
         compare(valued(0.02, unit="fraction"), valued(3.0, unit="percent"), steps=["model.curve.unit"])
 
 
