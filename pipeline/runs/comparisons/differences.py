@@ -30,7 +30,6 @@ _NOT_THE_BUSINESS = [
     for key in keys
 ]
 """Those of the risks and the dependence, those of the rest, and those that only put questions."""
-_MOST_NAMED = 10
 
 _Marks: TypeAlias = dict[tuple[Kind, str], Any]
 
@@ -95,7 +94,9 @@ def differences(before: RunStore, after: RunStore) -> list[Difference]:
 
 
 def unstored_differences(before: RunStore, after: RunStore) -> list[Difference]:
-    return _between(_unstored_marks(before), _unstored_marks(after))
+    """A file that only one run read is left out: a key or the source has led the model to it."""
+    old, new = _unstored_marks(before), _unstored_marks(after)
+    return [row for row in _between(old, new) if (row["kind"], row["name"]) in old.keys() & new.keys()]
 
 
 def job_differences(before: Version, after: Version) -> list[Difference]:
@@ -116,4 +117,4 @@ def in_the_business(found: Iterable[Difference]) -> list[Difference]:
 def step_name(name: str, held: Iterable[Difference]) -> str:
     """With the keys and files that the step holds."""
     names = list(dict.fromkeys(row["name"] for row in held))
-    return f"{name} ({first_few(names, _MOST_NAMED)})" if names else name
+    return f"{name} ({first_few(names)})" if names else name

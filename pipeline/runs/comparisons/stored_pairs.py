@@ -94,7 +94,7 @@ def _fitted_loss(run: Run) -> tuple[Loss, float]:
 
 def _of_proxy(run: Run) -> PairedFigure:
     result, stage = run.result, run.stages.get("forecast") or run.stages[run.result.method]
-    assert result.level is not None and result.value0 is not None
+    assert result.scr is not None and result.level is not None and result.value0 is not None
     (loss, of_today), may_be_sorted = _fitted_loss(run), Drivers.of(run.model).has_scenarios
     scenarios = ScenarioSet(_reducer(run, stage), stage.scenarios, stage.replicates, may_be_sorted)
     total = LossModel(run.model, loss, {}, {}, result.level, lambda copula: scenarios, Start(result.value0)).total
@@ -103,7 +103,7 @@ def _of_proxy(run: Run) -> PairedFigure:
         figure = figure.moved(total.var.refits)
     if isinstance(loss, ProxyLoss):
         figure = figure.moved(_moves_by_today(run, stage, loss.proxy, total.tail))
-    return replace(figure, others={f"today's value {result.value0!r}": of_today})
+    return replace(figure, value=result.scr, others={f"today's value {result.value0!r}": of_today})
 
 
 def _of_mean(run: Run) -> PairedFigure | None:
