@@ -11,7 +11,7 @@ Z = norm.ppf(0.995)
 class Hedged:
     """The loss is 3 x + (4 - future) y, less `put` times the excess of y over `strike`.
 
-    A path adds `noise` times a skewed variable. Today's value is 100, and is simulated.
+    A path adds skewed noise, which grows with y. Today's value is 100, and is simulated.
     """
 
     outer_dimension, inner_dimension, today_dimension = 2, 2, 2
@@ -32,7 +32,7 @@ class Hedged:
         return self.noise * (z[0] + 0.3 * (z[1] ** 2 - 1)) - (self.future + self.put) * z[1]
 
     def inner(self, state, z):
-        return self.exact(state) + self._noise(z)
+        return self.exact(state) + self._noise(z) * np.exp(0.2 * state["y"])
 
     def today(self, z):
         return 100 + self._noise(z)

@@ -127,6 +127,7 @@ def compare(
     after: Result | str | os.PathLike[str],
     steps: Sequence[str] | str | None = None,
     *,
+    paths: int | None = None,
     keep: str | os.PathLike[str] | None = None,
     client: "Client | None" = None,
     progress: bool | None = None,
@@ -134,8 +135,9 @@ def compare(
     """What differs between two finished runs, whether the change is beyond their noise, and its split into steps.
 
     Each is a store or a result. Each of the dotted keys in `steps` gets a step of its own, from a run with the changes
-    so far. `keep` is a folder for those runs. This may run the model source in the stores, as `resume` does.
+    so far. `keep` is a folder for those runs. `paths` are for each model, where runs of one seed are valued afresh.
+    This may run the model source in the stores, as `resume` does.
     """
     earlier, later = (store_holding(r) if isinstance(r, Result) else RunStore.open(_open(r)) for r in (before, after))
     place = Place(None if keep is None else _open(keep).location, client, _progress(progress))
-    return compare_runs(earlier, later, steps, place)
+    return compare_runs(earlier, later, steps, paths, place)

@@ -60,6 +60,9 @@ def compare(
         list[str] | None,
         typer.Option(metavar="KEY,KEY", help="Give each key a step, by running the job with one change after another."),
     ] = None,
+    paths: Annotated[
+        int | None, typer.Option(metavar="N", help="Paths for each model, where a pair is valued afresh. 0 for none.")
+    ] = None,
     keep: Annotated[
         str | None, typer.Option(metavar="FOLDER", help="Keep the steps' runs there, and use the job's cluster.")
     ] = None,
@@ -73,7 +76,9 @@ def compare(
     with outcome():
         from scrflow.pipeline import api
 
-        found = api.compare(before, after, steps=",".join(steps) if steps else None, keep=keep, progress=True)
+        found = api.compare(
+            before, after, steps=",".join(steps) if steps else None, paths=paths, keep=keep, progress=True
+        )
         if written:
             found.report(out, csv=csv, overwrite=overwrite)
     text = f"{found}\n\nWrote {written}" if written else str(found)

@@ -16,6 +16,7 @@ Kind: TypeAlias = Literal["key", "file", "source", "version"]
 
 Pairing: TypeAlias = Literal["stored", "fresh"]
 
+UNMET_EVENTS = "rare events that the pair did not meet"
 NOTHING_DIFFERS = "No key, file or source differs."
 
 _DIGEST_SHOWN = 12

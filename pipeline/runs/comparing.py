@@ -28,6 +28,8 @@ from scrflow.tasks.estimate import Z95, Estimate
 from scrflow.tasks.proxy.regression import Proxy
 from scrflow.tasks.valuers import valuer_of
 
+_PATH_LIMIT = 10**9
+
 
 class _Split(NamedTuple):
     steps: list[Step] | None
@@ -120,12 +122,14 @@ class _Measured(NamedTuple):
     advice: list[str]
 
 
-def _by_keys(runs: tuple[Run, Run], steps: list[KeyStep], figure: FigureName, place: Place) -> _Measured:
+def _by_keys(
+    runs: tuple[Run, Run], steps: list[KeyStep], figure: FigureName, paths: int | None, place: Place
+) -> _Measured:
     (before, after), plan = runs, plan_steps(*runs, steps, place)
     with runs_of(plan, place) as chain:
-        whole = of_steps = gauge([before, *chain, after], figure, place.progress)
+        whole = of_steps = gauge([before, *chain, after], figure, paths, place.progress)
         if whole.pairing is None and chain[-1] is not after:  # the later run may be all that prevents it
-            of_steps = gauge(chain, figure, place.progress)
+            of_steps = gauge(chain, figure, paths, place.progress)
     change, changes = whole.change(before, after), [of_steps.change(*pair) for pair in itertools.pairwise(chain)]
     ends = whole.change(chain[-1], after).less(whole.change(chain[0], before))
     rest = Change(0.0 if ends == (0, (0, 0)) else change.value - sum(step.value for step in changes), None)
@@ -144,22 +148,28 @@ def _by_keys(runs: tuple[Run, Run], steps: list[KeyStep], figure: FigureName, pl
         warnings.append(f"The steps' intervals do not cover {', '.join(extra)}.")
     advice = list(dict.fromkeys(whole.advice + of_steps.advice))
     all_steps = [*named, _as_step(step_name("rest", plan.rest), rest)]
-    return _Measured(whole, change, all_steps, of_steps.warnings + warnings, advice)
+    return _Measured(whole, change, all_steps, warnings, advice)
 
 
-def _by_proxies(runs: tuple[Run, Run], found: list[Difference], figure: FigureName, place: Place) -> _Measured:
+def _by_proxies(
+    runs: tuple[Run, Run], found: list[Difference], figure: FigureName, paths: int | None, place: Place
+) -> _Measured:
     first, second = (own_figure(run, figure) for run in runs)
     if not found and first == second and first.interval is not None:  # one run twice
         whole, change = Gauge(figure, [], "stored"), Change(0.0, (0.0, 0.0))
     else:
-        whole = gauge(runs, figure, place.progress)
+        whole = gauge(runs, figure, paths, place.progress)
         change = whole.change(*runs)
     split = _proxy_steps(runs, change.value, found) if figure == "scr" else _Split(None, [], [])
     steps = [ComparedStep(name=step["name"], change=step["change"]) for step in split.steps or ()] or None
-    return _Measured(whole, change, steps, whole.warnings + split.warnings, whole.advice + split.advice)
+    return _Measured(whole, change, steps, split.warnings, whole.advice + split.advice)
 
 
-def compare_runs(earlier: RunStore, later: RunStore, steps: Sequence[str] | str | None, place: Place) -> Comparison:
+def compare_runs(
+    earlier: RunStore, later: RunStore, steps: Sequence[str] | str | None, paths: int | None, place: Place
+) -> Comparison:
+    if paths is not None and (type(paths) is not int or not 0 <= paths <= _PATH_LIMIT):
+        raise InputError(f"--paths: expected a whole number from 0 to {_PATH_LIMIT:,}; found {paths!r}.")
     runs = Run(earlier, finished_run(earlier)), Run(later, finished_run(later))
     figure: FigureName | None = None
     if all(run.result.scr is not None for run in runs):
@@ -173,7 +183,9 @@ def compare_runs(earlier: RunStore, later: RunStore, steps: Sequence[str] | str 
         raise InputError("--steps: the runs have neither an SCR nor a mean in common, so there is no change to split.")
     measured = None
     if figure is not None:
-        measured = _by_keys(runs, keys, figure, place) if keys else _by_proxies(runs, found, figure, place)
+        measured = (
+            _by_keys(runs, keys, figure, paths, place) if keys else _by_proxies(runs, found, figure, paths, place)
+        )
     change, interval = measured.change if measured else (None, None)
     before, after = (_compared(run.result, figure) for run in runs)
     return Comparison(

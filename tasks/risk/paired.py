@@ -28,7 +28,7 @@ class PairedFigure:
     Attributes:
         moves: (group,): how far it moves when each group is left out.
         inner_bias: By which inner noise is estimated to raise it.
-        smoothing_bias: By which a mean over neighbouring ranks may raise it.
+        other_bias: By which anything else may, such as a mean over neighbouring ranks.
         rank_noise: If it is one order statistic: its gap to that mean, which is noise that `moves` do not show.
         others: The 95% half-widths of errors that have no groups. One cancels only with another of the same name.
     """
@@ -36,13 +36,21 @@ class PairedFigure:
     value: float
     moves: Floats
     inner_bias: float = 0.0
-    smoothing_bias: float = 0.0
+    other_bias: float = 0.0
     rank_noise: float = 0.0
     others: Mapping[str, float] = field(default_factory=dict)
 
     def moved(self, moves: Floats) -> "PairedFigure":
         """With one more source of noise."""
         return replace(self, moves=self.moves + moves)
+
+    def changed(self, before: "PairedFigure", after: "PairedFigure") -> "PairedFigure":
+        """Plus the change from one figure to another."""
+        names = {**self.others, **before.others, **after.others}
+        others = {n: self.others.get(n, 0.0) + after.others.get(n, 0.0) - before.others.get(n, 0.0) for n in names}
+        parts = ("value", "moves", "inner_bias", "other_bias", "rank_noise")
+        sums = {part: getattr(self, part) + (getattr(after, part) - getattr(before, part)) for part in parts}
+        return PairedFigure(**sums, others=others)
 
     def less(self, other: "PairedFigure") -> Estimate:
         value = self.value - other.value
@@ -52,7 +60,7 @@ class PairedFigure:
         inner = self.inner_bias - other.inner_bias
         if abs(inner) > half_width / 2:  # as a nested run allows for its own
             inner *= NOISE_DOMINATED
-        biases = (inner, self.smoothing_bias - other.smoothing_bias)
+        biases = (inner, self.other_bias - other.other_bias)
         below, above = sum(max(bias, 0.0) for bias in biases), sum(max(-bias, 0.0) for bias in biases)
         return Estimate(value, value - half_width - below, value + half_width + above)
 
@@ -79,7 +87,7 @@ def smooth_var(tail: Tail, level: float, *, may_be_sorted: bool = False) -> Pair
     without = [_smooth(tail.largest[groups != g], tail.count - int(size), level) for g, size in enumerate(sizes)]
     # With a kink at the VaR, as under a hedge that is struck there, twice the breadth doubles the bias.
     bias = _smooth(tail.largest, tail.count, level, 2.0) - value
-    return PairedFigure(value, np.array(without) - value, smoothing_bias=bias)
+    return PairedFigure(value, np.array(without) - value, other_bias=bias)
 
 
 def ranked_var(tail: Tail, level: float, *, may_be_sorted: bool = False) -> PairedFigure:

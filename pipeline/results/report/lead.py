@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from scrflow.pipeline.methods.findings import BEYOND_RANGES, FAR_MISFIT, GROUPS_MISFIT, QUESTIONS_MISFIT, SCENARIO_FILE
+from scrflow.pipeline.results.compared import UNMET_EVENTS
 from scrflow.pipeline.results.fields import UNCHECKED, ResultFields, is_unchecked
 from scrflow.pipeline.results.report.tables import PageTable
 from scrflow.pipeline.results.sections.numbers import formatter, percent, ratio, years
@@ -28,6 +29,7 @@ _ERRORS = {
     "proxy misfit near the SCR": "Full valuations there have measured the proxy's error.",
     FAR_MISFIT: "The validation points say nothing of a loss that the proxy puts far from the SCR.",
     "the noise of both runs": "Their intervals, taken as independent.",
+    UNMET_EVENTS: "It aims at the tail that the runs' proxies show, and searches less widely than a guided run.",
     "the noise of the pair": "What does not cancel of their sampling errors, and of any inner bias that is estimated.",
     MODEL_ERROR: "The model, its calibration and its data are taken as given.",
 }

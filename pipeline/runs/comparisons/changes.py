@@ -1,10 +1,14 @@
 """The change from one run to another, measured in the best way that both allow."""
 
+import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from scrflow.pipeline.results.compared import Pairing
+from scrflow.pipeline.methods.findings import GROUPS_MISFIT, PROXY_MISFIT, QUESTIONS_MISFIT
+from scrflow.pipeline.results.compared import UNMET_EVENTS, Pairing
+from scrflow.pipeline.runs.comparisons.fresh_pairs import can_be_valued, fresh_figures
 from scrflow.pipeline.runs.comparisons.run import Run
 from scrflow.pipeline.runs.comparisons.stored_pairs import has_common_scenarios, stored_figure
 from scrflow.pipeline.runtime.process_settings import computing
@@ -15,7 +19,9 @@ from scrflow.tasks.risk.paired import PairedFigure
 
 FigureName = Literal["scr", "mean"]
 
-_OF_THE_SPLIT = "misfit in the split by risk"  # which does not touch the SCR
+_OF_OTHERS = (QUESTIONS_MISFIT, GROUPS_MISFIT, "misfit in the split by risk")  # figures than the SCR
+_FIRST_PATHS, _MOST_PATHS = 2**16, 2**20  # for each model
+_PLAIN, _ENOUGH = 0.02, 0.05  # half-widths, as shares of a change: with which it needs no pair, and no larger one
 
 
 class Change(NamedTuple):
@@ -55,12 +61,12 @@ class Gauge:
     omits: list[str]
     pairing: Pairing | None = None
     figures: dict[str, PairedFigure] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
     advice: list[str] = field(default_factory=list)
 
     @property
     def covers(self) -> list[str]:
-        return ["the noise of the pair" if self.pairing else "the noise of both runs"]
+        noise = "the noise of the pair" if self.pairing else "the noise of both runs"
+        return [noise, PROXY_MISFIT] if self.pairing == "fresh" else [noise]
 
     def change(self, before: Run, after: Run) -> Change:
         if before is after:
@@ -85,18 +91,53 @@ def _from_stores(runs: dict[str, Run], figure: FigureName, omits: list[str]) -> 
     if len({len(found.moves) for found in figures.values()}) > 1:
         return _unpaired(figure, omits, "They differ in method.replicates.")
     if any(run.result.proxy for run in runs.values()):
-        omits = list(dict.fromkeys([*omits, "proxy misfit"]))
+        omits = list(dict.fromkeys([*omits, PROXY_MISFIT]))
     return Gauge(figure, omits, "stored", figures)
 
 
-def gauge(runs: Sequence[Run], figure: FigureName, progress: Progress) -> Gauge:
-    """A model that cannot be built here, or a damaged stage, leaves the runs unpaired."""
+def _half_width(change: Change) -> float:
+    return math.inf if change.interval is None else (change.interval[1] - change.interval[0]) / 2
+
+
+def _are_apart(one: Change, other: Change) -> bool:
+    assert one.interval is not None and other.interval is not None
+    return one.interval[0] > other.interval[1] or other.interval[0] > one.interval[1]
+
+
+def _afresh(runs: list[Run], unpaired: Gauge, paths: int | None, progress: Progress) -> Gauge:
+    """Or the runs' own figures, if those measure every change as well."""
+    pairs, are_true = list(itertools.pairwise(runs)), PROXY_MISFIT not in unpaired.omits
+    own = [unpaired.change(*pair) for pair in pairs]
+    if paths is None and are_true and all(_half_width(found) < _PLAIN * abs(found.value) for found in own):
+        return unpaired
+    most = paths or min(max(run.result.inner_paths or 0 for run in runs), _MOST_PATHS)
+    for size in [most] if paths or most < 4 * _FIRST_PATHS else [_FIRST_PATHS, most]:
+        figures = dict(zip((run.result.store for run in runs), fresh_figures(runs, size, progress), strict=True))
+        paired = Gauge("scr", [UNMET_EVENTS], "fresh", figures)
+        both = [(paired.change(*pair), found) for pair, found in zip(pairs, own, strict=True)]
+        if all(_half_width(new) <= min(_ENOUGH * abs(new.value), _half_width(old)) for new, old in both):
+            break
+    if are_true and any(_are_apart(new, old) for new, old in both):
+        reason = "Fresh valuations disagree with them. A run may have met a rare event that those did not."
+        return _unpaired("scr", unpaired.omits, reason)
+    if are_true and all(_half_width(old) < _half_width(new) for new, old in both):
+        return _unpaired("scr", unpaired.omits, f"A pair on {most:,} fresh paths was less exact. Raise --paths.")
+    return paired
+
+
+def gauge(runs: Sequence[Run], figure: FigureName, paths: int | None, progress: Progress) -> Gauge:
+    """For runs in the order of their changes. `paths` are for each model that is valued afresh, and 0 values none.
+
+    A model that cannot be built here, or a damaged stage, leaves the runs unpaired.
+    """
     distinct = {run.result.store: run for run in runs}
-    omits = list(dict.fromkeys(name for run in runs for name in run.result.interval_omits if name != _OF_THE_SPLIT))
+    omits = list(dict.fromkeys(name for run in runs for name in run.result.interval_omits if name not in _OF_OTHERS))
     if len({run.seed for run in runs}) > 1 or any(own_figure(run, figure).interval is None for run in runs):
         return Gauge(figure, omits)
     try:
         with computing():
+            if paths != 0 and all(run.result.proxy for run in runs) and all(map(can_be_valued, runs)):
+                return _afresh(list(distinct.values()), Gauge(figure, omits), paths, progress)
             return _from_stores(distinct, figure, omits)
     except (InputError, ModelError) as error:
         return _unpaired(figure, omits, str(error))

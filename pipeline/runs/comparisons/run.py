@@ -6,7 +6,10 @@ from functools import cached_property
 
 from scrflow.pipeline.loading.listing import recipe_to_run
 from scrflow.pipeline.loading.recipe import Recipe, build
+from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.results.result import Result
+from scrflow.pipeline.runs.preparation import Prepared, prepare
+from scrflow.pipeline.runs.resuming import stored_job
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.blocks.spans import assemble, spans
 from scrflow.tasks.contract.model import Model
@@ -18,8 +21,8 @@ from scrflow.tasks.stage import Block, BlockValues, Stage, Valuations
 class Run:
     store: RunStore
     result: Result
-    known_recipe: Recipe | None = None
-    """If the user has been told already that its source will run."""
+    prepared: Prepared | None = None
+    """If it was run just now."""
 
     @property
     def seed(self) -> int:
@@ -27,11 +30,16 @@ class Run:
 
     @cached_property
     def recipe(self) -> Recipe:
-        return self.known_recipe or recipe_to_run(self.store)
+        return self.prepared.recipe if self.prepared else recipe_to_run(self.store)
 
     @cached_property
     def model(self) -> Model:
-        return build(self.recipe)
+        return self.prepared.problem.model if self.prepared else build(self.recipe)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """For valuing more of its model."""
+        return (self.prepared or prepare(*stored_job(self.store, {}, self.recipe))).problem
 
     @cached_property
     def stages(self) -> dict[str, Stage]:

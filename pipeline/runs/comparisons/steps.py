@@ -253,5 +253,5 @@ def runs_of(plan: Plan, place: Place) -> Iterator[list[Run]]:
             files = open_files(_store(job, place.folder or temporary))
             place.progress.tell(f"{job.title}, in {files.location if place.folder else 'a temporary store'}")
             result = coordinate(job.prepared, files, place.client, place.progress, time.monotonic())
-            runs.append(Run(RunStore.open(files), result, job.prepared.recipe))
+            runs.append(Run(RunStore.open(files), result, job.prepared))
         yield runs
