@@ -23,7 +23,8 @@ _DIGEST_SHOWN = 12
 _STEPS_NOTE = (
     "The business is the value function, and its step holds the noise of both fits. A risk's step is from its "
     "distribution, and the dependence is the copula. Each is the mean over the orders in which the steps could be "
-    "taken, on common scenarios. The rest holds the runs' own sampling errors, and any change of level."
+    "taken, on common scenarios. The rest holds the runs' own sampling errors, and any change of level. "
+    "--steps gives any key a step of its own, with an interval."
 )
 _KEY_STEPS_NOTE = (
     "Each step is the effect of its keys once those above it have changed, on the earlier run's seed. Another order "
@@ -31,7 +32,7 @@ _KEY_STEPS_NOTE = (
 )
 _PAIRINGS: dict[Pairing | None, str] = {
     "stored": "The runs have one seed, and are compared as a pair, in which much of their noise cancels.",
-    "fresh": "The runs have one seed, and both models were valued afresh on common scenarios and paths.",
+    "fresh": "The runs have one seed, and were paired by valuing the models afresh on common scenarios and paths.",
     None: "",
 }
 
@@ -115,7 +116,7 @@ def pairing_note(found: ComparisonFields) -> str:
     notes = [_PAIRINGS[found.pairing]]
     if runs_noise(found):
         amount = money(found)(found.change + runs_noise(found) if found.change is not None else 0.0)
-        notes.append(f"So the change is better known than after less before, which is {amount}.")
+        notes.append(f"After less before is {amount}, and the gap is from the runs' own errors.")
     return " ".join(filter(None, notes))
 
 

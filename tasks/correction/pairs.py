@@ -17,6 +17,7 @@ from scrflow.tasks.risk.paired import PairedFigure
 
 _NEAR, _NEAR_SHARE = 2, 0.8  # that share of a tail must lie within the other's tail of so many times the chance
 _FAR, _FAR_SHARE = 20, 0.995
+_LEAST_RATIO = 0.8  # of the two VaRs, each less its median
 _REACH, _FEWEST_NEAR, _PLAINLY = 3.0, 24, 2.5  # of the fit of a kink: bandwidths, scenarios and standard errors
 _OF_A_KINK = 0.4  # the mean of |u| under the kernel
 
@@ -26,7 +27,9 @@ def has_the_tail(losses: Floats, other: Floats, level: float) -> bool:
     chance, sign = min(level, 1 - level), 1 if level >= 0.5 else -1
     in_tail = sign * losses[sign * other >= np.quantile(sign * other, 1 - chance)]
     near, far = np.quantile(sign * losses, np.maximum(1 - chance * np.array([_NEAR, _FAR]), 0))
-    return bool(np.mean(in_tail >= near) >= _NEAR_SHARE and np.mean(in_tail >= far) >= _FAR_SHARE)
+    spreads = [np.ptp(np.quantile(sign * own, [0.5, 1 - chance])) for own in (losses, other)]
+    is_as_wide = min(spreads) >= _LEAST_RATIO * max(spreads)
+    return bool(is_as_wide and np.mean(in_tail >= near) >= _NEAR_SHARE and np.mean(in_tail >= far) >= _FAR_SHARE)
 
 
 @dataclass(frozen=True)

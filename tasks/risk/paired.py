@@ -26,7 +26,7 @@ class PairedFigure:
     """A figure in a form from which its difference to another of the same seed gets an interval.
 
     Attributes:
-        moves: (group,): how far it moves when each group is left out.
+        moves: (group,): how far it moves when each group is left out. It is (1,) and 0 if the figure has no groups.
         inner_bias: By which inner noise is estimated to raise it.
         other_bias: By which anything else may, such as a mean over neighbouring ranks.
         rank_noise: If it is one order statistic: its gap to that mean, which is noise that `moves` do not show.
@@ -55,7 +55,8 @@ class PairedFigure:
     def less(self, other: "PairedFigure") -> Estimate:
         value = self.value - other.value
         apart = [self.others.get(name, 0.0) - other.others.get(name, 0.0) for name in {**self.others, **other.others}]
-        of_groups = float(jackknife_half_width(self.moves - other.moves))
+        moves = self.moves - other.moves
+        of_groups = float(jackknife_half_width(moves)) if len(moves) > 1 else 0.0
         half_width = math.hypot(of_groups, Z95 * (self.rank_noise - other.rank_noise), *apart)
         inner = self.inner_bias - other.inner_bias
         if abs(inner) > half_width / 2:  # as a nested run allows for its own

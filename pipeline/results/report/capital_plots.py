@@ -35,8 +35,9 @@ def _largest(steps: Sequence[_Bar]) -> list[_Bar]:
     return bars
 
 
-def _waterfall(axes: Axes, bars: Sequence[_Bar]) -> None:
-    number, end = formatter(100 * max(abs(bar.amount) for bar in bars)), 0.0
+def _waterfall(axes: Axes, bars: Sequence[_Bar], finest: float = 0.0) -> None:
+    """An amount as small as the `finest` shows two digits."""
+    number, end = formatter(100 * max(abs(bar.amount) for bar in bars), finest), 0.0
     for row, bar in enumerate(bars):
         start = 0.0 if bar.is_total else end
         if row:
@@ -99,6 +100,8 @@ def bridge(found: ComparisonFields) -> Figure:
     name = label(found)
     first, last = _Bar(f"{name} before", before, is_total=True), _Bar(f"{name} after", after, is_total=True)
     figure, (axes,) = panels(height=1.4 + 0.3 * len(steps))
-    _waterfall(axes, [first, *steps, last])
+    _waterfall(
+        axes, [first, *steps, last], max(min((abs(bar.amount) for bar in steps), default=0.0), 1e-4 * abs(after))
+    )
     axes.set(xlabel=f"{name[0].upper()}{name[1:]} ({UNITS})")
     return figure

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from scrflow.pipeline.methods.findings import GROUPS_MISFIT, PROXY_MISFIT, QUESTIONS_MISFIT
 from scrflow.pipeline.results.compared import UNMET_EVENTS, Pairing
-from scrflow.pipeline.runs.comparisons.fresh_pairs import can_be_valued, fresh_figures
+from scrflow.pipeline.runs.comparisons.fresh_pairs import can_be_valued, fresh_pair
 from scrflow.pipeline.runs.comparisons.run import Run
 from scrflow.pipeline.runs.comparisons.stored_pairs import has_common_scenarios, stored_figure
 from scrflow.pipeline.runtime.process_settings import computing
@@ -77,7 +79,7 @@ class Gauge:
 
 
 def _unpaired(figure: FigureName, omits: list[str], reason: str) -> Gauge:
-    advice = f"The runs have one seed, but count as independent, so the change's interval may be too wide. {reason}"
+    advice = f"Two runs have one seed, but count as independent, so their change's interval may be too wide. {reason}"
     return Gauge(figure, omits, advice=[advice])
 
 
@@ -95,34 +97,50 @@ def _from_stores(runs: dict[str, Run], figure: FigureName, omits: list[str]) -> 
     return Gauge(figure, omits, "stored", figures)
 
 
-def _half_width(change: Change) -> float:
-    return math.inf if change.interval is None else (change.interval[1] - change.interval[0]) / 2
+def _as_it_stands(run: Run) -> PairedFigure:
+    """The run's own SCR, whose error cancels with no other run's."""
+    value, interval = own_figure(run, "scr")
+    assert interval is not None
+    return PairedFigure(value, np.zeros(1), others={run.result.store: max(value - interval[0], interval[1] - value)})
 
 
-def _are_apart(one: Change, other: Change) -> bool:
-    assert one.interval is not None and other.interval is not None
-    return one.interval[0] > other.interval[1] or other.interval[0] > one.interval[1]
-
-
-def _afresh(runs: list[Run], unpaired: Gauge, paths: int | None, progress: Progress) -> Gauge:
-    """Or the runs' own figures, if those measure every change as well."""
-    pairs, are_true = list(itertools.pairwise(runs)), PROXY_MISFIT not in unpaired.omits
-    own = [unpaired.change(*pair) for pair in pairs]
-    if paths is None and are_true and all(_half_width(found) < _PLAIN * abs(found.value) for found in own):
-        return unpaired
-    most = paths or min(max(run.result.inner_paths or 0 for run in runs), _MOST_PATHS)
+def _fresh_if_better(
+    before: Run, after: Run, paths: int | None, progress: Progress
+) -> tuple[PairedFigure, PairedFigure] | str:
+    """Or else why the runs' own figures serve, which is empty if nothing is lost by that."""
+    own = own_figure(after, "scr").less(own_figure(before, "scr"))
+    assert own.interval is not None
+    is_true = not any(PROXY_MISFIT in run.result.interval_omits for run in (before, after))
+    to_beat = (own.interval[1] - own.interval[0]) / 2 if is_true else math.inf
+    if paths is None and to_beat < _PLAIN * abs(own.value):
+        return ""
+    most = paths or min(max(run.result.inner_paths or 0 for run in (before, after)), _MOST_PATHS)
     for size in [most] if paths or most < 4 * _FIRST_PATHS else [_FIRST_PATHS, most]:
-        figures = dict(zip((run.result.store for run in runs), fresh_figures(runs, size, progress), strict=True))
-        paired = Gauge("scr", [UNMET_EVENTS], "fresh", figures)
-        both = [(paired.change(*pair), found) for pair, found in zip(pairs, own, strict=True)]
-        if all(_half_width(new) <= min(_ENOUGH * abs(new.value), _half_width(old)) for new, old in both):
+        progress.tell(f"Pairing two runs: each model is valued on about {size:,} common paths.")
+        old, new = fresh_pair(before, after, size)
+        if (found := new.less(old)).half_width <= min(_ENOUGH * abs(found.value), to_beat):
             break
-    if are_true and any(_are_apart(new, old) for new, old in both):
-        reason = "Fresh valuations disagree with them. A run may have met a rare event that those did not."
-        return _unpaired("scr", unpaired.omits, reason)
-    if are_true and all(_half_width(old) < _half_width(new) for new, old in both):
-        return _unpaired("scr", unpaired.omits, f"A pair on {most:,} fresh paths was less exact. Raise --paths.")
-    return paired
+    if is_true and (found.low > own.interval[1] or found.high < own.interval[0]):
+        return "Fresh valuations disagree with them. A run may have met a rare event that those did not."
+    if found.half_width > to_beat:
+        return f"A pair on {most:,} fresh paths was less exact. Raise --paths."
+    return old, new
+
+
+def _afresh(runs: list[Run], omits: list[str], paths: int | None, progress: Progress) -> Gauge:
+    """Each run's figure is that of the one before it, plus the change between the two."""
+    found = [_fresh_if_better(*pair, paths, progress) for pair in itertools.pairwise(runs)]
+    reasons = list(dict.fromkeys(own for own in found if isinstance(own, str) and own))
+    advice = [text for reason in reasons for text in _unpaired("scr", omits, reason).advice]
+    if all(isinstance(own, str) for own in found):
+        return Gauge("scr", omits, advice=advice)
+    figures, left_out = [_as_it_stands(runs[0])], [UNMET_EVENTS]
+    for pair, own in zip(itertools.pairwise(runs), found, strict=True):
+        if isinstance(own, str):
+            left_out += [name for run in pair for name in run.result.interval_omits if name in omits]
+        figures.append(figures[-1].changed(*(map(_as_it_stands, pair) if isinstance(own, str) else own)))
+    by_store = {run.result.store: figure for run, figure in zip(runs, figures, strict=True)}
+    return Gauge("scr", list(dict.fromkeys(left_out)), "fresh", by_store, advice)
 
 
 def gauge(runs: Sequence[Run], figure: FigureName, paths: int | None, progress: Progress) -> Gauge:
@@ -137,7 +155,7 @@ def gauge(runs: Sequence[Run], figure: FigureName, paths: int | None, progress: 
     try:
         with computing():
             if paths != 0 and all(run.result.proxy for run in runs) and all(map(can_be_valued, runs)):
-                return _afresh(list(distinct.values()), Gauge(figure, omits), paths, progress)
+                return _afresh(list(distinct.values()), omits, paths, progress)
             return _from_stores(distinct, figure, omits)
     except (InputError, ModelError) as error:
         return _unpaired(figure, omits, str(error))

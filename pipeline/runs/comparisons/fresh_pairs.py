@@ -3,8 +3,6 @@
 A method that adapts its design gives two runs of one seed few common scenarios. And a proxy's misfit is in no store.
 """
 
-import itertools
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +13,6 @@ from scrflow.pipeline.methods.loss_model import LossModel, Start
 from scrflow.pipeline.methods.planning import REPLICATES
 from scrflow.pipeline.runs.comparisons.run import Run
 from scrflow.pipeline.runs.studies import MemoryEngine
-from scrflow.pipeline.runtime.progress import Progress
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.capital.case import Case
 from scrflow.tasks.capital.loss import ProxyLoss
@@ -71,20 +68,12 @@ def _valued(run: Run, proxy: LossModel, paths: int) -> ValuedModel:
         return next(figures.valuations.columns(None, count, [refitted]))
 
     refitted = Refitted.of(figures.control(Case()), sample)
-    return ValuedModel(problem.level, sample, refitted, controls, figures.base_loss, proxy.start.value0)
+    return ValuedModel(problem.level, sample, refitted, controls, figures.base_loss(), proxy.start.value0)
 
 
-def fresh_figures(runs: Sequence[Run], paths: int, progress: Progress) -> list[PairedFigure]:
-    """Each is the one before it, plus the change between the two. A proxy serves for as many runs as it can."""
-    proxies = [_loss_model(runs[0])]
-    for run in runs[1:]:
-        own = _loss_model(run)
-        proxies.append(replace(own, loss=proxies[-1].loss) if _serves(proxies[-1], run, own) else own)
-    models = []
-    for number, (run, proxy) in enumerate(zip(runs, proxies, strict=True), 1):
-        progress.tell(f"Pairing: model {number} of {len(runs)}, on about {paths:,} common paths.")
-        models.append(_valued(run, proxy, paths))
-    figures = [models[0].figure(models[0].own)]
-    for pair, (old, new) in zip(itertools.pairwise(models), itertools.pairwise(proxies), strict=True):
-        figures.append(figures[-1].changed(*change(*pair, shares_proxy=old.loss is new.loss)))
-    return figures
+def fresh_pair(before: Run, after: Run, paths: int) -> tuple[PairedFigure, PairedFigure]:
+    """Two figures whose difference is the change, from about so many paths for each model."""
+    old, new = _loss_model(before), _loss_model(after)
+    shares_proxy = _serves(old, after, new)
+    models = _valued(before, old, paths), _valued(after, replace(new, loss=old.loss) if shares_proxy else new, paths)
+    return change(*models, shares_proxy=shares_proxy)

@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from capital_cases import DEVIATIONS, SLOPES, external_job, holds, is_near, linear_scr, linear_value, market
+from capital_cases import DEVIATIONS, SLOPES, external_job, holds, is_near, linear_scr, linear_value, market, own_job
+from scipy.optimize import brentq
+from scipy.stats import norm
 from support import NORMAL_VAR, contents, job
 
-from scrflow.pipeline import compare, run
+from scrflow.pipeline import InputError, compare, run
 from scrflow.tasks.estimate import t95
 from scrflow.tasks.risk.paired import paired_mean, ranked_var, smooth_var
 from scrflow.tasks.risk.tail import Largest, Tail, tail_size
@@ -62,7 +64,7 @@ def test_a_hedge_is_told_from_the_noise_of_each_run(method, keys, tmp_path):
     before, found = [contents(store) for store in stores], compare(*stores)
     assert found.pairing == "stored" and found.significant and is_near(found.change, found.change_interval, FUTURE)
     assert np.ptp(found.change_interval) < width_if_independent(found) / 10
-    assert "better known than after less before" in " ".join(str(found).split())
+    assert "After less before is" in " ".join(str(found).split())
     assert [contents(store) for store in stores] == before
 
 
@@ -110,3 +112,43 @@ def test_a_damaged_stage_leaves_the_runs_unpaired(tmp_path):
     next(path for path in (tmp_path / "101" / "nested" / "values" / "c").rglob("*") if path.is_file()).unlink()
     found = compare(first, second)
     assert found.pairing is None and "is damaged" in found.advice[0] and found.change == second.scr - first.scr
+
+
+def guided(**parameters):
+    return run(job(HEDGED, "guided", parameters=parameters, budget=40_000))
+
+
+def test_guided_pairs_a_hedge_afresh_and_leaves_a_plain_change_to_its_runs():
+    first, second = guided(), guided(x=30.0, future=0.04)
+    before, found = contents(Path(second.store)), compare(first, second, ["model.future", "model.x"])
+    hedge, risk, rest = found.steps
+    assert found.pairing == "fresh" and "proxy misfit" in found.interval_covers
+    assert is_near(hedge["change"], hedge["interval"], FUTURE) and hedge["interval"][1] < 0
+    assert np.ptp(hedge["interval"]) < np.ptp(first.interval) / 5
+    assert is_near(risk["change"], risk["interval"], NORMAL_VAR * (np.hypot(30, 3.96) - np.hypot(3, 3.96)))
+    assert hedge["change"] + risk["change"] == pytest.approx(found.change) and rest["change"] == 0
+    assert contents(Path(second.store)) == before
+    unvalued = compare(first, second, paths=0)
+    assert unvalued.pairing is None and unvalued.change == second.scr - first.scr
+    with pytest.raises(InputError, match="--paths: expected a whole number"):
+        compare(first, second, paths=-1)
+
+
+def test_a_change_that_neither_proxy_can_show_is_found(tmp_path):
+    """A loss of 20 with a chance of 2%, which a straight line in the other drivers knows nothing of."""
+    method = {"name": "lsmc", "outer": 8192, "degree": 1, "correct": False}
+    runs = [
+        run(own_job(tmp_path, '    drivers = ("x", "y")\n', parameters={"jump": j}, method=method)) for j in (0, 20)
+    ]
+    scr = brentq(lambda x: 0.98 * norm.sf(x / 5) + 0.02 * norm.sf((x - 20) / 5) - 0.005, 0, 50)
+    found = compare(*runs, paths=2**17)
+    assert abs(runs[1].scr - runs[0].scr) < 1 and found.pairing == "fresh" and found.significant
+    assert is_near(found.change, found.change_interval, scr - 5 * NORMAL_VAR, widths=1.5)
+    assert sum(step["change"] for step in found.steps) == pytest.approx(found.change)
+
+
+def test_the_interval_allows_for_a_hedge_that_is_struck_at_the_var():
+    method = {"sampler": "sobol", "outer": 4096, "inner": 4, "degree": 2, "correct": False}
+    hedges = ({}, {"put": 1.0, "strike": NORMAL_VAR - 0.02})
+    runs = [run(job(HEDGED, "lsmc", parameters={"x": 0.0, "noise": 1.0, **keys}, **method)) for keys in hedges]
+    assert holds(compare(*runs, paths=2**17).change_interval, -0.02)
