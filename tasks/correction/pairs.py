@@ -12,12 +12,16 @@ import numpy as np
 
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.capital.measures import Figure
-from scrflow.tasks.correction.estimate import CaseSample, Corrected, Refitted, corrected
+from scrflow.tasks.correction.estimate import CaseSample, Corrected, Refitted, corrected, deviations
+from scrflow.tasks.correction.world import REPLICATES
+from scrflow.tasks.estimate import jackknife_half_width
 from scrflow.tasks.risk.paired import PairedFigure
 
 _NEAR, _NEAR_SHARE = 2, 0.8  # that share of a tail must lie within the other's tail of so many times the chance
 _FAR, _FAR_SHARE = 20, 0.995
 _LEAST_RATIO = 0.8  # of the two VaRs, each less its median
+_CANCELLED = 0.4  # of one figure's noise: with no more than this left, two are near enough for the first order
+_MARGIN = 1.35  # a tail scale is the least of several measures, and a few skewed terms can hold most of the noise
 _REACH, _FEWEST_NEAR, _PLAINLY = 3.0, 24, 2.5  # of the fit of a kink: bandwidths, scenarios and standard errors
 _OF_A_KINK = 0.4  # the mean of |u| under the kernel
 
@@ -63,6 +67,16 @@ class ValuedModel:
         others = {"inner bias": var.sampled.half_width, f"today's value {self.value0!r}": base.sampled.half_width}
         return PairedFigure(var.sampled.value, var.refits + base.refits, other_bias=var.sampled.bias, others=others)
 
+    def to_first_order(self, found: Corrected, scale: float) -> PairedFigure:
+        """With the noise of its chance of a larger loss, turned into money by a given tail scale.
+
+        A figure's own interval comes from a search for each end, whose chance results would not cancel in a pair.
+        """
+        of_sets, of_proxy = found.measured.terms[0]
+        terms = deviations(of_sets.reshape(-1, REPLICATES).sum(axis=0), of_proxy / REPLICATES)
+        moves = _MARGIN * terms * scale / min(self.level, 1 - self.level) + self.base_loss.refits
+        return replace(self.figure(found), moves=moves, other_bias=0.0)
+
 
 def _smoothing_bias(before: ValuedModel, after: ValuedModel) -> float:
     """The estimator's kernel is exact for a parabola, and not for a kink, such as a hedge that is struck at the VaR.
@@ -87,6 +101,10 @@ def change(before: ValuedModel, after: ValuedModel, *, shares_proxy: bool) -> tu
     start, apart = before.figure(before.own), after.figure(after.own)
     if not shares_proxy:
         return start, apart
-    alike = after.figure(after.by(before.refitted))
-    found = min(alike, apart, key=lambda figure: figure.less(start).half_width)
+    alike, scale = after.by(before.refitted), before.own.measured.scale
+    pairs = [(start, apart), (start, after.figure(alike))]
+    old, new = before.to_first_order(before.own, scale), after.to_first_order(alike, scale)
+    if new.less(old).half_width < _CANCELLED * jackknife_half_width(old.moves):
+        pairs = [(old, new)]
+    start, found = min(pairs, key=lambda pair: pair[1].less(pair[0]).half_width)
     return start, replace(found, other_bias=found.other_bias + _smoothing_bias(before, after))

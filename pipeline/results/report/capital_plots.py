@@ -100,8 +100,7 @@ def bridge(found: ComparisonFields) -> Figure:
     name = label(found)
     first, last = _Bar(f"{name} before", before, is_total=True), _Bar(f"{name} after", after, is_total=True)
     figure, (axes,) = panels(height=1.4 + 0.3 * len(steps))
-    _waterfall(
-        axes, [first, *steps, last], max(min((abs(bar.amount) for bar in steps), default=0.0), 1e-4 * abs(after))
-    )
+    smallest = min((abs(bar.amount) for bar in steps), default=0.0)
+    _waterfall(axes, [first, *steps, last], max(smallest, 1e-4 * abs(after)))
     axes.set(xlabel=f"{name[0].upper()}{name[1:]} ({UNITS})")
     return figure

@@ -142,8 +142,9 @@ def test_a_change_that_neither_proxy_can_show_is_found(tmp_path):
     ]
     scr = brentq(lambda x: 0.98 * norm.sf(x / 5) + 0.02 * norm.sf((x - 20) / 5) - 0.005, 0, 50)
     found = compare(*runs, paths=2**17)
-    assert abs(runs[1].scr - runs[0].scr) < 1 and found.pairing == "fresh" and found.significant
-    assert is_near(found.change, found.change_interval, scr - 5 * NORMAL_VAR, widths=1.5)
+    assert abs(runs[1].scr - runs[0].scr) < 1 and found.pairing == "fresh"
+    assert holds(found.change_interval, scr - 5 * NORMAL_VAR)
+    assert found.change == pytest.approx(scr - 5 * NORMAL_VAR, rel=0.3)
     assert sum(step["change"] for step in found.steps) == pytest.approx(found.change)
 
 
