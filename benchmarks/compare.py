@@ -16,7 +16,7 @@ METHODS = {
     "nested": {"name": "nested", "outer": 16_384, "inner": 64},
     "nested, random": {"name": "nested", "outer": 10_000, "inner": 100, "sampler": "random"},
     "lsmc": {"name": "lsmc", "outer": 16_384, "inner": 4, "degree": 2},
-    "guided": {"budget": 100_000},
+    "guided, random": {"budget": 100_000, "sampler": "random"},
 }
 HEDGES = {
     "a future": ({}, {"future": 0.04}),
@@ -45,7 +45,7 @@ def row(method, hedge, seeds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--seeds", type=int, default=40)
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
     parser.add_argument("--hedges", nargs="+", default=list(HEDGES), choices=list(HEDGES))
     asked = parser.parse_args()
