@@ -122,6 +122,7 @@ class Corrected:
         rows: The sample as the estimator took it.
         controls: The refitted losses of all scenarios.
         noise_share: Of the variance that the valuations add, the share that more paths for a scenario would remove.
+        unseen_terms: By replicate: what the share of the errors that `measured` did not see adds to the VaR.
     """
 
     var: Figure
@@ -130,6 +131,7 @@ class Corrected:
     rows: Corrections
     controls: Floats
     noise_share: float
+    unseen_terms: Floats
 
 
 def _figure(found: Estimate, terms: tuple[Floats, Floats], unshared: float) -> Figure:
@@ -242,4 +244,6 @@ def corrected(level: float, sample: CaseSample, refitted: Refitted, controls: Fl
         figures.append(weighted_sum([seen, Figure(Estimate(rest, rest, rest, -lost), deviations(of_rest))], [1, 1]))
     misfit, noise = (measured.errors[name] ** 2 for name in ("proxy misfit", "inner noise"))
     noise += measured.errors["inner bias"] ** 2 + lost**2 + 4 * rests[0][1] @ rests[0][1]
-    return Corrected(figures[0], figures[1], measured, rows, controls, float(noise / (misfit + noise or 1.0)))
+    return Corrected(
+        figures[0], figures[1], measured, rows, controls, float(noise / (misfit + noise or 1.0)), rests[0][1]
+    )

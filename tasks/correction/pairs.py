@@ -74,7 +74,8 @@ class ValuedModel:
         """
         of_sets, of_proxy = found.measured.terms[0]
         terms = deviations(of_sets.reshape(-1, REPLICATES).sum(axis=0), of_proxy / REPLICATES)
-        moves = _MARGIN * terms * scale / min(self.level, 1 - self.level) + self.base_loss.refits
+        seen = _MARGIN * terms * scale / min(self.level, 1 - self.level)
+        moves = seen + deviations(found.unseen_terms) + self.base_loss.refits
         return replace(self.figure(found), moves=moves, other_bias=0.0)
 
 
