@@ -10,6 +10,7 @@ import numpy as np
 
 from scrflow.pipeline.methods.findings import GROUPS_MISFIT, PROXY_MISFIT, QUESTIONS_MISFIT
 from scrflow.pipeline.results.compared import UNMET_EVENTS, Pairing
+from scrflow.pipeline.results.result import Result
 from scrflow.pipeline.runs.comparisons.fresh_pairs import can_be_valued, fresh_pair
 from scrflow.pipeline.runs.comparisons.run import Run
 from scrflow.pipeline.runs.comparisons.stored_pairs import has_common_scenarios, stored_figure
@@ -83,9 +84,16 @@ def _unpaired(figure: FigureName, omits: list[str], reason: str) -> Gauge:
     return Gauge(figure, omits, advice=[advice])
 
 
+def _is_corrected(result: Result) -> bool:
+    """Whether its SCR is no longer its proxy's, as that of a group whose units can be valued."""
+    return result.correction is not None and result.scr != result.correction["proxy_scr"]
+
+
 def _from_stores(runs: dict[str, Run], figure: FigureName, omits: list[str]) -> Gauge:
     if others := [run.result.method for run in runs.values() if not has_common_scenarios(run)]:
         return _unpaired(figure, omits, f"Method {others[0]} chooses other scenarios in each run.")
+    if any(_is_corrected(run.result) for run in runs.values()):
+        return _unpaired(figure, omits, "Valuations have corrected an SCR, and their noise is each run's own.")
     figures = {store: found for store, run in runs.items() if (found := stored_figure(run)) is not None}
     if len(figures) < len(runs):
         swamped = "Inner noise is too large to tell how much of its bias cancels. Raise method.inner."

@@ -153,3 +153,16 @@ def test_the_interval_allows_for_a_hedge_that_is_struck_at_the_var():
     hedges = ({}, {"put": 1.0, "strike": NORMAL_VAR - 0.02})
     runs = [run(job(HEDGED, "lsmc", parameters={"x": 0.0, "noise": 1.0, **keys}, **method)) for keys in hedges]
     assert holds(compare(*runs, paths=2**17).change_interval, -0.02)
+
+
+def test_a_corrected_group_is_not_given_its_proxys_noise(tmp_path):
+    run(job(HEDGED, "lsmc", outer=2048, degree=1), tmp_path / "u")
+    drivers = {name: {"base": 0.0, "distribution": "normal", "deviation": 1.0} for name in "xy"}
+
+    def group(share):
+        units = {"life": {"store": str(tmp_path / "u"), "share": share}}
+        return run(job("group", "lsmc", parameters={"units": units, "risk_drivers": drivers}, forecast=8192))
+
+    found = compare(group(1.0), group(0.5))
+    assert found.pairing is None and "have corrected an SCR" in found.advice[0]
+    assert is_near(found.change, found.change_interval, -2.5 * NORMAL_VAR)
