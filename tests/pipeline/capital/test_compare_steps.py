@@ -171,7 +171,7 @@ open(sys.argv[2], "w").write("id,value\\n" + "".join(f"{r['id']},{100 + 10 * flo
 def outside(folder, name, deviation, level, **keys):
     drivers = {"x": {"base": 0.0, "distribution": "normal", "deviation": deviation, "range": [-20, 20]}}
     model = {"name": "external", "risk_drivers": drivers, "deterministic": True, "value0": 100.0, **keys}
-    method = {"name": "lsmc", "outer": 64, "degree": 1, "forecast": 16_384}
+    method = {"name": "lsmc", "outer": 64, "degree": 1, "forecast": 16_384, "correct": False}
     return run(Job._at(folder, {"model": model, "method": method, "risk": {"level": level}, "cluster": INLINE}), name)
 
 
