@@ -64,7 +64,7 @@ class Book:
         self.dimension, self.stress = model.inner_dimension, self.moves[0] | self.moves[1]
 
     def _own_law(self):
-        """For outside software: the same copula, with normal margins."""
+        """For outside software: normal drivers with the same correlations."""
         families = self.model.families
         loadings = np.array(
             [
@@ -75,8 +75,7 @@ class Book:
         )
         matrix = loadings @ loadings.T
         np.fill_diagonal(matrix, 1)
-        copula = {"kind": "t", "degrees_of_freedom": self.model.degrees, "matrix": matrix.tolist()}
-        return dict.fromkeys(self.model.names, outside.STANDARD), {"copula": copula}
+        return dict.fromkeys(self.model.names, outside.STANDARD), {"copula": {"matrix": matrix.tolist()}}
 
     def paths(self, x, z):
         return self.model.inner(dict(zip(self.drivers, x, strict=True)), z)

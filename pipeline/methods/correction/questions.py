@@ -21,6 +21,7 @@ _FEWEST_SCENARIOS, _MOST_SCENARIOS = 128, 2**15  # fewer could not be refitted; 
 _SET_SIZE = 4  # scenarios that share a row at the start
 _FIRST_PATHS = 2**14  # of a figure, with a tolerance: enough to measure its errors
 _LEAST_PATHS = 2**11
+_SEARCHED, _SEARCH_FACTOR = 2**12, 4  # scenarios of a total's first sample, and its paths over another figure's
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Question(Stored):
         return short_digest(self.document(), 12)
 
 
-BASE, BY_UNIT = Question(), Question(Case(), units=True)
+BASE, TOTAL, BY_UNIT = Question(), Question(Case()), Question(Case(), units=True)
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,14 @@ class Sizing:
     def of(self, paths: float) -> Size:
         """Before anything is known of a figure's errors."""
         return self._size(max(paths, 0 if self._is_deterministic else _LEAST_PATHS), 3 * math.sqrt(paths))
+
+    def first(self, question: Question, paths: float, most: float) -> Size:
+        """Nothing else has looked for rare events if the total is asked for, so that takes many scenarios."""
+        if question.key != TOTAL.key:
+            return self.of(paths)
+        return self._size(
+            max(min(_SEARCH_FACTOR * paths, most), _LEAST_PATHS * (not self._is_deterministic)), _SEARCHED
+        )
 
     @property
     def first_paths(self) -> int:
@@ -215,7 +224,7 @@ def all_questions(
     found += [of_risks(asked.risks)] if asked.splits else []
     found += [BY_UNIT] if problem.valuer.units else []
     found += map(of_stress, asked.stresses)
-    found += [] if is_anchored else [of_case(Case(), is_anchored=False)]
+    found += [] if is_anchored else [TOTAL]
     return list({question.key: question for question in found}.values())
 
 

@@ -97,17 +97,18 @@ class Rounds:
         self._figures.start(self._needs(lambda question: self._history[question.key][-1:]))
 
     def first_sizes(self) -> dict[str, Size]:
-        """Of the questions that are new to the store. They are equal, since nothing is known of their errors."""
+        """Of the questions that are new to the store. Nothing is known of their errors."""
         effort, sizing = self._effort, self._figures.sizing
-        if not (new := [question.key for question in self._questions if not self._history[question.key]]):
-            return {}
+        new = [question for question in self._questions if not self._history[question.key]]
         paths, most = min(effort.usual, effort.budget), effort.budget
         if effort.rounds == math.inf:
             most = self.paths + (0.5 if effort.has_tolerance else _FIRST_SHARE) * (effort.budget - self.paths)
             paths = sizing.first_paths if effort.has_tolerance else effort.budget
-        while self._cost(sizes := dict.fromkeys(new, sizing.of(paths))) > most and paths > 1:
+        while True:
+            sizes = {question.key: sizing.first(question, paths, effort.usual) for question in new}
+            if not new or paths < 1 or self._cost(sizes) <= most:
+                return sizes
             paths *= 0.9
-        return sizes
 
     def start(self) -> None:
         """The first round, without waiting for it."""
