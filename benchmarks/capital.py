@@ -3,22 +3,20 @@
 coverage  How often the intervals hold the closed forms and brute force, over --seeds
 update    life-insurer after an equity fall and a rate shift, beside a fresh guided run
 group     Memory of 10 units with 50 drivers on a million scenarios
-speed     Capital by risk for 10 drivers, against the forecast's own time
+speed     Capital by risk for 100 drivers, against 10
+full      The standalone figures of --job, whose model has a `driver_space`, beside full valuations
 """
 
 import argparse
 import collections
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from harness import best_seconds, hardware, measured_run, report, table
+from harness import hardware, measured_run, report, table
 from scipy.stats import norm
 
 import scrflow
-from scrflow.pipeline.methods.forecast import scenario_sets
-from scrflow.pipeline.questions.by_risk import with_risks
 from scrflow.pipeline.runs.coordinator import findings_of
 from scrflow.pipeline.runs.preparation import prepare
 from scrflow.pipeline.runs.studies import MemoryEngine
@@ -36,6 +34,18 @@ class Linear:
     outer_dimension, inner_dimension, value0 = 3, 1, 250.0
     def outer(self, z): return dict(zip("abc", np.array({np.linalg.cholesky(CORRELATION).tolist()}) @ z))
     def inner(self, s, z): return 250 - (18 * s["a"] + 30 * s["b"] - 12 * s["c"]) + 60 * z[0]
+    def loss(self, state, value, value0): return value0 - value
+"""
+MANY_DRIVERS = """
+import numpy as np
+
+class Many:
+    inner_dimension, value0 = 1, 250.0
+    def __init__(self, drivers): self.outer_dimension, self.slopes = drivers, 30 / np.sqrt(1 + np.arange(drivers))
+    def outer(self, z): return {f"x{i}": row for i, row in enumerate(z)}
+    def inner(self, s, z):
+        index = sum(slope * s[f"x{i}"] for i, slope in enumerate(self.slopes))
+        return 250 - index - index**2 / 900 + (60 + index / 3) * z[0]
     def loss(self, state, value, value0): return value0 - value
 """
 
@@ -153,7 +163,7 @@ def update():
     That is the full valuation at the new base less that at the old, on the same paths.
     """
     move = {"equity": 0.8, "short_rate": -0.003, "rate_level": -0.002}
-    close = scrflow.run(life_insurer(method={"what_if": {"moves": move}}))
+    plain, close = (scrflow.run(life_insurer(method=asked)) for asked in ({}, {"what_if": {"moves": move}}))
     (row,), equity = close.what_if, DRIVERS["equity"]
     drivers = {name: {"base": value} for name, value in move.items()}
     drivers["equity"] |= {"mean": equity.mean * move["equity"], "deviation": equity.deviation * move["equity"]}
@@ -167,8 +177,8 @@ def update():
         gaps.append(np.diff(values.mean(axis=1)).item())
     gain = float(np.mean(gaps))
     rows = [
-        ["the close", close.value0, close.scr, *close.interval, close.inner_paths],
-        ["the update", row["value0"], row["scr"], *row["interval"], 0],
+        ["the close", close.value0, close.scr, *close.interval, plain.inner_paths],
+        ["the update", row["value0"], row["scr"], *row["interval"], close.inner_paths - plain.inner_paths],
         ["fresh", fresh.value0 + gain, *np.add([fresh.scr, *fresh.interval], gain), fresh.inner_paths + 2**19],
     ]
     cells = [[name, *(f"{1000 * amount:.1f}" for amount in amounts), f"{paths:,}"] for name, *amounts, paths in rows]
@@ -195,31 +205,50 @@ def group_memory():
 
 
 def speed():
-    """In memory, so the forecast's time has none of the store's in it."""
-    job = life_insurer(method={"outer": 5000, "inner": 10}, capital={"by_risk": True})
-    prepared = prepare(job)
-    problem, stage = prepared.problem, prepared.loss_plan.real_world
-    with computing():
-        found, _, loss_model = job._method.estimate(problem, MemoryEngine(problem.model, problem.seed))
+    """Whole commands with default keys, each in a process of its own."""
+    with tempfile.TemporaryDirectory() as scratch:
+        (file := Path(scratch, "many.py")).write_text(MANY_DRIVERS)
+        models = [{"factory": f"{file}:Many", "drivers": count} for count in (10, 10, 100)]
+        _, few, many = (measured_run({}, model=own, cluster=INLINE, capital={"by_risk": True}) for own in models)
+    for count, run in ((10, few), (100, many)):
+        print(f"{count} drivers: {run.coordinator_seconds:.1f} s, {run.result['inner_paths']:,} paths")
+    report(
+        "Processor time of 100 drivers over 10", many.coordinator_seconds / few.coordinator_seconds, 15, at_most=True
+    )
+    report("Memory with 100 drivers, MB", many.coordinator_mb, 1000, at_most=True)
 
-        def forecast():
-            (engine := MemoryEngine(problem.model, problem.seed)).simulate(stage)
-            return replace(loss_model, scenarios=scenario_sets(problem, engine, stage)).total
 
-        seconds = best_seconds(forecast, lambda: with_risks(problem, replace(loss_model), found), repeats=3)
-    sizes = f"{len(loss_model.base)} drivers, {found.proxy['terms']} terms, {stage.scenarios:,} scenarios"
-    print(f"{sizes}: forecast {seconds[0]:.2f} s")
-    report("Capital by risk over the forecast", seconds[1] / seconds[0], 15, at_most=True)
+def full_valuation(file):
+    """Each risk of one driver, valued at that driver's two quantiles on many paths that are shared with the base."""
+    job = scrflow.Job.from_file(file, {"cluster": INLINE})
+    found, problem = in_memory(job), prepare(job).problem
+    model, law, rows = problem.model.implementation, problem.drivers.stated_law, []
+    for row in (row for row in found.risks if row["name"] in law.base):
+        (driver,) = (driver for driver in law.drivers if driver.name == row["name"])
+        state = {name: np.full((3, 1), base) for name, base in law.base.items()}
+        state[driver.name][1:, 0], values = driver.at_score(np.array([-Z, Z])), []
+        for number in range(16):
+            Sobol(1, "full").inner(np.array([number]), 0, z := np.empty((model.inner_dimension, 1, 2**11)))
+            values.append(np.reshape(model.inner(state, z.repeat(3, axis=1)), (-1, 3, 2**11)).sum(axis=0).mean(axis=1))
+        losses = np.array(values)[:, :1] - np.array(values)[:, 1:]
+        worse = losses[:, losses.mean(axis=0).argmax()]
+        figures = row["standalone"], *row["standalone_interval"], worse.mean(), worse.std(ddof=1) / 4
+        rows.append([row["name"], *(f"{figure:.2f}" for figure in figures)])
+    table(["risk", "standalone", "95% from", "to", "full valuation", "its standard error"], rows)
+    print(f"SCR {found.scr:.1f} on {found.inner_paths:,} paths; the loss at the base is {found.base_loss:g}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=["coverage", "update", "group", "speed"])
+    parser.add_argument("part", choices=["coverage", "update", "group", "speed", "full"])
+    parser.add_argument("--job", metavar="FILE")
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--cases", nargs="+", default=["linear", "curved", "group", "guided"])
     asked = parser.parse_args()
     print(hardware())
     if asked.part == "coverage":
         coverage(asked.seeds, asked.cases)
+    elif asked.part == "full":
+        full_valuation(asked.job)
     else:
         {"update": update, "group": group_memory, "speed": speed}[asked.part]()

@@ -72,11 +72,11 @@ def _peak_mb(process):
     return 0.0
 
 
-def measured_run(method, *, workers=2, model=None, cluster=None, python=sys.executable):
+def measured_run(method, *, workers=2, model=None, cluster=None, python=sys.executable, **tables):
     """`scrflow run` into a new store. `python` can be that of another release."""
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as out:
         cluster = cluster or {"workers": workers}
-        file = job_file(folder, model=model or {"name": "equity-linked"}, method=method, cluster=cluster)
+        file = job_file(folder, model=model or {"name": "equity-linked"}, method=method, cluster=cluster, **tables)
         start, coordinator_mb, worker_mb = time.perf_counter(), 0.0, 0.0
         coordinator = psutil.Popen([python, *SCRFLOW[1:], "run", file, "--json"], stdout=out, stderr=subprocess.DEVNULL)
         children, looks, used = [], 0, {}

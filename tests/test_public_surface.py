@@ -88,7 +88,7 @@ def flags():
 
 
 def inside(owner, kind):
-    """The keys, at any depth, of a job's table or of a part of a result, and the choices of each. Risks nest without end."""
+    """The keys, at any depth, of a job's table or of a part of a result, and the choices of each."""
     if typing.get_origin(kind) is typing.Literal:
         yield from ((f"{owner} is", json.dumps(choice)) for choice in typing.get_args(kind))
     elif inspect.isclass(kind) and issubclass(kind, BaseModel):
@@ -98,7 +98,9 @@ def inside(owner, kind):
                 if field.is_required():
                     yield f"{owner} needs", key
                 yield from inside(f"{owner}.{key}", field.annotation)
-    elif ".risks.risks." not in owner and (typing.is_typeddict(kind) or kind in (scrflow.Result, scrflow.Comparison)):
+    elif ".risks.risks." in owner:  # they nest without end
+        return
+    elif typing.is_typeddict(kind) or kind in (scrflow.Result, scrflow.Comparison):
         for key, part in typing.get_type_hints(kind).items():
             yield owner, key
             yield from inside(f"{owner}.{key}", part)
