@@ -5,6 +5,10 @@ class InputError(ValueError):
     """A job, a model, a file, a store or a cluster cannot be used as given."""
 
 
+class OutOfReach(InputError):
+    """A run has shown that a question has no answer. Its store is whole, and goes on with another question."""
+
+
 class RunError(RuntimeError):
     """A run failed after it had started. Its finished blocks are in the store."""
 

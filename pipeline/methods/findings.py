@@ -93,6 +93,22 @@ class StressRow(TypedDict):
     loss_interval: list[float]
 
 
+class ReverseScenario(TypedDict):
+    drivers: dict[str, float]
+    distance: float
+    """From zero in the normals that `outer` takes."""
+    valued_loss: float
+    valued_loss_interval: list[float]
+
+
+class ReverseStress(TypedDict):
+    loss: float
+    chance: float
+    chance_interval: list[float]
+    scenarios: list[ReverseScenario]
+    base: dict[str, float]
+
+
 class Step(TypedDict):
     name: str
     change: float
@@ -279,6 +295,7 @@ class Findings:
     diversification: float | None = None
     diversification_interval: tuple[float, float] | None = None
     stresses: list[StressRow] | None = None
+    reverse_stress: ReverseStress | None = None
     own_funds: float | None = None
     solvency_ratio: float | None = None
     solvency_ratio_interval: tuple[float, float] | None = None

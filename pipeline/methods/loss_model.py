@@ -110,6 +110,23 @@ class Moved(NamedTuple):
     is_interpolated: bool = False
 
 
+class Cause(NamedTuple):
+    """A likeliest scenario of a reverse stress. Its `distance` from zero is in deviations."""
+
+    drivers: dict[str, float]
+    distance: float
+    loss: Estimate
+
+
+class Reversed(NamedTuple):
+    """What a reverse stress finds."""
+
+    amount: float
+    chance: Estimate
+    causes: list[Cause]
+    warnings: list[str]
+
+
 class Answers(Protocol):
     """What questions are put to: a `LossModel` alone, or a `CorrectedLoss`. A list of texts is of warnings."""
 
@@ -119,6 +136,10 @@ class Answers(Protocol):
 
     @property
     def proxy(self) -> "LossModel": ...
+
+    @property
+    def reversed(self) -> Reversed | None:
+        """The reverse stress, if it has been valued."""
 
     @property
     def base(self) -> Point: ...
@@ -194,6 +215,10 @@ class LossModel:
     @property
     def proxy(self) -> "LossModel":
         return self
+
+    @property
+    def reversed(self) -> None:
+        return None
 
     def loss_at(self, point: Point) -> Floats:
         """(1 + refit,), with the drivers that the point leaves out at their base."""

@@ -36,6 +36,13 @@ _VALUE_LIMIT = 2**25
 
 
 @dataclass(frozen=True)
+class Reverse:
+    """A reverse stress. With no `amount`, its loss is today's value."""
+
+    amount: float | None
+
+
+@dataclass(frozen=True)
 class Asked:
     """What a job's questions will ask of the loss model. A method needs it early, to plan their valuations.
 
@@ -50,9 +57,10 @@ class Asked:
     stresses: tuple[Point, ...] = ()
     risks: Risks = field(default_factory=dict)
     splits: bool = False
+    reverse: Reverse | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.cases or self.moves or self.stresses)
+        return bool(self.cases or self.moves or self.stresses or self.reverse)
 
     @property
     def sets_drivers(self) -> bool:

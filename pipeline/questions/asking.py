@@ -8,12 +8,13 @@ from scrflow.pipeline.methods.planning import Asked, Problem
 from scrflow.pipeline.questions.by_risk import check_risks, risks_of, standalone_cases, with_risks
 from scrflow.pipeline.questions.by_unit import unit_cases, with_units
 from scrflow.pipeline.questions.moves import check_moves, listed_moves, with_moves
+from scrflow.pipeline.questions.reverse_stress import checked_reverse, with_reverse_stress
 from scrflow.pipeline.questions.solvency import check_solvency, with_solvency
 from scrflow.pipeline.questions.stresses import check_stresses, stresses_of, with_stresses
 from scrflow.pipeline.questions.what_if import plan_what_ifs, what_if_cases, with_what_ifs
 from scrflow.tasks.stage import Stage
 
-_ANSWERED = (with_units, with_what_ifs, with_risks, with_moves, with_stresses)
+_ANSWERED = (with_units, with_what_ifs, with_risks, with_moves, with_stresses, with_reverse_stress)
 """Each leaves the findings as they are unless the job asks it."""
 
 
@@ -22,6 +23,7 @@ def with_questions(problem: Problem, method: str, plan: LossPlan | None) -> Prob
     check_solvency(problem, method, plan)
     check_risks(problem, method, plan)
     check_stresses(problem, method, plan)
+    reverse = checked_reverse(problem, method, plan)
     if plan is None:
         return problem
     cases = what_if_cases(problem, plan)
@@ -32,6 +34,7 @@ def with_questions(problem: Problem, method: str, plan: LossPlan | None) -> Prob
         stresses=tuple(stresses_of(problem).values()),
         risks=risks_of(problem, plan.drivers),
         splits=problem.capital is not None and problem.capital.splits,
+        reverse=reverse,
     )
     return replace(problem, asked=asked)
 

@@ -45,7 +45,7 @@ from scrflow.storage.store.files import Files
 from scrflow.storage.store.hidden import scrubbed, secret_words
 from scrflow.storage.store.manifest import Manifest, StoredModel
 from scrflow.storage.store.run_store import RunStore
-from scrflow.tasks.errors import InputError, RunError
+from scrflow.tasks.errors import InputError, OutOfReach, RunError
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -203,7 +203,7 @@ def session(
             raise InputError(_shown(job, error)) from None
         except ClusterError as error:
             raise RunError(_shown(job, error)) from None
-        except CannotAsk:
+        except (CannotAsk, OutOfReach):
             if before is not None:
                 put_back_result(context.store, before.manifest)
             raise

@@ -72,6 +72,19 @@ class CapitalTable(Keys):
         "stay at their base.",
     )
 
+    reverse_stress: bool | float | None = Field(
+        default=None, description="Find the likeliest scenarios that lose this amount. `true` stands for all own funds."
+    )
+
+    @field_validator("reverse_stress", mode="before")
+    @classmethod
+    def _as_a_loss(cls, asked: Any) -> Any:
+        if asked is None or isinstance(asked, bool) or (isinstance(asked, int | float) and 0 < asked < 1e300):
+            return asked
+        raise ValueError(
+            f"capital.reverse_stress: expected true, or a loss as a finite amount above 0; found {shown(asked)}."
+        )
+
     @field_validator("risks", mode="before")
     @classmethod
     def _as_a_tree(cls, risks: Any) -> Any:

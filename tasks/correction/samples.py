@@ -12,6 +12,7 @@ from scrflow.tasks.blocks.paths import Simulation
 from scrflow.tasks.capital.case import Case
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.correction.world import STREAM, World
+from scrflow.tasks.reverse.sampling import Aimed, OnRays
 from scrflow.tasks.sampling.samplers import Random
 from scrflow.tasks.stage import EXTRA, Block, BlockValues, Stage, StageDesign
 from scrflow.tasks.stored import Stored, StoredIntegers, UnlessNone
@@ -176,16 +177,18 @@ class Lines(Stored):
 
 @dataclass(frozen=True)
 class Sample(Stored):
-    """One of the three kinds, under the name by which a run finds it again."""
+    """One of the kinds, under the name by which a run finds it again."""
 
     name: str
     tail: UnlessNone[Tail] = None
     points: UnlessNone[Points] = None
     lines: UnlessNone[Lines] = None
+    aimed: UnlessNone[Aimed] = None
+    on_rays: UnlessNone[OnRays] = None
 
     @property
-    def kind(self) -> Tail | Points | Lines:
-        return next(own for own in (self.tail, self.points, self.lines) if own is not None)
+    def kind(self) -> Tail | Points | Lines | Aimed | OnRays:
+        return next(own for own in (self.tail, self.points, self.lines, self.aimed, self.on_rays) if own is not None)
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,10 @@ from scrflow.pipeline.methods.correction.questions import (
     of_risks,
     of_stress,
 )
+from scrflow.pipeline.methods.correction.reverse import ReverseRounds, reverse_budget
 from scrflow.pipeline.methods.correction.rounds import Effort, Rounds
 from scrflow.pipeline.methods.forecast import short_digest
-from scrflow.pipeline.methods.loss_model import Answer, LossModel, Moved
+from scrflow.pipeline.methods.loss_model import Answer, LossModel, Moved, Reversed
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.tasks.arrays import Floats, effective_count
@@ -54,7 +55,7 @@ def holding(figure: Estimate, truth: Estimate) -> Estimate:
 class CorrectedLoss:
     """It answers what `LossModel` does, for the questions that the problem has `asked`, and values what they need.
 
-    `start` sets the workers on the first samples, so that outside software gets them with the run's own. `finish`
+    `begin` sets the workers on the first samples, so that outside software gets them with the run's own. `finish`
     takes the rounds to their end, and must come before any answer.
     """
 
@@ -71,12 +72,26 @@ class CorrectedLoss:
         self._valued = [moves[i] for i in to_be_valued(self._in_deviations(moves))]
         cases = [case for case in problem.asked.cases if not self._changes_nothing(case)]
         self._questions = all_questions(problem, cases, self._valued, is_anchored=is_anchored)
-        self.rounds = Rounds(engine, self._figures, self._questions, effort)
+        share = reverse_budget(engine, self._figures, self._questions, effort.budget)
+        self.rounds = Rounds(engine, self._figures, self._questions, replace(effort, budget=effort.budget - share))
+        self._reverse = ReverseRounds(engine, self._figures, replace(effort, budget=share)) if share else None
+        self.reversed: Reversed | None = None
         self._own: Own
+
+    def begin(self, *, is_early: bool = True) -> None:
+        self.rounds.start()
+        if self._reverse:
+            self._reverse.start(is_early=is_early)
+
+    @property
+    def paths(self) -> int:
+        return self.rounds.paths + (self._reverse.paths if self._reverse else 0)
 
     def finish(self, own: Own | None) -> None:
         """With no figures of its `own`, the run takes the corrected ones."""
+        self.begin(is_early=False)
         self.rounds.finish()
+        self.reversed = self._reverse.finish(self.rounds.most_rounds) if self._reverse else None
         if own is None:
             scr, shortfall = (figure.estimate for figure in self.total)
             own = Own(scr, shortfall, are_corrected=True)

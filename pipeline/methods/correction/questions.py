@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
+from scrflow.pipeline.methods.correction.reverse_sizes import ReverseSizes
 from scrflow.pipeline.methods.forecast import short_digest
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.tasks.arrays import power_of_two
@@ -101,6 +102,10 @@ class Sizing:
         """With as few as the valuer and the sampler allow."""
         limits = problem.valuer.limits
         return cls(problem, limits.least_paths if limits.gives_only_means else SAMPLERS[problem.sampler].unit)
+
+    @property
+    def reverse(self) -> ReverseSizes:
+        return ReverseSizes(self.problem, self.least)
 
     @property
     def _is_deterministic(self) -> bool:
@@ -224,7 +229,8 @@ def at_most(problem: Problem, *, is_anchored: bool) -> list[Question]:
 
 
 def least_paths(sizing: Sizing, questions: Iterable[Question]) -> int:
-    return paths_of(need for question in questions for need in sizing.needs(question, sizing.of(0)))
+    needs = (need for question in questions for need in sizing.needs(question, sizing.of(0)))
+    return paths_of(needs) + sizing.reverse.least_paths
 
 
 def why_not_valued(problem: Problem, drivers: Sequence[str]) -> str | None:

@@ -83,6 +83,11 @@ class Rounds:
     def paths(self) -> int:
         return self._cost({})
 
+    @property
+    def most_rounds(self) -> int:
+        """That any question has had."""
+        return max(map(len, self._history.values()))
+
     def _go_on(self, sizes: dict[str, Size]) -> None:
         for question in self._questions:
             if size := sizes.get(question.key):

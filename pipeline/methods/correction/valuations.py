@@ -17,6 +17,7 @@ from scrflow.tasks.blocks.sets import SetsDesign, Totals
 from scrflow.tasks.correction.samples import SET, Lines, Points, Sample, SamplesDesign, Tail, spans_of
 from scrflow.tasks.correction.world import REPLICATES, RUN, STREAM, Column, Columns, World
 from scrflow.tasks.drivers.copula import Copula
+from scrflow.tasks.reverse.sampling import Aimed, OnRays
 from scrflow.tasks.stage import Stage
 from scrflow.tasks.statistic import Everything
 from scrflow.tasks.stored import Stored
@@ -26,7 +27,7 @@ _NUMBERS_AT_ONCE = 2**23  # that a pass over the scenarios brings to the coordin
 _ROWS_AT_ONCE, _NUMBERS_IN_BLOCK = 2**17, 2**22
 _TASKS = 16  # into which a pass is cut, unless they would be too small or too large
 
-Kind = TypeVar("Kind", Tail, Points, Lines)
+Kind = TypeVar("Kind", Tail, Points, Lines, Aimed, OnRays)
 
 
 @dataclass(frozen=True)

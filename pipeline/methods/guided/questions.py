@@ -10,6 +10,7 @@ import numpy as np
 
 from scrflow.pipeline.methods.correction.corrected import CorrectedLoss, Own
 from scrflow.pipeline.methods.correction.questions import Question, Sizing, at_most, least_paths
+from scrflow.pipeline.methods.correction.reverse_sizes import reverse_weight
 from scrflow.pipeline.methods.correction.rounds import Effort, stored_paths
 from scrflow.pipeline.methods.findings import DataChoice, Findings
 from scrflow.pipeline.methods.forecast import sample_scenarios, short_digest
@@ -60,7 +61,7 @@ class Sharing:
     @property
     def first_paths(self) -> int:
         """Of the questions' first round, with a tolerance."""
-        return self._sizing.first_paths * len(self._questions)
+        return self._sizing.first_paths * (len(self._questions) + 3 * reverse_weight(self.problem))
 
     def _require(self, of_total: int, of_questions: int) -> None:
         allowance, limits = self.allowance, self.allowance.limits
@@ -83,7 +84,7 @@ class Sharing:
             return self.allowance.budget
         budget, of_questions = self.allowance.budget, least_paths(self._sizing, self._questions)
         self._require(self.least, of_questions)
-        share = max(_TOTAL_WEIGHT / (_TOTAL_WEIGHT + len(self._questions)), _LEAST_SHARE)
+        share = max(_TOTAL_WEIGHT / (_TOTAL_WEIGHT + len(self._questions) + reverse_weight(self.problem)), _LEAST_SHARE)
         return max(min(int(share * budget), budget - of_questions), self.least)
 
     def of_stored_total(self, engine: Engine, series: str) -> int:
@@ -93,9 +94,11 @@ class Sharing:
         if not spent or not self.is_shared:
             of_total = self.of_total()
         else:
-            self._require(spent[-1], stored_paths(engine, self._sizing, self._questions))
+            of_reverse = self._sizing.reverse.stored_paths(engine)
+            self._require(spent[-1], stored_paths(engine, self._sizing, self._questions) + of_reverse)
             of_total = max(self.of_total(), spent[-1])
-        asked = short_digest([question.key for question in self._questions])
+        reverse = self.problem.asked.reverse
+        asked = short_digest([*(question.key for question in self._questions), *([reverse.amount] if reverse else [])])
         has_ended = bool(spent) and self.tolerance is None and engine.decided(f"end of {series} at {spent[-1]}")
         first = engine.decide(
             f"budget when {asked} was asked of {series}", lambda: [self.budget, has_ended and spent[-1]]
@@ -120,7 +123,7 @@ class Sharing:
         fitted = LossModel(problem.model, loss, base, {}, problem.level, None, Start(control.value0))
         spent = first.spent if first.hand_offs >= self.allowance.hand_offs else of_total
         effort = self._effort(Spent(first.spent, first.hand_offs), spent, 0.0)
-        CorrectedLoss(problem, engine, fitted, self._sizing, effort, is_anchored=True).rounds.start()
+        CorrectedLoss(problem, engine, fitted, self._sizing, effort, is_anchored=True).begin()
 
     def corrected(
         self, engine: Engine, last: Spent, proxy: LossModel, findings: Findings
@@ -134,7 +137,7 @@ class Sharing:
         effort = self._effort(last, findings.inner_paths, allowed)
         answers = CorrectedLoss(self.problem, engine, proxy, self._sizing, effort, is_anchored=True)
         answers.finish(own)
-        paths, warnings, is_met = answers.rounds.paths, list(findings.warnings), findings.tolerance_met
+        paths, warnings, is_met = answers.paths, list(findings.warnings), findings.tolerance_met
         if is_met and (widest := answers.widest()) > wanted:
             more = "method.exchanges by 1" if effort.rounds < math.inf else "method.budget"
             is_met = False

@@ -6,6 +6,7 @@ from functools import cached_property
 
 from scrflow.pipeline.methods.correction.corrected import CorrectedLoss, Own
 from scrflow.pipeline.methods.correction.questions import Sizing, at_most, least_paths, why_not_valued
+from scrflow.pipeline.methods.correction.reverse_sizes import reverse_weight
 from scrflow.pipeline.methods.correction.rounds import Effort
 from scrflow.pipeline.methods.findings import GROUPS_MISFIT, PROXY_MISFIT, Findings, ProxyCorrection
 from scrflow.pipeline.methods.loss_model import Answers, LossModel
@@ -56,7 +57,8 @@ class Correction:
 
     @property
     def most_paths(self) -> int:
-        most = max(self._usual * len(at_most(self._valued, is_anchored=False)), self.least_paths)
+        count = len(at_most(self._valued, is_anchored=False)) + reverse_weight(self._valued)
+        most = max(self._usual * count, self.least_paths)
         rows = self.problem.valuer.limits.rows
         return int(most if rows is None else min(most, 0.9 * (rows - self.rows) * self._sizing.least))
 
@@ -85,7 +87,7 @@ class Correction:
         rounds = math.inf if self._hand_offs == math.inf else 1
         effort = Effort(self.most_paths, rounds, self._usual, allowed, has_tolerance=True)
         answers = CorrectedLoss(self._valued, engine, proxy, self._sizing, effort, is_anchored=False)
-        answers.rounds.start()
+        answers.begin()
         return answers
 
     def applied(self, answers: CorrectedLoss, findings: Findings) -> tuple[Findings, Answers]:
@@ -109,7 +111,7 @@ class Correction:
                 interval=list(truth.interval),
                 points=points,
             ),
-            inner_paths=(findings.inner_paths or 0) + answers.rounds.paths,
+            inner_paths=(findings.inner_paths or 0) + answers.paths,
             interval_covers=[*findings.interval_covers, PROXY_MISFIT],
             interval_omits=[*omits, GROUPS_MISFIT] if findings.groups else omits,
             missed_event_chance=missed_chance(effective),

@@ -1,0 +1,1 @@
+"""The reverse stress test: the likeliest scenarios with a given loss, and its chance. See docs/stresses.md."""
