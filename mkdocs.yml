@@ -32,6 +32,7 @@ nav:
       - proxy.md
       - proxy-files.md
       - capital.md
+      - stresses.md
       - contributions.md
       - metamodel.md
       - studies.md

@@ -151,7 +151,9 @@ def main():
     table([*headings, "paths", "hand-offs", "seconds"], [])
     for label, given in lines.items():
         book = Book(*given)
-        ways = [own for own in WAYS if re.search(asked.lines, f"{label} {own}") and (book.is_known or own != "software")]
+        ways = [
+            own for own in WAYS if re.search(asked.lines, f"{label} {own}") and (book.is_known or own != "software")
+        ]
         chance = book.chance() if ways else None
         for way in ways:
             holding, cells = line(book, way, asked.seeds, chance)

@@ -107,6 +107,8 @@ class ReverseStress(TypedDict):
     chance_interval: list[float]
     scenarios: list[ReverseScenario]
     base: dict[str, float]
+    deviations: dict[str, float]
+    """Each driver's standard deviation in the real world."""
 
 
 class Step(TypedDict):

@@ -8,10 +8,11 @@ import numpy as np
 from scrflow.pipeline.methods.findings import Findings, ReverseScenario, ReverseStress
 from scrflow.pipeline.methods.loss_model import Answers, LossPlan
 from scrflow.pipeline.methods.planning import Problem, Reverse
-from scrflow.pipeline.methods.reverse import KEY, out_of_reach, reverse_stress
+from scrflow.pipeline.methods.reverse import KEY, out_of_reach, reverse_stress, surface_of
 from scrflow.tasks.arrays import count_of
 from scrflow.tasks.errors import ImpureModelError, InputError, ModelError
 from scrflow.tasks.reverse.normals import Normals
+from scrflow.tasks.reverse.search import plain_draws
 from scrflow.tasks.reverse.trial import largest_short_of, rough_value0
 
 _MOST_NORMALS = 1024  # a search takes the slope in each
@@ -103,12 +104,15 @@ def with_reverse_stress(problem: Problem, answers: Answers, findings: Findings) 
         )
         for cause in found.causes
     ]
+    normals = surface_of(problem, answers.proxy).normals
+    seen = normals.drawn(plain_draws(normals.dimension))
     result = ReverseStress(
         loss=found.amount,
         chance=found.chance.value,
         chance_interval=list(found.chance.interval),
         scenarios=scenarios,
         base=dict(answers.base),
+        deviations={name: float(np.std(seen[name].astype(np.float64))) for name in answers.base},
     )
     if problem.capital.reverse_stress is True and answers.start.own_funds is None:
         advice.append(

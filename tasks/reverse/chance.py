@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from scrflow.tasks.arrays import Floats, effective_count
+from scrflow.tasks.arrays import Floats, effective_count, weighted_median
 from scrflow.tasks.correction.world import REPLICATES
 from scrflow.tasks.estimate import Z95, Estimate, t95
 from scrflow.tasks.guided.fit import FAR_OUT, agreed, usual_size
@@ -16,23 +17,27 @@ from scrflow.tasks.reverse.sampling import Aim, TailChance
 
 LEAST_CHANCE = 1e-15
 _RESAMPLES = 1000
+_PLAINLY = 3.5  # standard errors
+_WIDEST = 10.0  # factor beyond which a low end says nothing about the high one
+_SLIGHT = 0.05  # tail scales: a smaller misfit moves the chance by less than one scenario would
 _FEWEST_NEAR = 24  # scenarios in effect, from which the proxy's error near the amount is measured
 
 
 class Chance(NamedTuple):
-    """Attributes:
+    """The estimate, and what a further sample needs to know.
 
-    shift: The proxy's mean error near the amount.
-    noise: The deviation of a valued loss there.
-    scale: The distance in the loss over which the chance falls by a factor of e.
-    log_error: The 95% half-width of the chance's logarithm, as far as more valuations would narrow it.
+    Attributes:
+        noise: The deviation of a valued loss near the amount.
+        scale: The distance in the loss over which the chance falls by a factor of e.
+        log_error: The 95% half-width of the chance's logarithm, as far as more valuations would narrow it.
+        beyond: The effective number of valued scenarios that lose more than the amount.
     """
 
     estimate: Estimate
-    shift: float
     noise: float
     scale: float
     log_error: float
+    beyond: float
 
 
 def sampling_error(chances: Floats, is_beyond: Floats) -> float:
@@ -59,44 +64,95 @@ def _near(tail: TailChance, fitted: Floats, chances: Floats, amount: float) -> F
     return weights
 
 
-def corrected_chance(aim: Aim, sample: Valuation, fits: Sequence[Surface], amount: float, doubt: float) -> Chance:
-    """Group g has the fit g mod 2, which has not seen it. `doubt` is the 95% half-width of an error in every loss.
+def _ends(value: float, resampled: Floats, stretch: float) -> tuple[float, float]:
+    """Of a 95% interval. Where the resampled chances lean to one side of the value, the truth can lie to the other."""
+    low, high = np.quantile(resampled, [0.025, 0.975]).tolist()
+    if value <= 0:
+        return 0.0, high
+    factor = max(high / value, value / max(low, value / _WIDEST)) ** stretch
+    return value / factor if low > 0 else 0.0, value * factor
 
-    Noise in a valued loss would carry many more scenarios up across the amount than down. So the errors are drawn in
-    towards their mean until their variance is that of the misfit alone, which the two halves of the paths show. An
-    error that is far out in both halves is left whole. The interval comes from resampling the groups.
+
+@dataclass(frozen=True)
+class _Resampled:
+    """The proxy's errors in a sample. The first of each axis `resample` is the sample as it is.
+
+    Attributes:
+        chances: (resample, scenario)
+        shifts: (resample,): the mean error near the amount.
+        rests: (resample, scenario): each error less that mean, without its noise.
+        noise, misfit: The deviations of those two parts of an error there.
+        near: Weights (scenario,) of the scenarios there.
+    """
+
+    chances: Floats
+    shifts: Floats
+    rests: Floats
+    noise: float
+    misfit: float
+    near: Floats
+
+    @classmethod
+    def of(cls, sample: Valuation, fitted: Floats, near: Floats) -> "_Resampled":
+        """Noise in a valued loss would carry many more scenarios up across the amount than down.
+
+        So the errors are drawn in towards their mean until their variance is that of the misfit alone, which the two
+        halves of the paths show. An error that is far out in both halves is left whole.
+        """
+        errors, groups = sample.losses - fitted, int(sample.groups.max()) + 1
+        centred = errors - np.average(errors[0], weights=near)
+        is_event = np.abs(agreed(centred[1:])) > FAR_OUT * usual_size(centred[0], near)
+        near = near * ~is_event + 1e-300
+        drawn = np.random.RandomState(0).multinomial(groups, np.full(groups, 1 / groups), _RESAMPLES)
+        counts = np.vstack([np.ones(groups), drawn])[:, sample.groups]
+        weights = counts * near / (counts @ near)[:, None]
+        shifts, noises = weights @ errors[0], weights @ (errors[1] - errors[2]) ** 2 / 4
+        variances = np.maximum((weights * (rests := errors[0] - shifts[:, None]) ** 2).sum(axis=1), 1e-300)
+        misfits = np.maximum(variances - noises, 0.0)
+        rests *= np.where(is_event, 1.0, np.sqrt(misfits / variances)[:, None])
+        return cls(counts * sample.chances, shifts, rests, math.sqrt(noises[0]), math.sqrt(misfits[0]), near)
+
+    def beyond(self, fitted: Floats, amounts: Floats) -> tuple[Floats, Floats]:
+        """(resample,): the sample's chance of a larger loss by the shifted proxy, and by valuation."""
+        gaps = (amounts - self.shifts)[:, None] - fitted
+        return (self.chances * (gaps < 0)).sum(axis=1), (self.chances * (gaps < self.rests)).sum(axis=1)
+
+
+def corrected_chance(aim: Aim, sample: Valuation, fits: Sequence[Surface], amount: float, doubt: float) -> Chance:
+    """The proxy's chance, plus that of the valued scenarios which cross the amount upwards, less that of the others.
+
+    Group g has the fit g mod 2, which has not seen it. `doubt` is the 95% half-width of an error that all losses share.
+    The interval comes from resampling the groups.
     """
     chances, pooled = aim.pool(lambda z: np.array([fit(z) for fit in fits]))
     tail = TailChance(np.tile(chances, len(fits)) / len(fits), pooled.ravel())
     fitted = np.choose(sample.groups % len(fits), [fit(sample.normals) for fit in fits])
-    errors, near = sample.losses - fitted, _near(tail, fitted, sample.chances, amount)
-    centred = errors - np.average(errors[0], weights=near)
-    is_event = np.abs(agreed(centred[1:])) > FAR_OUT * usual_size(centred[0], near)
-    near = near * ~is_event + 1e-300
+    errors = _Resampled.of(sample, fitted, _near(tail, fitted, sample.chances, amount))
+    shift, sets = float(errors.shifts[0]), effective_count(np.bincount(sample.groups, errors.near))
+    scale, stretch = tail.scale(amount - shift), t95(max(sets - 1, 3)) / Z95
 
-    groups, generator = int(sample.groups.max()) + 1, np.random.RandomState(0)
-    counts = np.vstack([np.ones(groups), generator.multinomial(groups, np.full(groups, 1 / groups), _RESAMPLES)])
-    counts = counts[:, sample.groups]
-    weights = counts * near / (counts @ near)[:, None]
-    shifts, noises = weights @ errors[0], weights @ (errors[1] - errors[2]) ** 2 / 4
-    rests = errors[0] - shifts[:, None]
-    kept = np.sqrt(np.maximum(1 - noises / np.maximum((weights * rests**2).sum(axis=1), 1e-300), 0.0))
-    rests *= np.where(is_event, 1.0, kept[:, None])
+    def interval(doubts: Floats) -> Estimate:
+        seen, valued = errors.beyond(fitted, amount + doubts)
+        found = tail(amount + doubts - errors.shifts) - seen + valued
+        unseen = found - valued
+        if found[0] > 0 and unseen[0] <= _PLAINLY * unseen[1:].std():
+            return Estimate(float(found[0]), *_ends(float(found[0]), found[1:], stretch))
+        # Much of the proxy's chance lies where nothing was valued. It counts only in the interval.
+        low, high = _ends(float(valued[0]), valued[1:], stretch)
+        return Estimate(float(valued[0]), low, max(high, float(np.quantile(found, 0.975))))
 
-    def chances_of(amounts: Floats) -> Floats:
-        gaps = (amounts - shifts)[:, None] - fitted
-        crossed = (rests > gaps).astype(np.float64) - (gaps < 0)
-        return np.asarray(tail(amounts - shifts) + (counts * crossed) @ sample.chances)
-
-    doubts = np.append(0.0, generator.standard_normal(_RESAMPLES)) * doubt / Z95
-    own, found = chances_of(np.full(len(shifts), amount)), chances_of(amount + doubts)
-    value, shift = float(found[0]), float(shifts[0])
-    if value <= 0:  # a few heavy scenarios have taken away more than the proxy had
-        value = float(sample.chances @ (fitted + shift + rests[0] > amount))
-    stretch = t95(max(effective_count(np.bincount(sample.groups, near)) - 1, 3)) / Z95
-    low, high = np.quantile(found[1:], [0.025, 0.975]).tolist()
-    if value > 0:
-        low, high = (value * (max(end, 0.0) / value) ** stretch for end in (low, high))
-    estimate = widened(value, low, high, sampling_error(chances, (pooled + shift > amount).mean(axis=0)))
-    ends = np.maximum(np.quantile(own[1:], [0.025, 0.975]), max(value / 100, 1e-300))
-    return Chance(estimate, shift, math.sqrt(noises[0]), tail.scale(amount - shift), math.log(ends[1] / ends[0]) / 2)
+    own = interval(np.zeros(_RESAMPLES + 1))
+    whole = interval(np.append(0.0, np.random.RandomState(1).standard_normal(_RESAMPLES)) * doubt / Z95)
+    # Few scenarios cross the amount, and one more might have.
+    could_cross = min(errors.misfit / (_SLIGHT * scale + 1e-100), 1.0)
+    one_more = Z95 * could_cross * min(weighted_median(sample.chances, errors.near) / (own.value or 1.0), 0.5)
+    of_pool = sampling_error(chances, (pooled + shift > amount).mean(axis=0))
+    log_error = math.log(own.high / max(own.low, own.value / 100)) / 2 if own.value > 0 else math.inf
+    beyond = sample.chances[sample.losses[0] > amount]
+    return Chance(
+        widened(whole.value, whole.low, whole.high, math.hypot(one_more, of_pool)),
+        errors.noise,
+        scale,
+        math.hypot(log_error, one_more),
+        effective_count(beyond) if len(beyond) else 0.0,
+    )

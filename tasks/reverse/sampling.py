@@ -16,6 +16,7 @@ from scrflow.tasks.stored import Stored, StoredFloats, StoredIntegers
 
 POOL, _TRIAL_POOL = 2**16, 2**13
 _ALONG = np.array([0.55, 0.7, 0.85, 1.0, 1.15, 1.4])  # of a ray's distance, since the proxy may be wrong about that
+_ON_AXES = np.array([0.65, 1.0])  # of the likeliest cause's distance
 _PLAIN_SHARE, _AXES_SHARE = 0.05, 0.25
 _FOCUS_WIDTH = 2.0  # in the logarithm of the chance
 _SETS_OF_A_ROUND = 2**22  # past those of the other questions
@@ -32,7 +33,7 @@ class Aim(Stored):
         directions: (dimension, ray)
         distances: (ray, centre)
         shares: (ray, centre). They sum to 1.
-        on_axes: The distance of the centres there.
+        on_axes: The distances of the centres there.
     """
 
     seed: int
@@ -40,18 +41,21 @@ class Aim(Stored):
     directions: StoredFloats
     distances: StoredFloats
     shares: StoredFloats
-    on_axes: float
+    on_axes: StoredFloats
 
     @classmethod
     def along(cls, seed: int, number: int, directions: Floats, distances: Floats) -> "Aim":
         """`distances` are (ray,), and the first is the likeliest cause's."""
         centres = np.minimum(distances[:, None] * _ALONG, np.maximum(distances, FURTHEST)[:, None])
         shares = np.full(centres.shape, 1 / centres.size)
-        return cls(seed, number, directions, centres, shares, min(float(distances[0]), FURTHEST))
+        return cls(seed, number, directions, centres, shares, min(distances[0], FURTHEST) * _ON_AXES)
 
     @property
     def _all_shares(self) -> Floats:
-        axes, rays = 2 * len(self.directions), (1 - _PLAIN_SHARE - _AXES_SHARE) * self.shares.ravel()
+        axes, rays = (
+            2 * len(self.directions) * len(self.on_axes),
+            (1 - _PLAIN_SHARE - _AXES_SHARE) * self.shares.ravel(),
+        )
         return np.concatenate([rays, [_PLAIN_SHARE], np.full(axes, _AXES_SHARE / axes)])
 
     def normals(self, numbers: Integers) -> Floats:
@@ -59,20 +63,21 @@ class Aim(Stored):
         dimension, shares = len(self.directions), self._all_shares
         z = Sobol(self.seed, f"reverse stress {self.number}", replicates=REPLICATES).outer_at(dimension + 1, numbers)
         on_rays, axes = (self.directions[:, :, None] * self.distances).reshape(dimension, -1), np.eye(dimension)
-        centres = np.hstack([on_rays, np.zeros((dimension, 1)), self.on_axes * axes, -self.on_axes * axes])
+        on_axes = [side * distance * axes for distance in self.on_axes for side in (1, -1)]
+        centres = np.hstack([on_rays, np.zeros((dimension, 1)), *on_axes])
         return np.asarray(z[1:] + centres[:, np.searchsorted(np.cumsum(shares)[:-1], ndtr(z[0]))])
 
     def _logs(self, z: Floats) -> Floats:
         """(centre, scenario): of each one's share of the mixture's density, over the real world's density."""
         distances = self.distances[:, :, None]
         on_rays = (distances * (self.directions.T @ z)[:, None] - distances**2 / 2).reshape(-1, z.shape[1])
-        on_axes = self.on_axes * np.vstack([z, -z]) - self.on_axes**2 / 2
-        return np.asarray(np.vstack([on_rays, np.zeros(z.shape[1]), on_axes]) + np.log(self._all_shares)[:, None])
+        on_axes = [side * distance * z - distance**2 / 2 for distance in self.on_axes for side in (1, -1)]
+        return np.asarray(np.vstack([on_rays, np.zeros(z.shape[1]), *on_axes]) + np.log(self._all_shares)[:, None])
 
     def pool(self, figures: Callable[[Floats], Floats], count: int = POOL) -> tuple[Floats, Floats]:
         """For the first scenarios: the real-world chance that each stands for, and the figures (..., scenario)."""
         chances, found = [], []
-        for some in tiles(count, 2 * len(self.directions) + self.shares.size):
+        for some in tiles(count, len(self._all_shares)):
             z = self.normals(np.arange(count)[some])
             chances.append(np.exp(-logsumexp(self._logs(z), axis=0)) / count)
             found.append(figures(z))

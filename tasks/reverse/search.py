@@ -135,7 +135,7 @@ class _Search:
             is_low = distances <= (height := distances[ray] + _RIDGE)
             labels = connected_components((ridges <= height) & is_low & is_low[:, None], directed=False)[1]
             found += [] if labels[ray] in labels[:ray] else [ray]
-        return found[:MOST_CAUSES]
+        return [found[place] for place in apart(directions[:, found])[:MOST_CAUSES]]
 
 
 def plain_draws(dimension: int) -> Floats:
@@ -175,7 +175,7 @@ def nearest_points(loss: Surface, dimension: int, amount: float, *, searches: in
     return Found(directions, distances, search.causes(directions, distances, length), largest)
 
 
-def apart(directions: Floats, likeness: float = 0.9) -> list[int]:
+def apart(directions: Floats, likeness: float = 0.85) -> list[int]:
     """In their order, those whose cosine with each before them is less than this."""
     kept: list[int] = []
     for place in range(directions.shape[1]):

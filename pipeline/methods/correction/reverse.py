@@ -24,10 +24,9 @@ from scrflow.pipeline.methods.reverse import (
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.correction.samples import Sample
 from scrflow.tasks.errors import OutOfReach
-from scrflow.tasks.estimate import Estimate, t95
-from scrflow.tasks.guided.fit import agreed
+from scrflow.tasks.estimate import Z95, Estimate, t95
 from scrflow.tasks.reverse.chance import LEAST_CHANCE, Chance, corrected_chance
-from scrflow.tasks.reverse.mend import Mended, Valuation
+from scrflow.tasks.reverse.mend import Mended, Valuation, beyond_amount
 from scrflow.tasks.reverse.normals import FURTHEST
 from scrflow.tasks.reverse.rays import AT_ONCE, Ray
 from scrflow.tasks.reverse.sampling import Aim, Aimed, OnRays
@@ -39,9 +38,12 @@ _FIRST_SHARE = 0.125  # of the paths for scenarios, for a sample that only mends
 _LEAST_GROWTH, _MOST_GROWTH = 2, 8
 _FIRST_NEAR, _LATER_NEAR = 0.35, 0.7  # shares of a sample that are picked near the proxy's amount
 _TRUSTED_LEVEL = 0.995  # out to there, a proxy has seen enough scenarios to know where the losses lie
-_MOST_RAYS, _MOST_SURPRISES = 8, 3
+_MOST_RAYS, _MOST_MISSED = 8, 3
+_KEPT_SHARE = 0.2  # of the valued chance, for a ray of one round to be kept in the next
+_FEWEST_BEYOND = 8  # valued scenarios in effect; with fewer, the sample may have passed by the likeliest cause
 _NOISE = 0.5  # of a valued loss, in tail scales, beyond which more paths for each do better than more scenarios
 _WIDEST = 0.5  # half-width of the chance's logarithm that will do, however little of the loss it stands for
+_NEARER = 0.2  # deviations
 _ROUGH = 10.0  # ratio of the ends of the chance's interval
 
 
@@ -145,14 +147,19 @@ class ReverseRounds:
         distances = found.distances[found.causes] * (self._amount - at_zero) / (loss - at_zero)
         return found.directions[:, found.causes], distances.clip(max=FURTHEST)
 
-    def _surprises(self, loss: Mended, samples: list[Valuation]) -> tuple[Floats, Floats]:
-        """The likeliest valued scenarios that lose more than the amount, though the mended proxy is far below it."""
-        z = np.hstack([own.normals[:, agreed(own.losses[1:] - self._amount) > 0] for own in samples])
-        if z.shape[1]:
-            z = z[:, loss(z) < self._amount - loss.rise / 4]
-        distances = np.linalg.norm(z, axis=0)
-        order = np.argsort(distances, kind="stable")[:_MOST_SURPRISES]
-        return z[:, order] / distances[order], distances[order]
+    def _valued_rays(self, loss: Mended, samples: list[Valuation], known: Floats) -> tuple[Floats, Floats]:
+        """Towards valued scenarios beyond the amount that the mended proxy or its `known` points do not account for."""
+        z, chances = beyond_amount(samples, self._amount)
+        if not len(chances):
+            return z, chances
+        before = list(self._aimed().values())[-1].aim.directions
+        rays, points = (along := before.T @ z).argmax(axis=0), []
+        for ray in np.flatnonzero(np.bincount(rays, chances) > _KEPT_SHARE * chances.sum()):
+            point = before[:, ray] * np.average(along[ray], weights=chances * (rays == ray))
+            points += [point] if np.linalg.norm(known - point[:, None], axis=0).min() > 1 else []
+        missed = np.flatnonzero(loss(z) < self._amount - loss.rise / 4)
+        found = np.column_stack([*points, z[:, missed[np.argsort(-chances[missed], kind="stable")[:_MOST_MISSED]]]])
+        return found / (distances := np.linalg.norm(found, axis=0)), distances
 
     def _first_points(self, found: Found, paths: float, factors: Floats) -> tuple[int, OnRays]:
         distances = found.distances[found.causes, None] * factors
@@ -165,7 +172,8 @@ class ReverseRounds:
         loss = self._mended(samples) if samples else self._proxy
         found, amount = self._search(loss), self._amount
         rays = apart(found.directions, 0.95)[:_MOST_RAYS]
-        further, at = self._surprises(loss, samples) if samples else self._trusted_rays()
+        known = (found.directions * found.distances)[:, rays]
+        further, at = self._valued_rays(loss, samples, known) if samples else self._trusted_rays()
         directions, distances = np.hstack([found.directions[:, rays], further]), np.append(found.distances[rays], at)
         aim = Aim.along(self._problem.seed, len(self._rounds), directions, distances).focused(loss, amount)
         count, each = self._sizes.of_scenarios(paths, wanted)
@@ -197,10 +205,11 @@ class ReverseRounds:
         """Of a further sample of scenarios, or 0. A first sample was aimed by a proxy that nothing had mended."""
         sampled, room = [own for own in self._rounds if own.scenario_paths], self._room()
         last = len(list(self._aimed().values())[-1]) * sampled[-1].scenario_paths
-        lacking = max(
-            chance.log_error * min(chance.scale, self._amount) / self._effort.allowed, chance.log_error / _WIDEST
-        )
-        is_enough = lacking <= 1 and chance.estimate.value > 0 and (len(sampled) > 1 or self._is_by_hand)
+        of_loss = chance.log_error * min(chance.scale, self._amount) / (self._effort.allowed or 1e-100)
+        lacking = min(max(of_loss, chance.log_error / _WIDEST), _MOST_GROWTH)
+        if chance.beyond < _FEWEST_BEYOND:  # it was badly aimed, which a larger sample does not cure
+            lacking = 1.1
+        is_enough = lacking <= 1 and (len(sampled) > 1 or self._is_by_hand)
         if is_enough or len(sampled) >= _MOST_SAMPLES or room < last:
             return 0.0
         growth = min(max(1.5 * lacking**2, _LEAST_GROWTH), _LEAST_GROWTH if len(sampled) == 1 else _MOST_GROWTH)
@@ -231,10 +240,9 @@ class ReverseRounds:
             if not wanted:
                 break
             rays, distances = map(np.array, zip(*wanted, strict=True))
-            points, each = (
-                replace(next(iter(samples.values())), rays=rays, distances=distances),
-                self._rounds[-1].point_paths,
-            )
+            points = replace(next(iter(samples.values())), rays=rays, distances=distances)
+            left = (self._effort.budget - self.paths) / min(most_rounds - len(self._rounds), 3)
+            each = min(self._rounds[-1].point_paths, self._sizes.of_points(left, len(rays)))
             if self.paths + each * len(points) > self._effort.budget:
                 break
             self._add(None, (each, points))
@@ -249,30 +257,63 @@ class ReverseRounds:
     def _measured(self, most_rounds: float) -> tuple[list[Valuation], Chance]:
         while True:
             chance = self._chance(samples := self._valued())
-            is_missed = chance.estimate.value < LEAST_CHANCE
-            is_missed = is_missed or not any((agreed(own.losses[1:] - self._amount) > 0).any() for own in samples)
             paths = self._next_paths(chance) if len(self._rounds) < most_rounds else 0.0
-            if is_missed and (not paths or (len(samples) > 1 and chance.estimate.value < LEAST_CHANCE)):
+            is_unlikely = chance.estimate.value < LEAST_CHANCE
+            is_unseen = beyond_amount(samples, self._amount)[1].sum() < LEAST_CHANCE
+            if (is_unseen and not paths and is_unlikely) or (is_unseen and len(samples) > 1):
                 raise self._refusal(samples)
             if not paths:
                 return samples, chance
             each = next(own.scenario_paths for own in reversed(self._rounds) if own.scenario_paths)
-            self._sample(samples, paths, each * (chance.noise / (_NOISE * chance.scale + 1e-100)) ** 2)
+            scale = max(chance.scale, self._proxy.rise / FURTHEST**2)
+            self._sample(samples, paths, each * (chance.noise / (_NOISE * scale)) ** 2)
 
-    def _warnings(self, chance: Estimate, rays: list[Ray], last: Valuation) -> list[str]:
+    def _likelier(self, samples: list[Valuation], nearest: float) -> Cause | None:
+        """The likeliest valued scenario that plainly loses more than the amount, if it is plainly nearer than this."""
+        found = []
+        for sample in samples:
+            error = math.hypot(Z95 * float(np.std(sample.losses[1] - sample.losses[2])) / 2, self._base_error)
+            for place in np.flatnonzero(sample.losses[1:].min(axis=0) > self._amount + 2 * error):
+                z, loss = sample.normals[:, place], float(sample.losses[0, place])
+                found.append((float(np.linalg.norm(z)), z, Estimate(loss, loss - error, loss + error)))
+        if not found or (best := min(found, key=lambda own: own[0]))[0] > nearest - _NEARER:
+            return None
+        return Cause(drivers_at(self._surface, self._figures.proxy, best[1]), best[0], best[2])
+
+    def _causes(self, samples: list[Valuation], rays: list[Ray]) -> tuple[list[Cause], list[float]]:
+        """With the losses of those that are not where they should be."""
+        found = []
+        for ray in rays:
+            distance, loss, error = (float(own[ray.best]) for own in (ray.distances, ray.losses, ray.errors))
+            drivers = drivers_at(self._surface, self._figures.proxy, distance * ray.direction)
+            cause = Cause(drivers, distance, Estimate(loss, loss - error, loss + error))
+            found.append((cause, ray.crosses, ray.is_settled))
+        nearest = min((cause.distance for cause, crosses, _ in found if crosses), default=math.inf)
+        if likelier := self._likelier(samples, nearest):
+            found.append((likelier, True, False))
+        first, *others = sorted(found, key=lambda own: (not own[1], own[0].distance))
+        kept = [first, *(own for own in others if own[1] and own[0].distance <= furthest_cause(first[0].distance))]
+        return [cause for cause, _, _ in kept], [cause.loss.value for cause, _, is_settled in kept if not is_settled]
+
+    def _warnings(self, found: Chance, missed: list[float], last: Valuation) -> list[str]:
         near = np.flatnonzero(last.losses[0] >= self._amount)
         warnings = range_warnings(self._surface.normals, last.normals[:, near], last.chances[near])
         more = "method.budget" if self._figures.proxy.corrected else "method.outer"
         more += " and method.exchanges" if self._is_by_hand else ""
-        if chance.high > _ROUGH * chance.low:
+        if found.beyond < _FEWEST_BEYOND:
+            warnings.append(
+                "Few valued scenarios lose as much as the reverse stress, since the proxy did not know where they lie. "
+                f"Its chance can be far too low, and the interval does not cover that. To go on, raise {more}."
+            )
+        elif (chance := found.estimate).high > _ROUGH * chance.low:
             warnings.append(
                 f"The chance of the reverse stress is rough: it lies between {chance.low:.2g} and {chance.high:.2g}. "
                 f"To narrow that, raise {more}."
             )
-        if missed := [ray.losses[ray.best] for ray in rays if not ray.is_settled]:
+        if missed:
             warnings.append(
-                f"A scenario of the reverse stress loses {missed[0]:,.6g} and not {self._amount:,.6g}, since the proxy "
-                f"misplaced it and no round was left to move it further. For that, raise {more}."
+                f"A scenario of the reverse stress loses {missed[0]:,.6g} and not {self._amount:,.6g}, since the "
+                f"loss jumps there or the proxy misplaced it. No round was left to move it. For one, raise {more}."
             )
         return warnings
 
@@ -282,15 +323,8 @@ class ReverseRounds:
         most_rounds = max(self._effort.rounds - rounds_used + self._rounds[0].is_early, 1)
         samples, chance = self._measured(most_rounds)
         if not self._on_rays():
-            found = self._search(replace(self._mended(samples), shift=chance.shift))
+            found = self._search(self._mended(samples))
             paths = min((self._effort.budget - self.paths) / 5, self._rounds[-1].paths / 2)
             self._add(None, self._first_points(found, paths, np.ones(1)))
-        rays = sorted(self._moved(most_rounds), key=lambda ray: (not ray.crosses, ray.distances[ray.best]))
-        furthest = furthest_cause(rays[0].distances[rays[0].best])
-        rays = [rays[0], *(ray for ray in rays[1:] if ray.crosses and ray.distances[ray.best] <= furthest)]
-        causes = []
-        for ray in rays:
-            distance, loss, error = (float(own[ray.best]) for own in (ray.distances, ray.losses, ray.errors))
-            drivers = drivers_at(self._surface, self._figures.proxy, distance * ray.direction)
-            causes.append(Cause(drivers, distance, Estimate(loss, loss - error, loss + error)))
-        return Reversed(self._amount, chance.estimate, causes, self._warnings(chance.estimate, rays, samples[-1]))
+        causes, missed = self._causes(samples, self._moved(most_rounds))
+        return Reversed(self._amount, chance.estimate, causes, self._warnings(chance, missed, samples[-1]))

@@ -62,6 +62,12 @@ _TOPICS = (
         "years that set the SCR. A negative one is a risk that gains there.",
         [(capital_plots.risks, "From the standalone risks to the SCR, and each risk's contribution to it.")],
     ),
+    _Topic("stresses", "Stresses", "What each of the job's named stresses would lose, however likely it is."),
+    _Topic(
+        "reverse_stress",
+        "Reverse stress test",
+        "It starts from a loss, and asks how likely that is and what would most likely cause it.",
+    ),
     _Topic(
         "errors",
         "Error by component",
