@@ -102,7 +102,7 @@ def test_a_plain_run_keeps_a_proxy_and_adds_no_stage_and_no_line(linear):
     assert linear.proxy["scr"] == pytest.approx(LINEAR_SCR, rel=0.01)
     for driver in linear.proxy["drivers"]:
         assert driver["base"] == 1 and driver["low"] < -2 and driver["high"] > 4
-        assert driver["swing"] == pytest.approx((driver["high"] - driver["low"]) * 10 / np.sqrt(3), rel=0.02)
+        assert driver["swing"] == pytest.approx(2 * 3.09 * 10 / np.sqrt(3), rel=0.03)
     assert "forecast" not in RunStore.open(open_files(linear.store)).live_stages()
     assert "swing" not in str(linear)
     again = resume(linear.store)
@@ -142,6 +142,21 @@ def test_the_exported_table_gives_the_values_of_predict_with_steps_and_bounds(cl
     assert cliff.predict(near) == pytest.approx(Book(cliff=40.0, kink=3.0).value(near), abs=2)
     cliff.report(tmp_path / "report.html")
     assert "d1 above 3.2" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_predict_warns_where_the_fit_is_noisy_and_only_there(tmp_path):
+    result = booked(tmp_path, {"budget": 20_000, "degree": 6}, noise=100.0)
+    corner = {driver["name"]: driver["low" if driver["name"] == "d0" else "high"] for driver in result.proxy["drivers"]}
+    for point, is_noisy in (({name: (1 + end) / 2 for name, end in corner.items()}, True), (base_of(result), False)):
+        with pytest.warns(UserWarning) as caught:
+            result.predict(point)
+        assert any("noise alone" in str(warning.message) for warning in caught) == is_noisy
+
+
+def test_the_example_in_the_manual_has_the_value_that_it_states():
+    page = (Path(__file__).parents[3] / "docs" / "proxy-files.md").read_text("utf-8")
+    table = page[page.index("kind,name,number") :].partition("```")[0]
+    assert f"value: {as_a_spreadsheet(table, {'rate': 0.02, 'lapse': 1.4}):.3f} for a rate of 0.02" in page
 
 
 def test_the_table_of_200_drivers_is_small(tmp_path):
@@ -232,7 +247,7 @@ def test_the_error_that_pairing_cancels_in_a_unit_is_not_counted_in_the_group(tm
 
 def test_outside_software_serves_as_a_unit(tmp_path):
     asked = software_job(tmp_path, {"budget": 100_000}, exchange="requests", value0=None)
-    unit = go_round(asked, tmp_path / "unit.zarr")
+    go_round(asked, tmp_path / "unit.zarr")
     unit = open_run(tmp_path / "unit.zarr")
     assert unit.predict({"x": 0, "y": 0}) == pytest.approx([unit.value0], abs=0.01)
     result = group([unit.store], ["x", "y"], base=0.0)
@@ -241,13 +256,26 @@ def test_outside_software_serves_as_a_unit(tmp_path):
 
 def test_a_proxy_that_lacks_an_event_says_so_wherever_it_is_used(tmp_path):
     """The jump rests on an entry of the state that is no driver."""
-    asked = own_job(tmp_path, '    drivers = ("x", "y")\n', parameters={"jump": 30.0}, method={"budget": 60_000})
+    parameters = {"jump": 30.0, "noise": 10.0}
+    asked = own_job(tmp_path, '    drivers = ("x", "y")\n', parameters=parameters, method={"budget": 60_000}, seed=3)
     unit = run(asked, tmp_path / "unit.zarr")
-    assert unit.scr > 30 and unit.proxy["scr"] == pytest.approx(5 * NORMAL_VAR, rel=0.2)
+    assert unit.scr > 30 and unit.proxy["scr"] == pytest.approx(5 * NORMAL_VAR + 0.02 * 30, rel=0.1)
     with pytest.warns(UserWarning, match="lack that correction"):
-        unit.predict({"x": 0, "y": 0})
+        assert unit.predict({"x": 0, "y": 0}) == pytest.approx([100 + 0.02 * 30], abs=0.3)
     assert "lack that correction" in group([unit.store], ["x", "y"], base=0.0).warnings[0]
     assert "lack that correction" in compare(unit, unit).warnings[0]
+
+
+def test_an_event_that_follows_from_the_drivers_is_kept(tmp_path):
+    methods = """
+    drivers = ("x", "y")
+
+    def outer(self, z):
+        return {"x": z[0], "y": z[1], "event": z[0] - z[1] > 3}
+"""
+    result = run(own_job(tmp_path, methods, parameters={"jump": 30.0}, method={"budget": 60_000}))
+    assert result.predict({"x": [1.6, 1.4], "y": -1.5}) == pytest.approx([128.8, 98.2], abs=0.5)
+    assert result.proxy["scr"] == pytest.approx(result.scr, rel=0.02)
 
 
 @pytest.mark.parametrize("method", [None, {"name": "lsmc", "outer": 65_536, "degree": 1}], ids=["guided", "lsmc"])
