@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scrflow.tasks.arrays import Floats, effective_count, weighted_median
+from scrflow.tasks.arrays import Floats, effective_count
 from scrflow.tasks.correction.world import REPLICATES
 from scrflow.tasks.estimate import Z95, Estimate, t95
 from scrflow.tasks.guided.fit import FAR_OUT, agreed, usual_size
@@ -17,9 +17,10 @@ from scrflow.tasks.reverse.sampling import Aim, TailChance
 
 LEAST_CHANCE = 1e-15
 _RESAMPLES = 1000
+_BESIDE_JUMP = 4  # times fewer scenarios are picked just short of a jump than beyond it, since their loss is ordinary
 _PLAINLY = 3.5  # standard errors
 _WIDEST = 10.0  # factor beyond which a low end says nothing about the high one
-_SLIGHT = 0.05  # tail scales: a smaller misfit moves the chance by less than one scenario would
+_FURTHEST_PLACE, _LEAST_SPREAD = 4.0, 0.1  # in the logarithm of the chance, along which the errors may have a trend
 _FEWEST_NEAR = 24  # scenarios in effect, from which the proxy's error near the amount is measured
 
 
@@ -79,9 +80,9 @@ class _Resampled:
 
     Attributes:
         chances: (resample, scenario)
-        shifts: (resample,): the mean error near the amount.
+        shifts: (resample,): the mean error at the amount.
         rests: (resample, scenario): each error less that mean, without its noise.
-        noise, misfit: The deviations of those two parts of an error there.
+        noise: Its deviation there.
         near: Weights (scenario,) of the scenarios there.
     """
 
@@ -89,15 +90,14 @@ class _Resampled:
     shifts: Floats
     rests: Floats
     noise: float
-    misfit: float
     near: Floats
 
     @classmethod
-    def of(cls, sample: Valuation, fitted: Floats, near: Floats) -> "_Resampled":
+    def of(cls, sample: Valuation, fitted: Floats, near: Floats, places: Floats) -> "_Resampled":
         """Noise in a valued loss would carry many more scenarios up across the amount than down.
 
-        So the errors are drawn in towards their mean until their variance is that of the misfit alone, which the two
-        halves of the paths show. An error that is far out in both halves is left whole.
+        So the errors are drawn in towards a straight line in their `places` until their variance is that of the misfit
+        alone, which the two halves of the paths show. An error that is far out in both halves is left whole.
         """
         errors, groups = sample.losses - fitted, int(sample.groups.max()) + 1
         centred = errors - np.average(errors[0], weights=near)
@@ -106,11 +106,13 @@ class _Resampled:
         drawn = np.random.RandomState(0).multinomial(groups, np.full(groups, 1 / groups), _RESAMPLES)
         counts = np.vstack([np.ones(groups), drawn])[:, sample.groups]
         weights = counts * near / (counts @ near)[:, None]
-        shifts, noises = weights @ errors[0], weights @ (errors[1] - errors[2]) ** 2 / 4
-        variances = np.maximum((weights * (rests := errors[0] - shifts[:, None]) ** 2).sum(axis=1), 1e-300)
-        misfits = np.maximum(variances - noises, 0.0)
-        rests *= np.where(is_event, 1.0, np.sqrt(misfits / variances)[:, None])
-        return cls(counts * sample.chances, shifts, rests, math.sqrt(noises[0]), math.sqrt(misfits[0]), near)
+        offsets = places - (middles := weights @ places)[:, None]
+        slopes = (weights * offsets) @ errors[0] / ((weights * offsets**2).sum(axis=1) + _LEAST_SPREAD**2)
+        shifts, trends = weights @ errors[0] - slopes * middles, slopes[:, None] * places
+        rests, noises = errors[0] - shifts[:, None] - trends, weights @ (errors[1] - errors[2]) ** 2 / 4
+        kept = np.sqrt(np.maximum(1 - noises / np.maximum((weights * rests**2).sum(axis=1), 1e-300), 0.0))
+        rests = trends + rests * np.where(is_event, 1.0, kept[:, None])
+        return cls(counts * sample.chances, shifts, rests, math.sqrt(noises[0]), near)
 
     def beyond(self, fitted: Floats, amounts: Floats) -> tuple[Floats, Floats]:
         """(resample,): the sample's chance of a larger loss by the shifted proxy, and by valuation."""
@@ -127,7 +129,8 @@ def corrected_chance(aim: Aim, sample: Valuation, fits: Sequence[Surface], amoun
     chances, pooled = aim.pool(lambda z: np.array([fit(z) for fit in fits]))
     tail = TailChance(np.tile(chances, len(fits)) / len(fits), pooled.ravel())
     fitted = np.choose(sample.groups % len(fits), [fit(sample.normals) for fit in fits])
-    errors = _Resampled.of(sample, fitted, _near(tail, fitted, sample.chances, amount))
+    places = tail.logs(fitted, amount).clip(-_FURTHEST_PLACE, _FURTHEST_PLACE)
+    errors = _Resampled.of(sample, fitted, _near(tail, fitted, sample.chances, amount), places)
     shift, sets = float(errors.shifts[0]), effective_count(np.bincount(sample.groups, errors.near))
     scale, stretch = tail.scale(amount - shift), t95(max(sets - 1, 3)) / Z95
 
@@ -143,16 +146,16 @@ def corrected_chance(aim: Aim, sample: Valuation, fits: Sequence[Surface], amoun
 
     own = interval(np.zeros(_RESAMPLES + 1))
     whole = interval(np.append(0.0, np.random.RandomState(1).standard_normal(_RESAMPLES)) * doubt / Z95)
-    # Few scenarios cross the amount, and one more might have.
-    could_cross = min(errors.misfit / (_SLIGHT * scale + 1e-100), 1.0)
-    one_more = Z95 * could_cross * min(weighted_median(sample.chances, errors.near) / (own.value or 1.0), 0.5)
+    chances_beyond = sample.chances[sample.losses[0] > amount]
+    beyond = effective_count(chances_beyond) if len(chances_beyond) else 0.0
+    # The share that may truly cross the amount though none of the sample does, by the rule of three.
+    uncrossed = min(3 / max(beyond, 3.0) * (_BESIDE_JUMP if scale > amount / 2 else 1), 1.0)
     of_pool = sampling_error(chances, (pooled + shift > amount).mean(axis=0))
     log_error = math.log(own.high / max(own.low, own.value / 100)) / 2 if own.value > 0 else math.inf
-    beyond = sample.chances[sample.losses[0] > amount]
     return Chance(
-        widened(whole.value, whole.low, whole.high, math.hypot(one_more, of_pool)),
+        widened(whole.value, whole.low, whole.high, math.hypot(uncrossed, of_pool)),
         errors.noise,
         scale,
-        math.hypot(log_error, one_more),
-        effective_count(beyond) if len(beyond) else 0.0,
+        math.hypot(log_error, uncrossed),
+        beyond,
     )

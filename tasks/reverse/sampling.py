@@ -111,9 +111,13 @@ class TailChance:
         chance = float(self(amount))
         return (self.loss_with(chance / 2) - self.loss_with(2 * chance)) / np.log(4).item()
 
+    def logs(self, losses: Floats, amount: float) -> Floats:
+        """Of each loss's chance over the amount's."""
+        return np.asarray(np.log((self(losses) + 1e-300) / (self(amount) + 1e-300)))
+
     def nearness(self, losses: Floats, amount: float) -> Floats:
         """Times a scenario's chance, it weighs those about as rare as the amount, on either side of it."""
-        logs = np.log((self(losses) + 1e-300) / (self(amount) + 1e-300))
+        logs = self.logs(losses, amount)
         return np.asarray(np.exp(-np.maximum(logs, 0) - (np.maximum(logs, -_FOCUS_WIDTH) / _FOCUS_WIDTH) ** 2 / 2))
 
 
