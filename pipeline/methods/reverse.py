@@ -9,12 +9,12 @@ from scrflow.pipeline.methods.loss_model import Answers, Cause, LossModel, Rever
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.capital.measures import Figure
+from scrflow.tasks.correction.reverse.chance import LEAST_CHANCE, sampling_error, widened
+from scrflow.tasks.correction.reverse.normals import FURTHEST, Normals, ProxySurface, unbounded
+from scrflow.tasks.correction.reverse.sampling import Aim, TailChance
+from scrflow.tasks.correction.reverse.search import apart, nearest_points
 from scrflow.tasks.errors import OutOfReach
 from scrflow.tasks.proxy.extrapolation import Outside
-from scrflow.tasks.reverse.chance import LEAST_CHANCE, sampling_error, widened
-from scrflow.tasks.reverse.normals import FURTHEST, Normals, ProxySurface, unbounded
-from scrflow.tasks.reverse.sampling import Aim, TailChance
-from scrflow.tasks.reverse.search import apart, nearest_points
 
 KEY = "capital.reverse_stress"
 GO_ON = "The store has lost nothing, and goes on with another amount, or without the key."
@@ -87,7 +87,7 @@ def _by_proxy(problem: Problem, proxy: LossModel) -> Reversed:
         near = near - start.own_funds
     error = math.hypot(Figure.of(near).estimate.half_width, 0.0 if is_todays else start.error)
     low, high = tail(np.array([amount + error, amount - error])).tolist()
-    estimate = widened(chance, low, high, sampling_error(chances, 1.0 * (losses > amount)))
+    estimate = widened(chance, low, high, sampling_error(chances, np.where(losses > amount, 1.0, 0.0)))
 
     points, drivers = (found.directions * found.distances)[:, found.causes], partial(drivers_at, surface, proxy)
     causes = [

@@ -10,10 +10,10 @@ from scrflow.pipeline.methods.loss_model import Answers, LossPlan
 from scrflow.pipeline.methods.planning import Problem, Reverse
 from scrflow.pipeline.methods.reverse import KEY, out_of_reach, reverse_stress, surface_of
 from scrflow.tasks.arrays import count_of
+from scrflow.tasks.correction.reverse.normals import Normals
+from scrflow.tasks.correction.reverse.search import plain_draws
+from scrflow.tasks.correction.reverse.trial import largest_short_of, rough_value0
 from scrflow.tasks.errors import ImpureModelError, InputError, ModelError
-from scrflow.tasks.reverse.normals import Normals
-from scrflow.tasks.reverse.search import plain_draws
-from scrflow.tasks.reverse.trial import largest_short_of, rough_value0
 
 _MOST_NORMALS = 1024  # a search takes the slope in each
 

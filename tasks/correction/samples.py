@@ -11,8 +11,8 @@ from scrflow.tasks.arrays import Floats, Integers, State, joined_states
 from scrflow.tasks.blocks.paths import Simulation
 from scrflow.tasks.capital.case import Case
 from scrflow.tasks.contract.model import Model
+from scrflow.tasks.correction.reverse.sampling import Aimed, OnRays
 from scrflow.tasks.correction.world import STREAM, World
-from scrflow.tasks.reverse.sampling import Aimed, OnRays
 from scrflow.tasks.sampling.samplers import Random
 from scrflow.tasks.stage import EXTRA, Block, BlockValues, Stage, StageDesign
 from scrflow.tasks.stored import Stored, StoredIntegers, UnlessNone

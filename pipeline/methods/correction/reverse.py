@@ -22,16 +22,17 @@ from scrflow.pipeline.methods.reverse import (
     surface_of,
 )
 from scrflow.tasks.arrays import Floats
+from scrflow.tasks.correction.reverse.chance import LEAST_CHANCE, Chance, corrected_chance
+from scrflow.tasks.correction.reverse.mend import Mended, Valuation, beyond_amount
+from scrflow.tasks.correction.reverse.normals import FURTHEST
+from scrflow.tasks.correction.reverse.rays import AT_ONCE, Ray
+from scrflow.tasks.correction.reverse.sampling import Aim, Aimed, OnRays, TailChance
+from scrflow.tasks.correction.reverse.search import Found, apart, furthest_cause, nearest_points, plain_draws
 from scrflow.tasks.correction.samples import Sample
 from scrflow.tasks.errors import OutOfReach
 from scrflow.tasks.estimate import Z95, Estimate, t95
-from scrflow.tasks.reverse.chance import LEAST_CHANCE, Chance, corrected_chance
-from scrflow.tasks.reverse.mend import Mended, Valuation, beyond_amount
-from scrflow.tasks.reverse.normals import FURTHEST
-from scrflow.tasks.reverse.rays import AT_ONCE, Ray
-from scrflow.tasks.reverse.sampling import Aim, Aimed, OnRays
-from scrflow.tasks.reverse.search import Found, apart, furthest_cause, nearest_points, plain_draws
 
+_CHECKING = "Valuations will show whether the reverse stress can be reached."
 _MOST_SAMPLES, _MOST_MOVES = 5, 6
 _POINTS_SHARE = 0.25  # of the paths
 _FIRST_SHARE = 0.125  # of the paths for scenarios, for a sample that only mends the proxy
@@ -43,6 +44,7 @@ _KEPT_SHARE = 0.2  # of the valued chance, for a ray of one round to be kept in 
 _FEWEST_BEYOND = 8  # valued scenarios in effect; with fewer, the sample may have passed by the likeliest cause
 _NOISE = 0.5  # of a valued loss, in tail scales, beyond which more paths for each do better than more scenarios
 _WIDEST = 0.5  # half-width of the chance's logarithm that will do, however little of the loss it stands for
+_NOTABLE_GAP = 0.05  # of the loss's rise to the amount; points that are valued at once lie about so far apart
 _NEARER = 0.2  # deviations
 _ROUGH = 10.0  # ratio of the ends of the chance's interval
 
@@ -171,6 +173,8 @@ class ReverseRounds:
         """A round of about so many `paths` for scenarios. If it takes a hand-off, it has points too."""
         loss = self._mended(samples) if samples else self._proxy
         found, amount = self._search(loss), self._amount
+        if not samples and found.largest < amount:
+            self._engine.tell(f"Warning: by the proxy, no scenario loses more than {found.largest:,.6g}. {_CHECKING}")
         rays = apart(found.directions, 0.95)[:_MOST_RAYS]
         known = (found.directions * found.distances)[:, rays]
         further, at = self._valued_rays(loss, samples, known) if samples else self._trusted_rays()
@@ -250,7 +254,9 @@ class ReverseRounds:
 
     def _refusal(self, samples: list[Valuation]) -> OutOfReach:
         """The one half of the paths picks the worst scenarios and the other values them, so noise adds nothing."""
-        first, second = np.hstack([own.losses[1:] for own in samples])
+        losses = np.hstack([own.losses for own in samples])
+        tail = TailChance(np.concatenate([own.chances for own in samples]) / len(samples), losses[0])
+        first, second = losses[1:, losses[0] <= tail.loss_with(LEAST_CHANCE)]
         largest = float(np.mean([second[first.argmax()], first[second.argmax()]]))
         return OutOfReach(f"{out_of_reach(self._problem, self._amount, largest, 'by valuation')} {GO_ON}")
 
@@ -310,7 +316,7 @@ class ReverseRounds:
                 f"The chance of the reverse stress is rough: it lies between {chance.low:.2g} and {chance.high:.2g}. "
                 f"To narrow that, raise {more}."
             )
-        if missed:
+        if missed := [loss for loss in missed if abs(loss - self._amount) > _NOTABLE_GAP * self._proxy.rise]:
             warnings.append(
                 f"A scenario of the reverse stress loses {missed[0]:,.6g} and not {self._amount:,.6g}, since the "
                 f"loss jumps there or the proxy misplaced it. No round was left to move it. For one, raise {more}."

@@ -8,8 +8,8 @@ from scrflow.pipeline.methods.forecast import short_digest
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.tasks.arrays import power_of_two
-from scrflow.tasks.reverse.rays import AT_ONCE
-from scrflow.tasks.reverse.search import MOST_CAUSES
+from scrflow.tasks.correction.reverse.rays import AT_ONCE
+from scrflow.tasks.correction.reverse.search import MOST_CAUSES
 from scrflow.tasks.stored import Stored
 
 _WEIGHT = 3  # other questions: it takes several samples, where the paths are at their noisiest

@@ -14,10 +14,10 @@ from scrflow.pipeline.methods.planning import Problem, plan_stage
 from scrflow.pipeline.methods.series import plan_sets
 from scrflow.tasks.arrays import Floats, count_of, power_of_two
 from scrflow.tasks.blocks.sets import SetsDesign, Totals
+from scrflow.tasks.correction.reverse.sampling import Aimed, OnRays
 from scrflow.tasks.correction.samples import SET, Lines, Points, Sample, SamplesDesign, Tail, spans_of
 from scrflow.tasks.correction.world import REPLICATES, RUN, STREAM, Column, Columns, World
 from scrflow.tasks.drivers.copula import Copula
-from scrflow.tasks.reverse.sampling import Aimed, OnRays
 from scrflow.tasks.stage import Stage
 from scrflow.tasks.statistic import Everything
 from scrflow.tasks.stored import Stored

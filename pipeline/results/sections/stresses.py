@@ -11,7 +11,7 @@ _MOST_LEVELS = 3  # of a stress, that its row spells out
 
 
 def _levels(drivers: dict[str, float]) -> str:
-    shown = [f"{name} {value:g}" for name, value in drivers.items()]
+    shown = [f"{name} = {value:g}" for name, value in drivers.items()]
     more = len(shown) - _MOST_LEVELS
     return ", ".join(shown) if more <= 0 else f"{', '.join(shown[:_MOST_LEVELS])} and {more} more"
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from scrflow.tasks.reverse.chance import corrected_chance
-from scrflow.tasks.reverse.mend import Valuation
-from scrflow.tasks.reverse.sampling import Aim, Aimed
-from scrflow.tasks.reverse.search import nearest_points
+from scrflow.tasks.correction.reverse.chance import corrected_chance
+from scrflow.tasks.correction.reverse.mend import Valuation
+from scrflow.tasks.correction.reverse.sampling import Aim, Aimed
+from scrflow.tasks.correction.reverse.search import nearest_points
 
 
 def causes(loss, dimension, amount):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from scrflow.tasks.arrays import Floats
-from scrflow.tasks.reverse.normals import FURTHEST
+from scrflow.tasks.correction.reverse.normals import FURTHEST
 
 AT_ONCE = np.array([0.85, 0.92, 0.97, 1.0, 1.03, 1.08, 1.16, 1.3])
 """Of the proxy's distance: the points that are valued if there may be no second try."""

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from scrflow.tasks.arrays import Floats
-from scrflow.tasks.reverse.normals import FURTHEST, Surface
+from scrflow.tasks.correction.reverse.normals import FURTHEST, Surface
 from scrflow.tasks.sampling.samplers import Random
 
 MOST_CAUSES = 4
@@ -93,7 +93,8 @@ class _Search:
     def _edge(self, direction: Floats, distance: float, nudge: float) -> Floats:
         """At a jump the loss has no slope. How far the edge moves, for a step in each normal, shows how it faces."""
         starts = direction[:, None] * (distance - 1) + nudge * np.eye(len(direction))
-        return 1 - self.crossings(starts, direction[:, None].repeat(len(direction), 1), 2.0)[0].clip(max=2.0)
+        edges = self.crossings(starts, direction[:, None].repeat(len(direction), 1), 2.0)[0]
+        return np.asarray(1 - edges.clip(max=2.0))
 
     def turned(self, directions: Floats, length: float) -> tuple[Floats, Floats]:
         """The rays once they gain no more, and their crossings."""

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.special import expit
 
 from scrflow.tasks.arrays import Floats, Integers, State
+from scrflow.tasks.correction.reverse.normals import ProxySurface, tiles
+from scrflow.tasks.correction.reverse.search import plain_draws
 from scrflow.tasks.guided.fit import agreed, fit_proxy
 from scrflow.tasks.guided.samples import Valued
 from scrflow.tasks.proxy.regression import Proxy
-from scrflow.tasks.reverse.normals import ProxySurface, tiles
 from scrflow.tasks.stage import EXTRA
 
 _PROXY = f"{EXTRA}proxy_loss"
@@ -73,7 +74,8 @@ class Mended:
     """The proxy's loss, held near the span that matters, plus any `fit` of its errors.
 
     The errors are fitted on that loss, on the distance along each of the `directions`, on the `drivers`, and on a sum
-    of all those with the loadings `parting`. `rise` is about that of the loss from zero to the amount.
+    of all those with the loadings `parting`. `rise` is that of the loss from zero to the amount, or its usual
+    swing if that is larger.
     """
 
     proxy: ProxySurface
@@ -86,8 +88,8 @@ class Mended:
 
     @classmethod
     def unfitted(cls, proxy: ProxySurface, amount: float) -> "Mended":
-        zero = np.zeros((proxy.normals.dimension, 1))
-        return cls(proxy, amount, max(amount - float(proxy(zero)[0]), amount), zero[:, :0])
+        zero, deviation = np.zeros((proxy.normals.dimension, 1)), proxy(plain_draws(proxy.normals.dimension)).std()
+        return cls(proxy, amount, float(max(amount - proxy(zero)[0], amount, 2 * deviation)), zero[:, :0])
 
     def _terms(self, z: Floats) -> State:
         state = self.proxy.normals.state(z)
@@ -99,7 +101,7 @@ class Mended:
         return terms
 
     def fitted(self, samples: Sequence[Valuation], directions: Floats, drivers: Sequence[str]) -> "Mended":
-        """Scenarios count more if they are near the amount, by valuation or by the proxy, and if they are less noisy."""
+        """Scenarios count more if they are less noisy, and if a valuation or the proxy puts them near the amount."""
         z, losses = np.hstack([own.normals for own in samples]), np.hstack([own.losses for own in samples])
         is_ample = z.shape[1] >= _SCENARIOS_PER_DRIVER * len(drivers)
         mended = replace(self, directions=directions, drivers=tuple(drivers) if is_ample else ())

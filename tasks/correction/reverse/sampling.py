@@ -1,5 +1,6 @@
 """Importance sampling along the rays of a reverse stress, and the scenarios of it that are valued."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,8 +10,8 @@ from scipy.special import logsumexp, ndtr, softmax
 
 from scrflow.tasks.arrays import Floats, Integers, State, joined_states
 from scrflow.tasks.contract.model import Model
+from scrflow.tasks.correction.reverse.normals import FURTHEST, Normals, Surface, tiles
 from scrflow.tasks.correction.world import REPLICATES, World
-from scrflow.tasks.reverse.normals import FURTHEST, Normals, Surface, tiles
 from scrflow.tasks.sampling.samplers import Random, Sobol
 from scrflow.tasks.stored import Stored, StoredFloats, StoredIntegers
 
@@ -104,12 +105,12 @@ class TailChance:
         return np.asarray(self._beyond[np.searchsorted(self._losses, amounts, side="right")])
 
     def loss_with(self, chance: float) -> float:
-        return float(self._losses[min(np.searchsorted(-self._beyond, -chance), len(self._losses) - 1)])
+        return float(self._losses[min(int(np.searchsorted(-self._beyond, -chance)), len(self._losses) - 1)])
 
     def scale(self, amount: float) -> float:
         """The distance in the loss over which the chance falls by a factor of e."""
         chance = float(self(amount))
-        return (self.loss_with(chance / 2) - self.loss_with(2 * chance)) / np.log(4).item()
+        return (self.loss_with(chance / 2) - self.loss_with(2 * chance)) / math.log(4)
 
     def logs(self, losses: Floats, amount: float) -> Floats:
         """Of each loss's chance over the amount's."""

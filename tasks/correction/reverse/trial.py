@@ -7,8 +7,8 @@ import numpy as np
 
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.contract.model import Model
-from scrflow.tasks.reverse.normals import FURTHEST, Normals
-from scrflow.tasks.reverse.search import nearest_points, plain_draws
+from scrflow.tasks.correction.reverse.normals import FURTHEST, Normals
+from scrflow.tasks.correction.reverse.search import nearest_points, plain_draws
 from scrflow.tasks.sampling.samplers import Random
 
 _PATHS, _TODAY_PATHS = 8, 2**10

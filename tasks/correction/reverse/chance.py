@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from scrflow.tasks.arrays import Floats, effective_count
+from scrflow.tasks.correction.reverse.mend import Valuation
+from scrflow.tasks.correction.reverse.normals import Surface
+from scrflow.tasks.correction.reverse.sampling import Aim, TailChance
 from scrflow.tasks.correction.world import REPLICATES
 from scrflow.tasks.estimate import Z95, Estimate, t95
 from scrflow.tasks.guided.fit import FAR_OUT, agreed, usual_size
-from scrflow.tasks.reverse.mend import Valuation
-from scrflow.tasks.reverse.normals import Surface
-from scrflow.tasks.reverse.sampling import Aim, TailChance
 
 LEAST_CHANCE = 1e-15
 _RESAMPLES = 1000
@@ -131,7 +131,7 @@ def corrected_chance(aim: Aim, sample: Valuation, fits: Sequence[Surface], amoun
     fitted = np.choose(sample.groups % len(fits), [fit(sample.normals) for fit in fits])
     places = tail.logs(fitted, amount).clip(-_FURTHEST_PLACE, _FURTHEST_PLACE)
     errors = _Resampled.of(sample, fitted, _near(tail, fitted, sample.chances, amount), places)
-    shift, sets = float(errors.shifts[0]), effective_count(np.bincount(sample.groups, errors.near))
+    shift, sets = float(errors.shifts[0]), effective_count(np.bincount(sample.groups, errors.near).astype(np.float64))
     scale, stretch = tail.scale(amount - shift), t95(max(sets - 1, 3)) / Z95
 
     def interval(doubts: Floats) -> Estimate:
