@@ -32,7 +32,8 @@ def amount_of(problem: Problem, proxy: LossModel) -> float:
 
 def out_of_reach(problem: Problem, amount: float, largest: float, source: str) -> str:
     """`source` says how the largest loss was found."""
-    ranges = " The software is asked for nothing beyond a driver's `range`." if problem.valuer.software else ""
+    is_held = problem.valuer.software and problem.drivers.requested.stated_ranges
+    ranges = " The software is asked for nothing beyond a driver's `range`." if is_held else ""
     return (
         f"{KEY}: no scenario was found that loses {amount:,.6g}, out to {FURTHEST:g} deviations or a chance of "
         f"{LEAST_CHANCE:g}. The largest loss found, {source}, is {largest:,.6g}.{ranges} Give a smaller amount."
