@@ -7,16 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scrflow.tasks.arrays import Floats, effective_count
+from scrflow.tasks.arrays import Floats, Integers, effective_count
 from scrflow.tasks.correction.reverse.mend import Valuation
 from scrflow.tasks.correction.reverse.normals import Surface
 from scrflow.tasks.correction.reverse.sampling import Aim, TailChance
+from scrflow.tasks.correction.reverse.search import apart
 from scrflow.tasks.correction.world import REPLICATES
 from scrflow.tasks.estimate import Z95, Estimate, t95
 from scrflow.tasks.guided.fit import FAR_OUT, agreed, usual_size
 
 LEAST_CHANCE = 1e-15
 _RESAMPLES = 1000
+_SAME_SIDE = 0.5  # the cosine of two rays
 _BESIDE_JUMP = 4  # times fewer scenarios are picked just short of a jump than beyond it, since their loss is ordinary
 _PLAINLY = 3.5  # standard errors
 _WIDEST = 10.0  # factor beyond which a low end says nothing about the high one
@@ -93,11 +95,12 @@ class _Resampled:
     near: Floats
 
     @classmethod
-    def of(cls, sample: Valuation, fitted: Floats, near: Floats, places: Floats) -> "_Resampled":
+    def of(cls, sample: Valuation, fitted: Floats, near: Floats, places: Floats, sides: Integers) -> "_Resampled":
         """Noise in a valued loss would carry many more scenarios up across the amount than down.
 
         So the errors are drawn in towards a straight line in their `places` until their variance is that of the misfit
         alone, which the two halves of the paths show. An error that is far out in both halves is left whole.
+        The misfit is measured on each of the `sides` apart, since one cause may be fitted far better than another.
         """
         errors, groups = sample.losses - fitted, int(sample.groups.max()) + 1
         centred = errors - np.average(errors[0], weights=near)
@@ -109,10 +112,11 @@ class _Resampled:
         offsets = places - (middles := weights @ places)[:, None]
         slopes = (weights * offsets) @ errors[0] / ((weights * offsets**2).sum(axis=1) + _LEAST_SPREAD**2)
         shifts, trends = weights @ errors[0] - slopes * middles, slopes[:, None] * places
-        rests, noises = errors[0] - shifts[:, None] - trends, weights @ (errors[1] - errors[2]) ** 2 / 4
-        kept = np.sqrt(np.maximum(1 - noises / np.maximum((weights * rests**2).sum(axis=1), 1e-300), 0.0))
-        rests = trends + rests * np.where(is_event, 1.0, kept[:, None])
-        return cls(counts * sample.chances, shifts, rests, math.sqrt(noises[0]), near)
+        rests, noises = errors[0] - shifts[:, None] - trends, weights * (errors[1] - errors[2]) ** 2 / 4
+        by_side = np.eye(sides.max() + 1)[sides]
+        kept = np.sqrt(np.maximum(1 - noises @ by_side / np.maximum((weights * rests**2) @ by_side, 1e-300), 0.0))
+        rests = trends + rests * np.where(is_event, 1.0, kept[:, sides])
+        return cls(counts * sample.chances, shifts, rests, math.sqrt(noises[0].sum()), near)
 
     def beyond(self, fitted: Floats, amounts: Floats) -> tuple[Floats, Floats]:
         """(resample,): the sample's chance of a larger loss by the shifted proxy, and by valuation."""
@@ -129,8 +133,9 @@ def corrected_chance(aim: Aim, sample: Valuation, fits: Sequence[Surface], amoun
     chances, pooled = aim.pool(lambda z: np.array([fit(z) for fit in fits]))
     tail = TailChance(np.tile(chances, len(fits)) / len(fits), pooled.ravel())
     fitted = np.choose(sample.groups % len(fits), [fit(sample.normals) for fit in fits])
+    sides = (aim.directions[:, apart(aim.directions, _SAME_SIDE)].T @ sample.normals).argmax(axis=0)
     places = tail.logs(fitted, amount).clip(-_FURTHEST_PLACE, _FURTHEST_PLACE)
-    errors = _Resampled.of(sample, fitted, _near(tail, fitted, sample.chances, amount), places)
+    errors = _Resampled.of(sample, fitted, _near(tail, fitted, sample.chances, amount), places, sides)
     shift, sets = float(errors.shifts[0]), effective_count(np.bincount(sample.groups, errors.near).astype(np.float64))
     scale, stretch = tail.scale(amount - shift), t95(max(sets - 1, 3)) / Z95
 
