@@ -32,6 +32,8 @@ nav:
       - proxy.md
       - proxy-files.md
       - capital.md
+      - correction.md
+      - stresses.md
       - compare.md
       - contributions.md
       - metamodel.md

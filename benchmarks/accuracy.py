@@ -80,7 +80,10 @@ def cost():
     budgets = {"method.budget": BUDGETS}
     methods = {"nested": ({"name": "nested", "budget": BUDGETS[0]}, budgets)}
     methods |= {f"mlmc {v}": ({"name": "mlmc", "variant": v, "budget": BUDGETS[0]}, budgets) for v in VARIANTS}
-    methods["lsmc"] = ({"name": "lsmc", "outer": 4096, "inner": 16}, {"method.outer": [b // 16 for b in BUDGETS]})
+    methods["lsmc"] = (
+        {"name": "lsmc", "correct": False, "outer": 4096, "inner": 16},
+        {"method.outer": [b // 16 for b in BUDGETS]},
+    )
     methods["guided"] = ({"budget": BUDGETS[0]}, budgets)
     figure, cells = Figure(figsize=(9, 7), layout="constrained"), {name: [] for name in methods}
     models = ["equity-linked", "put 100", "put 200", "savings"]

@@ -1,6 +1,6 @@
 """Capital by risk and by unit: python benchmarks/capital.py PART
 
-coverage  How often the intervals hold the closed forms and brute force, over --seeds
+coverage  How often a proxy's own intervals hold the closed forms and brute force, over --seeds
 update    life-insurer after an equity fall and a rate shift, beside a fresh guided run
 group     Memory of 10 units with 50 drivers on a million scenarios
 speed     Capital by risk for 100 drivers, against 10
@@ -27,15 +27,6 @@ from scrflow.tasks.sampling.samplers import Sobol
 INLINE, Z = {"kind": "inline"}, norm.ppf(0.995)
 NAMES, CORRELATION = ("a", "b", "c"), np.array([[1, 0.3, 0], [0.3, 1, -0.4], [0, -0.4, 1]])
 SLOPES, OTHER_SLOPES = np.array([18.0, 30.0, -12.0]), np.array([-6.0, 8.0, 25.0])
-LINEAR_MODEL = f"""
-import numpy as np
-
-class Linear:
-    outer_dimension, inner_dimension, value0 = 3, 1, 250.0
-    def outer(self, z): return dict(zip("abc", np.array({np.linalg.cholesky(CORRELATION).tolist()}) @ z))
-    def inner(self, s, z): return 250 - (18 * s["a"] + 30 * s["b"] - 12 * s["c"]) + 60 * z[0]
-    def loss(self, state, value, value0): return value0 - value
-"""
 MANY_DRIVERS = """
 import numpy as np
 
@@ -114,7 +105,6 @@ def coverage(seeds, cases):
             note(case, key, [row[f"{key}_interval"] for row in rows], values)
 
     with tempfile.TemporaryDirectory() as scratch:
-        (Path(scratch) / "linear.py").write_text(LINEAR_MODEL)
         for seed in range(1, seeds + 1):
             (folder := Path(scratch, str(seed))).mkdir()
             if "linear" in cases:
@@ -142,10 +132,6 @@ def coverage(seeds, cases):
                 )
                 note_split("group", found.units, group)
                 note("group", "SCR", [found.interval], group[:1])
-            if "guided" in cases:
-                model, method = {"factory": f"{scratch}/linear.py:Linear"}, {"budget": 50_000}
-                found = in_memory(scrflow.Job(seed=seed, model=model, method=method, capital={"by_risk": True}))
-                note_split("guided", found.risks, linear)
     rows = [[*key, ", ".join(map(str, np.sum(found, axis=0)))] for key, found in hits.items()]
     table(["case", "figure", f"of {seeds} intervals, those that hold the truth"], rows)
 
@@ -243,7 +229,7 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=["coverage", "update", "group", "speed", "full"])
     parser.add_argument("--job", metavar="FILE")
     parser.add_argument("--seeds", type=int, default=100)
-    parser.add_argument("--cases", nargs="+", default=["linear", "curved", "group", "guided"])
+    parser.add_argument("--cases", nargs="+", default=["linear", "curved", "group"])
     asked = parser.parse_args()
     print(hardware())
     if asked.part == "coverage":

@@ -38,7 +38,7 @@ class Sleeper:
 def methods(paths):
     return {
         "nested": {"outer": paths // 100, "inner": 100},
-        "lsmc": {"outer": paths // 2, "inner": 2},
+        "lsmc": {"outer": paths // 2, "inner": 2, "correct": False},
         "guided": {"budget": paths},
         "mlmc": {"budget": paths},
     }

@@ -62,7 +62,7 @@ def main():
     print(f"10^9 paths: {large.seconds:.2f} s (SCR {large.result['scr']:.2f}), NumPy {seconds:.2f} s (SCR {scr:.2f})")
     report("two workers, with checkpoints and start-up, against one NumPy process", seconds / large.seconds, 5)
 
-    lsmc = measured_run({"name": "lsmc", "outer": 10**7, "inner": 2, "sampler": "antithetic"})
+    lsmc = measured_run({"name": "lsmc", "correct": False, "outer": 10**7, "inner": 2, "sampler": "antithetic"})
     for label, run in (("10^8 paths", small), ("10^9 paths", large), ("lsmc, 10^7 scenarios", lsmc)):
         print(f"{label}: {run.seconds:.1f} s, coordinator {run.coordinator_mb:.0f} MB, worker {run.worker_mb:.0f} MB")
         report("  peak MB of any process", max(run.coordinator_mb, run.worker_mb), 500, at_most=True)

@@ -267,7 +267,7 @@ def tenfold():
 
         def drivers(count):
             model = {"factory": f"{folder}/linear.py:Linear", "drivers": count}
-            return measured_run({"name": "lsmc", "outer": 2**18, "degree": 1}, model=model)
+            return measured_run({"name": "lsmc", "correct": False, "outer": 2**18, "degree": 1}, model=model)
 
         rows = []
         for name, usual, measure in (

@@ -14,6 +14,7 @@ from scrflow.pipeline.methods.planning import Problem, plan_stage
 from scrflow.pipeline.methods.series import plan_sets
 from scrflow.tasks.arrays import Floats, count_of, power_of_two
 from scrflow.tasks.blocks.sets import SetsDesign, Totals
+from scrflow.tasks.correction.reverse.sampling import Aimed, OnRays
 from scrflow.tasks.correction.samples import SET, Lines, Points, Sample, SamplesDesign, Tail, spans_of
 from scrflow.tasks.correction.world import REPLICATES, RUN, STREAM, Column, Columns, World
 from scrflow.tasks.drivers.copula import Copula
@@ -25,7 +26,7 @@ MOST_SCENARIOS = 2**22  # of a case, that its proxy values
 _NUMBERS_AT_ONCE = 2**22  # that a pass over the scenarios brings to the coordinator
 _TASKS = 16  # into which a pass is cut, unless they would be too small or too large
 
-Kind = TypeVar("Kind", Tail, Points, Lines)
+Kind = TypeVar("Kind", Tail, Points, Lines, Aimed, OnRays)
 
 
 @dataclass(frozen=True)
