@@ -32,8 +32,9 @@ nav:
       - proxy.md
       - proxy-files.md
       - capital.md
-      - compare.md
+      - correction.md
       - stresses.md
+      - compare.md
       - contributions.md
       - metamodel.md
       - studies.md

@@ -28,7 +28,7 @@ METHODS = {
     }
     for regression, degree in (("ols", 1), ("ols", 2), ("gb2", 1))
     for count in (50, 75, 100)
-} | {"Full LSMC, degree 2 | all": {"name": "lsmc", "degree": 2}}
+} | {"Full LSMC, degree 2 | all": {"name": "lsmc", "degree": 2, "correct": False}}
 
 
 def runs(method):

@@ -28,7 +28,7 @@ def portfolio(arguments):
     plain = adaptive | {"weighting": "none"}
     small = plain | {"max_terms": 150, "degree": 4}
     for keys in ({"degree": 2}, small, plain, adaptive | {"weighting": "variance"}, adaptive):
-        result = run(Job(model=model, method={"name": "lsmc", **keys}).changed(INLINE))
+        result = run(Job(model=model, method={"name": "lsmc", "correct": False, **keys}).changed(INLINE))
         errors = ", ".join(f"{s['name']} {s['mean_absolute_error']:.4f}" for s in result.validation["sets"])
         print(f"{keys}: {result.proxy['terms']} terms, {errors}, {result.seconds:.1f} s")
     print(result.warnings[-1])
@@ -61,7 +61,15 @@ def seeds(arguments):
 def coverage(arguments):
     """Of the exact SCR and shortfall of `equity-linked`, where the fit's noise is most of the error."""
     for basis in ({"basis": "adaptive"}, {"degree": 5}):
-        method = {"name": "lsmc", "outer": 4096, "inner": 4, "sampler": "random", "forecast": 32_768, **basis}
+        method = {
+            "name": "lsmc",
+            "correct": False,
+            "outer": 4096,
+            "inner": 4,
+            "sampler": "random",
+            "forecast": 32_768,
+            **basis,
+        }
         job = Job(model={"name": "equity-linked", "maturity": 5}, method=method).changed(INLINE)
         results = [run(job.changed({"seed": seed})) for seed in range(arguments.seeds)]
         var = sum(r.interval[0] <= r.exact_scr <= r.interval[1] for r in results)

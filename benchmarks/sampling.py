@@ -51,7 +51,7 @@ def grid():
 
 
 def lsmc():
-    method = {"name": "lsmc", "outer": 2**20, "inner": 2}
+    method = {"name": "lsmc", "correct": False, "outer": 2**20, "inner": 2}
     job = Job(model={"name": "equity-linked"}, method=method)
     report("Sobol LSMC, MAPE in % over 100 seeds", 100 * study(job, 100).rows[0]["mape"], 0.15, at_most=True)
     vary = {"model.maturity": [5, 10, 20], "method.outer": [50_000, 500_000, 1_000_000]}

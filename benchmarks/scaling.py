@@ -26,7 +26,7 @@ def workers():
 def feed(before):
     """Blocks of ten paths, so that nearly all the time is that of handing them out and storing them."""
     rates, count = [], 5000
-    adaptive = {"name": "lsmc", "outer": 2**15, "basis": "adaptive", "design": "space-filling"}
+    adaptive = {"name": "lsmc", "correct": False, "outer": 2**15, "basis": "adaptive", "design": "space-filling"}
     for python in (before, sys.executable):
         start_up, run = (
             measured_run(nested(1000, 10), python=python),
