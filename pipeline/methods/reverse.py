@@ -10,8 +10,8 @@ from scrflow.pipeline.methods.planning import Problem
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.capital.measures import Figure
 from scrflow.tasks.correction.reverse.chance import LEAST_CHANCE, sampling_error, widened
-from scrflow.tasks.correction.reverse.normals import FURTHEST, Normals, ProxySurface, unbounded
-from scrflow.tasks.correction.reverse.sampling import Aim, TailChance
+from scrflow.tasks.correction.reverse.normals import FURTHEST, Normals, ProxyOfNormals, unbounded
+from scrflow.tasks.correction.reverse.sampling import RayMixture, TailChance
 from scrflow.tasks.correction.reverse.search import apart, nearest_points
 from scrflow.tasks.errors import OutOfReach
 from scrflow.tasks.proxy.extrapolation import Outside
@@ -40,12 +40,12 @@ def out_of_reach(problem: Problem, amount: float, largest: float, source: str) -
     )
 
 
-def surface_of(problem: Problem, proxy: LossModel) -> ProxySurface:
+def surface_of(problem: Problem, proxy: LossModel) -> ProxyOfNormals:
     dtypes = problem.probe.state or dict.fromkeys(proxy.base, "float64")
-    return ProxySurface(Normals(problem.model, dict(dtypes)), unbounded(proxy.loss))
+    return ProxyOfNormals(Normals(problem.model, dict(dtypes)), unbounded(proxy.loss))
 
 
-def drivers_at(surface: ProxySurface, proxy: LossModel, z: Floats) -> dict[str, float]:
+def drivers_at(surface: ProxyOfNormals, proxy: LossModel, z: Floats) -> dict[str, float]:
     state = surface.normals.state(z[:, None])
     return {name: float(state[name][0]) for name in proxy.base}
 
@@ -72,7 +72,7 @@ def _by_proxy(problem: Problem, proxy: LossModel) -> Reversed:
     if not found.is_reached:
         raise refusal
     rays = apart(found.directions, 0.95)
-    aim = Aim.along(problem.seed, 0, found.directions[:, rays], found.distances[rays]).focused(surface, amount)
+    aim = RayMixture.along(problem.seed, 0, found.directions[:, rays], found.distances[rays]).focused(surface, amount)
     chances, losses = aim.pool(surface)
     if (chance := float((tail := TailChance(chances, losses))(amount))) < LEAST_CHANCE:
         raise refusal

@@ -9,7 +9,13 @@ import numpy as np
 
 from scrflow.pipeline.methods.correction.figures import Figures
 from scrflow.pipeline.methods.correction.questions import BASE, Question
-from scrflow.pipeline.methods.correction.reverse_sizes import SET_SIZE, Round, reverse_weight, round_name, stored_rounds
+from scrflow.pipeline.methods.correction.reverse_sizes import (
+    SET_SIZE,
+    ReverseRound,
+    reverse_weight,
+    round_name,
+    stored_rounds,
+)
 from scrflow.pipeline.methods.correction.rounds import Effort, stored_paths
 from scrflow.pipeline.methods.loss_model import Cause, Reversed
 from scrflow.pipeline.methods.method import Engine
@@ -26,8 +32,8 @@ from scrflow.tasks.correction.reverse.chance import LEAST_CHANCE, Chance, correc
 from scrflow.tasks.correction.reverse.mend import Mended, Valuation, beyond_amount
 from scrflow.tasks.correction.reverse.normals import FURTHEST
 from scrflow.tasks.correction.reverse.rays import AT_ONCE, Ray
-from scrflow.tasks.correction.reverse.sampling import Aim, Aimed, OnRays, TailChance
-from scrflow.tasks.correction.reverse.search import Found, apart, furthest_cause, nearest_points, plain_draws
+from scrflow.tasks.correction.reverse.sampling import Aimed, OnRays, RayMixture, TailChance
+from scrflow.tasks.correction.reverse.search import Crossings, apart, furthest_cause, nearest_points, plain_draws
 from scrflow.tasks.correction.samples import Sample
 from scrflow.tasks.errors import OutOfReach
 from scrflow.tasks.estimate import Z95, Estimate, t95
@@ -97,7 +103,7 @@ class ReverseRounds:
         if points:
             samples.append((points[0], Sample(self._name(number, "points"), on_rays=points[1])))
         paths = sum(each * len(sample.kind) for each, sample in samples)
-        own = Round(paths, aimed[0] if aimed else 0, points[0] if points else 0, is_early)
+        own = ReverseRound(paths, aimed[0] if aimed else 0, points[0] if points else 0, is_early)
         self._figures.valuations.plan(samples)
         self._engine.decide(round_name(self._problem, number), own.document)
         self._rounds.append(own)
@@ -134,7 +140,7 @@ class ReverseRounds:
         aim = list(self._aimed().values())[-1].aim
         return corrected_chance(aim, last, fits, self._amount, math.hypot(self._base_error, of_amount))
 
-    def _search(self, loss: Mended) -> Found:
+    def _search(self, loss: Mended) -> Crossings:
         """Rays that fall short of the amount end at the furthest distance."""
         found = nearest_points(loss, self._surface.normals.dimension, self._amount)
         return found if found.is_reached else found._replace(distances=np.full(len(found.distances), FURTHEST))
@@ -163,7 +169,7 @@ class ReverseRounds:
         found = np.column_stack([*points, z[:, missed[np.argsort(-chances[missed], kind="stable")[:_MOST_MISSED]]]])
         return found / (distances := np.linalg.norm(found, axis=0)), distances
 
-    def _first_points(self, found: Found, paths: float, factors: Floats) -> tuple[int, OnRays]:
+    def _first_points(self, found: Crossings, paths: float, factors: Floats) -> tuple[int, OnRays]:
         distances = found.distances[found.causes, None] * factors
         rays = np.arange(len(distances)).repeat(len(factors))
         points = OnRays(found.directions[:, found.causes], rays, distances.ravel(), self._sizes.ray_sets)
@@ -179,7 +185,7 @@ class ReverseRounds:
         known = (found.directions * found.distances)[:, rays]
         further, at = self._valued_rays(loss, samples, known) if samples else self._trusted_rays()
         directions, distances = np.hstack([found.directions[:, rays], further]), np.append(found.distances[rays], at)
-        aim = Aim.along(self._problem.seed, len(self._rounds), directions, distances).focused(loss, amount)
+        aim = RayMixture.along(self._problem.seed, len(self._rounds), directions, distances).focused(loss, amount)
         count, each = self._sizes.of_scenarios(paths, wanted)
         aimed = Aimed.picked(aim, loss, amount, count, self._sizes.sets(count), _LATER_NEAR if samples else _FIRST_NEAR)
         points = None

@@ -20,7 +20,7 @@ _LEAST_PATHS = 2**12
 
 
 @dataclass(frozen=True)
-class Round(Stored):
+class ReverseRound(Stored):
     """It has a sample of scenarios, or one of points on rays, or both.
 
     Attributes:
@@ -42,11 +42,11 @@ def round_name(problem: Problem, number: int) -> str:
     return f"round {number + 1} of reverse stress {short_digest(asked.amount)}"
 
 
-def stored_rounds(engine: Engine, problem: Problem) -> list[Round]:
+def stored_rounds(engine: Engine, problem: Problem) -> list[ReverseRound]:
     if problem.asked.reverse is None:
         return []
     documents = (engine.decided(round_name(problem, number)) for number in itertools.count())
-    return [Round.from_document(document) for document in itertools.takewhile(bool, documents)]
+    return [ReverseRound.from_document(document) for document in itertools.takewhile(bool, documents)]
 
 
 def reverse_weight(problem: Problem) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from scrflow.tasks.arrays import Floats, Integers, effective_count
 from scrflow.tasks.correction.reverse.mend import Valuation
 from scrflow.tasks.correction.reverse.normals import Surface
-from scrflow.tasks.correction.reverse.sampling import Aim, TailChance
+from scrflow.tasks.correction.reverse.sampling import RayMixture, TailChance
 from scrflow.tasks.correction.reverse.search import apart
 from scrflow.tasks.correction.world import REPLICATES
 from scrflow.tasks.estimate import Z95, Estimate, t95
@@ -124,7 +124,9 @@ class _Resampled:
         return (self.chances * (gaps < 0)).sum(axis=1), (self.chances * (gaps < self.rests)).sum(axis=1)
 
 
-def corrected_chance(aim: Aim, sample: Valuation, fits: Sequence[Surface], amount: float, doubt: float) -> Chance:
+def corrected_chance(
+    aim: RayMixture, sample: Valuation, fits: Sequence[Surface], amount: float, doubt: float
+) -> Chance:
     """The proxy's chance, plus that of the valued scenarios which cross the amount upwards, less that of the others.
 
     Group g has the fit g mod 2, which has not seen it. `doubt` is the 95% half-width of an error that all losses share.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from scrflow.tasks.arrays import Floats, Integers, State
-from scrflow.tasks.correction.reverse.normals import ProxySurface, tiles
+from scrflow.tasks.correction.reverse.normals import ProxyOfNormals, tiles
 from scrflow.tasks.correction.reverse.search import plain_draws
 from scrflow.tasks.guided.fit import agreed, fit_proxy
 from scrflow.tasks.guided.samples import Valued
@@ -78,7 +78,7 @@ class Mended:
     swing if that is larger.
     """
 
-    proxy: ProxySurface
+    proxy: ProxyOfNormals
     amount: float
     rise: float
     directions: Floats
@@ -87,7 +87,7 @@ class Mended:
     fit: Proxy | None = None
 
     @classmethod
-    def unfitted(cls, proxy: ProxySurface, amount: float) -> "Mended":
+    def unfitted(cls, proxy: ProxyOfNormals, amount: float) -> "Mended":
         zero, deviation = np.zeros((proxy.normals.dimension, 1)), proxy(plain_draws(proxy.normals.dimension)).std()
         return cls(proxy, amount, float(max(amount - proxy(zero)[0], amount, 2 * deviation)), zero[:, :0])
 

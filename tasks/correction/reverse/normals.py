@@ -68,7 +68,7 @@ def unbounded(loss: Loss) -> Loss:
 
 
 @dataclass(frozen=True)
-class ProxySurface:
+class ProxyOfNormals:
     normals: Normals
     loss: Loss
 

@@ -24,7 +24,7 @@ _SETS_OF_A_ROUND = 2**22  # past those of the other questions
 
 
 @dataclass(frozen=True)
-class Aim(Stored):
+class RayMixture(Stored):
     """A mixture of normals with a deviation of 1, centred on zero, along rays, and on either side of each axis.
 
     The axes look for a cause in a single driver, of which the proxy knows nothing.
@@ -45,7 +45,7 @@ class Aim(Stored):
     on_axes: StoredFloats
 
     @classmethod
-    def along(cls, seed: int, number: int, directions: Floats, distances: Floats) -> "Aim":
+    def along(cls, seed: int, number: int, directions: Floats, distances: Floats) -> "RayMixture":
         """`distances` are (ray,), and the first is the likeliest cause's."""
         centres = np.minimum(distances[:, None] * _ALONG, np.maximum(distances, FURTHEST)[:, None])
         shares = np.full(centres.shape, 1 / centres.size)
@@ -84,7 +84,7 @@ class Aim(Stored):
             found.append(figures(z))
         return np.concatenate(chances), np.concatenate(found, axis=-1)
 
-    def focused(self, loss: Surface, amount: float) -> "Aim":
+    def focused(self, loss: Surface, amount: float) -> "RayMixture":
         """Half of the rays' share goes to the centres that draw the scenarios beyond the amount."""
         chances, losses = self.pool(loss, _TRIAL_POOL)
         if not len(beyond := np.flatnonzero(losses > amount)):
@@ -136,13 +136,13 @@ class Aimed(Stored):
     They make `sets` of equal size. A set has a row at the base, and then its scenarios.
     """
 
-    aim: Aim
+    aim: RayMixture
     numbers: StoredIntegers
     chances: StoredFloats
     sets: int
 
     @classmethod
-    def picked(cls, aim: Aim, loss: Surface, amount: float, count: int, sets: int, near_share: float) -> "Aimed":
+    def picked(cls, aim: RayMixture, loss: Surface, amount: float, count: int, sets: int, near_share: float) -> "Aimed":
         """By priority sampling. Only the `near_share` rests on the proxy's word for where the amount is reached."""
         chances, losses = aim.pool(loss)
         near = chances * TailChance(chances, losses).nearness(losses, amount)

@@ -28,7 +28,7 @@ _GRID, _PASSES = 8, 4
 _JUMP = 0.02  # of the loss's rise from zero to the amount
 
 
-class Found(NamedTuple):
+class Crossings(NamedTuple):
     """Rays, the nearest crossing first.
 
     Attributes:
@@ -143,11 +143,11 @@ def plain_draws(dimension: int) -> Floats:
     return Random(0, "reverse stress").outer(dimension, range(_DRAWS))
 
 
-def nearest_points(loss: Surface, dimension: int, amount: float, *, searches: int = _SEARCHES) -> Found:
+def nearest_points(loss: Surface, dimension: int, amount: float, *, searches: int = _SEARCHES) -> Crossings:
     """Each further search starts from those bad scenarios that a valley parts from all that has been found."""
     at_zero = float(loss(np.zeros((dimension, 1)))[0])
     if at_zero >= amount:
-        return Found(np.eye(dimension, 1), np.zeros(1), [0], at_zero)
+        return Crossings(np.eye(dimension, 1), np.zeros(1), [0], at_zero)
     search, losses = _Search(loss, amount, amount - at_zero), loss(drawn := plain_draws(dimension))
     worst = np.argsort(-losses, kind="stable")[:_WORST]
     # If very many normals each add a little, even an ordinary loss is far from zero.
@@ -171,9 +171,9 @@ def nearest_points(loss: Surface, dimension: int, amount: float, *, searches: in
     directions, distances = directions[:, order], distances[order]
     largest = float(loss((directions[:, :, None] * np.linspace(0, length, _GRID + 1)).reshape(dimension, -1)).max())
     if not (count := np.count_nonzero(distances <= length)):
-        return Found(directions, np.full(len(order), np.inf), apart(directions)[:MOST_CAUSES], largest)
+        return Crossings(directions, np.full(len(order), np.inf), apart(directions)[:MOST_CAUSES], largest)
     directions, distances = directions[:, :count], distances[:count]
-    return Found(directions, distances, search.causes(directions, distances, length), largest)
+    return Crossings(directions, distances, search.causes(directions, distances, length), largest)
 
 
 def apart(directions: Floats, likeness: float = 0.85) -> list[int]:

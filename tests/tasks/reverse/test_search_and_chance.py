@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 from scrflow.tasks.correction.reverse.chance import corrected_chance
 from scrflow.tasks.correction.reverse.mend import Valuation
-from scrflow.tasks.correction.reverse.sampling import Aim, Aimed
+from scrflow.tasks.correction.reverse.sampling import Aimed, RayMixture
 from scrflow.tasks.correction.reverse.search import nearest_points
 
 
@@ -36,7 +36,7 @@ def test_a_loss_that_zero_has_already_needs_no_move():
 @pytest.mark.parametrize(("misfit", "noise"), [(0.3, 0.0), (0.0, 0.2), (0.2, 0.2)])
 def test_misfit_raises_the_chance_and_noise_does_not(misfit, noise):
     """A misfit of 0.2 raises it by 62%, as would this noise if it were taken for misfit."""
-    aim = Aim.along(0, 0, np.eye(2, 1), np.array([4.8]))
+    aim = RayMixture.along(0, 0, np.eye(2, 1), np.array([4.8]))
     aimed = Aimed.picked(aim, lambda z: z[0], 5.0, 2048, 512, 0.7)
     z = aimed.normals
     halves = z[0] + 0.1 + misfit * z[1] + noise * 2**0.5 * np.random.default_rng(0).standard_normal((2, 2048))
@@ -47,7 +47,7 @@ def test_misfit_raises_the_chance_and_noise_does_not(misfit, noise):
 
 
 def test_a_proxy_that_is_wrong_where_nothing_was_valued_does_not_set_the_chance():
-    aim = Aim.along(0, 0, np.eye(2, 1), np.array([4.0]))
+    aim = RayMixture.along(0, 0, np.eye(2, 1), np.array([4.0]))
     aimed = Aimed.picked(aim, lambda z: z[0], 4.0, 512, 128, 0.7)
     z = aimed.normals
     sample = Valuation(z, np.tile(z[0], (3, 1)), aimed.chances, np.arange(512) // 4)
