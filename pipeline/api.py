@@ -14,7 +14,7 @@ from scrflow.pipeline.results.comparison import Comparison
 from scrflow.pipeline.results.result import Result, finished_run, store_holding
 from scrflow.pipeline.results.study import Study
 from scrflow.pipeline.runs.comparing import compare_runs
-from scrflow.pipeline.runs.comparisons.steps import Place
+from scrflow.pipeline.runs.comparisons.steps import StepPlace
 from scrflow.pipeline.runs.coordinator import coordinate
 from scrflow.pipeline.runs.preparation import prepare
 from scrflow.pipeline.runs.resuming import stored_job
@@ -139,5 +139,5 @@ def compare(
     This may run the model source in the stores, as `resume` does.
     """
     earlier, later = (store_holding(r) if isinstance(r, Result) else RunStore.open(_open(r)) for r in (before, after))
-    place = Place(None if keep is None else _open(keep).location, client, _progress(progress))
+    place = StepPlace(None if keep is None else _open(keep).location, client, _progress(progress))
     return compare_runs(earlier, later, steps, paths, place)

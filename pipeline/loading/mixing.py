@@ -22,7 +22,7 @@ SOURCE_KEY = "model.factory"
 """It takes the model's source along."""
 
 
-class Version(NamedTuple):
+class JobVersion(NamedTuple):
     """A job's tables, with the recipe of its model."""
 
     tables: dict[str, Any]
@@ -69,7 +69,7 @@ def _groups(name: str, parameters: dict[str, Any]) -> dict[str, list[str]]:
     return marginal_groups(parameters) | (schema.groups(parameters) if schema else {})
 
 
-def _built_in(earlier: Version, later: Version, mixed: Version, taken: Collection[KeyPath]) -> Recipe:
+def _built_in(earlier: JobVersion, later: JobVersion, mixed: JobVersion, taken: Collection[KeyPath]) -> Recipe:
     files = {key: file for key, file in earlier.recipe.files.items() if not is_within(f"model.{key}.file", taken)}
     files |= {key: file for key, file in later.recipe.files.items() if is_within(f"model.{key}.file", taken)}
     mixed = mixed._replace(recipe=replace(mixed.recipe, files=files))
@@ -95,7 +95,7 @@ def _built_in(earlier: Version, later: Version, mixed: Version, taken: Collectio
 
 
 def mixed_recipe(
-    earlier: Version, later: Version, tables: dict[str, Any], model: dict[str, Any], taken: Collection[KeyPath]
+    earlier: JobVersion, later: JobVersion, tables: dict[str, Any], model: dict[str, Any], taken: Collection[KeyPath]
 ) -> Recipe:
     """For a job of these `tables`, whose keys `taken` are the later run's. `model` is its checked table [model]."""
     parameters = {key: value for key, value in model.items() if key not in ("name", "factory")}
@@ -105,7 +105,7 @@ def mixed_recipe(
     if is_whole or earlier.recipe.name != later.recipe.name:
         earlier = later = later if is_whole else earlier
     if earlier.recipe.shipment is None:
-        recipe = _built_in(earlier, later, Version(tables, replace(earlier.recipe, parameters=parameters)), taken)
+        recipe = _built_in(earlier, later, JobVersion(tables, replace(earlier.recipe, parameters=parameters)), taken)
     else:
         recipe = _own(earlier.recipe, later.recipe, parameters, taken)
     return replace(recipe, horizon=tables["risk"]["horizon"])

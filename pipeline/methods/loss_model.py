@@ -82,7 +82,7 @@ class Managed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Answer(RiskMeasures):
+class CaseFigures(RiskMeasures):
     """The risk measures of a case. Their errors leave out that of today's value, which is in `start`."""
 
     start: Start
@@ -99,12 +99,12 @@ class Answer(RiskMeasures):
 
 
 @dataclass(frozen=True)
-class CaseAnswer(Answer, TailMeasures):
+class CaseAnswer(CaseFigures, TailMeasures):
     """A proxy's own, which holds its tail."""
 
 
 class Moved(NamedTuple):
-    answer: Answer
+    answer: CaseFigures
     parts: Floats
     """Each risk's, of the loss from the move."""
     is_interpolated: bool = False
@@ -127,7 +127,7 @@ class Reversed(NamedTuple):
     warnings: list[str]
 
 
-class Answers(Protocol):
+class Answerer(Protocol):
     """What questions are put to: a `LossModel` alone, or a `CorrectedLoss`. A list of texts is of warnings."""
 
     @property
@@ -153,7 +153,7 @@ class Answers(Protocol):
     @property
     def loss_at_base(self) -> Figure: ...
 
-    def what_ifs(self, cases: Sequence[Case]) -> list[Answer]: ...
+    def what_ifs(self, cases: Sequence[Case]) -> list[CaseFigures]: ...
 
     def standalone(self, cases: Sequence[Case]) -> list[tuple[Figure, list[str]]]:
         """Each one's VaR, less the loss at the base."""
@@ -285,7 +285,7 @@ class LossModel:
     def loss_at_base(self) -> Figure:
         return Figure.of(self.base_loss)
 
-    def what_ifs(self, cases: Sequence[Case]) -> list[Answer]:
+    def what_ifs(self, cases: Sequence[Case]) -> list[CaseFigures]:
         return list(self.answer(cases, pictured=MOST_SCENARIOS))
 
     def standalone(self, cases: Sequence[Case]) -> list[tuple[Figure, list[str]]]:

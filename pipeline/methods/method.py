@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Protocol, get_args
 from pydantic import Field, model_validator
 
 from scrflow.pipeline.methods.findings import Findings
-from scrflow.pipeline.methods.loss_model import Answers, LossPlan
+from scrflow.pipeline.methods.loss_model import Answerer, LossPlan
 from scrflow.pipeline.methods.planning import Problem, plan_stage
 from scrflow.pipeline.schema.tables import Count
 from scrflow.pipeline.schema.what_if import WhatIfTable
@@ -69,7 +69,7 @@ class Conclusion(NamedTuple):
     findings: Findings
     sample: LossSample | None = None
     """With an SCR: the scenarios from which the loss distribution is drawn."""
-    loss_model: Answers | None = None
+    loss_model: Answerer | None = None
     """With a proxy: what answers the job's further questions."""
 
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from scrflow.pipeline.methods.loss_model import Answers, Cause, LossModel, Reversed
+from scrflow.pipeline.methods.loss_model import Answerer, Cause, LossModel, Reversed
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.capital.measures import Figure
@@ -101,5 +101,5 @@ def _by_proxy(problem: Problem, proxy: LossModel) -> Reversed:
     return Reversed(amount, estimate, causes, warnings)
 
 
-def reverse_stress(problem: Problem, answers: Answers) -> Reversed:
+def reverse_stress(problem: Problem, answers: Answerer) -> Reversed:
     return answers.reversed or _by_proxy(problem, answers.proxy)

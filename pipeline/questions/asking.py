@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from scrflow.pipeline.methods.findings import PROXY_MISFIT, QUESTIONS_MISFIT, Findings
-from scrflow.pipeline.methods.loss_model import Answers, LossPlan
+from scrflow.pipeline.methods.loss_model import Answerer, LossPlan
 from scrflow.pipeline.methods.planning import Asked, Problem
 from scrflow.pipeline.questions.by_risk import check_risks, risks_of, standalone_cases, with_risks
 from scrflow.pipeline.questions.by_unit import unit_cases, with_units
@@ -44,7 +44,7 @@ def plan_questions(problem: Problem, plan: LossPlan | None, *, is_corrected: boo
     return [] if plan is None else plan_what_ifs(problem, plan, is_corrected=is_corrected)
 
 
-def with_answers(problem: Problem, answers: Answers | None, findings: Findings) -> Findings:
+def with_answers(problem: Problem, answers: Answerer | None, findings: Findings) -> Findings:
     findings = with_solvency(problem, answers, findings)
     if answers is None:
         return findings

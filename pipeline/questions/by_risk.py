@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from scrflow.pipeline.methods.findings import CapitalRow, Findings
-from scrflow.pipeline.methods.loss_model import Answers, LossPlan
+from scrflow.pipeline.methods.loss_model import Answerer, LossPlan
 from scrflow.pipeline.methods.planning import Problem
-from scrflow.pipeline.schema.capital import CapitalTable, Risk, every_risk
+from scrflow.pipeline.schema.capital import CapitalTable, RiskNode, every_risk
 from scrflow.tasks.capital.case import Case
 from scrflow.tasks.capital.measures import weighted_sum
 from scrflow.tasks.capital.split import Risks
@@ -42,7 +42,7 @@ def check_risks(problem: Problem, method: str, plan: LossPlan | None) -> None:
     check_drivers(problem, plan, "capital.by_risk" if table.risks is None else "capital.risks")
 
 
-def _alone(risk: Risk) -> Case:
+def _alone(risk: RiskNode) -> Case:
     return Case(alone=tuple(sorted(risk.drivers)))
 
 
@@ -62,7 +62,7 @@ def capital_row(name: str, standalone: Estimate, contribution: Estimate) -> Capi
     )
 
 
-def with_risks(problem: Problem, answers: Answers, findings: Findings) -> Findings:
+def with_risks(problem: Problem, answers: Answerer, findings: Findings) -> Findings:
     if problem.capital is None or not problem.capital.splits:
         return findings
     tree, leaves = problem.capital.tree_of(tuple(answers.base)), problem.asked.risks
@@ -74,7 +74,7 @@ def with_risks(problem: Problem, answers: Answers, findings: Findings) -> Findin
         standalone[risk] = figure
         warnings += [f'For risk "{risk.name}" alone: {text}' for text in own]
 
-    def row(risk: Risk) -> CapitalRow:
+    def row(risk: RiskNode) -> CapitalRow:
         found = capital_row(risk.name, standalone[risk].estimate, contributions[risk])
         if risk.parts:
             figures = [standalone[own] for own in (*risk.parts, risk)]

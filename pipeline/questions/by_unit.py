@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from scrflow.pipeline.methods.findings import Findings
-from scrflow.pipeline.methods.loss_model import Answers
+from scrflow.pipeline.methods.loss_model import Answerer
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.questions.by_risk import capital_row
 from scrflow.tasks.capital.case import Case
@@ -13,7 +13,7 @@ def unit_cases(problem: Problem) -> list[Case]:
     return [Case(unit=unit.name) for unit in problem.valuer.units]
 
 
-def with_units(problem: Problem, answers: Answers, findings: Findings) -> Findings:
+def with_units(problem: Problem, answers: Answerer, findings: Findings) -> Findings:
     if not (units := problem.valuer.units):
         return findings
     figures, warnings = answers.by_unit(units)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from scrflow.pipeline.methods.findings import Findings, Step
-from scrflow.pipeline.methods.loss_model import Answers, LossPlan
+from scrflow.pipeline.methods.loss_model import Answerer, LossPlan
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.questions.by_risk import check_drivers
 from scrflow.pipeline.questions.what_if import what_if_row
@@ -102,7 +102,7 @@ def _unstated_warnings(problem: Problem, base: Point) -> list[str]:
     return [warning] if names else []
 
 
-def with_moves(problem: Problem, answers: Answers, findings: Findings) -> Findings:
+def with_moves(problem: Problem, answers: Answerer, findings: Findings) -> Findings:
     if not (moves := listed_moves(problem)):
         return findings
     rows, doubts, caveats, risks = list(findings.what_if or ()), [], list[str](), problem.asked.risks

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from scrflow.pipeline.methods.findings import Findings, ReverseScenario, ReverseStress
-from scrflow.pipeline.methods.loss_model import Answers, LossPlan
+from scrflow.pipeline.methods.loss_model import Answerer, LossPlan
 from scrflow.pipeline.methods.planning import Problem, Reverse
 from scrflow.pipeline.methods.reverse import KEY, out_of_reach, reverse_stress, surface_of
 from scrflow.tasks.arrays import count_of
@@ -90,7 +90,7 @@ def checked_reverse(problem: Problem, method: str, plan: LossPlan | None) -> Rev
     return Reverse(amount)
 
 
-def with_reverse_stress(problem: Problem, answers: Answers, findings: Findings) -> Findings:
+def with_reverse_stress(problem: Problem, answers: Answerer, findings: Findings) -> Findings:
     if problem.asked.reverse is None:
         return findings
     assert problem.capital is not None

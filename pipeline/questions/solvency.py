@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from scrflow.pipeline.methods.findings import Findings
-from scrflow.pipeline.methods.loss_model import Answers, LossPlan
+from scrflow.pipeline.methods.loss_model import Answerer, LossPlan
 from scrflow.pipeline.methods.planning import REPLICATES, Problem
 from scrflow.pipeline.methods.today import own_funds_today
 from scrflow.tasks.capital.measures import Figure, solvency_ratio
@@ -22,7 +22,7 @@ def check_solvency(problem: Problem, method: str, plan: LossPlan | None) -> None
         raise InputError("[capital]: there is no SCR without a real-world distribution. Give one, or remove the table.")
 
 
-def with_solvency(problem: Problem, answers: Answers | None, findings: Findings) -> Findings:
+def with_solvency(problem: Problem, answers: Answerer | None, findings: Findings) -> Findings:
     if problem.capital is None and not (problem.what_if and problem.what_if.moves):
         return findings
     assert findings.scr is not None and findings.interval is not None and findings.value0 is not None

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from scrflow.pipeline.methods.findings import Findings, StressRow
-from scrflow.pipeline.methods.loss_model import Answers, LossPlan
+from scrflow.pipeline.methods.loss_model import Answerer, LossPlan
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.questions.by_risk import check_drivers
 from scrflow.pipeline.questions.moves import check_levels
@@ -24,7 +24,7 @@ def check_stresses(problem: Problem, method: str, plan: LossPlan | None) -> None
     check_drivers(problem, plan, "capital.stresses")
 
 
-def with_stresses(problem: Problem, answers: Answers, findings: Findings) -> Findings:
+def with_stresses(problem: Problem, answers: Answerer, findings: Findings) -> Findings:
     if not (stresses := stresses_of(problem)):
         return findings
     rows, warnings = [], list(findings.warnings)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from scrflow.pipeline.methods.correction.valuations import MOST_SCENARIOS
 from scrflow.pipeline.methods.findings import Findings, LossDistribution, WhatIfRow
 from scrflow.pipeline.methods.forecast import check_size, under_copula
-from scrflow.pipeline.methods.loss_model import Answer, Answers, LossPlan
+from scrflow.pipeline.methods.loss_model import Answerer, CaseFigures, LossPlan
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.today import FEWEST_BEYOND
 from scrflow.pipeline.schema.what_if import WhatIfTable
@@ -76,7 +76,7 @@ def plan_what_ifs(problem: Problem, plan: LossPlan, *, is_corrected: bool) -> li
     return [under_copula(stage, _changed_law(problem, change).copula) for change in asked.copulas]
 
 
-def what_if_row(label: str, found: Answer) -> WhatIfRow:
+def what_if_row(label: str, found: CaseFigures) -> WhatIfRow:
     """With none of the fields that say what was changed."""
     start = found.start
     var, shortfall = (figure.estimate.with_noise(start.error) for figure in (found.var, found.shortfall))
@@ -105,7 +105,7 @@ def what_if_row(label: str, found: Answer) -> WhatIfRow:
     )
 
 
-def with_what_ifs(problem: Problem, answers: Answers, findings: Findings) -> Findings:
+def with_what_ifs(problem: Problem, answers: Answerer, findings: Findings) -> Findings:
     if problem.what_if is None:
         return findings
     changes = _changes(problem, problem.what_if)

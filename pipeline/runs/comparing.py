@@ -14,7 +14,7 @@ from scrflow.pipeline.results.result import Result, finished_run
 from scrflow.pipeline.runs.comparisons.changes import Change, FigureName, Gauge, gauge, own_figure
 from scrflow.pipeline.runs.comparisons.differences import differences, in_the_business, step_name
 from scrflow.pipeline.runs.comparisons.run import Run
-from scrflow.pipeline.runs.comparisons.steps import KeyStep, Place, key_steps, plan_steps, runs_of
+from scrflow.pipeline.runs.comparisons.steps import KeyStep, StepPlace, key_steps, plan_steps, runs_of
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.schema.capital import CapitalTable
 from scrflow.pipeline.schema.corrections import outdated_notices
@@ -123,7 +123,7 @@ class _Measured(NamedTuple):
 
 
 def _by_keys(
-    runs: tuple[Run, Run], steps: list[KeyStep], figure: FigureName, paths: int | None, place: Place
+    runs: tuple[Run, Run], steps: list[KeyStep], figure: FigureName, paths: int | None, place: StepPlace
 ) -> _Measured:
     (before, after), plan = runs, plan_steps(*runs, steps, place)
     with runs_of(plan, place) as chain:
@@ -152,7 +152,7 @@ def _by_keys(
 
 
 def _by_proxies(
-    runs: tuple[Run, Run], found: list[Difference], figure: FigureName, paths: int | None, place: Place
+    runs: tuple[Run, Run], found: list[Difference], figure: FigureName, paths: int | None, place: StepPlace
 ) -> _Measured:
     first, second = (own_figure(run, figure) for run in runs)
     if not found and first == second and first.interval is not None:  # one run twice
@@ -166,7 +166,7 @@ def _by_proxies(
 
 
 def compare_runs(
-    earlier: RunStore, later: RunStore, steps: Sequence[str] | str | None, paths: int | None, place: Place
+    earlier: RunStore, later: RunStore, steps: Sequence[str] | str | None, paths: int | None, place: StepPlace
 ) -> Comparison:
     if paths is not None and (type(paths) is not int or not 0 <= paths <= _PATH_LIMIT):
         raise InputError(f"--paths: expected a whole number from 0 to {_PATH_LIMIT:,}; found {paths!r}.")

@@ -14,15 +14,15 @@ _STRESS_LIMIT, _DEPTH_LIMIT = 1000, 8
 
 
 @dataclass(frozen=True)
-class Risk:
+class RiskNode:
     """One of a tree. Its `drivers` are all those of its `parts`, if it has any."""
 
     name: str
     drivers: tuple[str, ...]
-    parts: tuple["Risk", ...] = ()
+    parts: tuple["RiskNode", ...] = ()
 
 
-def every_risk(risks: Sequence[Risk]) -> Iterator[Risk]:
+def every_risk(risks: Sequence[RiskNode]) -> Iterator[RiskNode]:
     """Each before its parts."""
     for risk in risks:
         yield from (risk, *every_risk(risk.parts))
@@ -47,12 +47,12 @@ def _checked_tree(risks: Any, key: str) -> dict[str, Any]:
     return checked
 
 
-def _tree(risks: dict[str, Any]) -> tuple[Risk, ...]:
+def _tree(risks: dict[str, Any]) -> tuple[RiskNode, ...]:
     found = []
     for name, own in risks.items():
         parts = _tree(own) if isinstance(own, dict) else ()
         drivers = [driver for part in parts for driver in part.drivers] or own
-        found.append(Risk(name, tuple(dict.fromkeys(drivers)), parts))
+        found.append(RiskNode(name, tuple(dict.fromkeys(drivers)), parts))
     return tuple(found)
 
 
@@ -113,7 +113,7 @@ class CapitalTable(Keys):
     def splits(self) -> bool:
         return self.risks is not None if self.by_risk is None else self.by_risk
 
-    def tree_of(self, drivers: Sequence[str]) -> tuple[Risk, ...]:
+    def tree_of(self, drivers: Sequence[str]) -> tuple[RiskNode, ...]:
         """The named risks, and then each driver that is left."""
         named = _tree(self.risks or {})
         names = [risk.name for risk in every_risk(named)]
@@ -130,7 +130,7 @@ class CapitalTable(Keys):
                 f'capital.risks.{clashes[0]}: the driver "{clashes[0]}" is left out, and so is a risk of that name '
                 "already. Add it to the list, or rename the risk."
             )
-        return (*named, *(Risk(name, (name,)) for name in left))
+        return (*named, *(RiskNode(name, (name,)) for name in left))
 
     def risks_of(self, drivers: Sequence[str]) -> dict[str, tuple[str, ...]]:
         """The drivers of each risk that has no parts."""

@@ -13,7 +13,7 @@ from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.capital.contributions import parabolas, widest_sound, window_sums
 from scrflow.tasks.capital.split import summing_to
 from scrflow.tasks.correction.estimate import Corrected, deviations
-from scrflow.tasks.correction.samples import Picks
+from scrflow.tasks.correction.samples import PickedScenarios
 from scrflow.tasks.correction.world import REPLICATES
 
 _WIDTH = 1.5  # of the window, in tail scales
@@ -34,7 +34,7 @@ class Split:
 
     of_proxy: Callable[[Integers], Floats]
     cost: int
-    picks: Picks
+    picks: PickedScenarios
     errors: Floats
 
 

@@ -243,7 +243,5 @@ def corrected(level: float, sample: CaseSample, refitted: Refitted, controls: Fl
         seen = _figure(found, terms, measured.errors["inner bias"]).with_noise(grid.scale / 250)  # two of its cells
         figures.append(weighted_sum([seen, Figure(Estimate(rest, rest, rest, -lost), deviations(of_rest))], [1, 1]))
     misfit, noise = (measured.errors[name] ** 2 for name in ("proxy misfit", "inner noise"))
-    noise += measured.errors["inner bias"] ** 2 + lost**2 + 4 * rests[0][1] @ rests[0][1]
-    return Corrected(
-        figures[0], figures[1], measured, rows, controls, float(noise / (misfit + noise or 1.0)), rests[0][1]
-    )
+    noise += measured.errors["inner bias"] ** 2 + lost**2 + 4 * float(rests[0][1] @ rests[0][1])
+    return Corrected(figures[0], figures[1], measured, rows, controls, noise / (misfit + noise or 1.0), rests[0][1])

@@ -50,7 +50,7 @@ class Reach:
 
 
 @dataclass(frozen=True)
-class Picks(Stored):
+class PickedScenarios(Stored):
     """Scenarios out of the first `pool`, by priority sampling (Duffield, Lund and Thorup 2005).
 
     A scenario has one random key in every case, so cases that are alike pick nearly the same scenarios.
@@ -63,7 +63,7 @@ class Picks(Stored):
     threshold: float
 
     @classmethod
-    def of(cls, seed: int, level: float, losses: Floats, reaches: Floats, count: int) -> "Picks":
+    def of(cls, seed: int, level: float, losses: Floats, reaches: Floats, count: int) -> "PickedScenarios":
         """The proxy may be wrong about where the tail lies, so part of the sample does not rest on it."""
         tail = min(level, 1 - level)
         ranks = np.maximum(_ranks(losses if level >= 0.5 else -losses) / tail, 1.0)
@@ -72,7 +72,7 @@ class Picks(Stored):
         classes = np.rint(-_CLASSES * np.log2(priorities)).astype(np.int64)
         return cls(len(losses), np.arange(len(losses)), classes, 0.0).fewer(seed, count)
 
-    def fewer(self, seed: int, count: int) -> "Picks":
+    def fewer(self, seed: int, count: int) -> "PickedScenarios":
         """Those that a sample of this size would have had."""
         if count >= len(self.numbers):
             return self
@@ -80,7 +80,7 @@ class Picks(Stored):
         keys = 2.0 ** (-self.classes / _CLASSES) / uniforms
         order = np.argpartition(-keys, count)
         kept = np.sort(order[:count])
-        return Picks(self.pool, self.numbers[kept], self.classes[kept], float(keys[order[count]]))
+        return PickedScenarios(self.pool, self.numbers[kept], self.classes[kept], float(keys[order[count]]))
 
     @property
     def chances(self) -> Floats:
@@ -93,11 +93,11 @@ def _taken(state: State, rows: Integers) -> State:
 
 
 @dataclass(frozen=True)
-class Tail(Stored):
+class CaseRows(Stored):
     """A case's picked scenarios. Scenario s is in set s mod `sets`, and each set also has a row at the case's start."""
 
     case: Case
-    picks: Picks
+    picks: PickedScenarios
     sets: int
 
     @cached_property
@@ -150,7 +150,7 @@ class Lines(Stored):
     So a pick has a row before the step and one after each risk, and is a set of its own.
     """
 
-    picks: Picks
+    picks: PickedScenarios
     risks: tuple[tuple[str, ...], ...]
 
     def __len__(self) -> int:
@@ -177,18 +177,18 @@ class Lines(Stored):
 
 
 @dataclass(frozen=True)
-class Sample(Stored):
+class NamedRows(Stored):
     """One of the kinds, under the name by which a run finds it again."""
 
     name: str
-    tail: UnlessNone[Tail] = None
+    tail: UnlessNone[CaseRows] = None
     points: UnlessNone[Points] = None
     lines: UnlessNone[Lines] = None
     aimed: UnlessNone[Aimed] = None
     on_rays: UnlessNone[OnRays] = None
 
     @property
-    def kind(self) -> Tail | Points | Lines | Aimed | OnRays:
+    def kind(self) -> CaseRows | Points | Lines | Aimed | OnRays:
         return next(own for own in (self.tail, self.points, self.lines, self.aimed, self.on_rays) if own is not None)
 
 
@@ -197,10 +197,10 @@ class SamplesDesign(StageDesign):
     """A stage's rows are those of one sample after another."""
 
     world: World
-    samples: tuple[Sample, ...]
+    samples: tuple[NamedRows, ...]
 
 
-def spans_of(samples: Sequence[Sample]) -> list[slice]:
+def spans_of(samples: Sequence[NamedRows]) -> list[slice]:
     ends = np.cumsum([len(sample.kind) for sample in samples]).tolist()
     return [slice(*pair) for pair in zip([0, *ends], ends, strict=False)]
 

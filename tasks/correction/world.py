@@ -104,7 +104,7 @@ class World(Stored):
         return {name: np.where(before[name] == changed[name], state[name], changed[name]) for name in state}
 
 
-class Column(Protocol):
+class ScenarioColumn(Protocol):
     def __call__(self, model: Model, state: State, numbers: Integers) -> Floats:
         """A figure for each of these scenarios."""
 
@@ -116,7 +116,7 @@ class Columns:
     world: World
     copula: Copula | None
     count: int
-    columns: Sequence[Column]
+    columns: Sequence[ScenarioColumn]
 
     def summarise(self, model: Model, valuations: Valuations) -> list[Floats]:
         first, last = valuations.scenarios[[0, -1]].tolist()

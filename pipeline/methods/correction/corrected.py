@@ -19,9 +19,9 @@ from scrflow.pipeline.methods.correction.questions import (
     of_stress,
 )
 from scrflow.pipeline.methods.correction.reverse import ReverseRounds, reverse_budget
-from scrflow.pipeline.methods.correction.rounds import Effort, Rounds
+from scrflow.pipeline.methods.correction.rounds import QuestionRounds, Spending
 from scrflow.pipeline.methods.forecast import short_digest
-from scrflow.pipeline.methods.loss_model import Answer, LossModel, Moved, Reversed
+from scrflow.pipeline.methods.loss_model import CaseFigures, LossModel, Moved, Reversed
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.tasks.arrays import Floats, effective_count
@@ -62,7 +62,7 @@ class CorrectedLoss:
     is_checked = True
 
     def __init__(
-        self, problem: Problem, engine: Engine, proxy: LossModel, sizing: Sizing, effort: Effort, *, is_anchored: bool
+        self, problem: Problem, engine: Engine, proxy: LossModel, sizing: Sizing, effort: Spending, *, is_anchored: bool
     ) -> None:
         self._problem, self.proxy, self._is_anchored, self._effort = problem, proxy, is_anchored, effort
         self._figures = Figures(problem, engine, proxy, sizing)
@@ -73,7 +73,9 @@ class CorrectedLoss:
         cases = [case for case in problem.asked.cases if not self._changes_nothing(case)]
         self._questions = all_questions(problem, cases, self._valued, is_anchored=is_anchored)
         share = reverse_budget(engine, self._figures, self._questions, effort.budget)
-        self.rounds = Rounds(engine, self._figures, self._questions, replace(effort, budget=effort.budget - share))
+        self.rounds = QuestionRounds(
+            engine, self._figures, self._questions, replace(effort, budget=effort.budget - share)
+        )
         self._reverse = ReverseRounds(engine, self._figures, replace(effort, budget=share)) if share else None
         self.reversed: Reversed | None = None
         self._own: Own
@@ -155,10 +157,10 @@ class CorrectedLoss:
     def loss_at_base(self) -> Figure:
         return self.rounds.found(BASE)[0]
 
-    def _unchanged(self) -> Answer:
+    def _unchanged(self) -> CaseFigures:
         ((_, (losses, chances)),) = self._figures.after_moves_by_proxy([{}])
         picture, count = (losses + self._own.scr.value, chances), self._figures.valuations.scenarios(math.inf)
-        return Answer(self._problem.level, self.scr, self.shortfall, {}, picture, count, self.start, None)
+        return CaseFigures(self._problem.level, self.scr, self.shortfall, {}, picture, count, self.start, None)
 
     def _range_caveat(self, question: Question) -> str | None:
         """Outside software is asked for a scenario beyond a driver's range at the end of that range."""
@@ -178,7 +180,7 @@ class CorrectedLoss:
             "SCR can then be too low, and its interval does not cover that. Widen the range, in a new store."
         )
 
-    def _answer(self, case: Case) -> Answer:
+    def _answer(self, case: Case) -> CaseFigures:
         if self._changes_nothing(case):
             return self._unchanged()
         question, level = self._question(case), case.level or self._problem.level
@@ -188,11 +190,11 @@ class CorrectedLoss:
             self.rounds.count(question),
         )
         picture = picture_of(self._figures.cases(question, count)[0].controls, var.sampled.value, level)
-        return Answer(
+        return CaseFigures(
             level, var, shortfall, {}, picture, count, posed.start, posed.caveat or self._range_caveat(question)
         )
 
-    def what_ifs(self, cases: Sequence[Case]) -> list[Answer]:
+    def what_ifs(self, cases: Sequence[Case]) -> list[CaseFigures]:
         return [self._answer(case) for case in cases]
 
     def standalone(self, cases: Sequence[Case]) -> list[tuple[Figure, list[str]]]:
@@ -278,7 +280,9 @@ class CorrectedLoss:
             start = self.start.after(past.sampled.value + np.append(0.0, past.refits))
             start = replace(start, funds_error=math.hypot(start.funds_error, past.sampled.half_width))
             shown = picture[0] + var.sampled.value, picture[1]
-            answer = Answer(level, var, shortfall, {}, shown, self._figures.valuations.scenarios(math.inf), start, None)
+            answer = CaseFigures(
+                level, var, shortfall, {}, shown, self._figures.valuations.scenarios(math.inf), start, None
+            )
             answers.append(Moved(answer, summing_to(own[:, None], np.array([past.sampled.value]))[:, 0], True))
         return answers
 

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from scrflow.pipeline.methods.correction.questions import BASE, Need, Question, Size, Sizing
-from scrflow.pipeline.methods.correction.valuations import Valuations
+from scrflow.pipeline.methods.correction.valuations import SampleStore
 from scrflow.pipeline.methods.forecast import short_digest
 from scrflow.pipeline.methods.loss_model import LossModel, Start
 from scrflow.pipeline.methods.management import stated_value0
@@ -24,7 +24,7 @@ from scrflow.tasks.capital.units import UnitsLoss, today_error
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.correction.contributions import Split, corrected_parts
 from scrflow.tasks.correction.estimate import CaseSample, Corrected, Refitted, corrected, deviations
-from scrflow.tasks.correction.samples import Lines, Picks, Points, Reach, Sample, Tail
+from scrflow.tasks.correction.samples import CaseRows, Lines, NamedRows, PickedScenarios, Points, Reach
 from scrflow.tasks.correction.world import REPLICATES, World, varying
 from scrflow.tasks.errors import InputError, ModelError
 from scrflow.tasks.estimate import Estimate
@@ -91,7 +91,7 @@ class Figures:
 
     def __init__(self, problem: Problem, engine: Engine, proxy: LossModel, sizing: Sizing) -> None:
         self.problem, self.proxy, self.sizing, self.world = problem, proxy, sizing, world_of(problem, proxy)
-        self.valuations, self._model = Valuations(problem, engine, self.world), problem.model
+        self.valuations, self._model = SampleStore(problem, engine, self.world), problem.model
         self.sizes: dict[str, Size] = {}
         self._samples: dict[str, tuple[CaseSample, Refitted]] = {}
         self._measured: dict[tuple[str, int], Corrected] = {}
@@ -144,7 +144,7 @@ class Figures:
             passes[short_digest(Question(Case(copula=case.copula)).document()), count].append((need, case))
         return ((count, own) for (_, count), own in passes.items())
 
-    def _tails(self, needs: list[Need]) -> Iterable[tuple[Need, Tail]]:
+    def _tails(self, needs: list[Need]) -> Iterable[tuple[Need, CaseRows]]:
         pools = [(need, self.pool(need.of.case, need.size)) for need in needs if need.of.case]
         for count, own in self._by_pass(pools):
             columns: list[ProxyColumn | Reach] = []
@@ -154,8 +154,8 @@ class Figures:
                 columns += [ProxyColumn(self.control(case)), Reach(names, ends)]
             found = self.valuations.columns(own[0][1].copula, count, columns)
             for need, case in own:
-                picks = Picks.of(self.problem.seed, case.level or 0.0, next(found), next(found), need.count)
-                yield need, Tail(case, picks, self.sizing.sets(need.size))
+                picks = PickedScenarios.of(self.problem.seed, case.level or 0.0, next(found), next(found), need.count)
+                yield need, CaseRows(case, picks, self.sizing.sets(need.size))
 
     def start(self, needs: Sequence[Need]) -> None:
         """Plans those that the store lacks, and sets the workers on all."""
@@ -163,13 +163,15 @@ class Figures:
         tails, planned = {need.name: tail for need, tail in self._tails([n for n in new if n.kind == "tail"])}, []
         for need in new:
             if need.kind == "tail":
-                sample = Sample(need.name, tail=tails[need.name])
+                sample = NamedRows(need.name, tail=tails[need.name])
             elif need.kind == "points":
-                sample = Sample(need.name, points=Points(need.of.points, need.count))
+                sample = NamedRows(need.name, points=Points(need.of.points, need.count))
             else:
                 name = self.sizing.tail(Case(), need.size).name
-                whole = tails[name] if name in tails else self.valuations.sample(name, Tail)
-                sample = Sample(need.name, lines=Lines(whole.picks.fewer(self.problem.seed, need.count), need.of.risks))
+                whole = tails[name] if name in tails else self.valuations.sample(name, CaseRows)
+                sample = NamedRows(
+                    need.name, lines=Lines(whole.picks.fewer(self.problem.seed, need.count), need.of.risks)
+                )
             planned.append((need.paths, sample))
         self.valuations.plan(planned)
         self.valuations.start(need.name for need in needs if need.is_sample)
@@ -260,7 +262,7 @@ class Figures:
     def _sample(self, need: Need, posed: Posed) -> tuple[CaseSample, Refitted]:
         key = f"{need.name} {posed.value} {posed.value0}"
         if key not in self._samples:
-            tail = self.valuations.sample(need.name, Tail)
+            tail = self.valuations.sample(need.name, CaseRows)
             numbers, control = tail.picks.numbers, self.control(tail.case)
             state, unit = self.world.under(self._model, tail.case, numbers), tail.case.unit
             halves = posed.value + tail.changes(self.valuations.values(need.name, unit))
@@ -339,7 +341,7 @@ class Figures:
 
     def _by_unit(self, question: Question) -> Split:
         name, units = self.sizing.tail(Case(), self.sizes[question.key]).name, self.problem.valuer.units
-        tail = self.valuations.sample(name, Tail)
+        tail = self.valuations.sample(name, CaseRows)
         errors = [-tail.changes(self.valuations.values(name, unit.name).mean(axis=0)) for unit in units]
         by_unit = partial(UnitsLoss().by_unit, self._model, refits=False)
         return Split(

@@ -101,7 +101,7 @@ class Sizing:
     fit: str = ""
 
     @classmethod
-    def within(cls, problem: Problem, fit: str) -> "Sizing":
+    def within(cls, problem: Problem, fit: str = "") -> "Sizing":
         """With as few as the valuer and the sampler allow."""
         limits = problem.valuer.limits
         return cls(problem, limits.least_paths if limits.gives_only_means else SAMPLERS[problem.sampler].unit, fit)

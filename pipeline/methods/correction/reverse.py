@@ -16,7 +16,7 @@ from scrflow.pipeline.methods.correction.reverse_sizes import (
     round_name,
     stored_rounds,
 )
-from scrflow.pipeline.methods.correction.rounds import Effort, stored_paths
+from scrflow.pipeline.methods.correction.rounds import Spending, stored_paths
 from scrflow.pipeline.methods.loss_model import Cause, Reversed
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.reverse import (
@@ -34,7 +34,7 @@ from scrflow.tasks.correction.reverse.normals import FURTHEST
 from scrflow.tasks.correction.reverse.rays import AT_ONCE, Ray
 from scrflow.tasks.correction.reverse.sampling import Aimed, OnRays, RayMixture, TailChance
 from scrflow.tasks.correction.reverse.search import Crossings, apart, furthest_cause, nearest_points, plain_draws
-from scrflow.tasks.correction.samples import Sample
+from scrflow.tasks.correction.samples import NamedRows
 from scrflow.tasks.errors import OutOfReach
 from scrflow.tasks.estimate import Z95, Estimate, t95
 
@@ -65,7 +65,7 @@ def reverse_budget(engine: Engine, figures: Figures, questions: Sequence[Questio
 class ReverseRounds:
     """`effort` is its own. `start` plans the first round without waiting for it, and `finish` takes it to its end."""
 
-    def __init__(self, engine: Engine, figures: Figures, effort: Effort) -> None:
+    def __init__(self, engine: Engine, figures: Figures, effort: Spending) -> None:
         self._engine, self._figures, self._effort, self._problem = engine, figures, effort, figures.problem
         self._sizes = figures.sizing.reverse
         self._rounds, self._surface = stored_rounds(engine, self._problem), surface_of(self._problem, figures.proxy)
@@ -99,9 +99,9 @@ class ReverseRounds:
         """Each comes with the paths of a row."""
         number, samples = len(self._rounds), []
         if aimed:
-            samples.append((aimed[0], Sample(self._name(number, "scenarios"), aimed=aimed[1])))
+            samples.append((aimed[0], NamedRows(self._name(number, "scenarios"), aimed=aimed[1])))
         if points:
-            samples.append((points[0], Sample(self._name(number, "points"), on_rays=points[1])))
+            samples.append((points[0], NamedRows(self._name(number, "points"), on_rays=points[1])))
         paths = sum(each * len(sample.kind) for each, sample in samples)
         own = ReverseRound(paths, aimed[0] if aimed else 0, points[0] if points else 0, is_early)
         self._figures.valuations.plan(samples)

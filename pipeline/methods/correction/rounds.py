@@ -23,7 +23,7 @@ _FIRST_SHARE = 1 / 8  # of a budget, for a round that only shows where the rest 
 
 
 @dataclass(frozen=True)
-class Effort:
+class Spending:
     """What a run's questions may take.
 
     Attributes:
@@ -64,8 +64,8 @@ def stored_paths(engine: Engine, sizing: Sizing, questions: Sequence[Question]) 
     return paths_of(need for question, size in sizes for need in sizing.needs(question, size))
 
 
-class Rounds:
-    def __init__(self, engine: Engine, figures: Figures, questions: Sequence[Question], effort: Effort) -> None:
+class QuestionRounds:
+    def __init__(self, engine: Engine, figures: Figures, questions: Sequence[Question], effort: Spending) -> None:
         self._engine, self._figures, self._questions, self._effort = engine, figures, questions, effort
         self._history = {question.key: _stored(engine, figures.sizing, question) for question in questions}
         self._counts: dict[str, int] = {}

@@ -15,8 +15,8 @@ from scrflow.pipeline.methods.series import plan_sets
 from scrflow.tasks.arrays import Floats, count_of, power_of_two
 from scrflow.tasks.blocks.sets import SetsDesign, Totals
 from scrflow.tasks.correction.reverse.sampling import Aimed, OnRays
-from scrflow.tasks.correction.samples import SET, Lines, Points, Sample, SamplesDesign, Tail, spans_of
-from scrflow.tasks.correction.world import REPLICATES, RUN, STREAM, Column, Columns, World
+from scrflow.tasks.correction.samples import SET, CaseRows, Lines, NamedRows, Points, SamplesDesign, spans_of
+from scrflow.tasks.correction.world import REPLICATES, RUN, STREAM, Columns, ScenarioColumn, World
 from scrflow.tasks.drivers.copula import Copula
 from scrflow.tasks.stage import Stage
 from scrflow.tasks.statistic import Everything
@@ -26,7 +26,7 @@ MOST_SCENARIOS = 2**22  # of a case, that its proxy values
 _NUMBERS_AT_ONCE = 2**22  # that a pass over the scenarios brings to the coordinator
 _TASKS = 16  # into which a pass is cut, unless they would be too small or too large
 
-Kind = TypeVar("Kind", Tail, Points, Lines, Aimed, OnRays)
+Kind = TypeVar("Kind", CaseRows, Points, Lines, Aimed, OnRays)
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,11 @@ class _Batch(Stored):
     design: SamplesDesign
 
 
-class Valuations:
+class SampleStore:
     def __init__(self, problem: Problem, engine: Engine, world: World) -> None:
         self._problem, self._engine, self._world = problem, engine, world
         self._stages: list[Stage] = []
-        self._places: dict[str, tuple[Sample, Stage, slice]] = {}
+        self._places: dict[str, tuple[NamedRows, Stage, slice]] = {}
         self._values: dict[str, Floats] = {}
         while (stored := engine.decided(self._next_name())) is not None:
             self._add(_Batch.from_document(stored))
@@ -75,7 +75,7 @@ class Valuations:
         assert isinstance(found, kind)
         return found
 
-    def plan(self, samples: Iterable[tuple[int, Sample]]) -> None:
+    def plan(self, samples: Iterable[tuple[int, NamedRows]]) -> None:
         """New ones, each with the paths of a row."""
         for paths, alike in itertools.groupby(sorted(samples, key=lambda own: own[0]), lambda own: own[0]):
             batch = _Batch(paths, SamplesDesign(self._world, tuple(sample for _, sample in alike)))
@@ -127,7 +127,7 @@ class Valuations:
         columns = self._problem.drivers.scenarios
         return count_of(columns) if columns else power_of_two(1.5 * wanted, 2**16, MOST_SCENARIOS)
 
-    def columns(self, copula: Copula | None, count: int, columns: Sequence[Column]) -> Iterator[Floats]:
+    def columns(self, copula: Copula | None, count: int, columns: Sequence[ScenarioColumn]) -> Iterator[Floats]:
         """Each column on the first `count` real-world scenarios. Workers take a few columns at a time."""
         runs = -(-count // RUN)
         design = {"span": min(max(runs // _TASKS, 4), 32)}

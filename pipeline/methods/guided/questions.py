@@ -11,7 +11,7 @@ import numpy as np
 from scrflow.pipeline.methods.correction.corrected import CorrectedLoss, Own
 from scrflow.pipeline.methods.correction.questions import Question, Sizing, at_most, least_paths
 from scrflow.pipeline.methods.correction.reverse_sizes import reverse_weight
-from scrflow.pipeline.methods.correction.rounds import Effort, stored_paths
+from scrflow.pipeline.methods.correction.rounds import Spending, stored_paths
 from scrflow.pipeline.methods.findings import DataChoice, Findings
 from scrflow.pipeline.methods.forecast import sample_scenarios, short_digest
 from scrflow.pipeline.methods.guided.allowance import Allowance
@@ -105,12 +105,12 @@ class Sharing:
         )
         return int(first[1]) if first[0] == self.budget and first[1] else of_total
 
-    def _effort(self, last: Spent, spent: int, allowed: float) -> Effort:
+    def _effort(self, last: Spent, spent: int, allowed: float) -> Spending:
         allowance = self.allowance
         budget = allowance.budget - spent if self.is_shared else allowance.budget
         usual = math.inf if self.tolerance is None else max(last.paths / 2, 2 * self._sizing.first_paths)
         rounds = max(1 + allowance.hand_offs - last.hand_offs, 1)
-        return Effort(budget, rounds, usual, allowed, has_tolerance=self.tolerance is not None)
+        return Spending(budget, rounds, usual, allowed, has_tolerance=self.tolerance is not None)
 
     def start(self, engine: Engine, of_total: int, first: GuidedRound) -> None:
         """With the total's first correction, so that they share its hand-off. The samples are picked by its proxy."""

@@ -7,9 +7,9 @@ from functools import cached_property
 from scrflow.pipeline.methods.correction.corrected import CorrectedLoss, Own
 from scrflow.pipeline.methods.correction.questions import Sizing, at_most, least_paths, why_not_valued
 from scrflow.pipeline.methods.correction.reverse_sizes import reverse_weight
-from scrflow.pipeline.methods.correction.rounds import Effort
+from scrflow.pipeline.methods.correction.rounds import Spending
 from scrflow.pipeline.methods.findings import GROUPS_MISFIT, PROXY_MISFIT, Findings, ProxyCorrection
-from scrflow.pipeline.methods.loss_model import Answers, LossModel
+from scrflow.pipeline.methods.loss_model import Answerer, LossModel
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Asked, Problem
 from scrflow.pipeline.methods.today import missed_chance
@@ -21,7 +21,7 @@ _FIT_SHARE, _FIRST_ROUNDS = 0.5, 4  # a figure may take this share of the fit's 
 
 
 @dataclass(frozen=True)
-class Correction:
+class FitCheck:
     """`paths` and `rows` are those that the run takes without it. A store that is enlarged has another `fit`."""
 
     problem: Problem
@@ -86,12 +86,12 @@ class Correction:
         allowed = max(_TOLERANCE * abs(own.value), own.half_width / 2)
         # A person's time is dearer than a narrower interval, so there is only one round of hand-offs.
         rounds = math.inf if self._hand_offs == math.inf else 1
-        effort = Effort(self.most_paths, rounds, self._usual, allowed, has_tolerance=True)
+        effort = Spending(self.most_paths, rounds, self._usual, allowed, has_tolerance=True)
         answers = CorrectedLoss(self._valued, engine, proxy, self._sizing, effort, is_anchored=False)
         answers.begin()
         return answers
 
-    def applied(self, answers: CorrectedLoss, findings: Findings) -> tuple[Findings, Answers]:
+    def applied(self, answers: CorrectedLoss, findings: Findings) -> tuple[Findings, Answerer]:
         assert findings.scr is not None and findings.interval
         assert findings.expected_shortfall is not None and findings.expected_shortfall_interval
         shortfall = Estimate(findings.expected_shortfall, *findings.expected_shortfall_interval)

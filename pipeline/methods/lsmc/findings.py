@@ -9,7 +9,7 @@ from scrflow.pipeline.methods.findings import PROXY_MISFIT, Findings, FittedLoss
 from scrflow.pipeline.methods.forecast import sample_scenarios, scenario_sets, size_key
 from scrflow.pipeline.methods.loss_model import CaseAnswer, LossModel, Start
 from scrflow.pipeline.methods.loss_sample import prefix_convergence, stage_sample
-from scrflow.pipeline.methods.lsmc.correction import Correction
+from scrflow.pipeline.methods.lsmc.correction import FitCheck
 from scrflow.pipeline.methods.lsmc.fitting import Fit
 from scrflow.pipeline.methods.lsmc.validation import ValidationTable, scr_region, validate_given, validate_simulated
 from scrflow.pipeline.methods.management import Management, plan_today_managed
@@ -63,7 +63,7 @@ class Wanted:
     today_paths: int
     validation: ValidationTable | None
     surfaces: list[list[str]] | None
-    correction: Correction | None
+    correction: FitCheck | None
 
 
 @dataclass(frozen=True)

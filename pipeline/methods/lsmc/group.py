@@ -8,7 +8,7 @@ from scrflow.pipeline.methods.findings import PROXY_MISFIT, Findings
 from scrflow.pipeline.methods.forecast import sample_scenarios, scenario_sets, size_key
 from scrflow.pipeline.methods.loss_model import LossModel, Start
 from scrflow.pipeline.methods.loss_sample import prefix_convergence, stage_sample
-from scrflow.pipeline.methods.lsmc.correction import Correction
+from scrflow.pipeline.methods.lsmc.correction import FitCheck
 from scrflow.pipeline.methods.method import Conclusion, Engine
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.today import Today, own_funds_today, risk_findings
@@ -21,7 +21,7 @@ def _no_values(valuations: Valuations) -> list[Floats]:
     return [np.zeros(len(valuations.scenarios))]
 
 
-def conclude_group(problem: Problem, engine: Engine, forecast: Stage, correction: Correction | None) -> Conclusion:
+def conclude_group(problem: Problem, engine: Engine, forecast: Stage, correction: FitCheck | None) -> Conclusion:
     units, value0, level = problem.valuer.units, problem.value0, problem.level
     assert value0 is not None
     engine.simulate(forecast)

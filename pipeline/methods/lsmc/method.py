@@ -11,7 +11,7 @@ from scrflow.pipeline.methods.correction.questions import why_not_valued
 from scrflow.pipeline.methods.forecast import check_size, plan_forecast
 from scrflow.pipeline.methods.loss_model import LossPlan
 from scrflow.pipeline.methods.lsmc import fitting
-from scrflow.pipeline.methods.lsmc.correction import Correction
+from scrflow.pipeline.methods.lsmc.correction import FitCheck
 from scrflow.pipeline.methods.lsmc.findings import Wanted, conclude
 from scrflow.pipeline.methods.lsmc.fitting import DEGREE_LIMIT, Fit
 from scrflow.pipeline.methods.lsmc.group import conclude_group
@@ -137,10 +137,10 @@ class Lsmc(Method):
         """With valuations to fit on, it asks only for those that correct the fit."""
         return super().sources(valuer) if valuer.can_be_asked and (self.correct or not valuer.held) else []
 
-    def _correction(self, problem: Problem) -> Correction | None:
+    def _correction(self, problem: Problem) -> FitCheck | None:
         """None if the job wants none, or if there is no SCR or no valuer for it."""
         if self.correct and any(unit.fitted for unit in problem.valuer.units):
-            return Correction(problem, problem.drivers.names, 0)
+            return FitCheck(problem, problem.drivers.names, 0)
         if not self.correct or not problem.valuer.can_be_asked:
             return None
         stage = self._plan_fitting(problem)
@@ -148,7 +148,7 @@ class Lsmc(Method):
             return None
         planned = [stage, *today_stages(problem, self._today_paths(problem, stage))]
         rows, fit = sum(map(problem.valuer.rows_of, planned)), f" by {stage.scenarios} on {forecast.scenarios}"
-        return Correction(problem, problem.drivers.fitted(stage), stage.inner_paths or stage.scenarios, rows, fit)
+        return FitCheck(problem, problem.drivers.fitted(stage), stage.inner_paths or stage.scenarios, rows, fit)
 
     def corrects(self, problem: Problem) -> bool:
         found = self._correction(problem)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
-from scrflow.pipeline.loading.mixing import Version
+from scrflow.pipeline.loading.mixing import JobVersion
 from scrflow.pipeline.loading.own_model.watched import unshipped
 from scrflow.pipeline.results.compared import Difference, Kind
 from scrflow.pipeline.runs.fingerprint import with_new_defaults
@@ -99,7 +99,7 @@ def unstored_differences(before: RunStore, after: RunStore) -> list[Difference]:
     return [row for row in _between(old, new) if (row["kind"], row["name"]) in old.keys() & new.keys()]
 
 
-def job_differences(before: Version, after: Version) -> list[Difference]:
+def job_differences(before: JobVersion, after: JobVersion) -> list[Difference]:
     old, new = (_job_marks(to_json(with_stand_ins(v.tables)), v.recipe.digests()) for v in (before, after))
     return _between(old, new)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from scrflow.pipeline.job import Job
-from scrflow.pipeline.loading.mixing import SOURCE_KEY, Version, mixed_recipe
+from scrflow.pipeline.loading.mixing import SOURCE_KEY, JobVersion, mixed_recipe
 from scrflow.pipeline.results.compared import Difference
 from scrflow.pipeline.runs.comparisons.differences import NO_EFFECT, differences, job_differences, unstored_differences
 from scrflow.pipeline.runs.comparisons.run import Run
@@ -42,7 +42,7 @@ _QUESTIONS = ("capital", "method.what_if", "method.surfaces", "method.validation
 """They change no SCR, so the runs in between do without them."""
 
 
-class Place(NamedTuple):
+class StepPlace(NamedTuple):
     """Where the runs in between are made."""
 
     folder: str | None
@@ -59,12 +59,12 @@ class KeyStep(NamedTuple):
 class _Side(NamedTuple):
     run: Run
     job: Job
-    version: Version
+    version: JobVersion
 
     @classmethod
     def of(cls, run: Run) -> "_Side":
         job, recipe = stored_job(run.store, {}, run.recipe)
-        return cls(run, job, Version(job.to_dict(), recipe))
+        return cls(run, job, JobVersion(job.to_dict(), recipe))
 
 
 def key_steps(steps: Sequence[str] | str) -> list[KeyStep]:
@@ -82,7 +82,7 @@ def key_steps(steps: Sequence[str] | str) -> list[KeyStep]:
     return [KeyStep("+".join(step), tuple(map(key_path, step))) for step in keys]
 
 
-def _differing_keys(found: list[Difference], earlier: Version, later: Version) -> str:
+def _differing_keys(found: list[Difference], earlier: JobVersion, later: JobVersion) -> str:
     """For a message: those that could have a step."""
     keys = [key for version in (earlier, later) for key in all_keys(version.tables) if len(key_path(key)) == 2]
     of_files = [key for key in keys if earlier.at(key_path(key))[1] != later.at(key_path(key))[1]]
@@ -113,7 +113,7 @@ def _check_key(path: KeyPath, earlier: _Side, later: _Side) -> None:
     raise InputError(f"--steps {key}: neither run has this key. {hint}{listed}")
 
 
-def _cluster(later: _Side, place: Place) -> dict[str, Any]:
+def _cluster(later: _Side, place: StepPlace) -> dict[str, Any]:
     """Workers on other machines would not see a temporary store."""
     cluster: dict[str, Any] = later.version.tables["cluster"]
     return cluster if place.folder is not None or cluster["kind"] in ("inline", "local") else {"kind": "local"}
@@ -163,7 +163,7 @@ class Plan:
     rest: list[Difference]
 
 
-def _mixed(earlier: _Side, later: _Side, taken: list[KeyPath], place: Place) -> tuple[Job, Version]:
+def _mixed(earlier: _Side, later: _Side, taken: list[KeyPath], place: StepPlace) -> tuple[Job, JobVersion]:
     tables = earlier.version.tables
     for path in taken:
         try:
@@ -174,10 +174,10 @@ def _mixed(earlier: _Side, later: _Side, taken: list[KeyPath], place: Place) -> 
     owner = later if is_within(COMMAND, taken) else earlier
     job = Job._at(owner.job._folder, with_changes(tables, dict.fromkeys(asked)) | {"cluster": _cluster(later, place)})
     job._lost = owner.job._lost
-    return job, Version(tables, mixed_recipe(earlier.version, later.version, tables, job._model, taken))
+    return job, JobVersion(tables, mixed_recipe(earlier.version, later.version, tables, job._model, taken))
 
 
-def _prepared(earlier: _Side, later: _Side, taken: list[KeyPath], place: Place) -> tuple[Prepared, Version]:
+def _prepared(earlier: _Side, later: _Side, taken: list[KeyPath], place: StepPlace) -> tuple[Prepared, JobVersion]:
     job, version = _mixed(earlier, later, taken, place)
     prepared = prepare(job, version.recipe)
     if job._method.gives_scr != earlier.job._method.gives_scr:
@@ -201,7 +201,7 @@ def _store(between: _Between, folder: str) -> str:
     return f"{folder}/step-{digest_of([prepared.fingerprint, tables])[:12]}.zarr"
 
 
-def plan_steps(before: Run, after: Run, steps: list[KeyStep], place: Place) -> Plan:
+def plan_steps(before: Run, after: Run, steps: list[KeyStep], place: StepPlace) -> Plan:
     if place.folder is not None and any(
         f"{place.folder}/".startswith(f"{run.store.files.location}/") for run in (before, after)
     ):
@@ -242,7 +242,7 @@ def plan_steps(before: Run, after: Run, steps: list[KeyStep], place: Place) -> P
 
 
 @contextlib.contextmanager
-def runs_of(plan: Plan, place: Place) -> Iterator[list[Run]]:
+def runs_of(plan: Plan, place: StepPlace) -> Iterator[list[Run]]:
     """One for each of the plan's jobs. Temporary stores last until the end of the context."""
     with tempfile.TemporaryDirectory(prefix="scrflow-steps-", ignore_cleanup_errors=True) as temporary:
         runs = []
