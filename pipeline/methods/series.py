@@ -60,6 +60,7 @@ def plan_sets(
         batches=1,
         state=sets.STATE,
         path_cost=path_cost,
+        keep_paths=False,
         kind="sets",
         stream="today",
         first=first,

@@ -27,7 +27,8 @@ from scrflow.tasks.correction.estimate import CaseSample, Corrected, Refitted, c
 from scrflow.tasks.correction.samples import CaseRows, Lines, NamedRows, PickedScenarios, Points, Reach
 from scrflow.tasks.correction.world import REPLICATES, World, varying
 from scrflow.tasks.errors import InputError, ModelError
-from scrflow.tasks.estimate import Estimate
+from scrflow.tasks.estimate import Estimate, jackknife_half_width
+from scrflow.tasks.guided.spread import Spread
 from scrflow.tasks.risk.losses import SortedLosses
 
 _TAIL_SCENARIOS = 300  # of a case's real-world scenarios, at least
@@ -82,8 +83,9 @@ def picture_of(losses: Floats, var: float, level: float) -> tuple[Floats, Floats
 
 def _mean(by_set: Floats) -> Floats:
     """(1 + refit,), as a corrected figure has them."""
-    terms = np.resize(by_set, REPLICATES) / REPLICATES
-    return np.asarray(by_set.mean() + np.append(0.0, deviations(terms)))
+    spread = deviations(terms := np.resize(by_set, REPLICATES) / REPLICATES)
+    margin = Spread.of(terms, np.zeros(REPLICATES)).margin  # which allows for skewed payoffs
+    return np.asarray(by_set.mean() + np.append(0.0, spread * margin / (float(jackknife_half_width(spread)) or 1.0)))
 
 
 class Figures:
@@ -326,11 +328,28 @@ class Figures:
         if beside:
             pairs = ((own.var, beside[0].var), (own.shortfall, beside[0].shortfall))
             return [weighted_sum([*pair, error], [1, -1, 1]) for pair in pairs]
-        if question.case.alone is not None:
-            base = Figure.of(np.array([-base.sampled.value]))
-        else:
-            base = base.shifted(-base.sampled.value)
-        return [weighted_sum([figure, base, error], [1, 1, 1]) for figure in (own.var, own.shortfall)]
+        less = float(question.case.alone is not None)
+        weights, noise = [1, self._response(question, base) - less, 1], base.shifted(-base.sampled.value)
+        found = (weighted_sum([figure, noise, error], weights) for figure in (own.var, own.shortfall))
+        return [figure.shifted(-less * base.sampled.value) for figure in found]
+
+    def _response(self, question: Question, base_loss: Figure) -> float:
+        """By how much a case's VaR moves with the loss at the base, if the base's value is off. At a cap it is 0."""
+        (need, posed), step = (
+            self._tails_of(question)[0],
+            float(np.abs(self._base_value() - self._base_value()[0]).sum()),
+        )
+        if not step or not base_loss.estimate.half_width or self.problem.valuer.units:
+            return 1.0
+        tail = self.valuations.sample(need.name, CaseRows)
+        state = self.world.under(self._model, tail.case, tail.picks.numbers)
+        values, ends = posed.value + tail.changes(self.valuations.values(need.name).mean(axis=0)), (-step, step)
+        low, high = (
+            np.quantile(losses, tail.case.level or 0.0, weights=tail.picks.chances, method="inverted_cdf")
+            for losses in (self._losses(state, values + end, posed.value0) for end in ends)
+        )
+        at_base = np.diff(self._point_losses({}, self._base_value()[0] + np.array(ends), posed.value0))[0]
+        return float((high - low) / at_base) if at_base else 1.0
 
     def parts(self, question: Question, count: int) -> list[Figure]:
         """Each risk's or unit's, of the VaR that the question's own sample gives, less the loss at the base."""

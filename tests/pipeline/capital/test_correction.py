@@ -160,6 +160,22 @@ def test_workers_and_blocks_change_nothing(tmp_path):
     assert (cut.risks, cut.what_if, cut.interval) == (whole.risks, whole.what_if, whole.interval)
 
 
+def test_keeping_paths_changes_nothing(tmp_path):
+    """The reference and the base are stored as means of sets, whatever the job keeps."""
+    job = insurer(tmp_path, {"budget": 40_000, "sampler": "random"}, capital={"risks": {"rest": ["y", "z", "share"]}})
+    means, paths = run(job), run(job.changed({"output.keep": "paths"}))
+    assert (paths.scr, paths.base_loss) == pytest.approx((means.scr, 0), rel=1e-6)
+
+
+def test_at_a_cap_a_standalone_figure_has_the_error_of_the_loss_at_the_base(tmp_path):
+    capped = "    value0 = 100.0\n    def loss(self, state, value, value0):\n        return np.minimum(value0 - value, 6.0)\n"
+    job = insurer(tmp_path, {"budget": 100_000, "sampler": "random"}, capital={"risks": {"rest": ["y", "z", "share"]}})
+    (tmp_path / "mine.py").write_text(MODEL + capped)
+    found = run(job)
+    assert np.ptp(found.risks[1]["standalone_interval"]) >= 0.9 * np.ptp(found.base_loss_interval) > 0
+    assert_true(found.risks[1]["standalone"], found.risks[1]["standalone_interval"], 6)
+
+
 def test_a_question_that_is_added_values_only_what_it_needs(tmp_path):
     plain = run(insurer(tmp_path, {"tolerance": 0.02}), store := tmp_path / "store")
     split = resume(store, changes={"capital.risks": {"market": ["x", "y", "share"]}})
