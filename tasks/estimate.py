@@ -9,6 +9,8 @@ from scipy.special import stdtrit
 from scrflow.tasks.arrays import Floats
 
 Z95 = 1.959963984540054
+NOTHING = 1e-80
+"""An error below this comes only from the floors that keep a loss of exactly zero from dividing by it."""
 
 
 def t95(degrees: float) -> float:

@@ -12,6 +12,7 @@ from scrflow.pipeline.methods.method import Conclusion, Engine, Method
 from scrflow.pipeline.methods.today import Today
 from scrflow.pipeline.schema.tables import Count
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.estimate import NOTHING
 from scrflow.tasks.risk.losses import LossSample
 from scrflow.tasks.stage import Stage
 from scrflow.tasks.stored import AsIs, Document, Stored, UnlessNone
@@ -108,7 +109,7 @@ class InRounds(Method):
     def _dead_end(self, found: Measurement[Found]) -> str | None:
         """Why more paths would be of no use, if they would not."""
         findings, today, (low, high) = found.findings, found.today, found.findings.interval
-        if findings.relative_half_width < _ROUNDING and not self._doubts(found):
+        if high - low < NOTHING or (findings.relative_half_width < _ROUNDING and not self._doubts(found)):
             return "The result has no sampling error left."
         if self.tolerance is None:
             return None

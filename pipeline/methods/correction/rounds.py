@@ -14,6 +14,7 @@ from scrflow.pipeline.methods.method import Engine
 from scrflow.tasks.capital.case import Case
 from scrflow.tasks.capital.measures import Figure
 from scrflow.tasks.correction.estimate import half_widths
+from scrflow.tasks.estimate import NOTHING
 
 _OF_VALUES, _OF_SCENARIOS = 0.67, 0.53  # of the half-width that is allowed. The rest is for the run's own error
 _MARGIN = 0.8  # of that, at which a round aims, so that it is usually the last
@@ -180,7 +181,7 @@ class QuestionRounds:
 
     def _next_sizes(self, errors: dict[str, _Error]) -> dict[str, Size]:
         """For the narrowest half-width that is wanted, and that the budget allows to all."""
-        target = max(_MARGIN * self._enough, 1e-6 * max(e.of_values for e in errors.values()), 1e-300)
+        target = max(_MARGIN * self._enough, 1e-6 * max(e.of_values for e in errors.values()), NOTHING)
         while (sizes := self._sizes_for(errors, target)) and self._cost(sizes) > self._effort.budget:
             target *= 1.04
         return sizes
@@ -194,7 +195,7 @@ class QuestionRounds:
             for question in self._questions:
                 error, count = errors[question.key], self.count(question)
                 allowed = _OF_SCENARIOS * max(self._effort.allowed, error.of_values / _OF_VALUES)
-                if error.of_scenarios > allowed > 0:
+                if error.of_scenarios > allowed > NOTHING:
                     wanted = count * max((error.of_scenarios / allowed) ** 2, 1.5)
                     self._counts[question.key] = self._figures.valuations.scenarios(wanted)
             errors = self._errors()

@@ -176,6 +176,14 @@ def test_at_a_cap_a_standalone_figure_has_the_error_of_the_loss_at_the_base(tmp_
     assert_true(found.risks[1]["standalone"], found.risks[1]["standalone_interval"], 6)
 
 
+def test_a_loss_that_is_always_zero_takes_no_further_round(tmp_path):
+    job = insurer(tmp_path, {"tolerance": 0.01}, capital={"by_risk": True})
+    (tmp_path / "mine.py").write_text(MODEL + "    def inner(self, s, z):\n        return 0 * s['x'] + 0 * z[0]\n")
+    found = run(job)
+    assert found.inner_paths < 500_000
+    assert [found.scr, *(row["standalone"] for row in found.risks)] == pytest.approx([0] * 5)
+
+
 def test_a_question_that_is_added_values_only_what_it_needs(tmp_path):
     plain = run(insurer(tmp_path, {"tolerance": 0.02}), store := tmp_path / "store")
     split = resume(store, changes={"capital.risks": {"market": ["x", "y", "share"]}})
