@@ -68,13 +68,13 @@ class Sharing:
         if not self.is_shared or (lacking := of_total + of_questions - allowance.budget) <= 0:
             return
         needed = math.ceil(((self.budget or allowance.budget) + 1.01 * lacking) / 100) * 100
-        remedy = f"method.budget to at least {needed:,}"
+        key, remedy = "method.budget", f"method.budget to at least {needed:,}"
         if limits.rows is not None:
-            rows = max(math.ceil(1.1 * needed / allowance.least), limits.rows)
+            key, rows = "model.max_rows", max(math.ceil(1.1 * needed / allowance.least), limits.rows)
             is_short = allowance.least == limits.least_paths and self.budget  # else the rows alone are too few
             remedy = f"model.max_rows to at least {rows:,}" + (f", and {remedy}" if is_short else "")
         raise InputError(
-            f"{'method.budget' if limits.rows is None else 'model.max_rows'}: too few {limits.unit} for the job's questions. "
+            f"{key}: too few {limits.unit} for the job's questions. "
             f"They take at least {of_questions:,}, beside {of_total:,} for the SCR itself. Raise {remedy}, "
             "or ask fewer. More gives narrower intervals."
         )

@@ -154,6 +154,20 @@ def test_it_resumes_to_the_bit_and_keeps_to_its_budget(result):
     assert result.method == "lsmc" or 0.8 * 400_000 < result.inner_paths <= 400_000
 
 
+@pytest.mark.long
+def test_the_intervals_cover(tmp_path):
+    """Of 210 intervals. If each held 95 times in 100, fewer than 186 would be a chance in 10,000."""
+    truths = [var(loss(x=X)), var(loss(y=Y)), var(loss(z=Z)), *true_contributions()]
+    truths.append(var(loss(X - 1, Y, Z + 0.5)) - loss(x=-1.0, z=0.5))
+    held, capital = 0, {"risks": {"x": "x", "y": "y", "z": ["z", "share"]}}
+    for seed in range(30):
+        method = [{"budget": 150_000}, LINE][seed % 2] | {"what_if": {"moves": MOVE}}
+        found = run(insurer(tmp_path, method, seed, capital=capital))
+        intervals = [row[f"{key}_interval"] for key in ("standalone", "contribution") for row in found.risks]
+        held += sum(map(holds, [*intervals, found.what_if[0]["interval"]], truths))
+    assert held >= 186
+
+
 def test_workers_and_blocks_change_nothing(tmp_path):
     job = insurer(tmp_path, LINE | {"what_if": {"moves": MOVE}}, capital={"risks": {"market": ["x", "y", "share"]}})
     whole, cut = run(job), run(job.changed({"method.block_paths": 3000}))
@@ -168,7 +182,7 @@ def test_keeping_paths_changes_nothing(tmp_path):
 
 
 def test_at_a_cap_a_standalone_figure_has_the_error_of_the_loss_at_the_base(tmp_path):
-    capped = "    value0 = 100.0\n    def loss(self, state, value, value0):\n        return np.minimum(value0 - value, 6.0)\n"
+    capped = "    value0 = 100.0\n    def loss(self, s, v, v0): return np.minimum(v0 - v, 6.0)\n"
     job = insurer(tmp_path, {"budget": 100_000, "sampler": "random"}, capital={"risks": {"rest": ["y", "z", "share"]}})
     (tmp_path / "mine.py").write_text(MODEL + capped)
     found = run(job)
