@@ -89,10 +89,8 @@ def test_widened_sobol_paths_are_unbiased_and_leave_an_exact_fit_exact(tmp_path)
 @pytest.mark.long
 def test_lsmc_intervals_cover_when_the_basis_is_adequate(tmp_path):
     factory = own_model(tmp_path)
-    results = [
-        run(job(factory, "lsmc", seed=seed, outer=4000, inner=1, degree=2, parameters={"noise": 5}, sampler="random"))
-        for seed in range(100)
-    ]
+    settings = {"outer": 4000, "inner": 1, "degree": 2, "parameters": {"noise": 5}, "correct": False}
+    results = [run(job(factory, "lsmc", seed=seed, **settings)) for seed in range(100)]
     assert sum(r.interval[0] <= NORMAL_VAR <= r.interval[1] for r in results) >= 89
     rmse = math.sqrt(np.mean([(r.scr - NORMAL_VAR) ** 2 for r in results]))
     assert np.mean([r.interval[1] - r.interval[0] for r in results]) / 2 < 2.7 * rmse
@@ -175,7 +173,7 @@ def test_a_simulated_value_today_widens_the_interval(tmp_path):
 @pytest.mark.parametrize(("method", "inner"), [("nested", 46), ("lsmc", 12)])
 def test_the_block_shape_never_changes_a_result(method, inner, sampler):
     settings = {"method": method, "risk": {"level": 0.9}, "outer": 151, "inner": inner, "sampler": sampler}
-    settings["batches"] = 6
+    settings |= {"batches": 6, "correct": False} if method == "lsmc" else {"batches": 6}
     results = [run(job(block_paths=n, **settings)) for n in (None, 333, 11)]
     assert figures(results[0]) == figures(results[1]) == figures(results[2])
     assert results[2].blocks_computed > 151  # so the inner axis was split

@@ -16,7 +16,7 @@ from scrflow.storage.store.run_store import RunStore
 
 pytestmark = pytest.mark.long
 
-METHOD = 'name = "lsmc"\nouter = 256\ndegree = 1\nforecast = 2048\nblock_paths = 10_000'
+METHOD = 'name = "lsmc"\nouter = 256\ndegree = 1\nforecast = 2048\ncorrect = false\nblock_paths = 10_000'
 LARGER, LOST = {"method.outer": 300}, r"job's folder is needed.*scrflow run JOB"
 
 

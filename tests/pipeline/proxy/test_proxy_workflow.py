@@ -67,7 +67,9 @@ def test_the_validation_errors_are_those_of_the_valuations(mine):
 
 def test_intervals_cover_on_a_space_filling_design(mine):
     settings = EVEN | {"outer": 512, "inner": 1, "degree": 2, "forecast": 2**13, "parameters": {"noise": 6}}
-    (row,) = study(job(mine, "lsmc", **settings | {"sampler": "random"}), 40, reference=2 * NORMAL_VAR).rows
+    (row,) = study(
+        job(mine, "lsmc", **settings | {"sampler": "random", "correct": False}), 40, reference=2 * NORMAL_VAR
+    ).rows
     assert row["coverage"] >= 34 / 40
     assert row["half_width"] / (2.13 * row["rmse"]) == pytest.approx(1, abs=0.35)  # the RMSE is good to 11%
 
@@ -75,7 +77,7 @@ def test_intervals_cover_on_a_space_filling_design(mine):
 @pytest.mark.long
 def test_intervals_allow_for_the_choice_of_terms():
     """The chosen terms' own jackknife covers only about 80%."""
-    settings = {"outer": 4096, "inner": 4, "forecast": 2**14, "basis": "adaptive"}
+    settings = {"outer": 4096, "inner": 4, "forecast": 2**14, "basis": "adaptive", "correct": False}
     (row,) = study(job(method="lsmc", seed=0, parameters={"maturity": 5}, **settings), 100).rows
     assert row["coverage"] >= 0.89
     assert row["half_width"] / (2.13 * row["rmse"]) == pytest.approx(1, abs=0.25)  # the RMSE is good to 7%
