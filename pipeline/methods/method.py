@@ -1,5 +1,6 @@
 """What a method is: the schema of its `[method]` table, a plan, and a reduction."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, get_args
@@ -54,6 +55,11 @@ class Engine(Protocol):
 
     def decide(self, name: str, choose: Callable[[], Any]) -> Any:
         """The stored decision of that name, or else a new one, which is stored before it is used."""
+
+
+def decided_in_turn(engine: Engine, name: Callable[[int], str]) -> list[Any]:
+    """The stored decisions of a series. `name` gives each one's from its place, which counts from 0."""
+    return list(itertools.takewhile(bool, (engine.decided(name(place)) for place in itertools.count())))
 
 
 def reducer(engine: Engine, *stages: Stage) -> Reducer:

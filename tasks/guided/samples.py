@@ -95,10 +95,8 @@ class Draws:
         return Simulation(self.model, stage, self.seed)
 
     def _normals(self, addresses: Integers, each: int) -> Floats:
-        runs = np.split(addresses, np.flatnonzero(np.diff(addresses) != 1) + 1)
-        dimension, outer = self.model.dimension("outer") + 1, self._simulation.sampler.outer
-        parts = [outer(dimension, range(each * int(run[0]), each * (int(run[-1]) + 1))) for run in runs]
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
+        numbers = (each * addresses[:, None] + np.arange(each)).ravel()
+        return self._simulation.sampler.outer_at(self.model.dimension("outer") + 1, numbers)
 
     def _tile(self, rows: Integers) -> tuple[Floats, State, Floats]:
         design, each = self.design, self.design.candidates

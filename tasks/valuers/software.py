@@ -13,7 +13,7 @@ from scrflow.tasks.valuers.valuer import FileValuer, Limits, Valuer
 
 _USUAL_HAND_OFFS = 3
 _BLOCK_SCENARIOS = 2**13  # answers are kept by request, so a block need not be small
-_NOTABLE_SHARE = 0.05  # of the tail's chance: less than this moves the quantile by a twentieth of the tail's scale
+NOTABLE_SHARE = 0.05  # of the tail's chance: less than this moves the quantile by a twentieth of the tail's scale
 
 
 def _batch_paths(stage: Stage, fewest: int) -> int:
@@ -84,7 +84,7 @@ class ProgramValuer(Valuer):
 
     def range_warnings(self, level: float) -> list[str]:
         chances, tail = Drivers.of(self.model).chances_outside(), min(level, 1 - level)
-        if (whole := math.fsum(chances.values())) <= _NOTABLE_SHARE * tail:
+        if (whole := math.fsum(chances.values())) <= NOTABLE_SHARE * tail:
             return []
         most = max(chances, key=chances.__getitem__)
         return [

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from scrflow.tasks.arrays import power_of_two
 from scrflow.tasks.capital.units import Unit
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.software import Software
@@ -35,6 +36,10 @@ class Limits:
     def unit(self) -> str:
         """What a budget counts."""
         return "valuations" if self.is_deterministic else "paths"
+
+    def in_two_halves(self, wanted: float, least: int) -> int:
+        """A scenario's paths: about as many as are `wanted`, and a power of two times the `least` of a half."""
+        return 1 if self.is_deterministic else least * power_of_two(wanted / least, 2)
 
     def passed_by(self, rows: int) -> str | None:
         """The limit in words, if a run may not have so many rows."""

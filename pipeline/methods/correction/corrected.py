@@ -32,9 +32,9 @@ from scrflow.tasks.capital.split import Risks, summing_to
 from scrflow.tasks.capital.units import Unit
 from scrflow.tasks.correction.sharing import interpolated, to_be_valued
 from scrflow.tasks.estimate import Estimate
+from scrflow.tasks.valuers.software import NOTABLE_SHARE
 
 _PLAIN_GAP = 0.75  # of an interval's width, which is three standard errors
-_NOTABLE_SHARE = 0.05  # of the tail's chance, as for the run's own scenarios outside the ranges
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class CorrectedLoss:
     def __init__(
         self, problem: Problem, engine: Engine, proxy: LossModel, sizing: Sizing, effort: Spending, *, is_anchored: bool
     ) -> None:
-        self._problem, self.proxy, self._is_anchored, self._effort = problem, proxy, is_anchored, effort
+        self._problem, self.proxy, self._is_anchored = problem, proxy, is_anchored
         self._figures = Figures(problem, engine, proxy, sizing)
         self.base, self.start = proxy.base, self._figures.today
         moves = [move for move in map(self._without_base, problem.asked.moves) if move]
@@ -173,7 +173,7 @@ class CorrectedLoss:
             for name, (low, high) in ranges.items()
             if name in question.case.moved
         }
-        if not (names := [name for name, chance in chances.items() if chance > _NOTABLE_SHARE * min(level, 1 - level)]):
+        if not (names := [name for name, chance in chances.items() if chance > NOTABLE_SHARE * min(level, 1 - level)]):
             return None
         return (
             f"After a move, scenarios leave the `range` of {', '.join(names)}, and are valued at the end of it. The "
@@ -266,13 +266,11 @@ class CorrectedLoss:
         """They take the proxy's figures, with the errors that the valued moves show."""
         level, questions = self._problem.level, [self._question(Case(moved=move)) for move in self._valued]
         none = Figure.of(np.zeros(1))
-        known = [[*self.total, none]]
-        known += [[*self._measures(own), Figure.of(self._figures.point_losses(own)[0])] for own in questions]
+        # Anchored figures were measured as changes, and the run's own error is no part of those.
+        known = [[none] * 3 if self._is_anchored else [*self.total, none]]
+        known += [[*self.rounds.found(own), Figure.of(self._figures.point_losses(own)[0])] for own in questions]
         all_moves = [{}, *self._valued, *moves]
         of_proxy, pictures = zip(*self._figures.after_moves_by_proxy(all_moves), strict=True)
-        changes = [self.rounds.found(own) for own in questions] if self._is_anchored else None
-        if changes:  # as they were measured, since the run's own error is no part of them
-            known = [[none] * 3, *([*change, own[2]] for change, own in zip(changes, known[1:], strict=True))]
         answers = []
         found = interpolated(self._in_deviations(all_moves), np.array(of_proxy), known)
         for (*measures, past), picture, own in zip(found, pictures[len(known) :], parts, strict=True):

@@ -262,7 +262,7 @@ class Figures:
         return Posed(value + change[0], after.value0, 0.0, after, Figure.of(losses - losses[0]), caveat=caveat)
 
     def _sample(self, need: Need, posed: Posed) -> tuple[CaseSample, Refitted]:
-        key = f"{need.name} {posed.value} {posed.value0}"
+        key, _ = self._key(need, posed, 0)
         if key not in self._samples:
             tail = self.valuations.sample(need.name, CaseRows)
             numbers, control = tail.picks.numbers, self.control(tail.case)

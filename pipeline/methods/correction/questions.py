@@ -9,7 +9,6 @@ from typing import Literal
 from scrflow.pipeline.methods.correction.reverse_sizes import ReverseSizes
 from scrflow.pipeline.methods.forecast import short_digest
 from scrflow.pipeline.methods.planning import Problem
-from scrflow.tasks.arrays import power_of_two
 from scrflow.tasks.capital.case import Case
 from scrflow.tasks.capital.loss import Point
 from scrflow.tasks.capital.split import Risks
@@ -115,7 +114,7 @@ class Sizing:
         return self.problem.valuer.limits.is_deterministic
 
     def _paths(self, wanted: float) -> int:
-        return 1 if self._is_deterministic else self.least * power_of_two(wanted / self.least, 2)
+        return self.problem.valuer.limits.in_two_halves(wanted, self.least)
 
     def sets(self, size: Size) -> int:
         return 1 if self._is_deterministic else REPLICATES * max(size.scenarios // (_SET_SIZE * REPLICATES), 1)

@@ -1,13 +1,11 @@
 """The rounds of a reverse stress as a store holds them, and how large they are."""
 
-import itertools
 import math
 from dataclasses import dataclass
 
 from scrflow.pipeline.methods.forecast import short_digest
-from scrflow.pipeline.methods.method import Engine
+from scrflow.pipeline.methods.method import Engine, decided_in_turn
 from scrflow.pipeline.methods.planning import Problem
-from scrflow.tasks.arrays import power_of_two
 from scrflow.tasks.correction.reverse.rays import AT_ONCE
 from scrflow.tasks.correction.reverse.search import MOST_CAUSES
 from scrflow.tasks.stored import Stored
@@ -45,8 +43,7 @@ def round_name(problem: Problem, number: int) -> str:
 def stored_rounds(engine: Engine, problem: Problem) -> list[ReverseRound]:
     if problem.asked.reverse is None:
         return []
-    documents = (engine.decided(round_name(problem, number)) for number in itertools.count())
-    return [ReverseRound.from_document(document) for document in itertools.takewhile(bool, documents)]
+    return list(map(ReverseRound.from_document, decided_in_turn(engine, lambda number: round_name(problem, number))))
 
 
 def reverse_weight(problem: Problem) -> int:
@@ -73,7 +70,7 @@ class ReverseSizes:
         return 1 if self._is_deterministic else scenarios // SET_SIZE
 
     def _row(self, wanted: float) -> int:
-        return 1 if self._is_deterministic else self.least * power_of_two(wanted / self.least, 2)
+        return self.problem.valuer.limits.in_two_halves(wanted, self.least)
 
     @property
     def least_of_scenarios(self) -> int:

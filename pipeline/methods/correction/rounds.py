@@ -1,6 +1,5 @@
 """Sizes the questions' samples, in rounds: each question is asked again, larger, until it is exact enough."""
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ import numpy as np
 
 from scrflow.pipeline.methods.correction.figures import Figures
 from scrflow.pipeline.methods.correction.questions import BASE, Need, Question, Size, Sizing, paths_of
-from scrflow.pipeline.methods.method import Engine
+from scrflow.pipeline.methods.method import Engine, decided_in_turn
 from scrflow.tasks.capital.case import Case
 from scrflow.tasks.capital.measures import Figure
 from scrflow.tasks.correction.estimate import half_widths
@@ -55,8 +54,7 @@ def _name(sizing: Sizing, question: Question, number: int) -> str:
 
 
 def _stored(engine: Engine, sizing: Sizing, question: Question) -> list[Size]:
-    documents = (engine.decided(_name(sizing, question, number)) for number in itertools.count())
-    return [Size.from_document(document) for document in itertools.takewhile(bool, documents)]
+    return list(map(Size.from_document, decided_in_turn(engine, lambda number: _name(sizing, question, number))))
 
 
 def stored_paths(engine: Engine, sizing: Sizing, questions: Sequence[Question]) -> int:

@@ -1,4 +1,4 @@
-"""What a finished guided run gives a split of its SCR: by policy group, and by risk. Neither takes an inner path."""
+"""What a finished guided run gives beside its SCR: the split by policy group, and its proxy's loss model."""
 
 import numpy as np
 

@@ -1,6 +1,5 @@
 """How a guided run shares its paths between the total and the job's questions, and has those corrected."""
 
-import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,7 +16,7 @@ from scrflow.pipeline.methods.forecast import sample_scenarios, short_digest
 from scrflow.pipeline.methods.guided.allowance import Allowance
 from scrflow.pipeline.methods.guided.stages import GuidedRound, picture_stage
 from scrflow.pipeline.methods.loss_model import LossModel, Start
-from scrflow.pipeline.methods.method import Engine
+from scrflow.pipeline.methods.method import Engine, decided_in_turn
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.tasks.capital.loss import ProxyLoss
 from scrflow.tasks.errors import InputError
@@ -90,8 +89,8 @@ class Sharing:
 
     def of_stored_total(self, engine: Engine, series: str) -> int:
         """The total keeps the rounds that it has. If it had ended, a budget that came with new questions is theirs."""
-        rounds = (engine.decided(f"round {number} of {series}") for number in itertools.count(1))
-        spent = [plan["spent"] for plan in itertools.takewhile(bool, rounds) if plan["spent"] <= self.allowance.budget]
+        rounds = decided_in_turn(engine, lambda place: f"round {place + 1} of {series}")
+        spent = [plan["spent"] for plan in rounds if plan["spent"] <= self.allowance.budget]
         if not spent or not self.is_shared:
             of_total = self.of_total()
         else:
