@@ -9,7 +9,8 @@ from typing import Literal, NamedTuple, Self, TypeAlias
 import numpy as np
 
 from scrflow.tasks.arrays import Floats, Integers, State
-from scrflow.tasks.stored import AsIs, NotStored, Stored
+from scrflow.tasks.items import Line
+from scrflow.tasks.stored import AsIs, NotStored, Stored, UnlessEmpty
 from scrflow.tasks.stored import Document as Document
 
 MAIN_STREAM = "main"
@@ -111,6 +112,8 @@ class Stage(Stored):
     power of two of consecutive scenarios that a statistic must see together; and "span" the most that it should."""
     bundled: tuple[str, ...] = ()
     """Entries of the state that are stored together, since a file each would cost more than computing them."""
+    lines: UnlessEmpty[tuple[Line, ...]] = ()
+    """The item and fund of each of the `policies`, if it holds a balance sheet. Otherwise they are as they came."""
     effort: NotStored[Effort | None] = field(default=None, compare=False)
     """Only a plan has it, and no store. With none, the planned block shape stands."""
 

@@ -72,6 +72,20 @@ class GroupRow(TypedDict):
     expected_shortfall_interval: NotRequired[list[float]]
 
 
+class BalanceSheetRow(TypedDict):
+    item: str
+    fund: str | None
+    weight: float
+    today: float | None
+    """None if the job states today's own funds, and nothing gives their items."""
+    today_interval: list[float] | None
+    at_scr: float
+    at_scr_interval: list[float]
+    contribution: float | None
+    """To the SCR: the weight times the fall from today."""
+    contribution_interval: list[float] | None
+
+
 class CapitalRow(TypedDict):
     """Of a risk, or of a group's unit."""
 
@@ -91,6 +105,9 @@ class StressRow(TypedDict):
     drivers: dict[str, float]
     loss: float
     loss_interval: list[float]
+    # Only for a model with items: each one's change over all funds, without its weight.
+    items: NotRequired[dict[str, float]]
+    items_interval: NotRequired[dict[str, list[float]]]
 
 
 class ReverseScenario(TypedDict):
@@ -250,6 +267,14 @@ class WhatIfRow(TypedDict):
     loss_distribution: NotRequired[LossDistribution]
     interpolated: NotRequired[bool]
     """Of a move: whether it shares the valuations of other moves."""
+    tax_relief: NotRequired[float | None]
+    net_scr: NotRequired[float | None]
+    net_scr_interval: NotRequired[list[float] | None]
+    # Of a move whose own funds are known as they really were.
+    actual_own_funds: NotRequired[float | None]
+    unexplained: NotRequired[float | None]
+    unexplained_interval: NotRequired[list[float] | None]
+    percentile: NotRequired[float | None]
 
 
 class EffectiveDimension(TypedDict):
@@ -298,6 +323,16 @@ class Findings:
     diversification_interval: tuple[float, float] | None = None
     stresses: list[StressRow] | None = None
     reverse_stress: ReverseStress | None = None
+    balance_sheet: list[BalanceSheetRow] | None = None
+    entity: str | None = None
+    date: str | None = None
+    currency: str | None = None
+    add_ons: dict[str, float] | None = None
+    tax: dict[str, float] | None = None
+    tax_relief: float | None = None
+    net_scr: float | None = None
+    net_scr_interval: tuple[float, float] | None = None
+    risk_margin: float | None = None
     own_funds: float | None = None
     solvency_ratio: float | None = None
     solvency_ratio_interval: tuple[float, float] | None = None

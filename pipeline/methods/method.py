@@ -41,6 +41,9 @@ class Engine(Protocol):
     def reduce(self, stage: Stage, statistic: Statistic[Summary]) -> Summary:
         """A statistic of a stage that was given to `simulate`. It waits for the blocks that it needs."""
 
+    def by_item(self, stage: Stage) -> Stage | None:
+        """A simulated stage with the same scenarios and paths, whose `lines` are a balance sheet's. None if none is."""
+
     def tell(self, news: str) -> None:
         """Show it with the progress."""
 

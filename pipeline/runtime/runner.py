@@ -326,6 +326,9 @@ class Runner:
             "Check the disk, and that the coordinator and all workers see the same store."
         )
 
+    def by_item(self, stage: Stage) -> Stage | None:
+        return stage if stage.lines else None
+
     def complete(self) -> Usage | None:
         """Wait for the blocks that no reduction has needed, and say how busy the workers were."""
         if self.desk:

@@ -1,0 +1,21 @@
+"""What a chapter of the report is made from."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+from matplotlib.figure import Figure
+
+from scrflow.pipeline.results.fields import ResultFields
+from scrflow.pipeline.results.report.tables import PageTable
+
+
+@dataclass(frozen=True)
+class Topic:
+    field: str
+    title: str
+    note: str
+    plots: Sequence[tuple[Callable[[ResultFields], Figure | None], str]] = ()
+    """Each with its caption. A plot is named after its function."""
+    details: Callable[[ResultFields], Iterable[PageTable]] = lambda result: ()
+    articles: str = ""
+    """Those of Solvency II that it serves."""
