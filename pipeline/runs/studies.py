@@ -90,6 +90,9 @@ class MemoryEngine:
     def tell(self, news: str) -> None:
         """A repeat has no one to tell."""
 
+    def by_item(self, stage: Stage) -> Stage | None:
+        return stage if stage.lines else None
+
     def stage_names(self) -> list[str]:
         return list(self._stages)
 
