@@ -22,6 +22,9 @@ EXTRA = "scrflow_"
 WEIGHT = f"{EXTRA}weight"
 """A mean over the real world is the mean over rows of this times the quantity."""
 
+PROXY_LOSS = f"{EXTRA}proxy_loss"
+"""Stored with each scenario that corrects a proxy, for those who repeat the estimate."""
+
 PATH_WEIGHT = f"{EXTRA}path_weight"
 """In a stage with this extra the inner paths are widened, and its values are means of weight times payoff. They
 are unbiased as they stand. It holds the mean weight, with which a fit takes the weights' own noise out of them."""

@@ -38,7 +38,7 @@ class Exact(Method):
 
     def plan(self, problem: Problem) -> list[Stage]:
         check_policy_loss(problem, "exact")
-        stage = plan_stage(problem, "exact", "exact", self.outer, stream=MAIN_STREAM)
+        stage = plan_stage(problem, "exact", "exact", self.outer, stream=MAIN_STREAM, by_line=True)
         return [stage, *today_stages(problem, today_paths(problem, self.today_paths, _TODAY_PATHS))]
 
     def estimate(self, problem: Problem, engine: Engine) -> Conclusion:

@@ -172,6 +172,9 @@ class Answerer(Protocol):
     def stresses(self, stresses: Sequence[Point]) -> list[tuple[Figure, list[str]]]:
         """Each one's loss, less that at the base."""
 
+    def item_changes(self, stress: Point) -> dict[str, Estimate]:
+        """Under one of those stresses. Empty unless it was valued by item."""
+
 
 def _loss_at(model: Model, loss: Loss, point: Point) -> Floats:
     return loss(model, as_state(point), refits=True)[:, 0]
@@ -329,3 +332,6 @@ class LossModel:
             return ["is outside the fitted range, where the proxy extrapolates."] if is_outside else []
 
         return [(Figure.of(self.loss_at(stress) - self.base_loss), doubts(stress)) for stress in stresses]
+
+    def item_changes(self, stress: Point) -> dict[str, Estimate]:
+        return {}

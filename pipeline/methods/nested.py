@@ -164,7 +164,7 @@ class Nested(Method):
         return today_paths(problem, self.today_paths, (self.budget or (self.outer or 0) * (self.inner or 0)) / 4)
 
     def _main(self, problem: Problem, outer: int, inner: int) -> Stage:
-        return _stage(problem, "nested", outer, inner, stream=MAIN_STREAM, batches=self.batches)
+        return _stage(problem, "nested", outer, inner, stream=MAIN_STREAM, batches=self.batches, by_line=True)
 
     def _start(self, problem: Problem, engine: Engine, stage: Stage) -> Today:
         """The stage and today's value run at once."""

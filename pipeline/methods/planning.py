@@ -18,6 +18,7 @@ from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import Probe
 from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.items import Line
 from scrflow.tasks.sampling.samplers import SAMPLERS
 from scrflow.tasks.stage import Effort, Source, Stage
 from scrflow.tasks.valuers.valuer import Valuer
@@ -86,6 +87,8 @@ class Problem:
     capital: CapitalTable | None = None
     what_if: WhatIfTable | None = None
     asked: Asked = field(default_factory=Asked)
+    lines: tuple[Line, ...] = ()
+    """Of a Python model's balance sheet. A stage keeps only own funds, unless it is planned `by_line`."""
 
     @property
     def drivers(self) -> Drivers:
@@ -132,9 +135,12 @@ def plan_stage(
     path_cost: float = 1.0,
     outer_cost: float = 1.0,
     whole_rows: bool = False,
+    by_line: bool = False,
     **fields: Any,
 ) -> Stage:
     """`fields` override the stage's own. The costs and `whole_rows` are as in `Effort`."""
+    if by_line and problem.lines:
+        fields |= {"lines": problem.lines, "policies": tuple(line.label for line in problem.lines)}
     policies, unit = fields.get("policies") or problem.probe.policies[source], SAMPLERS[problem.sampler].unit
     state = problem.probe.state if source in ("inner", "exact") else {}
     keep_paths = fields.get("keep_paths", problem.keep_paths and source == "inner")

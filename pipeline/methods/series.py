@@ -45,8 +45,9 @@ def plan_sets(
 ) -> Stage:
     """Paths from today or from the design's scenario, in sets whose size follows from the model alone.
 
-    The `columns` are the model's by default.
+    The `columns` are the model's by default: its policies, or the lines of its balance sheet.
     """
+    by_line = columns is None and source in ("inner", "today")
     columns, unit = columns or problem.probe.policies[source], SAMPLERS[problem.sampler].unit
     work = (problem.model.dimension("inner" if source == "inner" else "today") + len(columns)) * path_cost
     size = power_of_two(2**22 // work, 64, 2**15)
@@ -60,6 +61,7 @@ def plan_sets(
         batches=1,
         state=sets.STATE,
         path_cost=path_cost,
+        by_line=by_line,
         keep_paths=False,
         kind="sets",
         stream="today",

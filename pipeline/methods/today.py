@@ -72,7 +72,8 @@ class FromPaths:
         """As many inner paths from a scenario. They take the normals of today's, if there are any and enough."""
         problem, model = self.problem, self.problem.model
         is_paired = problem.value0 is None and model.dimension("today") >= model.dimension("inner")
-        guess = reference.guess if problem.sampler == "sobol" and not is_paired else None
+        is_widened = problem.sampler == "sobol" and not is_paired and not problem.lines  # which have no guess each
+        guess = reference.guess if is_widened else None
 
         def plan(part: str, first: int, count: int) -> Stage:
             return plan_sets(problem, part, "inner", first, SetsDesign(count, None, reference.state, is_paired, guess))
@@ -145,8 +146,9 @@ class FromBaseRows:
 
     def totals(self, engine: Engine, stages: list[Stage]) -> SetTotals:
         """Each row is a replicate."""
-        rows = reducer(engine, *stages)(Everything()).batch_means.reshape(1, -1)
-        return SetTotals(np.ones(rows.size), rows, Moments.of(rows))
+        rows = reducer(engine, *stages)(Everything(by_policy=True)).values
+        rows = rows.reshape(-1, rows.shape[2]).T
+        return SetTotals(np.ones(rows.shape[1]), rows, Moments.of(rows.sum(axis=0, keepdims=True)))
 
     def value(self, engine: Engine, paths: int) -> Today:
         stages = self.start(engine, paths)

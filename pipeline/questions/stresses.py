@@ -31,5 +31,8 @@ def with_stresses(problem: Problem, answers: Answerer, findings: Findings) -> Fi
     for (name, stress), (loss, doubts) in zip(stresses.items(), answers.stresses(list(stresses.values())), strict=True):
         found = loss.estimate
         rows.append(StressRow(name=name, drivers=dict(stress), loss=found.value, loss_interval=list(found.interval)))
+        if changes := answers.item_changes(stress):
+            rows[-1]["items"] = {item: change.value for item, change in changes.items()}
+            rows[-1]["items_interval"] = {item: list(change.interval) for item, change in changes.items()}
         warnings += [f'The stress "{name}" {doubt}' for doubt in doubts]
     return replace(findings, stresses=rows, warnings=warnings)

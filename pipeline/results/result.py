@@ -58,7 +58,7 @@ class Result(ResultFields):
             raise InputError(f"The stage {name!r} is incomplete or damaged. `scrflow resume {self.store}` mends it.")
         keep_until_exit(self.store)
         dataset: xarray.Dataset = xarray.open_zarr(self.store, group=name)
-        entries = array_names([*(entry for entry in found.state if entry not in found.bundled), *found.bundled])
+        entries = array_names(found, [*(entry for entry in found.state if entry not in found.bundled), *found.bundled])
         for column, entry in enumerate(found.bundled):
             dataset[entries[entry]] = dataset["state"].isel(entry=column, drop=True).assign_attrs(long_name=entry)
         return dataset.isel(scenario=slice(store.manifest.wanted[name]))

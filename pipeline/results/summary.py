@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from scrflow.pipeline.results import scratch
 from scrflow.pipeline.results.fields import UNCHECKED, ResultFields, is_unchecked
-from scrflow.pipeline.results.sections import Section, capital, portfolio, proxy, simulation, stresses
+from scrflow.pipeline.results.sections import Section, balance_sheet, capital, portfolio, proxy, simulation, stresses
 from scrflow.pipeline.results.sections.numbers import formatter, percent, ratio, years
 from scrflow.storage.readers.text import as_typed
 
@@ -153,7 +153,11 @@ def aligned(table: Sequence[Sequence[str]]) -> str:
 
 
 def sections(result: ResultFields) -> list[Section]:
-    return [section for part in (simulation, portfolio, proxy, capital, stresses) for section in part.sections(result)]
+    return [
+        section
+        for part in (simulation, balance_sheet, portfolio, proxy, capital, stresses)
+        for section in part.sections(result)
+    ]
 
 
 def section_text(section: Section) -> str:

@@ -153,6 +153,8 @@ def _executor(
 def findings_of(prepared: Prepared, engine: Engine) -> Findings:
     """The method's own, with the answers to the job's questions, the loss distribution and what the model adds."""
     problem, model = prepared.problem, prepared.problem.model
+    if problem.lines and not engine.decide("values by line", lambda: not engine.stage_names()):
+        problem = replace(problem, lines=())  # life-insurer has only own funds in a store of format 1 or 2
     if prepared.loss_plan is not None and not prepared.job._method.corrects(problem):
         for warning in range_warnings(problem, prepared.loss_plan.ranges):  # while there is time to stop
             engine.tell(f"Warning: {warning}")

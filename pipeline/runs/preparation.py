@@ -118,6 +118,7 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
             construction=method.construction(model, sources),
             capital=job._capital,
             what_if=method.what_ifs(),
+            lines=model.items.lines if model.items else (),
         )
         loss_plan = method.plan_loss_model(problem)
         problem, doubts = with_moves_read(problem, loss_plan, job._folder)

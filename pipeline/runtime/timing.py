@@ -139,7 +139,7 @@ def time_method(problem: Problem, stage: Stage, method: str, most: int, memory: 
     policies = problem.probe.policies.get(stage.source, stage.policies)
     simulation = Simulation(
         model,
-        replace(stage, state=problem.probe.state if stage.state and state else {}, policies=policies),
+        replace(stage, state=problem.probe.state if stage.state and state else {}, policies=policies, lines=()),
         problem.seed,
     )
 

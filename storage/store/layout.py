@@ -18,6 +18,7 @@ INPUTS = "inputs"
 DIGEST_BYTES = 16
 _CRC_BYTES = 4
 _RESERVED = {"values", "scenario", "inner", "policy", "paths", "state", "entry"}
+_OF_LINES = ("item", "fund", "weight")
 
 
 class StateArray(NamedTuple):
@@ -29,9 +30,9 @@ class StateArray(NamedTuple):
     chunk_shape: tuple[int, ...]
 
 
-def array_names(entries: Iterable[str]) -> dict[str, str]:
+def array_names(stage: Stage, entries: Iterable[str]) -> dict[str, str]:
     """An entry's array has its name, unless a file system or xarray would trip on that."""
-    taken, names = set(_RESERVED), {}
+    taken, names = _RESERVED | set(_OF_LINES if stage.lines else ()), {}
     for entry in entries:
         name = re.sub(r"[^\w -]", "_", entry)[:100].strip()
         while not name or name.lower() in taken or name.startswith("__"):
@@ -42,7 +43,7 @@ def array_names(entries: Iterable[str]) -> dict[str, str]:
 
 
 def state_arrays(stage: Stage) -> list[StateArray]:
-    names = array_names(entry for entry in stage.state if entry not in stage.bundled)
+    names = array_names(stage, (entry for entry in stage.state if entry not in stage.bundled))
     arrays = [StateArray(name, (entry,), stage.state[entry], (stage.block_scenarios,)) for entry, name in names.items()]
     if stage.bundled:
         arrays.append(StateArray("state", stage.bundled, "float64", (stage.block_scenarios, len(stage.bundled))))
@@ -144,9 +145,15 @@ def stage_files(stage: Stage) -> dict[str, bytes]:
     """All of a stage that no block writes: metadata and coordinates."""
     name = stage.name
     dimensions = dict(zip(("scenario", "inner", "policy"), stage.shape, strict=True))
-    linked = {} if stage.keep_paths else {"coordinates": "paths"}
+    coordinates = ([] if stage.keep_paths else ["paths"]) + (list(_OF_LINES) if stage.lines else [])
+    linked = {"coordinates": " ".join(coordinates)} if coordinates else {}
     files = _array_files(f"{name}/values", dimensions, "float64", stage.chunk_shape, attributes=linked)
     files |= _array_files(f"{name}/policy", {"policy": stage.shape[2]}, str, values=list(stage.policies))
+    if stage.lines:
+        items, funds, weights = zip(*stage.lines, strict=True)
+        for label, values in zip(_OF_LINES, (items, [fund or "" for fund in funds], weights), strict=True):
+            dtype = "float64" if values is weights else str
+            files |= _array_files(f"{name}/{label}", {"policy": stage.shape[2]}, dtype, values=list(values))
     if not stage.keep_paths:
         files |= _array_files(f"{name}/paths", {"inner": stage.batches}, "int64", values=stage.batch_sizes)
     for array in state_arrays(stage):

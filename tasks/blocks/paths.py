@@ -148,12 +148,13 @@ class Simulation:
 
     @property
     def numbers_per_path(self) -> int:
-        return self._dimension + len(self.stage.policies)
+        """A model returns all its items, even to a stage that keeps only their sum."""
+        return self._dimension + max(len(self.stage.policies), items.most_lines if (items := self.model.items) else 1)
 
     def _call(self, state: State, scenarios: Integers, paths: range, guesses: Floats | None, scratch: Floats) -> Floats:
         """(policy, scenario, path), from one call of the model."""
         model, source, policies = self.model, self.stage.source, len(self.stage.policies)
-        shape = (self._dimension, len(scenarios), len(paths))
+        shape, by_line = (self._dimension, len(scenarios), len(paths)), bool(self.stage.lines)
         z, weights = scratch[: math.prod(shape)].reshape(shape), np.empty(shape[1:] if guesses is not None else 0)
 
         def fill() -> None:
@@ -168,13 +169,13 @@ class Simulation:
                 _hand_out(drawn, np.cumsum(is_new) - 1, z)
 
         if source == "exact":
-            values = model.exact(state, scenarios)[:, :, None]
+            values = model.exact(state, scenarios, by_line=by_line)[:, :, None]
         else:
             fill()
             if source == "inner":  # of today's normals it takes the last, since today's first steps end at the horizon
-                values = model.inner(state, z[len(z) - self._inner_dimension :], scenarios, fill)
+                values = model.inner(state, z[len(z) - self._inner_dimension :], scenarios, fill, by_line=by_line)
             else:
-                values = model.today(z, scenarios, fill, source)
+                values = model.today(z, scenarios, fill, source, by_line=by_line)
         if len(values) != policies:
             raise ModelError(
                 f"{model.name}.{source}() for scenarios {scenarios[0]} to {scenarios[-1]} returned "
@@ -233,7 +234,25 @@ class Simulation:
                 f"{self.model.name}.{self.stage.source}() for scenarios {scenarios[0]} to {scenarios[-1]} returned "
                 "values so large that their sum overflows."
             )
-        return sums / sizes[:, None]
+        means = sums / sizes[:, None]
+        if guesses is not None and self.stage.lines:
+            return self._without_weights_noise(means, scenarios, paths, batch_paths, guesses)
+        return means
+
+    def _without_weights_noise(
+        self, means: Floats, scenarios: Integers, paths: range, batch_paths: int, guesses: Floats
+    ) -> Floats:
+        """Assets and liabilities lie far from their share of the guess, so the weights' own noise would swamp each.
+
+        Each line becomes its weighted mean. The lines then share by size the little that they lack of own funds.
+        """
+        batches = (paths[start : start + batch_paths] for start in range(0, len(paths), batch_paths))
+        weights = np.column_stack([self.mean_weights(scenarios, batch) for batch in batches])[:, :, None]
+        guess = guesses[:, None, None] / means.shape[2]
+        lines = guess + (means - guess) / weights
+        sizes = np.abs(lines) + np.finfo(np.float64).tiny
+        lacking = (means - lines).sum(axis=2, keepdims=True)
+        return np.asarray(lines + lacking * (sizes / sizes.sum(axis=2, keepdims=True)))
 
     def mean_weights(self, scenarios: Integers, paths: range) -> Floats:
         """Each scenario's mean of the weights that `tiles` gives its paths when it widens them."""

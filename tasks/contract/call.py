@@ -12,6 +12,7 @@ from scrflow.tasks.compiled.jit import kernel
 from scrflow.tasks.compiled.lanes import bits_of
 from scrflow.tasks.contract.diagnosis import first_failure, returned_at
 from scrflow.tasks.contract.host import Host
+from scrflow.tasks.contract.items import Items, ItemsError
 from scrflow.tasks.errors import ModelError
 
 _ALL = slice(None)
@@ -55,10 +56,15 @@ class Call:
     refill: Callable[[], None]
     """Restores the arguments that a call may have spoilt."""
 
-    def result(self) -> Any:
+    def result(self, keep: Callable[[Any], Any] | None = None) -> Any:
+        """`keep` makes a copy of what is wanted, before any other call can write over it."""
         try:
             with self.host.turn():
-                found = detached(self.on_rows(_ALL)) if self.host.is_users else self.on_rows(_ALL)
+                found = self.on_rows(_ALL)
+                if keep or self.host.is_users:
+                    found = (keep or detached)(found)
+        except ItemsError as error:
+            raise self.fault(str(error)) from None
         except (Exception, SystemExit) as error:
             if not self.is_renewed():
                 where = self._where(first_failure(self._again, len(self.scenarios)))
@@ -67,7 +73,7 @@ class Call:
             if not self.is_renewed():
                 return found
         self.refill()
-        return self.result()
+        return self.result(keep)
 
     def finite(self, shape: tuple[int, ...], scenario_axis: int = 0) -> Floats:
         """The result, which must have this shape."""
@@ -81,6 +87,15 @@ class Call:
         values = np.ascontiguousarray(values, dtype=np.float64).reshape(-1, *shape)
         if not _all_finite(values.reshape(-1)):
             self.require_finite(values.reshape(len(values), len(self.scenarios), -1).swapaxes(0, 1))
+        return values
+
+    def of_items(self, items: Items, shape: tuple[int, ...], *, by_line: bool) -> Floats:
+        """The result as (lines, *shape), or as own funds (1, *shape)."""
+        values: Floats = self.result(lambda found: items.values(found, shape, by_line=by_line))
+        if not _all_finite(values.reshape(-1)):
+            self.refill()
+            label = self.result(lambda found: items.not_finite(found, shape))
+            self.require_finite(values.reshape(len(values), len(self.scenarios), -1).swapaxes(0, 1), label)
         return values
 
     def array(self, found: Any, shape: tuple[int, ...], label: str = "", *, by_policy: bool = False) -> NDArray[Any]:

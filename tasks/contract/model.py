@@ -3,6 +3,7 @@
 import operator
 import time
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ from scrflow.tasks.arrays import Floats, Integers, State
 from scrflow.tasks.contract.call import Call, copied
 from scrflow.tasks.contract.given import GivenValuations
 from scrflow.tasks.contract.host import Host
+from scrflow.tasks.contract.items import Items, ItemsError
 from scrflow.tasks.contract.purity import VALUE, Arguments, stacked, without_normals
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.errors import InputError, ModelError
@@ -44,6 +46,9 @@ class Model:
     of risk-neutral paths, from such a state and from today. `loss` turns a value into a loss, which is positive.
     Each call runs within the `host`, and its result must be finite and of the shape that its method here states.
     Otherwise a ModelError names the scenario and the user's line.
+
+    A model with `items` returns those of a balance sheet. Its value is own funds, unless a caller asks `by_line`, and
+    the parts that follow from its items and its `driver_space` are supplied if it lacks them.
     """
 
     def __init__(self, implementation: Any, host: Host | None = None) -> None:
@@ -75,7 +80,59 @@ class Model:
         return self.part(part) is not None
 
     def part(self, name: str) -> Any:
-        """An attribute of the implementation, or None if it has none."""
+        """An attribute of the implementation, or what is supplied for it. None if there is neither."""
+        found = self._own(name)
+        return self._supplied.get(name) if found is None else found
+
+    @cached_property
+    def items(self) -> Items | None:
+        """Those of outside software are columns of its answers, and are not read here."""
+        found = self._own("items")
+        if found is None or (self._own("inner") is None and self._own("exact") is None):
+            return None
+        is_other = not isinstance(found, Mapping) and self._own("loss") is not None  # an attribute of the user's own
+        return None if is_other else Items.of(self.name, found, self.names("policies"))
+
+    @cached_property
+    def _space(self) -> Any:
+        """The `driver_space` of a model with items, if it has one."""
+        found = self._own("driver_space") if self.items else None
+        return found if hasattr(found, "real_world") else None
+
+    @cached_property
+    def today_is_base(self) -> bool:
+        """Whether today's value is that of `inner` at the drivers' base."""
+        if self._space is None or self._own("inner") is None:
+            return False
+        return self._own("today") is None and self._own("value0") is None
+
+    def _state_at(self, drivers: State) -> Any:
+        state_at = self._own("state_at")
+        return state_at(drivers) if state_at else drivers
+
+    @cached_property
+    def _supplied(self) -> dict[str, Any]:
+        """The parts that a model with items may leave out."""
+        if (items := self.items) is None:
+            return {}
+        parts: dict[str, Any] = {
+            "loss": lambda state, value, value0: value0 - value,
+            "value_is_own_funds": max(items.weights.values()) > 0,
+        }
+        if (space := self._space) is not None:
+            if len(space.known_ranges) == len(space.drivers):
+                parts["driver_ranges"] = space.ranges
+            if self._own("outer") is None:
+                parts |= {"outer": lambda z: self._state_at(space.real_world(z)), "outer_dimension": space.dimension}
+        if self.today_is_base:
+            parts |= {f"today{part}": self._own(f"inner{part}") for part in ("", "_dimension", "_times")}
+        return parts
+
+    def _method(self, name: str) -> Any:
+        """Within a turn."""
+        return getattr(self.implementation, name, None) or self._supplied[name]
+
+    def _own(self, name: str) -> Any:
         try:
             with self.host.turn():
                 return getattr(self.implementation, name)
@@ -112,18 +169,25 @@ class Model:
         return operator.index(found)
 
     def value0(self) -> float | None:
-        """Today's value summed over policies, if the model states it."""
+        """Today's value, if the model states it."""
+        return None if (values := self.stated_values()) is None else float(values.sum())
+
+    def stated_values(self) -> Floats | None:
+        """The same by policy, or by line."""
         found = self.part("value0")
         if found is None:
             return None
-        value = np.asarray(found)
+        try:
+            value = self.items.values(found, (), by_line=True) if self.items else np.asarray(found)
+        except ItemsError as error:
+            raise ModelError(f"{self.name}.value0 must give each item's value today, but {error}.") from None
         if value.dtype.kind not in "iuf" or value.ndim > 1 or not np.isfinite(value).all():
             raise ModelError(f"{self.name}.value0 must be a finite number; found {found!r}.")
-        return float(value.sum())
+        return np.atleast_1d(value.astype(np.float64))
 
     def names(self, part: str) -> tuple[str, ...] | None:
         """The distinct names that `drivers` or `policies` lists, if the model has it."""
-        found = self.part(part)
+        found = self._own(part)
         if found is None:
             return None
         names = tuple(map(str, found)) if isinstance(found, Sequence | np.ndarray) else ()
@@ -133,7 +197,7 @@ class Model:
 
     def outer(self, z: Floats, scenarios: Scenarios) -> State:
         """z (outer_dimension, n) -> {name: (n,)}"""
-        call = self.call("outer", lambda rows: self.implementation.outer(z[:, rows].copy()), scenarios, {})
+        call = self.call("outer", lambda rows: self._method("outer")(z[:, rows].copy()), scenarios, {})
         started, found = time.perf_counter(), call.result()
         if not isinstance(found, Mapping) or not found or not all(k and isinstance(k, str) for k in found):
             raise call.fault(f'returned {type(found).__name__}, not a dictionary such as {{"rate": array}}')
@@ -154,18 +218,25 @@ class Model:
         if self.after_call is not None:
             self.after_call(Made(method, time.perf_counter() - started, again, value0))
 
-    def _on_paths(self, call: Call, shape: tuple[int, ...], z: Floats) -> Floats:
+    def _values(self, call: Call, shape: tuple[int, ...], by_line: bool) -> Floats:
+        if self.items and call.method in ("inner", "today", "exact"):
+            return call.of_items(self.items, shape, by_line=by_line)
+        return call.by_policy(shape)
+
+    def _on_paths(self, call: Call, shape: tuple[int, ...], z: Floats, by_line: bool) -> Floats:
         """(policies, n, k), from a call that returns this shape for each policy."""
-        started, values = time.perf_counter(), call.by_policy(shape).reshape(-1, *z.shape[1:])
+        started, values = time.perf_counter(), self._values(call, shape, by_line).reshape(-1, *z.shape[1:])
 
         def again() -> tuple[Arguments, Floats]:
             call.refill()
-            return Arguments(call.shown, z), values
+            return Arguments(call.shown, z), values.sum(axis=0, keepdims=True) if by_line else values
 
         self._made(call.method, started, again)
         return values
 
-    def inner(self, state: State, z: Floats, scenarios: Scenarios, refill: Callable[[], None]) -> Floats:
+    def inner(
+        self, state: State, z: Floats, scenarios: Scenarios, refill: Callable[[], None], *, by_line: bool = False
+    ) -> Floats:
         """state {name: (n,)}, z (inner_dimension, n, k) -> (policies, n, k)
 
         Copying z would cost as much as a simple model, so `refill` restores it before a call is repeated.
@@ -175,19 +246,36 @@ class Model:
         def on_rows(rows: slice) -> Any:
             return self.implementation.inner(copied(columns, rows), z[:, rows])
 
-        return self._on_paths(self.call("inner", on_rows, scenarios, state, refill), z.shape[1:], z)
+        return self._on_paths(self.call("inner", on_rows, scenarios, state, refill), z.shape[1:], z, by_line)
 
-    def today(self, z: Floats, scenarios: Scenarios, refill: Callable[[], None], method: str = "today") -> Floats:
+    @cached_property
+    def _base_state(self) -> State:
+        """{name: (1,)}"""
+        base = {name: np.array([value]) for name, value in self._space.base.items()}
+        return {name: np.asarray(entry) for name, entry in (self.optional("state_at", base) or base).items()}
+
+    def today(
+        self,
+        z: Floats,
+        scenarios: Scenarios,
+        refill: Callable[[], None],
+        method: str = "today",
+        *,
+        by_line: bool = False,
+    ) -> Floats:
         """z (today_dimension, n, k) -> (columns, n, k), from `today`, `output` or `projection`.
 
         The implementation sees n k paths in a row. The columns are policies, or those of `projection_columns`.
         """
+        if method == "today" and self.today_is_base:
+            state = {name: entry.repeat(z.shape[1]) for name, entry in self._base_state.items()}
+            return self.inner(state, z, scenarios, refill, by_line=by_line)
 
         def on_rows(rows: slice) -> Any:
             found = getattr(self.implementation, method)(z[:, rows].reshape(len(z), -1))
             return np.vstack([found["output"], *_series(found).values()]) if method == "projection" else found
 
-        return self._on_paths(self.call(method, on_rows, scenarios, {}, refill), (z[0].size,), z)
+        return self._on_paths(self.call(method, on_rows, scenarios, {}, refill), (z[0].size,), z, by_line)
 
     def projection_columns(self) -> tuple[str, ...]:
         """The output, then each series at each time, as NAME@STEP."""
@@ -227,18 +315,19 @@ class Model:
             )
         return TimeGrid(tuple(times.tolist()), tuple(map(tuple, correlation.tolist()))) if len(times) else None
 
-    def exact(self, state: State, scenarios: Scenarios) -> Floats:
+    def exact(self, state: State, scenarios: Scenarios, *, by_line: bool = False) -> Floats:
         """state {name: (n,)} -> (policies, n)"""
         call = self.call("exact", lambda rows: self.implementation.exact(copied(state, rows)), scenarios, state)
-        started, values = time.perf_counter(), call.by_policy((len(scenarios),))
-        self._made("exact", started, lambda: (without_normals(state), values[:, :, None]))
+        started, values = time.perf_counter(), self._values(call, (len(scenarios),), by_line)
+        checked = values.sum(axis=0, keepdims=True) if by_line else values
+        self._made("exact", started, lambda: (without_normals(state), checked[:, :, None]))
         return values
 
     def loss(self, state: State, value: Floats, value0: float, scenarios: Scenarios) -> Floats:
         """state {name: (n,)}, value (n,) -> (n,)"""
 
         def on_rows(rows: slice) -> Any:
-            return self.implementation.loss(copied(state, rows), value[rows].copy(), value0)
+            return self._method("loss")(copied(state, rows), value[rows].copy(), value0)
 
         call = self.call("loss", on_rows, scenarios, {**state, "value": value})
         started, loss = time.perf_counter(), call.finite(value.shape)

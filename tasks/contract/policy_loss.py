@@ -33,11 +33,6 @@ def policy_loss(
     return losses
 
 
-def stated_values(model: Model) -> Floats:
-    """Today's value of each policy, of a model that states them."""
-    return np.atleast_1d(np.asarray(model.part("value0"), dtype=np.float64))
-
-
 def try_policy_loss(model: Model, sample: State, source: Source, seed: int) -> None:
     """On a few scenarios of the sample, valued by this source."""
     state, rows = {name: entry[:_TRIED] for name, entry in sample.items()}, range(_TRIED)
@@ -47,7 +42,7 @@ def try_policy_loss(model: Model, sample: State, source: Source, seed: int) -> N
         z = np.empty((model.dimension("inner"), _TRIED, 2))
         Random(seed, MAIN_STREAM).inner(np.arange(_TRIED, dtype=np.int64), 0, z)
         values = model.inner(state, z, rows, lambda: None).mean(axis=2)
-    value0 = values.mean(axis=1) if model.value0() is None else stated_values(model)
+    value0 = values.mean(axis=1) if (stated := model.stated_values()) is None else stated
 
     def function(arguments: Arguments) -> Floats:
         some = dict(arguments.state)

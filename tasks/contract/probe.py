@@ -51,7 +51,7 @@ def changed_answers(found: dict[str, list[float]], expected: dict[str, list[floa
 
 
 def _policy_names(model: Model, source: Source, count: int) -> tuple[str, ...]:
-    names = model.names("policies")
+    names = None if model.items else model.names("policies")
     if names is not None and len(names) == count:
         return names
     if count == 1 and (names is None or source != "inner"):
@@ -103,6 +103,14 @@ def _try_state_at(model: Model, drivers: State) -> None:
     given = without_normals(drivers)
     with passing_over_faults(), contextlib.suppress(AttributeError, IndexError, TypeError, ValueError):
         PurityTrial(f"{model.name}.state_at()", function).within(given, function(given))
+
+
+def _require_fall_in_own_funds(model: Model, losses: Floats, value0: float, values: Floats) -> None:
+    if np.abs(losses - (value0 - values)).max() > _TOLERANCE * (abs(value0) + np.abs(values).max()):
+        raise ModelError(
+            f"{model.name} has `items`, so its loss is the fall in own funds, and loss() returns something else. The "
+            "items' changes would not sum to the SCR. Remove loss(), and put any discounting or cash flow in the items."
+        )
 
 
 def _is_by_path(trial: PurityTrial, more: Callable[[int, int], Arguments], sample_seconds: float) -> bool:
@@ -187,6 +195,8 @@ def probe(
     value0 = float(samples["today"].sum(axis=0).mean()) if stated is None else stated
     state, value = states[0], samples[valued].sum(axis=0).mean(axis=1)
     loss = sample("loss", functools.partial(arguments.loss, value), value0)
+    if model.items:
+        _require_fall_in_own_funds(model, loss.ravel(), value0, value)
     drivers = model.names("drivers") or tuple(state)
     if unknown := [name for name in drivers if name not in state]:
         raise ModelError(f"{model.name}.drivers lists {unknown}, but outer() returns only {list(state)}.")

@@ -10,16 +10,14 @@ from scipy.special import ndtr
 
 from scrflow.tasks.arrays import Floats, Integers, State, joined_states
 from scrflow.tasks.blocks.paths import Simulation, call_size
+from scrflow.tasks.capital.allocation import DriversAtVar
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.guided.mixture import Mixture
 from scrflow.tasks.proxy.regression import Proxy
 from scrflow.tasks.sampling.samplers import Random
-from scrflow.tasks.stage import EXTRA, WEIGHT, Block, BlockValues, Stage, StageDesign, Valuations
+from scrflow.tasks.stage import PROXY_LOSS, WEIGHT, Block, BlockValues, Stage, StageDesign, Valuations
 from scrflow.tasks.statistic import Statistic, Summary
 from scrflow.tasks.stored import AsIs, Stored, StoredFloats, UnlessEmpty, UnlessNone
-
-PROXY_LOSS = f"{EXTRA}proxy_loss"
-"""Stored with each scenario that corrects a proxy, for those who repeat the estimate."""
 
 _FEWEST_WIDENED = 16  # Sobol points; in a smaller set the weights add more noise than they remove
 _TILE_SCENARIOS, _TILE_NUMBERS = 2**15, 2**21  # a state of many entries costs much for each call
@@ -217,7 +215,29 @@ class AsPaired(Generic[Summary]):
             )
         sets = valuations.scenarios // size
         chances = self.chances[valuations.scenarios - (0 if self.means is None else sets + 1)]
-        return self.statistic.summarise(model, replace(valuations, scenarios=sets, extras={WEIGHT: chances}))
+        return self.statistic.summarise(
+            model, replace(valuations, scenarios=sets, extras={**valuations.extras, WEIGHT: chances})
+        )
 
     def combine(self, first: Summary, second: Summary) -> Summary:
         return self.statistic.combine(first, second)
+
+
+@dataclass(frozen=True)
+class ProxyDrivers:
+    """Of a stage of the proxy's losses: the sums of the `drivers` near its VaR. Those scenarios are drawn again."""
+
+    drivers: DriversAtVar
+    stage: Stage
+    seed: int
+
+    def summarise(self, model: Model, valuations: Valuations) -> Floats:
+        is_near = np.abs(self.drivers.window.distances(valuations.mean())) < 1
+        near, first, sums = valuations.take(np.union1d(np.flatnonzero(is_near), [0])), 0, []
+        for _, state, weights in Draws(model, self.stage, self.seed).tiles(near.scenarios):
+            own, first = near.take(slice(first, first + len(weights))), first + len(weights)
+            sums.append(self.drivers.sums(own.scenarios, state, own.mean(), weights))
+        return np.asarray(np.sum(sums, axis=0))
+
+    def combine(self, first: Floats, second: Floats) -> Floats:
+        return first + second

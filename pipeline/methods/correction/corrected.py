@@ -7,10 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from scrflow.pipeline.methods.contributions import GroupsToday
 from scrflow.pipeline.methods.correction.figures import Figures, picture_of
+from scrflow.pipeline.methods.correction.groups import corrected_groups, item_changes
 from scrflow.pipeline.methods.correction.questions import (
     BASE,
     BY_UNIT,
+    TOTAL,
     Question,
     Sizing,
     all_questions,
@@ -21,6 +24,7 @@ from scrflow.pipeline.methods.correction.questions import (
 from scrflow.pipeline.methods.correction.reverse import ReverseRounds, reverse_budget
 from scrflow.pipeline.methods.correction.rounds import QuestionRounds, Spending
 from scrflow.pipeline.methods.forecast import short_digest
+from scrflow.pipeline.methods.group_rows import Groups
 from scrflow.pipeline.methods.loss_model import CaseFigures, LossModel, Moved, Reversed
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Problem
@@ -65,7 +69,7 @@ class CorrectedLoss:
         self, problem: Problem, engine: Engine, proxy: LossModel, sizing: Sizing, effort: Spending, *, is_anchored: bool
     ) -> None:
         self._problem, self.proxy, self._is_anchored = problem, proxy, is_anchored
-        self._figures = Figures(problem, engine, proxy, sizing)
+        self._figures = Figures(problem, engine, proxy, sizing, splits_total=not is_anchored)
         self.base, self.start = proxy.base, self._figures.today
         moves = [move for move in map(self._without_base, problem.asked.moves) if move]
         moves = list({short_digest(move): move for move in moves}.values())
@@ -250,6 +254,14 @@ class CorrectedLoss:
 
     def stresses(self, stresses: Sequence[Point]) -> list[tuple[Figure, list[str]]]:
         return [(self.rounds.found(of_stress(stress))[0], []) for stress in stresses]
+
+    def item_changes(self, stress: Point) -> dict[str, Estimate]:
+        return item_changes(self._figures, of_stress(stress))
+
+    def groups(self, today: GroupsToday) -> Groups | None:
+        """Of a `total` that is not the run's own. They sum to the run's figures."""
+        figures = self._own.scr.value, self._own.shortfall.value
+        return corrected_groups(self._figures, self.rounds.count(TOTAL), today, *figures)
 
     def _valued_move(self, move: Point, risks: Risks, parts: Floats) -> Moved:
         """Each risk's part is corrected by the proxy's error when it moves alone. The rest is shared by size."""

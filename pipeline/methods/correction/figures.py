@@ -81,7 +81,7 @@ def picture_of(losses: Floats, var: float, level: float) -> tuple[Floats, Floats
     return SortedLosses.of(np.array([moved, np.ones(len(moved))])).distribution(level)
 
 
-def _mean(by_set: Floats) -> Floats:
+def mean_with_deviations(by_set: Floats) -> Floats:
     """(1 + refit,), as a corrected figure has them."""
     spread = deviations(terms := np.resize(by_set, REPLICATES) / REPLICATES)
     margin = Spread.of(terms, np.zeros(REPLICATES)).margin  # which allows for skewed payoffs
@@ -89,9 +89,15 @@ def _mean(by_set: Floats) -> Floats:
 
 
 class Figures:
-    """All that is measured is kept, since several questions may rest on it. `sizes` are each question's latest."""
+    """All that is measured is kept, since several questions may rest on it. `sizes` are each question's latest.
 
-    def __init__(self, problem: Problem, engine: Engine, proxy: LossModel, sizing: Sizing) -> None:
+    If it `splits_total`, the sample of the unchanged case keeps the lines of a balance sheet, as any points do.
+    """
+
+    def __init__(
+        self, problem: Problem, engine: Engine, proxy: LossModel, sizing: Sizing, *, splits_total: bool = False
+    ) -> None:
+        self._splits_total = splits_total
         self.problem, self.proxy, self.sizing, self.world = problem, proxy, sizing, world_of(problem, proxy)
         self.valuations, self._model = SampleStore(problem, engine, self.world), problem.model
         self.sizes: dict[str, Size] = {}
@@ -175,7 +181,8 @@ class Figures:
                     need.name, lines=Lines(whole.picks.fewer(self.problem.seed, need.count), need.of.risks)
                 )
             planned.append((need.paths, sample))
-        self.valuations.plan(planned)
+        totals = {self.sizing.tail(Case(), need.size).name for need in new if self._splits_total}
+        self.valuations.plan(planned, totals | {need.name for need in new if need.kind == "points"})
         self.valuations.start(need.name for need in needs if need.is_sample)
         for need in needs:
             if need.kind == "today":
@@ -205,10 +212,10 @@ class Figures:
             if (need := self.sizing.base(size)) is None:
                 by_set = np.array([value0])
             elif need.kind == "today":
-                by_set = value0 + self.valuations.base_less_today(need.count * need.paths)
+                by_set = value0 + self.valuations.base_less_today(need.count * need.paths).sum(axis=0)
             else:
                 by_set = self._by_set(need, unit)[:, 0]
-            self._base[size, unit] = _mean(by_set)
+            self._base[size, unit] = mean_with_deviations(by_set)
         return self._base[size, unit]
 
     def base_loss(self, unit: str | None = None) -> Figure:
@@ -223,7 +230,7 @@ class Figures:
     def changes(self, question: Question) -> list[Floats]:
         """For each point (1 + refit,): its value less the base's."""
         by_set = self._by_set(self.sizing.points(question.points, self.sizes[question.key]))
-        return [_mean(own - by_set[:, 0]) for own in by_set.T[1:]]
+        return [mean_with_deviations(own - by_set[:, 0]) for own in by_set.T[1:]]
 
     def point_losses(self, question: Question) -> list[Floats]:
         """For each point (1 + refit,): its loss less the base's."""
@@ -237,10 +244,10 @@ class Figures:
         assert question.case is not None and question.case.managed is not None
         problem, (name, value) = self.problem, question.case.managed
         if need := self.sizing.managed(question.case, self.sizes[question.key]):
-            return _mean(self.valuations.managed_rise(name, value, need.count * need.paths)), None
+            return mean_with_deviations(self.valuations.managed_rise(name, value, need.count * need.paths)), None
         if problem.drivers.can_be_managed:
             return np.array([stated_value0(problem, name, value) - self.today.value0]), None
-        return change, None if problem.valuer.software else (
+        return change, None if problem.valuer.software or problem.model.today_is_base else (
             "For another value of a management parameter, today's value was moved as the base scenario's moves at the "
             "horizon, which is an approximation. Give the model a method `managed`."
         )

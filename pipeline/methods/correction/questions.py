@@ -172,7 +172,7 @@ class Sizing:
         problem, model = self.problem, self.problem.model
         if problem.value0 is not None:
             return self.points((), replace(size, scenarios=_SET_SIZE * size.scenarios))
-        if problem.valuer.limits.gives_only_means:
+        if problem.valuer.limits.gives_only_means or model.today_is_base:
             return None
         if model.dimension("today") < model.dimension("inner"):
             return self.points((), replace(size, scenarios=_SET_SIZE * size.scenarios))

@@ -1,12 +1,13 @@
 """The questions' samples in the store. Each is valued once, and found again by its name."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
+from scrflow.pipeline.methods.contributions import by_group
 from scrflow.pipeline.methods.forecast import plan_rows, short_digest
 from scrflow.pipeline.methods.management import plan_managed
 from scrflow.pipeline.methods.method import Engine
@@ -19,8 +20,8 @@ from scrflow.tasks.correction.samples import SET, CaseRows, Lines, NamedRows, Po
 from scrflow.tasks.correction.world import REPLICATES, RUN, STREAM, Columns, ScenarioColumn, World
 from scrflow.tasks.drivers.copula import Copula
 from scrflow.tasks.stage import Stage
-from scrflow.tasks.statistic import Everything
-from scrflow.tasks.stored import Stored
+from scrflow.tasks.statistic import Chosen, Everything
+from scrflow.tasks.stored import Stored, UnlessEmpty
 
 MOST_SCENARIOS = 2**22  # of a case, that its proxy values
 _NUMBERS_AT_ONCE = 2**22  # that a pass over the scenarios brings to the coordinator
@@ -35,6 +36,7 @@ class _Batch(Stored):
 
     paths: int
     design: SamplesDesign
+    by_line: UnlessEmpty[bool] = False
 
 
 class SampleStore:
@@ -61,6 +63,7 @@ class SampleStore:
             spans[-1].stop,
             max(batch.paths, 2),
             batches=2,
+            by_line=batch.by_line,
             design=batch.design.document(),
             **fields,  # type: ignore[arg-type]
         )
@@ -75,10 +78,14 @@ class SampleStore:
         assert isinstance(found, kind)
         return found
 
-    def plan(self, samples: Iterable[tuple[int, NamedRows]]) -> None:
-        """New ones, each with the paths of a row."""
-        for paths, alike in itertools.groupby(sorted(samples, key=lambda own: own[0]), lambda own: own[0]):
-            batch = _Batch(paths, SamplesDesign(self._world, tuple(sample for _, sample in alike)))
+    def plan(self, samples: Iterable[tuple[int, NamedRows]], by_line: Collection[str] = ()) -> None:
+        """New ones, each with the paths of a row. Those named `by_line` keep the lines of a balance sheet."""
+
+        def shape(own: tuple[int, NamedRows]) -> tuple[int, bool]:
+            return own[0], bool(self._problem.lines) and own[1].name in by_line
+
+        for (paths, has_lines), alike in itertools.groupby(sorted(samples, key=shape), shape):
+            batch = _Batch(paths, SamplesDesign(self._world, tuple(sample for _, sample in alike)), has_lines)
             self._engine.decide(self._next_name(), batch.document)
             self._add(batch)
 
@@ -95,6 +102,13 @@ class SampleStore:
         values = self._values[stage.name][:, :, span]
         return np.asarray(values.sum(axis=0) if unit is None else values[stage.policies.index(unit)])
 
+    def by_group(self, name: str) -> tuple[Stage, Floats] | None:
+        """(group, half, row), with the stage that names the groups. None if the sample has only the whole."""
+        _, stage, span = self._places[name]
+        if not (stages := by_group(self._problem, self._engine, [stage])):
+            return None
+        return stages[0], self._engine.reduce(stages[0], Chosen(np.arange(span.start, span.stop))).values.T
+
     def start_base(self, paths: int) -> list[Stage]:
         """So many paths from the base, and as many from today on the same normals."""
         designs = {"inner": SetsDesign(paths, None, self._world.centre, True), "today": SetsDesign(paths)}
@@ -107,10 +121,10 @@ class SampleStore:
         return stages
 
     def base_less_today(self, paths: int) -> Floats:
-        """(replicate,)"""
+        """(group, replicate), or (1, replicate) if today's groups are not those of the horizon."""
         totals = (self._engine.reduce(stage, Totals("today", REPLICATES)) for stage in self.start_base(paths))
-        base, today = (own.sums.sum(axis=0) / own.counts for own in totals)
-        return np.asarray(base - today)
+        base, today = (own.sums / own.counts for own in totals)
+        return np.asarray(base - today if len(base) == len(today) else [base.sum(axis=0) - today.sum(axis=0)])
 
     def start_managed(self, name: str, value: float, paths: int) -> Stage:
         title, values = f"today_managed_{short_digest([name, value])}_{paths}", [self._world.base[name], value]

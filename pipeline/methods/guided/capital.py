@@ -1,25 +1,28 @@
-"""What a finished guided run gives beside its SCR: the split by policy group, and its proxy's loss model."""
+"""What a finished guided run gives beside its SCR: the split by line or by group, and its proxy's loss model."""
 
 import numpy as np
 
-from scrflow.pipeline.methods.contributions import tail_group_findings
+from scrflow.pipeline.methods.contributions import WIDTH, GroupsToday, by_group, groups_of
 from scrflow.pipeline.methods.findings import RiskFindings
 from scrflow.pipeline.methods.forecast import plan_rows, scenario_sets
+from scrflow.pipeline.methods.group_rows import Contributions
 from scrflow.pipeline.methods.guided.proxy import KeptProxy
-from scrflow.pipeline.methods.guided.simulations import Found, Simulations
+from scrflow.pipeline.methods.guided.simulations import Anchor, Found, Simulations
+from scrflow.pipeline.methods.guided.stages import GuidedRound
 from scrflow.pipeline.methods.loss_model import LossModel, Start
 from scrflow.pipeline.methods.planning import REPLICATES, Problem
 from scrflow.pipeline.methods.rounds import Measurement
 from scrflow.pipeline.methods.today import own_funds_today
 from scrflow.tasks.arrays import power_of_two
+from scrflow.tasks.capital.allocation import Allocate, DriversAtVar, Simulated, Window
 from scrflow.tasks.capital.loss import ProxyLoss
 from scrflow.tasks.capital.measures import ScenarioSet
 from scrflow.tasks.capital.trial import direction
 from scrflow.tasks.drivers.copula import Copula
 from scrflow.tasks.estimate import Estimate, t95
-from scrflow.tasks.guided.samples import AsPaired
-from scrflow.tasks.stage import WEIGHT, Stage
-from scrflow.tasks.statistic import Statistic, Summary, fold
+from scrflow.tasks.guided.samples import AsPaired, ProxyDrivers
+from scrflow.tasks.stage import Stage
+from scrflow.tasks.statistic import fold
 
 _TAIL_SCENARIOS = 1000  # or more than half as many, which is 131,072 scenarios at 99.5%
 
@@ -29,23 +32,41 @@ def forecast_stage(problem: Problem) -> Stage:
     return plan_rows(problem, "forecast", "forecast", count, drawn=True)
 
 
-def with_groups(simulations: Simulations, multiple: float, measurement: Measurement[Found]) -> RiskFindings:
-    """Each group's values are paired as the whole's are."""
-    found, findings = measurement.for_planning, measurement.findings
-    if not simulations.problem.model.has("policy_loss"):
+def _anchor_by_group(simulations: Simulations, last: GuidedRound) -> Anchor | None:
+    started = simulations.start_anchor(last.today, last.reference, last.generation.reference)
+    grouped = [by_group(simulations.problem, simulations.engine, stages) for stages in started]
+    return simulations.anchor_of(*grouped) if list(map(len, grouped)) == list(map(len, started)) else None
+
+
+def with_groups(simulations: Simulations, last: GuidedRound, measurement: Measurement[Found]) -> RiskFindings:
+    """From the samples that corrected the SCR. Each group's values are paired as the whole's are."""
+    problem, engine, generation = simulations.problem, simulations.engine, last.generation
+    found, findings, pooled = measurement.for_planning, measurement.findings, measurement.for_planning.pooled
+    stages = by_group(problem, engine, [*pooled.tail_stages, *pooled.suspect_stages])
+    if not stages or (anchor := _anchor_by_group(simulations, last)) is None:
         return findings
-    pooled, anchor, (by_value, by_today) = found.pooled, found.anchor, found.slopes
-    chances = np.split(found.sample.chances, np.cumsum([len(sample.chances) for sample in pooled.samples]))
-    means = anchor.reference.means if anchor.reference and multiple else None
+    today, sample, aim = GroupsToday.of(problem, anchor.today, len(stages[0].policies)), found.sample, generation.aim
+    window = Window(findings.scr, WIDTH * found.measured.scale)
+    of_proxy = Window(found.measured.proxy_var, window.width)
+    named = {name: sample.state[name] for name in problem.drivers.names}
+    drivers = DriversAtVar.of(of_proxy, named, aim.control.losses(problem.model, sample.state), len(today.values))
+    allocate = Allocate(Simulated(), today.values, findings.value0, window, bool(stages[0].lines), drivers)
 
-    def reduce(statistic: Statistic[Summary]) -> Summary:
-        parts = zip([*pooled.tail_stages, *pooled.suspect_stages], chances, strict=False)
-        own = ((stage, AsPaired(statistic, stage.design["set_size"], multiple, means, own)) for stage, own in parts)
-        return fold(statistic, (simulations.engine.reduce(stage, paired) for stage, paired in own))
-
-    figures = findings.scr, findings.expected_shortfall, anchor.shifts(by_today, multiple * by_value)
-    groups = tail_group_findings(simulations.problem, simulations.engine, reduce, WEIGHT, measurement.today, *figures)
-    return groups.added_to(findings)
+    chances = np.split(sample.chances, np.cumsum([len(own.chances) for own in pooled.samples]))
+    means = anchor.reference.means if anchor.reference and generation.multiple else None
+    paired = (
+        engine.reduce(stage, AsPaired(allocate, stage.design["set_size"], generation.multiple, means, own))
+        for stage, own in zip(stages, chances, strict=False)
+    )
+    if (sums := fold(allocate, paired).sums).is_empty:
+        return findings
+    true_drivers = None
+    if drivers:
+        plain = simulations.proxy_stages(generation, found.outer)
+        true_drivers = np.sum([engine.reduce(own, ProxyDrivers(drivers, own, problem.seed)) for own in plain], axis=0)
+    allocated = sums.allocated(window, findings.scr, findings.expected_shortfall, true_drivers)
+    shifts = anchor.shifts(found.slopes[1], generation.multiple * found.slopes[0]) + 0 * today.shifts
+    return Contributions(groups_of(stages[0], today, allocated, shifts)).added_to(findings)
 
 
 def loss_model(simulations: Simulations, kept: KeptProxy, findings: RiskFindings) -> LossModel:

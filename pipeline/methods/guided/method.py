@@ -179,7 +179,7 @@ class Guided(InRounds):
         def concluded(rounds: list[GuidedRound], found: Measurement[Found]) -> tuple[RiskFindings, LossModel]:
             spent.append(Spent(rounds[-1].spent, rounds[-1].hand_offs))
             engine.decide(f"end of {series} at {rounds[-1].spent}", lambda: True)
-            findings = with_groups(simulations, rounds[-1].generation.multiple, found)
+            findings = with_groups(simulations, rounds[-1], found)
             findings = replace(findings, inner_paths=findings.inner_paths + (inherited.paths if inherited else 0))
             kept = kept_proxy(simulations, [*held, *run.samples(rounds, found.for_planning.anchor)], self.degree, found)
             return replace(findings, proxy=kept.summary), loss_model(simulations, kept, findings)

@@ -146,15 +146,20 @@ class Simulations:
     def way(self) -> FromPaths | FromBaseRows:
         return way_to_today(self.problem, self.allowance.least)
 
-    def anchor(self, today: int, paths: int = 0, reference: Reference | None = None) -> Anchor:
-        """From so many paths from `today`, and `paths` from the reference. Both are started before either is read."""
+    def start_anchor(self, today: int, paths: int, reference: Reference | None) -> tuple[list[Stage], list[Stage]]:
+        """So many paths from `today`, and `paths` from the reference. Both are started before either is read."""
         engine, name = self.engine, self.stages.name("reference")
-        started = (
+        return (
             self.way.start(engine, today) if today else [],
             self.way.start_paired(engine, paths, name, reference) if paths and reference else [],
         )
-        of_today, other = (self.way.totals(engine, stages) if stages else None for stages in started)
+
+    def anchor_of(self, today: list[Stage], reference: list[Stage]) -> Anchor:
+        of_today, other = (self.way.totals(self.engine, stages) if stages else None for stages in (today, reference))
         return Anchor(float(of_today.means.sum()) if of_today else self.problem.value0, of_today, other)
+
+    def anchor(self, today: int, paths: int = 0, reference: Reference | None = None) -> Anchor:
+        return self.anchor_of(*self.start_anchor(today, paths, reference))
 
     def start(self, rounds: Sequence[GuidedRound]) -> None:
         """The samples of these rounds, so that one hand-off holds them all."""
@@ -196,13 +201,16 @@ class Simulations:
             chances = chances * np.where(in_tail, of_tail, of_screening) / (of_tail + of_screening)
         return Corrections(losses, chances, sets, pooled.inclusions, offset)
 
-    def _proxy_tails(self, generation: Generation, grid: Grid, scenarios: int) -> Floats:
+    def proxy_stages(self, generation: Generation, scenarios: int) -> list[Stage]:
         name, aim = self.stages.name("proxy", generation.number), generation.aim
 
         def plan(part: str, first: int, count: int) -> Stage:
             return self.stages.proxy_losses(part, name, first, count, aim.control, aim.mixture)
 
-        bins = reducer(self.engine, *grow(self.engine, name, scenarios, plan))(ProxyBins(grid))
+        return grow(self.engine, name, scenarios, plan)
+
+    def _proxy_tails(self, generation: Generation, grid: Grid, scenarios: int) -> Floats:
+        bins = reducer(self.engine, *self.proxy_stages(generation, scenarios))(ProxyBins(grid))
         return grid.beyond(bins) * (PROXY_REPLICATES / scenarios)
 
     def found(self, generation: Generation, pooled: Pooled, anchor: Anchor, spent: int) -> Found:

@@ -15,9 +15,9 @@ from scrflow.tasks.guided.design import Aim, Noise
 from scrflow.tasks.guided.estimate import PROXY_REPLICATES
 from scrflow.tasks.guided.mixture import WIDENED, Mixture
 from scrflow.tasks.guided.plan import SET_SIZE
-from scrflow.tasks.guided.samples import PROXY_LOSS, Control, SampleDesign
+from scrflow.tasks.guided.samples import Control, SampleDesign
 from scrflow.tasks.guided.screening import Picks, Suspicion
-from scrflow.tasks.stage import WEIGHT, Stage
+from scrflow.tasks.stage import PROXY_LOSS, WEIGHT, Stage
 from scrflow.tasks.stored import Stored
 
 SCREENING_SET_SIZE = 64  # so that events, however the mixture favours them, do not move the median of a set
@@ -139,7 +139,7 @@ class Stages:
     ) -> Stage:
         if generation.multiple:
             design = replace(design, set_size=size, reference=generation.reference.state)
-        return self._valued(name, design, sets * design.set_size, paths, 2)
+        return self._valued(name, design, sets * design.set_size, paths, 2, by_line=True)
 
     def tail(self, number: int, generation: Generation, sets: int) -> Stage:
         aim, name = generation.aim, self.name("tail", number)

@@ -8,7 +8,7 @@ from scrflow.pipeline.methods.correction.corrected import CorrectedLoss, Own
 from scrflow.pipeline.methods.correction.questions import Sizing, at_most, least_paths, why_not_valued
 from scrflow.pipeline.methods.correction.reverse_sizes import reverse_weight
 from scrflow.pipeline.methods.correction.rounds import Spending
-from scrflow.pipeline.methods.findings import GROUPS_MISFIT, PROXY_MISFIT, Findings, ProxyCorrection
+from scrflow.pipeline.methods.findings import PROXY_MISFIT, Findings, ProxyCorrection
 from scrflow.pipeline.methods.loss_model import Answerer, LossModel
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Asked, Problem
@@ -114,7 +114,7 @@ class FitCheck:
             ),
             inner_paths=(findings.inner_paths or 0) + answers.paths,
             interval_covers=[*findings.interval_covers, PROXY_MISFIT],
-            interval_omits=[*omits, GROUPS_MISFIT] if findings.groups else omits,
+            interval_omits=omits,
             missed_event_chance=missed_chance(effective),
         )
         if reason := why_not_valued(self.problem, self.drivers):

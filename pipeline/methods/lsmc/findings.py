@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scrflow.pipeline.methods.contributions import proxy_group_findings
-from scrflow.pipeline.methods.findings import PROXY_MISFIT, Findings, FittedLosses, ProxySummary
+from scrflow.pipeline.methods.contributions import groups_today, proxy_group_findings
+from scrflow.pipeline.methods.correction.corrected import CorrectedLoss
+from scrflow.pipeline.methods.findings import GROUPS_MISFIT, PROXY_MISFIT, Findings, FittedLosses, ProxySummary
 from scrflow.pipeline.methods.forecast import sample_scenarios, scenario_sets, size_key
+from scrflow.pipeline.methods.group_rows import Contributions
 from scrflow.pipeline.methods.loss_model import CaseAnswer, LossModel, Start
 from scrflow.pipeline.methods.loss_sample import prefix_convergence, stage_sample
 from scrflow.pipeline.methods.lsmc.correction import FitCheck
@@ -174,8 +176,17 @@ class _Forecast:
         findings = Findings(**vars(groups.added_to(found)))
         if asked.correction and corrected:
             findings, answers = asked.correction.applied(corrected, findings)
-            return Conclusion(findings, sample, answers)
+            return Conclusion(self._with_checked(groups, corrected, today, findings), sample, answers)
         return Conclusion(findings, sample, loss_model)
+
+    def _with_checked(self, fitted: Contributions, check: CorrectedLoss, today: Today, findings: Findings) -> Findings:
+        """The valuations that checked the SCR give its split too. Only the means at the horizon stay the proxy's."""
+        if fitted.groups is None:
+            return findings
+        start = groups_today(self.problem, self.engine, today, len(fitted.groups.names))
+        if checked := start and check.groups(start):
+            return fitted._replace(groups=checked._replace(means=fitted.groups.means)).added_to(findings)
+        return replace(findings, interval_omits=[*findings.interval_omits, GROUPS_MISFIT])
 
 
 def conclude(problem: Problem, engine: Engine, fit: Fit, asked: Wanted) -> Conclusion:

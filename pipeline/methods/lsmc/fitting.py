@@ -47,7 +47,7 @@ def plan_simulated(
     problem: Problem, outer: int, inner: int, batches: int | None, *, space_filling: bool, fixed: bool
 ) -> Stage:
     """For a `fixed` basis, Sobol inner paths are widened. The adaptive fit and the fits by policy take no weights."""
-    is_plain = fixed and not (space_filling or problem.keep_paths or problem.model.has("policy_loss"))
+    is_plain = fixed and not (space_filling or problem.keep_paths or problem.lines or problem.model.has("policy_loss"))
     extras = {PATH_WEIGHT: "float64"} if is_plain and problem.sampler == "sobol" else None
     kind, stream = ("space-filling", DESIGN_STREAM) if space_filling else ("real-world", MAIN_STREAM)
     stage = plan_stage(
@@ -60,6 +60,7 @@ def plan_simulated(
         batches=batches,
         usual_batches=1,
         extras=extras,
+        by_line=True,
         kind=kind,
     )
     if space_filling:

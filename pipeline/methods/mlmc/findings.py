@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from scrflow.pipeline.methods.contributions import weighted_group_findings
+from scrflow.pipeline.methods.contributions import level_group_findings
 from scrflow.pipeline.methods.findings import Findings, LevelRow, LossDistribution, RiskFindings
 from scrflow.pipeline.methods.method import Engine, reducer
 from scrflow.pipeline.methods.planning import Problem
@@ -88,7 +88,7 @@ def level_findings(
     """`other_paths` were spent on the pilot, and on levels that were started again."""
     level, (var, shortfall) = problem.level, levels.risk_measures(problem.level)
     stage = tail_sample(problem, stages, today.value).stage
-    groups = weighted_group_findings(problem, engine, stage, None, today, var.value, shortfall.value)
+    groups = level_group_findings(problem, engine, stage, today, var.value, shortfall.value)
     covers, omits, warnings = ["outer sampling", "inner noise", "inner bias"], [], []
     if swamped := _swamped(level, engine, stages, levels, today.value, abs(var.value)):
         covers, omits, warnings = covers[:-1], ["inner bias"], [swamped.warning]

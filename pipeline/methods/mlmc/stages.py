@@ -64,7 +64,7 @@ def plan_level(
 ) -> Stage:
     """Sobol sets keep the size of level 0's, because the bias falls as 1 / K only in the number of sets."""
     if not level or threshold is None:
-        stage = plan_stage(problem, name, "inner", count, inner * 2**level, batches=min(level + 1, 2))
+        stage = plan_stage(problem, name, "inner", count, inner * 2**level, batches=min(level + 1, 2), by_line=True)
     else:
         groups = 2 ** (level + 1)  # the most that the larger count can hold of the smaller
         stage = plan_stage(

@@ -9,7 +9,8 @@ from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.results.sections.numbers import formatter
 
 
-def _groups(groups: list[GroupRow], scr: float, *, is_proxy_only: bool) -> Section:
+def _groups(groups: list[GroupRow], scr: float, *, are_funds: bool, is_proxy_only: bool) -> Section:
+    title, noun = ("Funds", "fund") if are_funds else ("Groups", "group")
     groups = sorted(groups, key=lambda group: -abs(group["scr"]))
     columns = {
         "value today": [group["value0"] for group in groups],
@@ -22,14 +23,14 @@ def _groups(groups: list[GroupRow], scr: float, *, is_proxy_only: bool) -> Secti
     columns = {heading: column for heading, column in columns.items() if column}
     money = formatter(max(abs(amount) for column in columns.values() for amount in column))
     return Section(
-        "Groups, and their contributions to the tail loss" + (f": {UNCHECKED}" if is_proxy_only else ""),
-        ["group", *columns, "share of SCR"],
+        f"{title}, and their contributions to the tail loss" + (f": {UNCHECKED}" if is_proxy_only else ""),
+        [noun, *columns, "share of SCR"],
         [
             [group["name"], *amounts, group["scr"] / scr if scr else None]
             for group, *amounts in zip(groups, *columns.values(), strict=True)
         ],
         [str, *[money] * len(columns), "{:.2%}".format],
-        "Contributions sum to the SCR and to the expected shortfall. A contribution is not the group's SCR on its own.",
+        f"Contributions sum to the SCR and to the expected shortfall. One is not the {noun}'s SCR on its own.",
     )
 
 
@@ -56,6 +57,8 @@ def sections(result: ResultFields) -> Iterator[Section]:
         yield Section("Value at the horizon", headings, [row], [str, *[number] * len(values)], note)
     if result.groups and len(result.groups) > 1:
         is_proxy_only = is_unchecked(result) or GROUPS_MISFIT in result.interval_omits
-        yield _groups(result.groups, result.scr or 0.0, is_proxy_only=is_proxy_only)
+        yield _groups(
+            result.groups, result.scr or 0.0, are_funds=bool(result.balance_sheet), is_proxy_only=is_proxy_only
+        )
     if result.metamodel:
         yield _metamodel(result.metamodel, result.scr or 0.0)

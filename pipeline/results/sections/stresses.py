@@ -28,6 +28,19 @@ def _named(rows: list[StressRow], result: ResultFields) -> Section:
     )
 
 
+def _by_item(rows: list[StressRow]) -> Section:
+    table = [
+        [row["name"], item, change, *row["items_interval"][item]]
+        for row in rows
+        for item, change in row.get("items", {}).items()
+    ]
+    number = formatter(10 * max(abs(end) for row in rows for end in row["loss_interval"]))
+    note = "Each item's change from the base, over all funds. Times their weights, they sum to minus the loss."
+    return Section(
+        "Stresses by item", ["stress", "item", "change", "95% from", "to"], table, [str, str, *[number] * 3], note
+    )
+
+
 def _odds(chance: float) -> str:
     return f"1 in {float(f'{1 / chance:.2g}'):,.0f}" if 0 < chance < 0.1 else ""
 
@@ -76,5 +89,7 @@ def _drivers(found: ReverseStress) -> Section:
 def sections(result: ResultFields) -> Iterator[Section]:
     if result.stresses:
         yield _named(result.stresses, result)
+        if any("items" in row for row in result.stresses):
+            yield _by_item(result.stresses)
     if found := result.reverse_stress:
         yield from (_chance(found, result), _scenarios(found, result), _drivers(found))

@@ -94,6 +94,10 @@ def _shapes(prepared: Prepared) -> Finding:
     parts = ["normals: " + ", ".join(f"{problem.model.dimension(name):,} {name}" for name in takers)]
     if problem.probe.state:
         parts.append(f"drivers: {first_few(problem.drivers.names)}")
+    if lines := problem.lines:
+        funds = dict.fromkeys(line.fund for line in lines if line.fund is not None)
+        parts.append(f"items: {first_few(list(dict.fromkeys(line.item for line in lines)))}")
+        parts += [f"funds: {first_few(list(funds))}"] if funds else []
     if (policies := len(problem.probe.policies.get("inner", problem.probe.policies.get("exact", ())))) > 1:
         parts.append(f"{policies:,} policies or groups")
     return Finding("shapes", "passed", "; ".join([*parts, f"paths: {problem.construction}"]))

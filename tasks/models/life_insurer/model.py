@@ -1,14 +1,14 @@
 """A German life insurer in annual steps, on the balance sheet of Hoerig and Leitschkis (2012).
 
-The value is the present value of future profits (PVFP), with the shareholders' equity in it. A scenario's
-drivers set the first year's returns, and the curve, volatilities and decrements from then on. Its value
-is that year's profit plus the PVFP at the year's end, and its loss is today's PVFP less that value.
+Own funds are the present value of future profits (PVFP), with the shareholders' equity in it. A scenario's
+drivers set the first year's returns, and the curve, volatilities and decrements from then on. Its balance
+sheet is that of the year's end, before that year's payments to policyholders and shareholders.
 """
 
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from pydantic import Field, InstanceOf, model_validator
@@ -78,6 +78,8 @@ def driver_space(overrides: Mapping[str, DriverTable], copula: CopulaTable | Non
 
 
 class LifeInsurer(Parameters):
+    items: ClassVar[dict[str, float]] = {"assets": 1, "best_estimate": -1}
+
     years: int = Field(default=30, ge=2, le=100, description="Years until the last policy ends.")
     endowments: float = Field(default=5.4, ge=0, description="The reserve for endowments.")
     annuities: float = Field(default=2.5, ge=0, description="The reserve for annuities in payment.")
@@ -210,14 +212,17 @@ class LifeInsurer(Parameters):
         keys = {key: getattr(self, key) for key in type(self).model_fields}
         return self.model_validate(keys | {"risk_drivers": self.risk_drivers | {parameter: table}})
 
-    def inner(self, state: State, z: Floats) -> Floats:
-        return np.asarray(self.values_at_horizon(state, z)[0])
+    def inner(self, state: State, z: Floats) -> dict[str, Floats]:
+        return self._balance_sheet(self.first_year_growth(state), self.values_at_horizon(state, z)[0])
 
-    def today(self, z: Floats) -> Floats:
-        return np.asarray(self.values_today(z)[0])
+    def today(self, z: Floats) -> dict[str, Floats]:
+        return self._balance_sheet(np.ones(1), self.values_today(z)[0])
 
-    def loss(self, state: State, value: Floats, value0: float) -> Floats:
-        return value0 - value
+    def _balance_sheet(self, growth: Floats, profits: Floats) -> dict[str, Floats]:
+        """The assets less the profits have the mean of the benefits and expenses, and far less noise."""
+        reserves = self.endowments + self.annuities + self.unit_linked + self.term_reserve + self.bonus_reserve
+        assets = (reserves + self.shareholders_equity) * growth
+        return {"assets": assets, "best_estimate": assets - profits}
 
     def values_today(self, z: Floats) -> Floats:
         """(2, n): risk-neutral profits, and benefits and expenses less premiums. Their means add up to the assets."""

@@ -1,0 +1,265 @@
+"""Euler's allocation of the VaR and the expected shortfall to groups of policies, or to the lines of a balance sheet.
+
+A group's part of the VaR is its expected loss given that the whole loss is the VaR, and its part of the shortfall is
+its mean loss over the tail. A scenario is counted as near the VaR by some of its inner paths, and its groups' losses
+are taken from the others. Otherwise the noisiest group would be blamed for the noise that had the scenario counted.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from scrflow.tasks.arrays import Floats, Integers, State
+from scrflow.tasks.capital.contributions import parabolas, widest_sound, window_sums
+from scrflow.tasks.contract.model import Model
+from scrflow.tasks.contract.policy_loss import policy_loss
+from scrflow.tasks.risk.quantiles import Quantiles
+from scrflow.tasks.stage import PROXY_LOSS, WEIGHT, Valuations
+from scrflow.tasks.statistic import fold
+
+SETS = 16
+"""Scenario s is in set s mod this, as it is in that replicate of Sobol points."""
+
+_NUMBERS_AT_ONCE = 2**21
+_FOLDS = 4  # of a scenario's batches; each is measured while the others say where the scenario lies
+_SCENARIOS_PER_DRIVER = 16  # in the window; with fewer, a regression on the drivers would hide part of its own noise
+_MOST_COEFFICIENTS = 2**20  # of that regression
+
+
+class GroupValues(Protocol):
+    def total(self, valuations: Valuations) -> Floats:
+        """(scenario,): the values from which the method took its VaR."""
+
+    def by_group(self, valuations: Valuations) -> Floats:
+        """(group, scenario), which sums to them."""
+
+
+class Simulated:
+    """A stage's own values."""
+
+    def total(self, valuations: Valuations) -> Floats:
+        return valuations.mean()
+
+    def by_group(self, valuations: Valuations) -> Floats:
+        return valuations.policy_means.T
+
+
+@dataclass(frozen=True)
+class Window:
+    """The losses within `width` of the VaR count as near it."""
+
+    var: float
+    width: float
+
+    def distances(self, losses: Floats) -> Floats:
+        """In widths, and at most 2. With no width, only the VaR itself is near."""
+        return np.clip((losses - self.var) / max(self.width, 1e-9 * abs(self.var), 1e-100), -2, 2)
+
+
+def _by_set(numbers: Integers, distances: Floats, weights: Floats, parts: Floats) -> Floats:
+    """(set, window, 3, 3 + part)"""
+    chosen = (np.flatnonzero((numbers % SETS == own) & (np.abs(distances) < 1)) for own in range(SETS))
+    return np.array([window_sums(distances[rows], parts[:, rows], weights[rows]) for rows in chosen])
+
+
+def _with_leave_outs(by_set: Floats) -> Floats:
+    """(1 + set, ...): the sum, and then the sum without each set."""
+    return np.asarray(by_set.sum(axis=0) - np.concatenate([np.zeros_like(by_set[:1]), by_set]))
+
+
+@dataclass(frozen=True)
+class DriversAtVar:
+    """The drivers serve as control variates: the proxy's many scenarios show their true means near its own VaR.
+
+    By as much as a sample's drivers are off those means, a regression says how far its groups' losses are off.
+
+    Attributes:
+        window: Of the proxy's losses.
+        centres: Of each driver, and `spreads` its size.
+    """
+
+    window: Window
+    names: tuple[str, ...]
+    centres: Floats
+    spreads: Floats
+
+    @classmethod
+    def of(cls, window: Window, drivers: State, proxy: Floats, groups: int) -> "DriversAtVar | None":
+        """From a sample's drivers and proxy losses. None if it is too small for them."""
+        rows = np.abs(window.distances(proxy)) < 1
+        near = {name: entry[rows].astype(np.float64) for name, entry in drivers.items()}
+        near = {name: entry for name, entry in near.items() if len(entry) and np.ptp(entry)}
+        if not near or rows.sum() < _SCENARIOS_PER_DRIVER * (1 + len(near)) or groups * len(near) > _MOST_COEFFICIENTS:
+            return None
+        table = np.array(list(near.values()))
+        return cls(window, tuple(near), table.mean(axis=1), table.std(axis=1))
+
+    def standardised(self, state: State) -> Floats:
+        """(driver, scenario)"""
+        table = np.array([state[name] for name in self.names], np.float64)
+        return np.asarray((table - self.centres[:, None]) / self.spreads[:, None])
+
+    def sums(self, numbers: Integers, state: State, proxy: Floats, chances: Floats) -> Floats:
+        """(set, window, 3, 3 + driver)"""
+        return _by_set(numbers, self.window.distances(proxy), chances, self.standardised(state))
+
+    def equations(self, state: State, proxy: Floats, chances: Floats, losses: Floats) -> Floats:
+        """(1 + driver, 1 + driver + group): the normal equations of the regression."""
+        design = np.vstack([np.ones(len(proxy)), self.standardised(state)])
+        weights = chances * np.maximum(1 - self.window.distances(proxy) ** 2, 0)
+        return np.asarray((design * weights) @ np.vstack([design, losses]).T)
+
+
+class Allocated(NamedTuple):
+    parts: Floats
+    """(2, group): the contributions to the VaR and to the shortfall."""
+    slopes: Floats
+    """(group,): how each moves with the whole loss. They sum to 1."""
+    leave_outs: list[Floats]
+    """(set, 2, group) for each source of noise: how the parts change if one set of its scenarios is left out."""
+
+
+@dataclass(frozen=True)
+class TailSums:
+    """All that adds up over scenarios.
+
+    Attributes:
+        near: (set, window, 3, 3 + group): the normal equations of each group's parabola in the whole loss.
+        counts: (window,): the scenarios in each.
+        beyond: (set, 1 + group): the chance of the scenarios beyond the VaR, and their losses times their chances.
+        drivers: As `DriversAtVar.sums` gives them, and `equations` too. They are empty if there is none.
+    """
+
+    near: Floats
+    counts: Floats
+    beyond: Floats
+    drivers: Floats
+    equations: Floats
+
+    def __add__(self, other: "TailSums") -> "TailSums":
+        return TailSums(*(own + vars(other)[name] for name, own in vars(self).items()))
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.counts[0] and not self.beyond[:, 0].any()
+
+    def _beyond(self, otherwise: Floats) -> Floats:
+        """(1 + set, group): the mean losses beyond the VaR."""
+        sums = _with_leave_outs(self.beyond)
+        is_seen = sums[:, :1] > 1e-9 * sums[0, 0]  # one set may hold all the weight, but for rounding
+        means = sums[:, 1:] / np.where(is_seen, sums[:, :1], 1.0)
+        return np.where(is_seen, means, means[0] if is_seen[0, 0] else otherwise)
+
+    def _near(self, window: Window) -> tuple[Floats, Floats, int]:
+        """(1 + set, group): the losses at the VaR and their slopes, with the window that gives the losses."""
+        sums = _with_leave_outs(self.near)
+        fits = parabolas(np.where(sums[..., :1, :1] > 1e-9 * sums[0, ..., :1, :1], sums, sums[0]))
+        levels, rises = fits[:, :, 0] if self.counts[0] else self._beyond(fits[0, 0, 0])[:, None], fits[:, 0, 1]
+        # The whole rises by the window's width, unless the window holds one loss alone, or little but noise.
+        wholes = rises.sum(axis=1, keepdims=True)
+        if window.width and (wholes > window.width / 4).all():
+            slopes = rises / wholes
+        else:
+            sizes = np.abs(levels[0, 0]) + np.finfo(np.float64).tiny
+            slopes = np.broadcast_to(sizes / sizes.sum(), rises.shape)
+        levels = levels - slopes[:, None] * (levels.sum(axis=2, keepdims=True) - window.var)
+        chosen = widest_sound(levels[0], levels[1:], self.counts) if self.counts[0] else 0
+        return levels[:, chosen], slopes, chosen
+
+    def _sampling_error(self, of_proxy: Floats, window: int) -> tuple[Floats, Floats]:
+        """(1 + set, group): by how much the drivers put the groups off. The sample's sets, and then the proxy's."""
+        size = len(self.equations)
+        coefficients = np.linalg.pinv(self.equations[:, :size], rcond=1e-9, hermitian=True) @ self.equations[:, size:]
+        own, true = (parabolas(_with_leave_outs(sums[:, window]))[:, 0] for sums in (self.drivers, of_proxy))
+        return (own - true[0]) @ coefficients[1:], (own[0] - true) @ coefficients[1:]
+
+    def allocated(self, window: Window, var: float, shortfall: float, of_proxy: Floats | None = None) -> Allocated:
+        """Of these figures. `of_proxy` are the `DriversAtVar.sums` of the proxy's own scenarios."""
+        levels, slopes, chosen = self._near(window)
+        beyond = self._beyond(levels[0])
+
+        def parts(levels: Floats, slopes: Floats, beyond: Floats) -> Floats:
+            """The shortfall's lie on the straight line from the VaR's through the mean losses beyond it."""
+            at_var = levels + slopes * (var - levels.sum(axis=1, keepdims=True))
+            rises = beyond - at_var
+            wholes = rises.sum(axis=1, keepdims=True)
+            is_plain = wholes.min() > max(shortfall - var, 1e-9 * abs(var)) / 4
+            return np.stack([at_var, at_var + (shortfall - var) * (rises / wholes if is_plain else slopes)], axis=1)
+
+        variants = [parts(levels, slopes, beyond)]
+        if of_proxy is not None and self.counts[0]:
+            own, others = self._sampling_error(of_proxy, chosen)
+            variants = [parts(levels - own, slopes, beyond), parts(levels[0] - others, slopes[0], beyond[0])]
+        return Allocated(variants[0][0], slopes[0], [own[1:] - own[0] for own in variants])
+
+
+@dataclass(frozen=True)
+class Allocation:
+    sums: TailSums
+    value_sums: Floats
+    """(group,), over all scenarios."""
+    values: Quantiles
+
+
+@dataclass(frozen=True)
+class Allocate:
+    """Scenarios are equally likely, unless they have the extra `WEIGHT`. `drivers` needs the extra `PROXY_LOSS`."""
+
+    group_values: GroupValues
+    value0: Floats
+    """(group,)"""
+    total0: float
+    window: Window
+    are_lines: bool
+    """If so, a group's loss is its fall in value. Otherwise the model's `policy_loss` gives it."""
+    drivers: DriversAtVar | None = None
+
+    def summarise(self, model: Model, valuations: Valuations) -> Allocation:
+        step = max(_NUMBERS_AT_ONCE // len(self.value0), 1)
+        starts = range(0, len(valuations.scenarios), step)
+        return fold(self, (self._of(model, valuations.take(slice(start, start + step))) for start in starts))
+
+    def _loss(self, model: Model, valuations: Valuations, values: Floats) -> Floats:
+        return model.loss(valuations.state, values, self.total0, valuations.scenarios)
+
+    def _losses(self, model: Model, valuations: Valuations, values: Floats) -> Floats:
+        """(group, scenario)"""
+        if self.are_lines:
+            return self.value0[:, None] - values
+        whole = self._loss(model, valuations, values.sum(axis=0))
+        return policy_loss(model, valuations.state, values, self.value0, whole, valuations.scenarios)
+
+    def _folds(self, valuations: Valuations) -> Iterator[tuple[float, Floats, Valuations]]:
+        """Each one's share of the paths, the whole values without it, and its own valuations."""
+        sizes, batches = valuations.batch_sizes, np.arange(len(valuations.batch_sizes))
+        if len(batches) == 1 or not isinstance(self.group_values, Simulated):
+            yield 1.0, self.group_values.total(valuations), valuations
+            return
+        for own in np.array_split(batches, min(len(batches), _FOLDS)):
+            some = replace(valuations, values=valuations.values[:, own[0] : own[-1] + 1], batch_sizes=sizes[own])
+            yield float(sizes[own].sum() / sizes.sum()), valuations.mean(np.setdiff1d(batches, own)), some
+
+    def _of(self, model: Model, valuations: Valuations) -> Allocation:
+        chances, sums = valuations.extras.get(WEIGHT, np.ones(len(valuations.scenarios))), []
+        for share, others, own in self._folds(valuations):
+            distances = self.window.distances(self._loss(model, valuations, others))
+            rows = np.union1d(np.flatnonzero(distances > -1), [0])  # a model is never called on no scenarios
+            own, distances, weights = own.take(rows), distances[rows], share * chances[rows]
+            losses = self._losses(model, own, self.group_values.by_group(own))
+            is_beyond = (own.scenarios % SETS == np.arange(SETS)[:, None]) & (distances > 0)
+            near, none = _by_set(own.scenarios, distances, weights, losses), np.zeros(0)
+            counts = share * (np.abs(distances) * 2.0 ** np.arange(near.shape[1])[:, None] < 1).sum(axis=1)
+            beyond = (is_beyond * weights) @ np.vstack([np.ones(len(rows)), losses]).T
+            sums.append(TailSums(near, counts, beyond, none, none))
+        found, values = sum(sums[1:], sums[0]), self.group_values.by_group(valuations)
+        if self.drivers:
+            state, proxy = valuations.state, valuations.extras[PROXY_LOSS]
+            equations = self.drivers.equations(state, proxy, chances, self._losses(model, valuations, values))
+            drivers = self.drivers.sums(valuations.scenarios, state, proxy, chances)
+            found = replace(found, drivers=drivers, equations=equations)
+        return Allocation(found, values.sum(axis=1), Quantiles.of(self.group_values.total(valuations)))
+
+    def combine(self, first: Allocation, second: Allocation) -> Allocation:
+        return Allocation(first.sums + second.sums, first.value_sums + second.value_sums, first.values + second.values)
