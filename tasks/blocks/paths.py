@@ -181,7 +181,9 @@ class Simulation:
                 f"{model.name}.{source}() for scenarios {scenarios[0]} to {scenarios[-1]} returned "
                 f"{len(values)} policies, but at first {policies}."
             )
-        if guesses is not None:
+        if guesses is not None and by_line:  # `means` brings in the guess
+            values *= weights
+        elif guesses is not None:
             guess = guesses[:, None] / policies
             values = values - guess
             values *= weights
@@ -242,16 +244,15 @@ class Simulation:
     def _without_weights_noise(
         self, means: Floats, scenarios: Integers, paths: range, batch_paths: int, guesses: Floats
     ) -> Floats:
-        """Assets and liabilities lie far from their share of the guess, so the weights' own noise would swamp each.
+        """From means of weight times value. Only own funds have a guess, and the weights' noise would swamp a line.
 
-        Each line becomes its weighted mean. The lines then share by size the little that they lack of own funds.
+        So each line becomes its weighted mean, and the lines share by size the little that they lack of own funds.
         """
         batches = (paths[start : start + batch_paths] for start in range(0, len(paths), batch_paths))
         weights = np.column_stack([self.mean_weights(scenarios, batch) for batch in batches])[:, :, None]
-        guess = guesses[:, None, None] / means.shape[2]
-        lines = guess + (means - guess) / weights
+        lines = means / weights
         sizes = np.abs(lines) + np.finfo(np.float64).tiny
-        lacking = (means - lines).sum(axis=2, keepdims=True)
+        lacking = (weights - 1) * (lines.sum(axis=2, keepdims=True) - guesses[:, None, None])
         return np.asarray(lines + lacking * (sizes / sizes.sum(axis=2, keepdims=True)))
 
     def mean_weights(self, scenarios: Integers, paths: range) -> Floats:

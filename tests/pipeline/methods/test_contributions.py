@@ -8,7 +8,7 @@ from scipy.stats import norm
 from support import job, own_model
 
 from scrflow.pipeline import run
-from scrflow.pipeline.methods import contributions
+from scrflow.pipeline.methods import contributions, group_rows
 from scrflow.pipeline.methods.findings import RiskFindings
 from scrflow.pipeline.methods.today import Today
 from scrflow.pipeline.runs.preparation import prepare
@@ -62,7 +62,7 @@ def test_a_users_model_gets_contributions_and_the_distribution_of_its_value(tmp_
     assert_euler(result.groups, result.scr, result.expected_shortfall)
     assert [group["value0"] for group in result.groups] == pytest.approx([10, 20], abs=0.01)
     values = np.sort(result.dataset()["values"].mean("inner").sum("policy").values)
-    quantiles = np.quantile(values, [0.05, 0.5, 0.95, 0.995], method="inverted_cdf")
+    quantiles = np.quantile(values, [0.005, 0.05, 0.5, 0.95, 0.995], method="inverted_cdf")
     assert list(result.value_distribution.values()) == pytest.approx([values.mean(), *quantiles], rel=1e-12)
     assert "share of SCR" in str(result)
 
@@ -107,8 +107,8 @@ def test_importance_weights_undo_a_shift_of_one_driver(tmp_path):
             return statistic.summarise(prepared.problem.model, rows)
 
     var, shortfall = np.sqrt(5) * norm.ppf(0.995), np.sqrt(5) * norm.pdf(norm.ppf(0.995)) / 0.005
-    found = contributions.weighted_group_findings(
-        prepared.problem, Shifted(), prepared.stages[0], *weights, Today(30.0), var, shortfall
+    found = contributions.level_group_findings(
+        prepared.problem, Shifted(), prepared.stages[0], Today(30.0), var, shortfall
     )
     assert_euler(rows_of(found, var, shortfall), var, shortfall, 3000)
 
@@ -116,17 +116,18 @@ def test_importance_weights_undo_a_shift_of_one_driver(tmp_path):
 def test_a_capped_loss_still_adds_up(tmp_path):
     capped = "def exact(self, state): return np.array([10 + (state['x'] > 0), 20 + 3 * (state['x'] > 0)])"
     groups = run(job(own_model(tmp_path, PAIR + capped), "exact", outer=2000)).groups
-    assert [(g["name"], g["scr"], g["expected_shortfall"]) for g in groups] == [("a", 1, 1), ("b", 3, 3)]
+    figures = {group["name"]: (group["scr"], group["expected_shortfall"]) for group in groups}
+    assert figures == {"a": pytest.approx((1, 1), rel=1e-14), "b": pytest.approx((3, 3), rel=1e-14)}
 
 
 def test_of_too_many_groups_the_smallest_are_joined_and_all_still_add_up():
-    sizes = np.array([1.0, -9, 2, *[5] * (contributions.GROUP_LIMIT - 1)])
-    names, parts = tuple(map(str, range(len(sizes)))), np.array([sizes, 2 * sizes])
-    found = contributions._at_most_limit(contributions._Groups(names, sizes, sizes, parts, [parts[None]]))
+    sizes = np.array([1.0, -9, 2, *[5] * (group_rows.GROUP_LIMIT - 1)])
+    names, parts = tuple(map(str, range(len(sizes)))), np.array([sizes, 2 * sizes, sizes])
+    found = group_rows._at_most_limit(group_rows.Groups(names, (), parts, sizes, [parts[None]], means=sizes))
     assert found.names == ("1", *names[3:], "the other 2")
     joined = [-9, *sizes[3:], 3]
-    assert found.value0.tolist() == found.means.tolist() == joined
-    assert found.parts.tolist() == found.variants[0][0].tolist() == [joined, [2 * size for size in joined]]
+    assert found.slopes.tolist() == found.means.tolist() == joined
+    assert found.figures.tolist() == found.leave_outs[0][0].tolist() == [joined, [2 * size for size in joined], joined]
 
 
 @pytest.mark.parametrize(
