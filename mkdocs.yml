@@ -32,6 +32,8 @@ nav:
       - proxy.md
       - proxy-files.md
       - capital.md
+      - balance-sheet.md
+      - reported.md
       - correction.md
       - stresses.md
       - compare.md
@@ -54,6 +56,8 @@ nav:
       - commands.md
       - python.md
       - report.md
+      - validators.md
+      - workbook.md
       - store.md
       - upgrading.md
       - glossary.md

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scrflow.pipeline.methods.group_rows import Contributions, Groups
+from scrflow.pipeline.methods.group_rows import Contributions, GroupFigures
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.today import Today, start_today, way_to_today
@@ -152,11 +152,11 @@ def _findings(
     return Contributions(groups._replace(means=means), distribution)
 
 
-def groups_of(stage: Stage, today: GroupsToday, allocated: Allocated, shifts: Floats) -> Groups:
+def groups_of(stage: Stage, today: GroupsToday, allocated: Allocated, shifts: Floats) -> GroupFigures:
     """`shifts` (group, replicate) are errors that the losses of all scenarios share, in the replicates of today's."""
     leave_outs = [np.pad(own, ((0, 0), (0, 1), (0, 0))) for own in allocated.leave_outs]
     if (count := shifts.shape[1]) > 1:
         of_today = np.broadcast_to(today.shifts, shifts.shape)
         leave_outs.append(-np.stack([shifts.T, shifts.T, of_today.T], axis=1) / (count - 1))
     figures = np.vstack([allocated.parts, today.values])
-    return Groups(stage.policies, stage.lines, figures, allocated.slopes, leave_outs, today.are_known)
+    return GroupFigures(stage.policies, stage.lines, figures, allocated.slopes, leave_outs, today.are_known)

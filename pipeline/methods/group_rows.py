@@ -19,7 +19,7 @@ NO_FUND = "(in no fund)"
 Found = TypeVar("Found", bound=Findings)
 
 
-class Groups(NamedTuple):
+class GroupFigures(NamedTuple):
     """The places of a `policy` axis. If they are `lines`, every amount is times its line's weight.
 
     Attributes:
@@ -38,7 +38,7 @@ class Groups(NamedTuple):
     is_today_known: bool = True
     means: Floats | None = None
 
-    def joined(self, names: Sequence[str], places: Integers) -> "Groups":
+    def joined(self, names: Sequence[str], places: Integers) -> "GroupFigures":
         """With each group added to the one of these `names` that its place gives."""
 
         def summed(amounts: Floats) -> Floats:
@@ -47,7 +47,7 @@ class Groups(NamedTuple):
             return sums
 
         means, leave_outs = None if self.means is None else summed(self.means), list(map(summed, self.leave_outs))
-        return Groups(tuple(names), (), summed(self.figures), summed(self.slopes), leave_outs, True, means)
+        return GroupFigures(tuple(names), (), summed(self.figures), summed(self.slopes), leave_outs, True, means)
 
     def half_widths(self, weights: Sequence[float]) -> list[float]:
         """From its own noise, for each group's sum of its three figures with these weights."""
@@ -60,7 +60,7 @@ class Groups(NamedTuple):
         return [whole.part(value, slope).with_noise(noise) for value, slope, noise in own]
 
 
-def _at_most_limit(groups: Groups) -> Groups:
+def _at_most_limit(groups: GroupFigures) -> GroupFigures:
     if len(groups.names) <= GROUP_LIMIT:
         return groups
     kept = np.sort(np.argsort(-np.abs(groups.figures[1]), kind="stable")[:GROUP_LIMIT])
@@ -69,7 +69,7 @@ def _at_most_limit(groups: Groups) -> Groups:
     return groups.joined([*(groups.names[i] for i in kept), f"the other {len(places) - GROUP_LIMIT:,}"], places)
 
 
-def _funds(groups: Groups) -> Groups | None:
+def _funds(groups: GroupFigures) -> GroupFigures | None:
     funds = {fund: place for place, fund in enumerate(dict.fromkeys(line.fund for line in groups.lines))}
     if list(funds) == [None] or not groups.is_today_known:
         return None
@@ -77,7 +77,7 @@ def _funds(groups: Groups) -> Groups | None:
     return groups.joined([NO_FUND if fund is None else fund for fund in funds], places)
 
 
-def _group_rows(groups: Groups, scr: Estimate, shortfall: Estimate) -> list[GroupRow]:
+def _group_rows(groups: GroupFigures, scr: Estimate, shortfall: Estimate) -> list[GroupRow]:
     pairs = zip(groups.estimates(0, scr), groups.estimates(1, shortfall), strict=True)
     return [
         GroupRow(
@@ -93,7 +93,7 @@ def _group_rows(groups: Groups, scr: Estimate, shortfall: Estimate) -> list[Grou
     ]
 
 
-def _balance_sheet(groups: Groups, scr: Estimate) -> list[BalanceSheetRow]:
+def _balance_sheet(groups: GroupFigures, scr: Estimate) -> list[BalanceSheetRow]:
     rows, is_known = [], groups.is_today_known
     of_today, of_later = groups.half_widths([0, 0, 1]), groups.half_widths([-1, 0, 1])
     for i, ((item, fund, weight), part) in enumerate(zip(groups.lines, groups.estimates(0, scr), strict=True)):
@@ -118,7 +118,7 @@ def _balance_sheet(groups: Groups, scr: Estimate) -> list[BalanceSheetRow]:
 
 
 class Contributions(NamedTuple):
-    groups: Groups | None = None
+    groups: GroupFigures | None = None
     value_distribution: dict[str, float] | None = None
 
     def added_to(self, findings: Found) -> Found:

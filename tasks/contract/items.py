@@ -81,6 +81,8 @@ class Items:
 
     def _by_fund(self, item: str, entry: Any, shape: tuple[int, ...]) -> tuple[Floats, tuple[str | None, ...]]:
         """(fund, path), with the funds. An item that is the same on all paths may have an axis of length 1."""
+        if self.funds and isinstance(entry, list | tuple) and entry:
+            entry = np.concatenate([self._by_fund(item, own, shape)[0] for own in entry]).reshape(-1, *shape)
         try:
             array = np.asarray(entry.filled(np.nan) if hasattr(entry, "filled") else entry)
         except (ValueError, TypeError):

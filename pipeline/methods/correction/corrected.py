@@ -24,7 +24,7 @@ from scrflow.pipeline.methods.correction.questions import (
 from scrflow.pipeline.methods.correction.reverse import ReverseRounds, reverse_budget
 from scrflow.pipeline.methods.correction.rounds import QuestionRounds, Spending
 from scrflow.pipeline.methods.forecast import short_digest
-from scrflow.pipeline.methods.group_rows import Groups
+from scrflow.pipeline.methods.group_rows import GroupFigures
 from scrflow.pipeline.methods.loss_model import CaseFigures, LossModel, Moved, Reversed
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Problem
@@ -258,7 +258,7 @@ class CorrectedLoss:
     def item_changes(self, stress: Point) -> dict[str, Estimate]:
         return item_changes(self._figures, of_stress(stress))
 
-    def groups(self, today: GroupsToday) -> Groups | None:
+    def groups(self, today: GroupsToday) -> GroupFigures | None:
         """Of a `total` that is not the run's own. They sum to the run's figures."""
         figures = self._own.scr.value, self._own.shortfall.value
         return corrected_groups(self._figures, self.rounds.count(TOTAL), today, *figures)

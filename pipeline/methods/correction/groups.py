@@ -5,7 +5,7 @@ import numpy as np
 from scrflow.pipeline.methods.contributions import WIDTH, GroupsToday, groups_of
 from scrflow.pipeline.methods.correction.figures import Figures, mean_with_deviations
 from scrflow.pipeline.methods.correction.questions import BASE, TOTAL, Question
-from scrflow.pipeline.methods.group_rows import Groups
+from scrflow.pipeline.methods.group_rows import GroupFigures
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.capital.allocation import SETS, Allocate, DriversAtVar, Simulated, Window
 from scrflow.tasks.capital.case import Case
@@ -43,7 +43,9 @@ def _base(figures: Figures, today: GroupsToday) -> tuple[Floats, bool]:
     return np.asarray(figures.valuations.sample(need.name, Points).by_set(found[1].mean(axis=1))[:, :, 0]), False
 
 
-def corrected_groups(figures: Figures, count: int, today: GroupsToday, scr: float, shortfall: float) -> Groups | None:
+def corrected_groups(
+    figures: Figures, count: int, today: GroupsToday, scr: float, shortfall: float
+) -> GroupFigures | None:
     """From the sample that corrects the total, with the proxy on `count` scenarios. They sum to these figures."""
     model, name = figures.problem.model, figures.sizing.tail(Case(), figures.sizes[TOTAL.key]).name
     if len(today.values) > MOST_GROUPS or (found := figures.valuations.by_group(name)) is None:

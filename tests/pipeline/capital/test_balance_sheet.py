@@ -31,7 +31,7 @@ class Linear:
         x, y = d["fund"], d["rate"]
         return {
             "assets": np.array([1000 + 50 * x - 20 * y, 3000 + 10 * x - 150 * y]),
-            "best_estimate": np.array([800 + 20 * x + 0 * noise, 2700 - 180 * y + noise]),
+            "best_estimate": [800 + 20 * x, 2700 - 180 * y + noise],
             "debt": 100 - 4 * y,
         }
 
@@ -137,7 +137,7 @@ def test_items_change_no_figure_and_leave_noiseless_lines_exact(tmp_path):
     def outer(self, z): return self.driver_space.real_world(z)
     def inner(self, d, z):
         sheet = self.sheet(d, self.noise * z[0] * np.exp(z[1] / 4))
-        return (sheet["assets"] - sheet["best_estimate"]).sum(axis=0) - sheet["debt"] / 2
+        return (sheet["assets"] - np.array(sheet["best_estimate"])).sum(axis=0) - sheet["debt"] / 2
     def today(self, z): return self.inner(self.driver_space.base, z)
     def loss(self, state, value, value0): return value0 - value
     """

@@ -123,7 +123,7 @@ def test_a_capped_loss_still_adds_up(tmp_path):
 def test_of_too_many_groups_the_smallest_are_joined_and_all_still_add_up():
     sizes = np.array([1.0, -9, 2, *[5] * (group_rows.GROUP_LIMIT - 1)])
     names, parts = tuple(map(str, range(len(sizes)))), np.array([sizes, 2 * sizes, sizes])
-    found = group_rows._at_most_limit(group_rows.Groups(names, (), parts, sizes, [parts[None]], means=sizes))
+    found = group_rows._at_most_limit(group_rows.GroupFigures(names, (), parts, sizes, [parts[None]], means=sizes))
     assert found.names == ("1", *names[3:], "the other 2")
     joined = [-9, *sizes[3:], 3]
     assert found.slopes.tolist() == found.means.tolist() == joined
