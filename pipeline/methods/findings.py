@@ -17,6 +17,18 @@ class LossDistribution(TypedDict):
     exceedance: list[float]
 
 
+class PercentileRow(TypedDict):
+    percentile: float
+    """The chance of a loss no larger than `loss`. So 0.995 is in the tail of losses, and 0.005 in that of gains."""
+    loss: float
+    interval: list[float]
+    own_funds: float | None
+    """At the horizon: today's, less the loss. None if today's are not known."""
+    own_funds_interval: list[float] | None
+    basis: str
+    """How the row was found, as `percentiles.py` names it."""
+
+
 class TailDriver(TypedDict):
     driver: str
     mean: float
@@ -312,6 +324,7 @@ class Findings:
     pairing_gain: float | None = None
     choices: list[DataChoice] | None = None
     loss_distribution: LossDistribution | None = None
+    percentiles: list[PercentileRow] | None = None
     tail_scenario: list[TailDriver] | None = None
     convergence: list[ConvergencePoint] | None = None
     levels: list[LevelRow] | None = None

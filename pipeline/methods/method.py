@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Protocol, get_args
 
 from pydantic import Field, model_validator
 
+from scrflow.pipeline.methods.checked import CheckedProxy
 from scrflow.pipeline.methods.findings import Findings
 from scrflow.pipeline.methods.loss_model import Answerer, LossPlan
 from scrflow.pipeline.methods.planning import Problem, plan_stage
@@ -80,6 +81,8 @@ class Conclusion(NamedTuple):
     """With an SCR: the scenarios from which the loss distribution is drawn."""
     loss_model: Answerer | None = None
     """With a proxy: what answers the job's further questions."""
+    checked: Callable[[], CheckedProxy] | None = None
+    """If valuations have corrected a proxy: gives them. A study has no use for them, and so does not call it."""
 
 
 class Observation(NamedTuple):

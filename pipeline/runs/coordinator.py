@@ -15,6 +15,7 @@ from scrflow.pipeline.loading.unit_copy import copies_with_commands
 from scrflow.pipeline.methods.findings import Findings
 from scrflow.pipeline.methods.loss_sample import describe_losses
 from scrflow.pipeline.methods.method import Engine
+from scrflow.pipeline.methods.percentiles import with_answered_percentiles, with_percentiles
 from scrflow.pipeline.methods.true_up import with_true_up
 from scrflow.pipeline.questions.asking import with_answers
 from scrflow.pipeline.questions.moves import range_warnings
@@ -156,13 +157,15 @@ def findings_of(prepared: Prepared, engine: Engine) -> Findings:
     if prepared.loss_plan is not None and not prepared.job._method.corrects(problem):
         for warning in range_warnings(problem, prepared.loss_plan.ranges):  # while there is time to stop
             engine.tell(f"Warning: {warning}")
-    findings, sample, loss_model = prepared.job._method.estimate(problem, engine)
+    findings, sample, loss_model, check = prepared.job._method.estimate(problem, engine)
     findings = replace(findings, warnings=prepared.warnings + findings.warnings)
     if problem.valuer.loss_is_fall_in_value and findings.correction is None:
         findings = with_true_up(findings, is_value0_fitted=bool(problem.valuer.held) and problem.value0 is None)
-    findings = with_answers(problem, loss_model, findings)
     if sample is None:
-        return findings
+        return with_answers(problem, loss_model, findings)
+    checked = check() if check else None
+    findings = with_percentiles(problem, engine, sample, checked, findings)
+    findings = with_answered_percentiles(problem, with_answers(problem, loss_model, findings))
     distribution, drivers = describe_losses(engine, sample, problem.level)
     findings = replace(findings, loss_distribution=findings.loss_distribution or distribution, tail_scenario=drivers)
     if (exact := model.optional("exact_risk", problem.level)) is not None:

@@ -30,6 +30,7 @@ from scrflow.tasks.capital.loss import Point
 from scrflow.tasks.capital.measures import Figure, weighted_sum
 from scrflow.tasks.capital.split import Risks, summing_to
 from scrflow.tasks.capital.units import Unit
+from scrflow.tasks.correction.estimate import CaseSample, Corrected
 from scrflow.tasks.correction.sharing import interpolated, to_be_valued
 from scrflow.tasks.estimate import Estimate
 from scrflow.tasks.valuers.software import NOTABLE_SHARE
@@ -140,6 +141,12 @@ class CorrectedLoss:
         """The scenarios that were valued for a `total` that is not the run's own, and their effective number."""
         chances = self._figures.sample(self._question(Case())).chances
         return len(chances), effective_count(chances)
+
+    @property
+    def check(self) -> tuple[CaseSample, Corrected]:
+        """The same scenarios, and what they showed."""
+        question = self._question(Case())
+        return self._figures.sample(question), self._figures.cases(question, self.rounds.count(question))[0]
 
     def _as_published(self, figure: Estimate, truth: Figure) -> Estimate:
         return figure if self._own.are_corrected else holding(figure, truth.estimate)

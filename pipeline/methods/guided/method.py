@@ -12,6 +12,7 @@ from scrflow.pipeline.methods.correction.questions import why_not_valued
 from scrflow.pipeline.methods.findings import Findings, RiskFindings
 from scrflow.pipeline.methods.guided.allowance import Allowance, FirstSamples
 from scrflow.pipeline.methods.guided.capital import forecast_stage, loss_model, with_groups
+from scrflow.pipeline.methods.guided.checked import checked_proxy
 from scrflow.pipeline.methods.guided.designer import Designer
 from scrflow.pipeline.methods.guided.held import from_answers, from_files, measured_again, samples_to_keep
 from scrflow.pipeline.methods.guided.planner import Planner
@@ -142,7 +143,9 @@ class Guided(InRounds):
         if sharing := self._sharing(problem, allowance):
             allowance = replace(allowance, budget=sharing.of_stored_total(engine, series))
         engine.simulate(picture_stage(problem))
-        (findings, sample, answers), last = self._total(Simulations(problem, engine, stages, allowance), sharing)
+        (findings, sample, answers, checked), last = self._total(
+            Simulations(problem, engine, stages, allowance), sharing
+        )
         findings, warnings = self._with_paths_needed(problem, findings), []
         if (given := problem.valuer.held) and given.validation:
             unused = 'model.validation was not used: the correction takes its place. Method "lsmc" uses it.'
@@ -152,7 +155,7 @@ class Guided(InRounds):
             findings, answers = sharing.corrected(engine, last, answers.proxy, findings)
         elif self.correct and (reason := why_not_valued(problem, problem.drivers.names)):
             warnings.append(reason)
-        return Conclusion(replace(findings, warnings=findings.warnings + warnings), sample, answers)
+        return Conclusion(replace(findings, warnings=findings.warnings + warnings), sample, answers, checked)
 
     def _total(self, simulations: Simulations, sharing: Sharing | None) -> tuple[Conclusion, Spent]:
         problem, engine, allowance = simulations.problem, simulations.engine, simulations.allowance
@@ -163,7 +166,8 @@ class Guided(InRounds):
             if self.is_met(found) or not allowance.is_worth_going_on:
                 kept = kept_proxy(simulations, samples_to_keep(problem, inherited, found), self.degree, found)
                 findings = replace(self.with_verdict(found, None), proxy=kept.summary)
-                conclusion = Conclusion(findings, found.sample, loss_model(simulations, kept, findings))
+                checked = partial(checked_proxy, simulations, [], [], found.for_planning)
+                conclusion = Conclusion(findings, found.sample, loss_model(simulations, kept, findings), checked)
                 return conclusion, Spent(inherited.paths, inherited.hand_offs)
 
         def first_samples() -> Document:
@@ -174,10 +178,12 @@ class Guided(InRounds):
         sizes = FirstSamples.from_document(engine.decide("first samples", first_samples))
         planner = Planner(simulations, Designer(simulations, sizes, self.degree, held), self.today_paths)
         beside = partial(sharing.start, engine, allowance.budget) if sharing and allowance.limits.hand_offs else None
-        run, spent = GuidedRun(simulations, planner, self.tolerance or 0.0, beside), []
+        run, spent, checks = GuidedRun(simulations, planner, self.tolerance or 0.0, beside), [], []
 
         def concluded(rounds: list[GuidedRound], found: Measurement[Found]) -> tuple[RiskFindings, LossModel]:
             spent.append(Spent(rounds[-1].spent, rounds[-1].hand_offs))
+            pilots = [simulations.valued(stage) for stage in planner.designer.pilots()]
+            checks.append(partial(checked_proxy, simulations, rounds, pilots, found.for_planning))
             engine.decide(f"end of {series} at {rounds[-1].spent}", lambda: True)
             findings = with_groups(simulations, rounds[-1].generation.multiple, found)
             findings = replace(findings, inner_paths=findings.inner_paths + (inherited.paths if inherited else 0))
@@ -185,7 +191,7 @@ class Guided(InRounds):
             return replace(findings, proxy=kept.summary), loss_model(simulations, kept, findings)
 
         own = self.model_copy(update={"budget": allowance.budget}) if sharing and self.budget else self
-        return own.run_rounds(engine, series, run, concluded), spent[0]
+        return own.run_rounds(engine, series, run, concluded)._replace(checked=checks[0]), spent[0]
 
     def _with_paths_needed(self, problem: Problem, findings: Findings) -> Findings:
         """If outside software has not met the tolerance, since its users must book their runs."""

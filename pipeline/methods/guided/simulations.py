@@ -14,6 +14,7 @@ from scrflow.pipeline.methods.series import grow
 from scrflow.pipeline.methods.today import FromBaseRows, FromPaths, Reference, missed_chance, way_to_today
 from scrflow.tasks.arrays import Floats, Integers, effective_count, joined_states
 from scrflow.tasks.blocks.sets import SetTotals
+from scrflow.tasks.correction.percentiles import ProxyDistribution
 from scrflow.tasks.estimate import Estimate, t95
 from scrflow.tasks.guided.design import JUMP, loss_slopes
 from scrflow.tasks.guided.estimate import (
@@ -25,7 +26,7 @@ from scrflow.tasks.guided.estimate import (
     usual_error,
 )
 from scrflow.tasks.guided.plan import OUTER_SHARE
-from scrflow.tasks.guided.samples import Draws, Valued
+from scrflow.tasks.guided.samples import Control, Draws, Valued
 from scrflow.tasks.multilevel.exceedance import Grid
 from scrflow.tasks.proxy.regression import Proxy
 from scrflow.tasks.stage import Stage
@@ -109,13 +110,15 @@ class Found:
         missed: The chance of an event that could have been missed.
         reach: How far that would raise the VaR.
         outer: The scenarios that the proxy valued.
+        rows: The `sample` as the estimator took it.
+        distribution: Of the losses of the `control`.
     """
 
     var: Estimate
     shortfall: Estimate
     errors: dict[str, float]
     measured: Measured
-    proxy: Proxy
+    control: Control
     pooled: Pooled
     sample: Valued
     anchor: Anchor
@@ -123,6 +126,12 @@ class Found:
     missed: float
     reach: float
     outer: int
+    rows: Corrections
+    distribution: ProxyDistribution
+
+    @property
+    def proxy(self) -> Proxy:
+        return self.control.proxy
 
 
 @dataclass(frozen=True)
@@ -216,7 +225,7 @@ class Simulations:
         outer, most = FEWEST_OUTER, min(max(16 * FEWEST_OUTER, 2 * spent), MOST_OUTER)
         missed = missed_chance(pooled.searched + aim.searched)
         while True:
-            measured = measure(level, grid, self._proxy_tails(generation, grid, outer), rows, aim.scale)
+            measured = measure(level, grid, tails := self._proxy_tails(generation, grid, outer), rows, aim.scale)
             reach = measured.rise(level, missed)
             of_outer, *others = measured.errors.values()
             allowed = OUTER_SHARE * math.hypot(of_anchor, min(reach, aim.scale / 100) / 2, *others) + 1e-9 * grid.scale
@@ -238,6 +247,5 @@ class Simulations:
             "unseen events": math.sqrt(max(var.half_width**2 - sampled.half_width**2, 0.0)),
         }
         shortfall, sample = replace(shortfall, high=high), replace(sample, chances=rows.chances)
-        return Found(
-            var, shortfall, errors, measured, aim.control.proxy, pooled, sample, anchor, slopes, missed, reach, outer
-        )
+        figures, distribution = (var, shortfall, errors, measured), ProxyDistribution.of(grid, tails[0])
+        return Found(*figures, aim.control, pooled, sample, anchor, slopes, missed, reach, outer, rows, distribution)

@@ -1,10 +1,12 @@
 """All that a run finds out from a fit, as fields of the result."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from scrflow.pipeline.methods.contributions import proxy_group_findings
+from scrflow.pipeline.methods.correction.checked import checked_fit
 from scrflow.pipeline.methods.findings import PROXY_MISFIT, Findings, FittedLosses, ProxySummary
 from scrflow.pipeline.methods.forecast import sample_scenarios, scenario_sets, size_key
 from scrflow.pipeline.methods.loss_model import CaseAnswer, LossModel, Start
@@ -174,7 +176,7 @@ class _Forecast:
         findings = Findings(**vars(groups.added_to(found)))
         if asked.correction and corrected:
             findings, answers = asked.correction.applied(corrected, findings)
-            return Conclusion(findings, sample, answers)
+            return Conclusion(findings, sample, answers, partial(checked_fit, corrected))
         return Conclusion(findings, sample, loss_model)
 
 

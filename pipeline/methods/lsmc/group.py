@@ -1,9 +1,11 @@
 """A group's SCR. Its units come fitted, so all that is left of the method is the forecast."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from scrflow.pipeline.methods.correction.checked import checked_fit
 from scrflow.pipeline.methods.findings import PROXY_MISFIT, Findings
 from scrflow.pipeline.methods.forecast import sample_scenarios, scenario_sets, size_key
 from scrflow.pipeline.methods.loss_model import LossModel, Start
@@ -52,5 +54,6 @@ def conclude_group(problem: Problem, engine: Engine, forecast: Stage, correction
     findings = replace(Findings(**vars(found)), advice=correction.advice if correction else [])
     if correction is None or correction.obstacle:
         return Conclusion(findings, sample, loss_model)
-    findings, answers = correction.applied(correction.started(engine, loss_model), replace(findings, warnings=[]))
-    return Conclusion(replace(findings, convergence=None), sample, answers)
+    corrected = correction.started(engine, loss_model)
+    findings, answers = correction.applied(corrected, replace(findings, warnings=[]))
+    return Conclusion(replace(findings, convergence=None), sample, answers, partial(checked_fit, corrected))

@@ -288,7 +288,7 @@ class Lsmc(Method):
         fit = self._fit(problem, engine, stage)
         obstacle = correction.obstacle if (correction := self._correction(problem)) else None
         asked = Wanted(self.basis, forecast, paths, self.validation, self.surfaces, None if obstacle else correction)
-        found, sample, loss_model = conclude(problem, engine, fit, asked)
+        found, sample, loss_model, checked = conclude(problem, engine, fit, asked)
         warnings, advice = list(found.warnings), []
         if problem.valuer.held:
             found = replace(found, inner_paths=found.inner_paths or None)
@@ -305,4 +305,4 @@ class Lsmc(Method):
                 f"The selection stopped at its limit of {fit.terms} terms: method.max_terms, or a "
                 "tenth of the fitting scenarios. More terms might fit better."
             )
-        return Conclusion(replace(found, warnings=warnings, advice=found.advice + advice), sample, loss_model)
+        return Conclusion(replace(found, warnings=warnings, advice=found.advice + advice), sample, loss_model, checked)
