@@ -92,6 +92,7 @@ class ProxyErrors:
         sets: Numbers the independent sets of scenarios from 0.
         shared: The 95% half-width of an error that all of the valued losses have in common.
         hidden: The share of the errors' variance that is out of sight, if the proxy was fitted to this sample.
+        level_terms: (set,): if the sample has helped to find its own level, how far each set has moved all its losses.
     """
 
     proxy: Floats
@@ -100,6 +101,7 @@ class ProxyErrors:
     sets: Integers
     shared: float = 0.0
     hidden: float = 0.0
+    level_terms: Floats | float = 0.0
 
     @property
     def has_halves(self) -> bool:
@@ -114,8 +116,17 @@ class ProxyErrors:
     def usual_error(self) -> float:
         return usual_size(self.errors[0] - np.median(self.errors[0]), self.chances)
 
-    def spread(self, terms: Floats) -> Spread:
-        by_set = np.bincount(self.sets, terms).astype(np.float64)
+    def chance_of_events(self, size: float) -> float:
+        """Of an error beyond this size, which has a sign, in all of a scenario's batches."""
+        return float(self.chances @ (self.agreed_errors / size > 1)) if size else 0.0
+
+    @cached_property
+    def agreed_errors(self) -> Floats:
+        return agreed(self.errors[-2:] - np.median(self.errors[0]))
+
+    def spread(self, terms: Floats, density: float) -> Spread:
+        """Of a chance with these terms (scenario,), at a loss with this density."""
+        by_set = np.bincount(self.sets, terms) - density * self.level_terms
         return Spread.of(by_set, np.zeros(len(by_set)))
 
 
@@ -168,9 +179,10 @@ class _Near:
     def _window(self) -> tuple[Integers, Floats, Floats]:
         """The rows that are near, their distances in widths, and weights that sum to 1. A thin sample widens it."""
         gaps, width = (self.sample.proxy - self.quantile) / self.proxy.scale(self.level), _WIDTH
-        nearest = np.argpartition(np.abs(gaps), min(_FEWEST_NEAR, len(gaps) - 1))[:_FEWEST_NEAR]
+        sizes = np.abs(gaps)
+        least = np.partition(sizes, rank := min(_FEWEST_NEAR, len(gaps) - 1))[rank]
         while True:
-            rows = np.union1d(np.flatnonzero(np.abs(gaps) < 3 * width), nearest)
+            rows = np.flatnonzero(sizes <= max(3 * width, least))
             weights = self.sample.chances[rows] * np.maximum(1 - (gaps[rows] / width / 3) ** 2, 1e-2) ** 3 + 1e-100
             if width >= _WIDEST or effective_count(weights) >= _ENOUGH_NEAR:
                 return rows, np.clip(gaps[rows] / width, -3, 3), weights / weights.sum()
@@ -265,7 +277,7 @@ class _Near:
             """Of the chance at x. A rise in it lowers the quantile, by a scale for each `tail` of chance."""
             terms = -of_rest * tail / scale
             terms[rows] += (weights * losses.read(_smooth_step((x - _STEPS) / _BANDWIDTH))).sum(axis=0)
-            own = sample.spread(terms).margin * t95(effective_count(self._window[2])) / Z95
+            own = sample.spread(terms, tail / scale).margin * t95(effective_count(self._window[2])) / Z95
             return math.hypot(own, self.proxy.spread(level, self.quantile + scale * x).margin)
 
         def reached(chance: float) -> float:
@@ -278,12 +290,19 @@ class _Near:
         ends += [x - usual / tail, x + usual / tail, _crossing(_STEPS, narrow, level)]
         return Estimate(scale * x, scale * min(ends), scale * max(ends)).shifted(self.quantile + self._offset + rest)
 
-    def estimate(self, most_misfit: float) -> Estimate:
-        """`most_misfit` bounds the variance of the proxy's true errors here. An event is seen whole."""
+    def estimate(self, most_misfit: float, others: Sequence[ProxyErrors]) -> Estimate:
+        """`most_misfit` bounds the variance of the proxy's true errors here.
+
+        An event is seen whole. Without halves it may as well be a rare payoff, so the interval holds both readings,
+        and the figure takes it for an event only if one of the `others` that has halves meets about as many.
+        """
         found = self._seeing(np.where(self._is_event, 1.0, self.shrinking))
-        if not self.sample.has_halves and self._is_event.any():  # they may as well be rare payoffs
+        if not self.sample.has_halves and self._is_event.any():
             plain = self._seeing(np.zeros(len(self._is_event)))
-            found = Estimate(plain.value, min(plain.low, found.low), max(plain.high, found.high))
+            size = math.copysign(FAR_OUT * self.sample.usual_error, found.value - plain.value)
+            confirmed = max(other.chance_of_events(size) for other in others if other.has_halves)
+            are_real = confirmed > self.sample.chance_of_events(size) / 2
+            found = Estimate(found.value if are_real else plain.value, min(plain.low, found.low), max(plain.high, found.high))
         found = found.with_noise(math.hypot(self.sample.shared, self.proxy.resolution(self.quantile)))
         return self._with_lost_misfit(found, most_misfit * (1 - self.shrinking**2))
 
@@ -308,5 +327,7 @@ def corrected_quantile(proxy: ProxyDistribution, samples: Sequence[ProxyErrors],
     supported = [near for near in every if near.is_supported]
     usable = supported or [min(every, key=lambda near: float(np.abs(near.sample.proxy - near.quantile).min()))]
     most_misfit = min(near.misfit[1] for near in usable)
-    found = (near.estimate(max(most_misfit, near.misfit[0])) for near in usable)
+    if any(not near.sample.has_halves for near in usable):  # which are many, and may meet events that a pilot cannot
+        usable = [near for near in usable if not near.sample.hidden] or usable
+    found = (near.estimate(max(most_misfit, near.misfit[0]), samples) for near in usable)
     return CorrectedQuantile(min(found, key=lambda estimate: estimate.half_width), bool(supported))

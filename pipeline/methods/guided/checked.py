@@ -5,7 +5,9 @@ scenarios are compared within each set, which takes out the noise that it shares
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -14,15 +16,15 @@ from scrflow.pipeline.methods.checked import CheckedProxy
 from scrflow.pipeline.methods.guided.simulations import Found, Simulations
 from scrflow.pipeline.methods.guided.stages import SCREENING_SET_SIZE, GuidedRound
 from scrflow.tasks.arrays import Floats, Integers, joined_states
-from scrflow.tasks.contract.model import Model
 from scrflow.tasks.correction.percentiles import ProxyDistribution, ProxyErrors
-from scrflow.tasks.guided.samples import Control, Valued
+from scrflow.tasks.guided.samples import Valued
 from scrflow.tasks.guided.spread import Spread
 from scrflow.tasks.statistic import Everything
 
 _MOST_SCREENED, _SCREENED_NUMBERS = 2**15, 2**21  # their states are drawn again, which must take little time
 _SMALL_SHARE = 0.25  # of a residual: so little of its noise that the loss is straight over it
 _MOST_FITTED_SHARE = 0.25  # coefficients of the proxy for each scenario of a pilot that can still judge it
+_OVERLAP = np.array([-1.4, 0.25])  # in normal scores, outwards from the run's level
 _INDICES = 5  # sums of all drivers, each of which was fitted too
 
 
@@ -41,67 +43,102 @@ def _screened(simulations: Simulations, rounds: list[GuidedRound]) -> list[Value
     return [Valued.of(draws, replace(found, state=state))]
 
 
-def _mean(values: Floats, weights: Floats, sets: Integers) -> tuple[float, float]:
-    """With its 95% half-width."""
-    weights = (weights + 1e-100) / (weights + 1e-100).sum()
-    terms = np.bincount(sets, weights * (values - (mean := float(weights @ values)))).astype(np.float64)
-    return mean, Spread.of(terms, np.zeros(len(terms))).margin
+class _Level(NamedTuple):
+    """A mean residual of the values, with each set's term in its error, and the half-width of any other error."""
+
+    value: float
+    terms: Floats
+    other: float = 0.0
+
+    @classmethod
+    def of(cls, residuals: Floats, weights: Floats, sets: Integers) -> "_Level":
+        weights = (weights + 1e-100) / (weights + 1e-100).sum()
+        mean = float(weights @ residuals)
+        return cls(mean, np.bincount(sets, weights * (residuals - mean)).astype(np.float64))
+
+    @property
+    def half_width(self) -> float:
+        return math.hypot(Spread.of(self.terms, np.zeros(len(self.terms))).margin, self.other)
 
 
-def _overlap(distribution: ProxyDistribution, level: float, losses: Floats) -> Floats:
-    """Weights for the losses short of the quantile, which both the tail sample and an even one meet often."""
-    score = float(ndtri(level))
-    ends = sorted(distribution.quantile(float(ndtr(score * share))) for share in (0.45, 1.1))
-    return np.where((ends[0] <= losses) & (losses <= ends[1]), 1.0, 0.0)
+@dataclass(frozen=True)
+class _Errors:
+    """Turns a run's samples into errors of its last proxy."""
 
+    simulations: Simulations
+    found: Found
 
-def _loss_errors(model: Model, control: Control, sample: Valued, fitted: Floats, residuals: Floats) -> Floats:
-    """As `ProxyErrors` has them, from the residuals (batch, scenario) of the values."""
-    own = control.losses(model, sample.state, fitted)
-    if len(residuals) == 1:
-        return (control.losses(model, sample.state, fitted + _SMALL_SHARE * residuals[0]) - own)[None] / _SMALL_SHARE
-    return np.array(
-        [control.losses(model, sample.state, fitted + r) - own for r in (residuals.mean(axis=0), *residuals)]
-    )
+    @property
+    def _of_anchor(self) -> float:
+        return self.found.errors["reference and today"]
+
+    @cached_property
+    def of_tail(self) -> ProxyErrors:
+        rows = self.found.rows
+        return ProxyErrors(rows.losses[0], rows.losses[1:] - rows.losses[0], rows.chances, rows.sets, self._of_anchor)
+
+    def _overlap(self, losses: Floats) -> Floats:
+        """1 for the losses around and short of the quantile, which the tail sample and an even one both meet often."""
+        score = float(ndtri(self.simulations.stages.level))
+        levels = ndtr(score + math.copysign(1, score) * _OVERLAP).tolist()
+        low, high = sorted(map(self.found.distribution.quantile, levels))
+        return np.where((low <= losses) & (losses <= high), 1.0, 0.0)
+
+    @cached_property
+    def _level_in_tail(self) -> _Level:
+        sample, tail = self.found.sample, self.of_tail
+        residuals = sample.values.mean(axis=0) - self.found.proxy.predict(sample.state)
+        return _Level.of(residuals, tail.chances * self._overlap(tail.proxy), tail.sets)
+
+    def _levelled(self, sample: Valued, proxy: Floats, residuals: Floats) -> tuple[Floats, _Level, float]:
+        """The residuals (batch, scenario) without their sets' noise, their level, and today's error in their losses.
+
+        The level is the tail sample's where the two overlap, or else the sample's own if that is better known.
+        """
+        size, in_tail, (by_value, by_today) = sample.set_size, self._level_in_tail, self.found.slopes
+        by_set = residuals.reshape(len(residuals), -1, size)
+        contrasts = ((by_set - by_set.mean(axis=2, keepdims=True)) * size / (size - 1)).reshape(residuals.shape)
+        here = _Level.of(contrasts.mean(axis=0), sample.chances * self._overlap(proxy), sample.sets)
+        ways = [
+            (_Level(in_tail.value - here.value, -here.terms, in_tail.half_width), self._of_anchor),
+            (
+                _Level.of(residuals.mean(axis=0), np.ones(len(proxy)), sample.sets),
+                self.found.anchor.half_width(by_today, 0.0),
+            ),
+        ]
+        level, of_today = min(ways, key=lambda way: math.hypot(by_value * way[0].half_width, way[1]))
+        return contrasts + level.value, level, of_today
+
+    def of_body(self, sample: Valued, hidden: float = 0.0) -> ProxyErrors:
+        model, control = self.simulations.problem.model, self.found.control
+        fitted = control.proxy.predict(sample.state)
+        proxy, residuals = control.losses(model, sample.state, fitted), sample.values - fitted
+
+        def errors(residuals: Floats) -> Floats:
+            return model.loss(sample.state, fitted + residuals, self.found.anchor.value0 or 0.0, range(len(proxy))) - proxy
+
+        if self.simulations.allowance.limits.is_deterministic:
+            return ProxyErrors(proxy, np.array([errors(residuals[0])] * 3), sample.chances, sample.sets, 0.0, hidden)
+        residuals, level, of_today = self._levelled(sample, proxy, residuals)
+        at_level, step = errors(np.full(len(proxy), level.value)), level.half_width or 1.0
+        slope = float(np.average(errors(np.full(len(proxy), level.value + step)) - at_level, weights=sample.chances)) / step
+        if len(residuals) > 1:
+            found = [errors(own) for own in (residuals.mean(axis=0), *residuals)]
+        else:
+            small = errors(level.value + _SMALL_SHARE * (residuals[0] - level.value))
+            found = [at_level + (small - at_level) / _SMALL_SHARE]
+        shared = math.hypot(slope * level.other, of_today)
+        return ProxyErrors(proxy, np.array(found), sample.chances, sample.sets, shared, hidden, slope * level.terms)
 
 
 def checked_proxy(
     simulations: Simulations, rounds: list[GuidedRound], pilots: list[Valued], found: Found
 ) -> CheckedProxy:
     """With no `rounds`, the run is one of an earlier release, and has only the samples in `found`."""
-    model, level, rows = simulations.problem.model, simulations.stages.level, found.rows
-    distribution, of_anchor = found.distribution, found.errors["reference and today"]
-    control, today = found.control, replace(found.control, value0=found.anchor.value0 or 0.0)
-    is_exact = simulations.allowance.limits.is_deterministic
-    tail = ProxyErrors(rows.losses[0], rows.losses[1:] - rows.losses[0], rows.chances, rows.sets, of_anchor)
-    tail_residuals = found.sample.values.mean(axis=0) - control.proxy.predict(found.sample.state)
-    in_tail, tail_error = _mean(tail_residuals, rows.chances * _overlap(distribution, level, tail.proxy), rows.sets)
-
-    def errors_of(sample: Valued, hidden: float) -> ProxyErrors:
-        fitted, size = control.proxy.predict(sample.state), sample.set_size
-        proxy, residuals = control.losses(model, sample.state, fitted), sample.values - fitted
-        if is_exact:
-            residuals, level_error, of_others = residuals[[0, 0]], 0.0, of_anchor
-        else:
-            by_set = residuals.reshape(len(residuals), -1, size)
-            contrasts = ((by_set - by_set.mean(axis=2, keepdims=True)) * size / (size - 1)).reshape(residuals.shape)
-            here, error = _mean(
-                contrasts.mean(axis=0), sample.chances * _overlap(distribution, level, proxy), sample.sets
-            )
-            plain, plain_error = _mean(residuals.mean(axis=0), np.ones(len(proxy)), sample.sets)
-            of_today = found.anchor.half_width(found.slopes[1], 0.0)
-            ways = (in_tail - here, math.hypot(error, tail_error), of_anchor), (plain, plain_error, of_today)
-            shift, level_error, of_others = min(ways, key=lambda way: math.hypot(*way[1:]))
-            residuals = contrasts + shift
-        start = today.losses(model, sample.state, fitted)
-        moved = np.abs(today.losses(model, sample.state, fitted + level_error) - start)
-        errors = _loss_errors(model, today, sample, fitted, residuals) + start - proxy
-        shared = math.hypot(float(np.average(moved, weights=sample.chances)), of_others)
-        return ProxyErrors(proxy, errors, sample.chances, sample.sets, shared, hidden)
-
-    samples = [tail, *(errors_of(sample, 0.0) for sample in (_screened(simulations, rounds) if rounds else []))]
-    fitted_terms = len(control.proxy.coefficients) + _INDICES * len(simulations.problem.drivers.names)
+    errors = _Errors(simulations, found)
+    samples = [errors.of_tail, *map(errors.of_body, _screened(simulations, rounds) if rounds else [])]
+    fitted_terms = len(found.proxy.coefficients) + _INDICES * len(simulations.problem.drivers.names)
     for pilot in pilots:
         if (share := fitted_terms / len(pilot.chances)) <= _MOST_FITTED_SHARE:
-            samples.append(errors_of(pilot, 2 * share))
-    return CheckedProxy(distribution, samples, found.errors)
+            samples.append(errors.of_body(pilot, hidden=2 * share))
+    return CheckedProxy(found.distribution, samples, found.errors)
