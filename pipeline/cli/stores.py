@@ -38,11 +38,13 @@ def verify(store: Store, as_json: Json = False) -> None:
 
 def report(
     store: Store,
-    out: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Default: STORE as .html.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A page (.html) or a workbook (.xlsx). Default: STORE as .html.")
+    ] = None,
     csv: Csv = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a finished run's report, as one self-contained HTML page."""
+    """Write a finished run's report, as one self-contained HTML page or as an Excel workbook."""
     with outcome():
         from scrflow.pipeline.results.report.writing import write_report
         from scrflow.pipeline.results.result import finished_run
@@ -66,7 +68,10 @@ def compare(
     keep: Annotated[
         str | None, typer.Option(metavar="FOLDER", help="Keep the steps' runs there, and use the job's cluster.")
     ] = None,
-    out: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write a page, with the bridge.")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Also write a page with the bridge (.html), or a workbook (.xlsx)."),
+    ] = None,
     csv: Csv = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -75,7 +80,10 @@ def compare(
     written = " and ".join(str(place) for place in (out, csv) if place is not None)
     with outcome():
         from scrflow.pipeline import api
+        from scrflow.pipeline.results.report.writing import require_places
 
+        # The steps can take long, so a name that will be refused is refused now.
+        require_places([open_files(store).location for store in (before, after)], out, csv, overwrite=overwrite)
         found = api.compare(
             before, after, steps=",".join(steps) if steps else None, paths=paths, keep=keep, progress=True
         )

@@ -24,12 +24,15 @@ class Comparison(ComparisonFields):
     def report(
         self, path: str | os.PathLike[str] | None, *, csv: str | os.PathLike[str] | None = None, overwrite: bool = False
     ) -> Path | None:
-        """Write the HTML page, unless `path` is None, and return its path. `csv` is a folder for its tables."""
-        from scrflow.pipeline.results.report.comparison_page import page
-        from scrflow.pipeline.results.report.writing import write_page
+        """Write an HTML page, or a workbook if `path` ends in .xlsx, and return its path.
+
+        `csv` is a folder for its tables. With None for `path`, only they are written.
+        """
+        from scrflow.pipeline.results.report.comparison_page import contents
+        from scrflow.pipeline.results.report.writing import write_contents
 
         stores = [self.before["store"], self.after["store"]]
-        write_page(lambda: page(self), stores, path, csv, overwrite=overwrite)
+        write_contents(lambda: contents(self), stores, path, csv, overwrite=overwrite)
         return None if path is None else Path(path).expanduser()
 
     def __repr__(self) -> str:

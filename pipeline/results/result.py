@@ -76,9 +76,10 @@ class Result(ResultFields):
         csv: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
     ) -> Path:
-        """Write the HTML report, by default beside the store, and return its path. `csv` is a folder for its tables.
+        """Write the report and return its path: a workbook if `path` ends in .xlsx, or else an HTML page.
 
-        An earlier report is replaced, and any other file only with `overwrite`.
+        The default is a page beside the store. `csv` is a folder for its tables. An earlier report is replaced, but an
+        edited workbook or any other file only with `overwrite`.
         """
         from scrflow.pipeline.results.report.writing import write_report
 

@@ -32,7 +32,7 @@ def files_of_at_most(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
-@pytest.mark.parametrize("name", ["close.XLSX", "close.docx", "close.html.gz", "close.json"])
+@pytest.mark.parametrize("name", ["close.PARQUET", "close.docx", "close.html.gz", "close.json"])
 def test_an_ending_must_fit_what_is_written(result, tmp_path, name):
     studied = study(job("put", "exact", outer=1024), 2)
     for write in (result.report, compare(result, result).report, studied.to_csv):

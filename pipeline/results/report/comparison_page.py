@@ -11,7 +11,7 @@ from scrflow.pipeline.results.report.capital_plots import bridge
 from scrflow.pipeline.results.report.chapters import Chapter
 from scrflow.pipeline.results.report.drawing import styled
 from scrflow.pipeline.results.report.lead import Lead, coverage
-from scrflow.pipeline.results.report.page import Page, PageHead, rendered
+from scrflow.pipeline.results.report.page import PageHead
 from scrflow.pipeline.results.report.tables import PageTable
 
 
@@ -34,7 +34,7 @@ def chapters(found: ComparisonFields) -> Iterator[Chapter]:
     yield Chapter("What differs", [note if tables else compared.NOTHING_DIFFERS], [], tables)
 
 
-def page(found: ComparisonFields) -> Page:
+def contents(found: ComparisonFields) -> tuple[PageHead, list[Chapter]]:
     number, before, after = compared.money(found), found.before["store"], found.after["store"]
     figure = "None" if found.change is None else number(found.change)
     if found.change is not None and found.change > 0:
@@ -53,4 +53,4 @@ def page(found: ComparisonFields) -> Page:
         subject="comparison",
         source=f"the stores {before} and {after}",
     )
-    return rendered(head, list(chapters(found)))
+    return head, list(chapters(found))

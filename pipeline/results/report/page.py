@@ -62,7 +62,7 @@ def rendered(head: PageHead, body: list[Chapter]) -> Page:
     return Page(html.encode("utf-8", "backslashreplace"), files)
 
 
-def page(result: ResultFields, store: RunStore) -> Page:
+def contents(result: ResultFields, store: RunStore) -> tuple[PageHead, list[Chapter]]:
     covers, omits = coverage(result.interval_covers, result.interval_omits, result)
     head = PageHead(
         title=headline(result),
@@ -76,4 +76,4 @@ def page(result: ResultFields, store: RunStore) -> Page:
         source=f"the store {result.store}",
     )
     audit = Chapter("Audit trail", [_AUDIT_NOTE], [], audit_tables(result, store))
-    return rendered(head, [*chapters(result), audit])
+    return head, [*chapters(result), audit]
