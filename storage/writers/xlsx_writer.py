@@ -9,7 +9,7 @@ import textwrap
 import unicodedata
 import zipfile
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -27,7 +27,7 @@ _LARGEST_WHOLE, _LARGEST_NUMBER = 10**15, 1e308  # a spreadsheet keeps 15 digits
 _FIRST_DAY = datetime.date(1900, 3, 1)  # spreadsheets disagree about earlier ones
 
 # Widths are in digits of the usual font, and heights in points.
-_NARROWEST, _WIDEST, _WIDEST_HEADING, _PADDING = 9, 72, 14, 2
+_NARROWEST, _WIDEST, _WIDEST_HEADING, _PADDING = 9, 72, 14, 3
 _PORTRAIT, _LANDSCAPE, _WIDEST_ON_ONE_PAGE = 92, 136, 240
 _LINE, _TALLEST = 15, 409
 _A4, _USUAL_SIZE = 9, 11
@@ -46,6 +46,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "warning": {"bold": True, "font_color": "#9C2A00"},
     "column": {"bold": True, "font_color": "#FFFFFF", "bg_color": _INK, "valign": "bottom"},
     "cell": {"bottom": 1, "bottom_color": _RULE},
+    "total": {"bottom": 1, "bottom_color": _RULE, "bold": True},
     "link": {"bottom": 1, "bottom_color": _RULE, "font_color": "#0563C1", "underline": 1},
 }
 
@@ -79,6 +80,10 @@ class SheetTable:
     rows: Iterable[Sequence[SheetCell]]
     is_text: Sequence[bool]
     """By column. Text is set to the left, and figures to the right."""
+    totals: Collection[int] = ()
+    """The rows to set in bold, counted from 0."""
+    is_frozen: bool = True
+    """Its headings stay in view, and are printed on each page."""
 
 
 @dataclass(frozen=True)
@@ -88,12 +93,14 @@ class Listing:
     rows: Sequence[tuple[str | SheetLink, str | datetime.date]]
 
 
+SheetPart: TypeAlias = Paragraph | SheetTable | Listing
+
+
 @dataclass(frozen=True)
 class Worksheet:
     name: str
     """From `sheet_names`."""
-    parts: Sequence[Paragraph | SheetTable | Listing]
-    """From the top down. If the last is a table, its headings stay in view and are printed on each page."""
+    parts: Sequence[SheetPart]
 
 
 def _units(text: str) -> int:
@@ -152,11 +159,12 @@ def _width(text: str) -> int:
 
 
 def _height(text: str, width: float, style: str) -> float:
-    """A spreadsheet does not fit a row to merged cells by itself."""
+    """A spreadsheet never fits a row to merged cells by itself, and not always to others."""
     scale = _STYLES[style].get("font_size", _USUAL_SIZE) / _USUAL_SIZE
     letters = max(int(width / scale * len(text) / max(_width(text), 1)), 1)
     lines = sum(len(textwrap.wrap(line, letters)) or 1 for line in text.split("\n"))
-    return float(min(lines * _LINE * scale + 2, _TALLEST))
+    space = _LINE if style == "heading" else 2
+    return float(min(lines * _LINE * scale + space, _TALLEST))
 
 
 class _Formats:
@@ -183,6 +191,7 @@ class _SheetWriter:
     def __init__(self, sheet: Any, formats: _Formats) -> None:
         self._sheet, self._formats = sheet, formats
         self._widths: list[int] = [_NARROWEST]
+        self._heights: dict[int, float] = {}
         self._wrapped: list[tuple[int, int, str | datetime.date, str]] = []
         """Row, first column, content and style of what spans the page, and so must wait for the columns' widths."""
 
@@ -218,22 +227,33 @@ class _SheetWriter:
         if width + _PADDING > self._widths[column]:
             self._widths[column] = min(width + _PADDING, _WIDEST)
 
+    def _make_room(self, row: int, text: str, width: float, style: str) -> None:
+        self._heights[row] = max(self._heights.get(row, 0.0), _height(_storable(text), width, style))
+
+    def _place(self, row: int, column: int, cell: SheetCell, is_left: bool, style: str = "cell") -> None:
+        width = self._cell(row, column, cell, is_left, style)
+        self._widen(column, width)
+        if isinstance(cell, str) and (width + _PADDING > _WIDEST or "\n" in cell):
+            self._make_room(row, cell, _WIDEST - _PADDING, style)
+
     def _table(self, top: int, table: SheetTable) -> int:
         self._widths += [_NARROWEST] * (len(table.headings) - len(self._widths))
-        for column, heading in enumerate(table.headings):
-            width = self._cell(top, column, heading, table.is_text[column], "column")
-            self._widen(column, max([min(width, _WIDEST_HEADING), *map(_width, heading.split())]) + 1)
         row = top
         for row, cells in enumerate(table.rows, start=top + 1):
+            style = "total" if row - top - 1 in table.totals else "cell"
             for column, cell in enumerate(cells):
-                self._widen(column, self._cell(row, column, cell, table.is_text[column]))
+                self._place(row, column, cell, table.is_text[column], style)
+        for column, heading in enumerate(table.headings):
+            width = self._cell(top, column, heading, table.is_text[column], "column")
+            self._widen(column, max([min(width, _WIDEST_HEADING), *map(_width, heading.split())]))
+            self._make_room(top, heading, self._widths[column] - _PADDING, "column")
         if row >= MOST_ROWS or len(table.headings) > MOST_COLUMNS:  # the library drops such cells without a word
             raise ValueError(f"The table on the sheet {self._sheet.name} is larger than a sheet.")
         return row + 1
 
     def _listing(self, top: int, listing: Listing) -> int:
         for row, (label, content) in enumerate(listing.rows, start=top):
-            self._widen(0, self._cell(row, 0, label, True))
+            self._place(row, 0, label, True)
             self._wrapped.append((row, 1, content, "cell"))
         return top + len(listing.rows)
 
@@ -247,10 +267,9 @@ class _SheetWriter:
             if first < last:
                 self._sheet.merge_range(row, first, row, last, "", self._formats.of(style, "General", True))
             self._cell(row, first, content, True, style)
-            height = _height(_storable(str(content)), sum(self._widths[first : last + 1]), style)
-            self._sheet.set_row(row, height + _LINE if style == "heading" else height)
+            self._make_room(row, str(content), sum(self._widths[first : last + 1]) - _PADDING, style)
 
-    def write(self, parts: Sequence[Paragraph | SheetTable | Listing]) -> None:
+    def write(self, parts: Sequence[SheetPart]) -> None:
         sheet, row = self._sheet, 0
         for part in parts:
             if isinstance(part, Paragraph):
@@ -259,7 +278,7 @@ class _SheetWriter:
             elif isinstance(part, Listing):
                 row = self._listing(row, part)
             else:
-                if part is parts[-1]:
+                if part.is_frozen:
                     sheet.freeze_panes(row + 1, 0)
                     sheet.repeat_rows(row)
                 row = self._table(row, part)
@@ -267,6 +286,8 @@ class _SheetWriter:
         self._wrap(_LANDSCAPE if is_wide else sum(self._widths) + _PORTRAIT)
         for column, width in enumerate(self._widths):
             sheet.set_column(column, column, width)
+        for row, height in self._heights.items():
+            sheet.set_row(row, height)
         sheet.hide_gridlines(2)
         sheet.ignore_errors({"number_stored_as_text": "A1:XFD1048576"})
         sheet.set_paper(_A4)
@@ -300,7 +321,7 @@ def xlsx_bytes(sheets: Iterable[Worksheet]) -> bytes:
 
 
 def workbook_origin(path: Path) -> Literal["ours", "edited", "other"]:
-    """A spreadsheet keeps a workbook's properties when it saves it, so a mark there is no proof that nothing changed."""
+    """A spreadsheet keeps the properties of a workbook that it saves, so a mere mark there would prove nothing."""
     try:
         with zipfile.ZipFile(path) as archive, archive.open(_PROPERTIES) as file:
             properties = file.read(_MOST_PROPERTY_BYTES)
