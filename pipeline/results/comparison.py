@@ -17,9 +17,10 @@ class Comparison(ComparisonFields):
 
     def plots(self) -> "dict[str, Figure]":
         """The page's plots by name, as new matplotlib figures."""
+        from scrflow.pipeline.results.report.chapters import figures
         from scrflow.pipeline.results.report.comparison_page import chapters
 
-        return {name: figure for chapter in chapters(self) for name, _, figure in chapter.plots}
+        return figures(chapters(self))
 
     def report(
         self, path: str | os.PathLike[str] | None, *, csv: str | os.PathLike[str] | None = None, overwrite: bool = False

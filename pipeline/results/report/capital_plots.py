@@ -1,7 +1,6 @@
 """Waterfalls: from standalone figures to the SCR, and from one SCR to another."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -9,46 +8,26 @@ from matplotlib.figure import Figure
 from scrflow.pipeline.methods.findings import CapitalRow
 from scrflow.pipeline.results.compared import ComparisonFields, label, runs_noise
 from scrflow.pipeline.results.fields import ResultFields
+from scrflow.pipeline.results.report.board_tables import rounding_of, rounding_of_change
 from scrflow.pipeline.results.report.drawing import BLUE, GREEN, GREY, INK, ORANGE, PALE, UNITS, name_rows, panels
+from scrflow.pipeline.results.report.head import WaterfallBar
+from scrflow.pipeline.results.report.waterfall import figure_of, gathered, is_adjusted, spans
 from scrflow.pipeline.results.sections.capital import by_size, has_base_loss
-from scrflow.pipeline.results.sections.numbers import formatter
+from scrflow.pipeline.results.sections.numbers import Rounding
 
 MOST_STEPS = 15
 _BAR = 0.62
 
 
-class _Bar(NamedTuple):
-    name: str
-    amount: float
-    is_total: bool = False
-    """A total stands on zero, and a step on the end of the bar before it."""
-    interval: Sequence[float] | None = None
-    """Of the amount."""
-
-
-def _largest(steps: Sequence[_Bar]) -> list[_Bar]:
-    """In their own order, and the small ones as one."""
-    kept = sorted(steps, key=lambda bar: -abs(bar.amount))[:MOST_STEPS]
-    bars = [bar for bar in steps if bar in kept]
-    if others := [bar.amount for bar in steps if bar not in kept]:
-        bars.append(_Bar("all others", sum(others)))
-    return bars
-
-
-def _waterfall(axes: Axes, bars: Sequence[_Bar], finest: float = 0.0) -> None:
-    """An amount as small as the `finest` shows two digits."""
-    number, end = formatter(100 * max(abs(bar.amount) for bar in bars), finest), 0.0
-    for row, bar in enumerate(bars):
-        start = 0.0 if bar.is_total else end
-        if row:
-            axes.vlines(end, row - 1, row, color=GREY, lw=0.6, zorder=1)
-        end = start + bar.amount
+def _waterfall(axes: Axes, bars: Sequence[WaterfallBar], rounding: Rounding) -> None:
+    for row, (bar, (start, end)) in enumerate(zip(bars, spans(bars), strict=True)):
+        if row < len(bars) - 1:
+            axes.vlines(end, row, row + 1, color=GREY, lw=0.6, zorder=1)
         axes.barh(row, bar.amount, _BAR, start, color=BLUE if bar.is_total else ORANGE if bar.amount > 0 else GREEN)
-        text = number(bar.amount) if bar.is_total or bar.amount <= 0 else f"+{number(bar.amount)}"
-        text = text.replace("-", "\N{MINUS SIGN}")
         reach = [start + amount for amount in bar.interval or ()]
         axes.plot(reach, [row] * len(reach), color=INK, lw=1.2)
-        axes.annotate(text, (max(start, end, *reach), row), (4, 0), textcoords="offset points", va="center", size=8)
+        place = (max(start, end, *reach), row)
+        axes.annotate(figure_of(bar, rounding), place, (4, 0), textcoords="offset points", va="center", size=8)
     axes.axvline(0, color=GREY, lw=0.8)
     axes.use_sticky_edges = False
     low, high = axes.get_xlim()
@@ -56,18 +35,24 @@ def _waterfall(axes: Axes, bars: Sequence[_Bar], finest: float = 0.0) -> None:
     name_rows(axes, [bar.name for bar in bars])
 
 
-def _split(rows: list[CapitalRow], scr: float, base_loss: float) -> Figure:
+def _split(rows: list[CapitalRow], result: ResultFields, base_loss: float, noun: str) -> Figure:
+    scr = result.scr
+    assert scr is not None
     rows = [row for row in by_size(rows) if row["standalone"] or row["contribution"]]
-    base = [_Bar("loss at the base", base_loss)] if has_base_loss(base_loss, scr) else []
-    alone = _largest([_Bar(row["name"], row["standalone"]) for row in rows]) + base
-    bars = [*alone, _Bar("diversification", scr - sum(bar.amount for bar in alone)), _Bar("SCR", scr, is_total=True)]
-    figure, (left, right) = panels(2, height=1.0 + 0.27 * len(bars), widths=(3, 2))
-    _waterfall(left, bars)
+    base = [WaterfallBar("loss at the base", base_loss)] if has_base_loss(base_loss, scr) else []
+    alone = [WaterfallBar(row["name"], row["standalone"], interval=row["standalone_interval"]) for row in rows]
+    alone = gathered(alone, MOST_STEPS, noun) + base
+    total = WaterfallBar(
+        "value at risk" if is_adjusted(result) else "SCR", scr, is_total=True, interval=result.interval
+    )
+    bars = [*alone, WaterfallBar("diversification", scr - sum(bar.amount for bar in alone)), total]
+    figure, (left, right) = panels(2, height=0.9 + 0.23 * len(bars), widths=(3, 2))
+    _waterfall(left, bars, rounding_of(result))
     left.set(xlabel=f"Capital ({UNITS})", title="Standalone, and diversification")
 
-    shown, others = rows[:MOST_STEPS], rows[MOST_STEPS:]
+    shown = rows if len(rows) <= MOST_STEPS else rows[: MOST_STEPS - 1]
     parts = [row["contribution"] for row in shown]
-    if others:
+    if others := rows[len(shown) :]:
         parts.append(sum(row["contribution"] for row in others))
     parts += [bar.amount for bar in base]
     right.barh(range(len(parts)), parts, _BAR, color=PALE)
@@ -82,25 +67,26 @@ def _split(rows: list[CapitalRow], scr: float, base_loss: float) -> Figure:
 
 
 def risks(result: ResultFields) -> Figure:
-    assert result.risks and result.scr is not None
-    return _split(result.risks, result.scr, result.base_loss or 0.0)
+    assert result.risks
+    return _split(result.risks, result, result.base_loss or 0.0, "risks")
 
 
 def units(result: ResultFields) -> Figure:
-    assert result.units and result.scr is not None
-    return _split(result.units, result.scr, 0.0)
+    assert result.units
+    return _split(result.units, result, 0.0, "units")
 
 
 def bridge(found: ComparisonFields) -> Figure:
     before, after = found.before["value"], found.after["value"]
     assert found.steps and before is not None and after is not None
-    steps = _largest([_Bar(s["name"], s["change"], interval=s.get("interval")) for s in found.steps if s["change"]])
+    steps = [WaterfallBar(s["name"], s["change"], interval=s.get("interval")) for s in found.steps if s["change"]]
+    steps = gathered(steps, MOST_STEPS, "steps")
     if runs_noise(found):
-        steps.append(_Bar("the runs' own errors", runs_noise(found)))
+        steps.append(WaterfallBar("the runs' own errors", runs_noise(found)))
     name = label(found)
-    first, last = _Bar(f"{name} before", before, is_total=True), _Bar(f"{name} after", after, is_total=True)
+    first = WaterfallBar(f"{name} before", before, is_total=True, interval=found.before["interval"])
+    last = WaterfallBar(f"{name} after", after, is_total=True, interval=found.after["interval"])
     figure, (axes,) = panels(height=1.4 + 0.3 * len(steps))
-    smallest = min((abs(bar.amount) for bar in steps), default=0.0)
-    _waterfall(axes, [first, *steps, last], max(smallest, 1e-4 * abs(after)))
+    _waterfall(axes, [first, *steps, last], rounding_of_change(found))
     axes.set(xlabel=f"{name[0].upper()}{name[1:]} ({UNITS})")
     return figure

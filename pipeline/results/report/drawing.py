@@ -12,7 +12,10 @@ import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import Formatter, LogLocator, MaxNLocator, NullFormatter
+
+from scrflow.pipeline.results.report.words import shortened
 
 INK, BLUE, PALE, RED, GREY = "#1d2733", "#1f4e79", "#b9cde0", "#a8322d", "#66707c"
 ORANGE, GREEN = "#c07a1c", "#2e7d5b"
@@ -74,8 +77,15 @@ def styled() -> Iterator[None]:
 
 def literal(name: str, longest: int = 32) -> str:
     """A user's name as a label. Between dollar signs matplotlib would see a formula."""
-    name = "".join(letter if letter.isprintable() else " " for letter in name)
-    return (name if len(name) <= longest else f"{name[: longest - 1]}…").replace("$", r"\$")
+    return shortened(name, longest).replace("$", r"\$")
+
+
+def name_currency(figure: Figure, currency: str | None) -> None:
+    """Plots label their amounts with `UNITS`, which this replaces if the job gives a currency."""
+    if currency:
+        for text in figure.findobj(Text):
+            if UNITS in text.get_text():
+                text.set_text(text.get_text().replace(UNITS, literal(currency, 20)))
 
 
 def plain_ticks(axis: Axis, most: int = 5, *, whole: bool = False) -> None:

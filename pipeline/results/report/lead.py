@@ -1,148 +1,200 @@
-"""What the page opens with: the figure, its interval, and what that does and does not cover."""
+"""The first page of a run's report: the ratio, what drives it, and what it leaves out."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+import contextlib
+import datetime
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
-from scrflow.pipeline.methods.findings import BEYOND_RANGES, FAR_MISFIT, GROUPS_MISFIT, QUESTIONS_MISFIT, SCENARIO_FILE
-from scrflow.pipeline.results.compared import UNMET_EVENTS
-from scrflow.pipeline.results.fields import UNCHECKED, ResultFields, is_unchecked
-from scrflow.pipeline.results.report.tables import PageTable
-from scrflow.pipeline.results.sections.numbers import formatter, percent, ratio, years
-from scrflow.pipeline.results.summary import MODEL_ERROR, interval_name, missed_events, risk_formatter
+from scrflow.pipeline.methods.findings import GROUPS_MISFIT
+from scrflow.pipeline.methods.planning import REPLICATES
+from scrflow.pipeline.results.fields import UNCHECKED, ResultFields, is_unchecked, titled
+from scrflow.pipeline.results.report import waterfall
+from scrflow.pipeline.results.report.board_tables import rounding_of
+from scrflow.pipeline.results.report.head import PageHead, SummaryLine
+from scrflow.pipeline.results.report.words import listed, named
+from scrflow.pipeline.results.sections.numbers import Ends, Rounding, formatter, per_cent, years
+from scrflow.pipeline.results.summary import headline, interval_name
+from scrflow.tasks.estimate import t95
 
-_ERRORS = {
-    "outer sampling": "Only a finite number of real-world scenarios was drawn.",
-    "sampling": "Only a finite number of paths was drawn.",
-    "inner noise": "Each scenario's value is the mean of a finite number of risk-neutral paths.",
-    "inner bias": "Noise in the scenarios' values widens the losses, which tends to overstate the SCR.",
-    "proxy misfit": "The proxy's shape may differ from that of the true value.",
-    "the fit's noise": "The fitted coefficients rest on noisy valuations.",
-    "the simulation of today's value": "Every loss is measured from a value that is itself an estimate.",
-    "the regression's error over policies": "Most policies were not simulated, but inferred from representatives.",
-    "misfit over the drivers": "A polynomial in the drivers stands for each representative's value.",
-    SCENARIO_FILE: "The software valued every row on the same risk-neutral scenarios, whatever its seed.",
-    BEYOND_RANGES: "A scenario outside a driver's range was valued at the end of that range.",
-    "misfit in the split by risk": "The SCR is corrected for the proxy's error, and its split is not.",
-    QUESTIONS_MISFIT: "Valuations have checked the SCR. The other figures come from the proxy alone.",
-    GROUPS_MISFIT: "Each policy group's contribution comes from a proxy of its own, which nothing has checked.",
-    "proxy misfit near the SCR": "Full valuations there have measured the proxy's error.",
-    FAR_MISFIT: "The validation points say nothing of a loss that the proxy puts far from the SCR.",
-    "the noise of both runs": "Their intervals, taken as independent.",
-    UNMET_EVENTS: "It aims at the tail that the runs' proxies show, and searches less widely than a guided run.",
-    "the noise of the pair": "What does not cancel of their sampling errors, and of any inner bias that is estimated.",
-    MODEL_ERROR: "The model, its calibration and its data are taken as given.",
-}
+_MOST_NAMED = 3
+
+ALWAYS_LEFT_OUT = (
+    ("Tiers", "All own funds count as eligible."),
+    ("Ring-fencing", "A gain in one fund may offset a loss in any other."),
+    ("The MCR", "The Minimum Capital Requirement is not calculated."),
+)
+_MODEL_ERROR = ("Errors in the model", "An interval shows the simulation's error. Model and data are taken as given.")
 
 
-@dataclass(frozen=True)
-class Lead:
-    label: str
-    figure: str
-    interval: str
-    meaning: str
+def _own_funds_interval(result: ResultFields, own_funds: float) -> Ends:
+    """They have one only if they are today's value, and that was simulated."""
+    if result.value0 is None or not result.value0_standard_error:
+        return None
+    if not math.isclose(own_funds + (result.risk_margin or 0.0), result.value0, rel_tol=1e-9):
+        return None
+    half_width = t95(REPLICATES - 1) * result.value0_standard_error
+    return own_funds - half_width, own_funds + half_width
 
 
-def lead(result: ResultFields) -> Lead:
-    if result.scr is not None and result.level is not None:
-        number, span = risk_formatter(result), years(result.horizon)
-        own = result.correction
-        corrected = f". Corrected by valuations: {number(own['scr'])}" if own and own["scr"] != result.scr else ""
-        return Lead(
-            "Solvency Capital Requirement" + (f": {UNCHECKED}" if is_unchecked(result) else ""),
-            number(result.scr),
-            _interval(number, result.scr, result.interval, interval_name(result)) + corrected,
-            f"The {100 * result.level:.10g}% value at risk (VaR): the loss over {span} that is exceeded with a chance "
-            f"of {100 * (1 - result.level):.6g}%. Amounts are in the model's own units, and a loss is positive."
-            + ("" if (result.level, result.horizon) == (0.995, 1) else " Solvency II asks for 99.5% over one year."),
+def _solvency_lines(result: ResultFields, scr: float, money: Rounding) -> Iterator[SummaryLine]:
+    name = interval_name(result)
+    if result.solvency_ratio is not None:
+        yield SummaryLine.of("Solvency ratio", result.solvency_ratio, result.solvency_ratio_interval, per_cent, name)
+    if result.own_funds is not None:
+        line = SummaryLine.of("Own funds", result.own_funds, _own_funds_interval(result, result.own_funds), money)
+        yield line if line.interval else replace(line, remark="not simulated, so no interval")
+    if result.net_scr is not None and waterfall.is_adjusted(result):
+        yield SummaryLine.of("Net SCR", result.net_scr, result.net_scr_interval, money, name)
+    else:
+        yield SummaryLine.of("SCR", scr, result.interval, money, name)
+
+
+def _cautions(result: ResultFields, level: float, money: Rounding) -> Iterator[str]:
+    if is_unchecked(result):
+        yield (
+            f"These figures are {UNCHECKED}. They come from a formula that was fitted to the model, and their "
+            "intervals leave out that formula's error."
         )
-    if result.mean is not None:
-        number = formatter(result.mean, result.standard_error or 0.0)
-        interval = _interval(number, result.mean, result.mean_interval)
-        if result.mean_interval is None and result.standard_error is not None:
-            interval = (
-                f"No interval. The grid estimates its own error at {result.standard_error:.3g}, which is no bound."
-            )
-        return Lead("Mean", number(result.mean), interval, "The expected output of the model, in its own units.")
-    if found := result.effective_dimension:
-        return Lead(
-            "Truncation dimension",
-            f"{found['truncation']} of {found['nominal']}",
-            "95% range {} to {}".format(*found["truncation_range"]),
-            "How many of a path's leading normals explain the share of the variance that the job asks for.",
+    if (own := result.correction) and own["scr"] != result.scr:
+        line = SummaryLine.of("", own["scr"], own["interval"], money)
+        yield f"This page uses the proxy's own value at risk. Valuations correct it to {line.figure} ({line.remark})."
+    if (level, result.horizon) != (0.995, 1):
+        yield (
+            f"These figures are at {100 * level:.10g}% over {years(result.horizon)}. Solvency II asks for 99.5% over "
+            "one year, so they are not its SCR or ratio."
         )
-    return Lead("Proxy", "No SCR", "", "The run fitted a proxy, but its drivers have no real-world distribution.")
 
 
-def _interval(
-    number: Callable[[float], str], value: float, interval: Sequence[float] | None, name: str = "95% interval"
-) -> str:
-    if interval is None:
-        return "No interval: this run cannot estimate its own error."
-    low, high = interval
-    share = f" (half-width {100 * (high - low) / 2 / abs(value):.3g}%)" if value else ""
-    return f"{name[:1].upper()}{name[1:]} {number(low)} to {number(high)}{share}"
+def _cover(result: ResultFields, scr: float, money: Rounding) -> str:
+    if result.own_funds is None:
+        return "There is no solvency ratio, since the job gives no own funds."
+    name, needed = ("net SCR", result.net_scr or 0.0) if waterfall.is_adjusted(result) else ("SCR", scr)
+    margin = f", after a risk margin of {money(result.risk_margin)}," if result.risk_margin else ""
+    if result.solvency_ratio is None:
+        return f"There is no solvency ratio, since the {name} cannot be told from zero or is below it."
+    low, high = result.solvency_ratio_interval or (result.solvency_ratio,) * 2
+    if low < 1 <= high:
+        return f"The run cannot tell whether own funds{margin} cover the {name}: the ratio's interval holds 100%."
+    surplus = result.own_funds - needed
+    gap = money.showing(surplus)(abs(surplus))
+    return f"Own funds{margin} {'exceed' if surplus >= 0 else 'fall short of'} the {name} by {gap}."
 
 
-def coverage(
-    covered: list[str], omitted: list[str], result: ResultFields | None = None
-) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
-    """The errors that the interval covers and those that it does not, each with its meaning."""
-    covers, omits = (
-        [(name[:1].upper() + name[1:], _ERRORS.get(name, "")) for name in names]
-        for names in (covered, [*omitted, MODEL_ERROR])
+def _largest(noun: str, parts: Sequence[tuple[str, float, Ends]], money: Rounding) -> str:
+    """`parts` are contributions to the VaR, each with its name and interval. One that rounds to zero is not named."""
+    ranked = [(named(name), money(amount, ends)) for name, amount, ends in sorted(parts, key=lambda part: -part[1])]
+    costs = [f"{name} ({figure})" for name, figure in ranked if figure.strip("0.,") and figure[0] != "-"]
+    if len(parts) < 2 or not costs:
+        return ""
+    text, (name, figure) = f"By {noun}, the largest parts of that loss: {listed(costs[:_MOST_NAMED])}.", ranked[-1]
+    return f"{text} The largest offset: {name} (a gain of {figure[1:]})." if figure[0] == "-" else text
+
+
+def _tax(result: ResultFields, scr: float, money: Rounding) -> Iterator[str]:
+    if not result.tax or result.tax_relief is None:
+        return
+    rate, limit, add_ons = result.tax["rate"], result.tax["limit"], sum((result.add_ons or {}).values())
+    low, high = (rate * (end + add_ons) for end in result.interval or (scr, scr))
+    if low > limit:
+        yield (
+            f"Tax relief is held at its limit of {money(limit)}. At {100 * rate:.6g}% it would be "
+            f"{money(rate * (scr + add_ons))}, so any further loss adds to the net SCR in full."
+        )
+    else:
+        state = "is below" if high <= limit else "cannot be told from"
+        yield f"Tax relief of {money(result.tax_relief)}, at {100 * rate:.6g}%, {state} its limit of {money(limit)}."
+
+
+def _sentences(result: ResultFields, scr: float, level: float, money: Rounding) -> Iterator[str]:
+    yield _cover(result, scr, money)
+    var = (
+        f"the value at risk of {money(scr, result.interval)}: the loss over {years(result.horizon)} that is exceeded "
+        f"with a chance of {100 * (1 - level):.6g}%."
     )
-    if result is not None and (missed := missed_events(result)):
-        omits.insert(-1, ("Events that the run did not meet", f"It could have missed {missed}."))
-    return covers, omits
+    is_net = waterfall.is_adjusted(result)
+    yield f"The {'net ' if is_net else ''}Solvency Capital Requirement (SCR) {'starts from' if is_net else 'is'} {var}"
+    for noun, rows in (("risk", result.risks), ("unit", result.units)):
+        parts = [(row["name"], row["contribution"], row["contribution_interval"]) for row in rows or ()]
+        yield _largest(noun, parts, money)
+    groups = [(group["name"], group["scr"], group.get("interval")) for group in result.groups or ()]
+    if text := _largest(waterfall.group_noun(result), groups, money):
+        yield f"{text} This split is {UNCHECKED}." if GROUPS_MISFIT in result.interval_omits else text
+    if not result.risks:
+        yield "The job asks for no split by risk, so this report cannot say which risks drive the figure."
+    yield from _tax(result, scr, money)
 
 
-def _figures(result: ResultFields) -> Iterator[tuple[str, Callable[[float], str], list[float | None]]]:
-    """Each label with its format, and its estimate, interval, standard error and exact value."""
+def left_out(*, has_tax: bool, has_add_ons: bool, has_risk_margin: bool) -> list[tuple[str, str]]:
+    optional = (
+        (has_tax, "Tax", "No relief is taken off the SCR."),
+        (has_add_ons, "Add-ons", "Nothing is added for risks outside the model, such as operational risk."),
+        (has_risk_margin, "The risk margin", "None is taken off the own funds that the job or its model gives."),
+    )
+    return [*((name, meaning) for has, name, meaning in optional if not has), *ALWAYS_LEFT_OUT, _MODEL_ERROR]
 
-    def row(value: Any, interval: Any = None, error: Any = None, exact: Any = None) -> list[float | None]:
-        return [value, *(interval or (None, None)), error, exact]
 
-    money, short = risk_formatter(result), "{:.4g}".format
-    shortfall = result.expected_shortfall, result.expected_shortfall_interval
-    yield "SCR", money, row(result.scr, result.interval, exact=result.exact_scr)
-    yield "Expected shortfall", money, row(*shortfall, exact=result.exact_expected_shortfall)
-    yield "Value today", money, row(result.value0, error=result.value0_standard_error)
-    yield "Own funds", money, row(result.own_funds)
-    yield "Solvency ratio", ratio, row(result.solvency_ratio, result.solvency_ratio_interval)
-    yield "Inner bias, not subtracted", money, row(result.inner_bias)
-    if result.threshold is not None:
-        label = f"Chance of a loss above {result.threshold:g}"
-        yield label, percent, row(result.exceedance_probability, result.exceedance_interval)
-    for name, value in (result.figures or {}).items():
-        yield name[:1].upper() + name[1:], formatter(value), row(value)
-    number = formatter(result.mean or 0.0, result.standard_error or 0.0)
-    error = result.standard_error if result.mean_interval else None
-    yield "Mean", number, row(result.mean, result.mean_interval, error, result.exact_mean)
-    yield "Variance", "{:.6g}".format, row(result.variance)
-    yield "Default probability", percent, row(result.default_probability)
+def _without_scr(result: ResultFields) -> tuple[str, SummaryLine, str]:
+    """The title, the figure and its meaning."""
+    if result.mean is not None:
+        error = result.standard_error or 0.0
+        money = Rounding.around(result.mean, result.mean_interval)
+        line = SummaryLine.of("Mean", result.mean, result.mean_interval, money.showing(error))
+        if result.mean_interval is None:
+            remark = "No interval: this run cannot estimate its own error."
+            if result.standard_error is not None:
+                remark = f"No interval. The grid estimates its own error at {error:.3g}, which is no bound."
+            line = replace(line, figure=formatter(result.mean)(result.mean), remark=remark)
+        return "Expected value", line, "The mean is the expected output of the model. This run gives no SCR or ratio."
     if found := result.effective_dimension:
-        yield "First-order share", percent, row(found["first_order_share"])
-        label = "Superposition dimension" + ("" if found["superposition_settled"] else ", not settled")
-        yield label, lambda n: "more than 2" if n > 2 else str(n), row(found["superposition"])
-        yield "Nominal dimension", short, row(found["nominal"])
-        yield "Truncation dimension", short, row(found["truncation"], found["truncation_range"])
-        yield "Mean dimension", short, row(found["mean_dimension"])
+        low, high = found["truncation_range"]
+        figure, remark = f"{found['truncation']} of {found['nominal']}", f"95% range {low} to {high}"
+        return (
+            "Effective dimension",
+            SummaryLine("Truncation dimension", found["truncation"], (low, high), figure, remark),
+            "It is how many of a path's leading normals explain the share of the variance that the job asks for.",
+        )
+    meaning = "The run fitted a proxy, but its drivers have no real-world distribution."
+    return "Proxy", SummaryLine("Proxy", None, None, "No SCR", ""), meaning
 
 
-def key_figures(result: ResultFields) -> PageTable:
-    figures = [figure for figure in _figures(result) if figure[2][0] is not None]
-    headings = ["estimate", "95% from", "to", "standard error", "exact"]
-    used = [i for i in range(len(headings)) if any(values[i] is not None for _, _, values in figures)]
-    rows = [[label, *(values[i] for i in used)] for label, _, values in figures]
-    cells = [
-        [label, *("" if (value := values[i]) is None else show(value) for i in used)] for label, show, values in figures
-    ]
-    notes = []
-    if result.expected_shortfall is not None:
-        notes.append("The expected shortfall is the mean loss beyond the VaR.")
-    if headings.index("exact") in used:
-        notes.append("Exact values are those that the model itself states.")
-    if result.tolerance_met is not None:
-        notes.append(f"The job's tolerance was {'met' if result.tolerance_met else 'NOT met'}.")
-    return PageTable("Key figures", ["figure", *(headings[i] for i in used)], rows, cells, " ".join(notes))
+def facts(date: str | None, currency: str | None) -> list[tuple[str, str]]:
+    with contextlib.suppress(ValueError):
+        day = datetime.date.fromisoformat(date or "")
+        date = f"{day.day} {day:%B %Y}"
+    return [*([("As at", date)] if date else []), ("Amounts in", currency or "the model's own units")]
+
+
+def lead(result: ResultFields, warnings: list[str]) -> PageHead:
+    head = PageHead(
+        kind="Solvency report",
+        title=result.entity or "Solvency Capital Requirement",
+        run=headline(result),
+        facts=facts(result.date, result.currency),
+        lines=[],
+        warnings=warnings,
+        advice=result.advice,
+        source=f"the store {result.store}",
+    )
+    if result.scr is None or result.level is None:
+        title, line, meaning = _without_scr(result)
+        return replace(
+            head,
+            kind="Simulation report",
+            title=result.entity or title,
+            lines=[line],
+            sentences=[meaning],
+            left_out=[_MODEL_ERROR],
+        )
+    money, (title, bars) = rounding_of(result), waterfall.bars(result)
+    return replace(
+        head,
+        lines=list(_solvency_lines(result, result.scr, money)),
+        cautions=list(_cautions(result, result.level, money)),
+        waterfall_title=titled(title, result),
+        waterfall=waterfall.laid_out(bars, money),
+        sentences=list(filter(None, _sentences(result, result.scr, result.level, money))),
+        left_out=left_out(
+            has_tax=bool(result.tax), has_add_ons=bool(result.add_ons), has_risk_margin=result.risk_margin is not None
+        ),
+    )

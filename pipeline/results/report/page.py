@@ -2,18 +2,21 @@
 
 import base64
 import datetime
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from markupsafe import Markup
 
 from scrflow.pipeline.results.fields import ResultFields
+from scrflow.pipeline.results.report import columns
 from scrflow.pipeline.results.report.audit import audit_tables
-from scrflow.pipeline.results.report.chapters import Chapter, chapters
+from scrflow.pipeline.results.report.board_tables import INTERVAL_HEADINGS
+from scrflow.pipeline.results.report.chapters import Chapter, chapters, drawn
 from scrflow.pipeline.results.report.drawing import inline_svg
-from scrflow.pipeline.results.report.lead import Lead, coverage, key_figures, lead
-from scrflow.pipeline.results.report.tables import PageTable
+from scrflow.pipeline.results.report.head import PageHead
+from scrflow.pipeline.results.report.lead import lead
 from scrflow.pipeline.results.report.templates import template
-from scrflow.pipeline.results.summary import headline
+from scrflow.pipeline.results.report.words import named, shortened
 from scrflow.pipeline.schema.corrections import outdated_notices
 from scrflow.pipeline.version import VERSION
 from scrflow.storage.store.run_store import RunStore
@@ -22,6 +25,8 @@ _AUDIT_NOTE = (
     "What is needed to repeat the run, as the store records it. The report does not read the simulated values again; "
     "the command scrflow verify checks them."
 )
+_AUDIT_ARTICLES = "Directive 2009/138/EC, Article 125; Delegated Regulation 2015/35, Articles 243 and 244"
+_FIRST_WARNINGS, _LONGEST_WARNING = 3, 210  # so that the first page stays one
 
 
 @dataclass(frozen=True)
@@ -30,50 +35,45 @@ class Page:
     csv_files: dict[str, bytes]
 
 
-@dataclass(frozen=True)
-class PageHead:
-    """All of a page but its chapters."""
-
-    title: str
-    lead: Lead
-    warnings: list[str]
-    advice: list[str]
-    covers: list[tuple[str, str]]
-    omits: list[tuple[str, str]]
-    figures: PageTable
-    subject: str
-    source: str
+def _css_string(text: str) -> Markup:
+    """HTML's escapes mean nothing in a style sheet, so all but letters and digits get those of CSS."""
+    return Markup('"{}"').format("".join(c if c.isascii() and c.isalnum() else f"\\{ord(c):x} " for c in text))
 
 
-def rendered(head: PageHead, body: list[Chapter]) -> Page:
+def rendered(head: PageHead, body: Sequence[Chapter]) -> Page:
     names, files = {}, dict[str, bytes]()
-    for table in (head.figures, *(table for chapter in body for table in chapter.tables)):
+    for table in (table for chapter in body for table in chapter.tables):
         name = table.file_name
         names[id(table)] = name = f"{len(files)}-{name}" if name in files else name
         files[name] = table.csv()
+    pictures = {
+        id(chapter): [(plot, Markup(inline_svg(figure, plot.name))) for plot, figure in drawn(chapter.plots)]
+        for chapter in body
+    }
+    footer = [named(head.title, 44), *(f"{label} {named(text, 24)}" for label, text in head.facts)]
     html = template("page.html").render(
-        **vars(head),
-        chapters=body,
-        svg=lambda figure, name: Markup(inline_svg(figure, name)),
+        head=head,
+        first_warnings=[shortened(text, _LONGEST_WARNING) for text in head.warnings[:_FIRST_WARNINGS]],
+        chapters=[chapter for chapter in body if pictures[id(chapter)] or chapter.tables or not chapter.plots],
+        pictures=lambda chapter: pictures[id(chapter)],
+        blocks=columns.blocks,
+        longest_word=columns.LONGEST_WORD,
+        interval_headings=INTERVAL_HEADINGS,
+        named=named,
         csv=lambda table: (names[id(table)], base64.b64encode(files[names[id(table)]]).decode()),
+        footer=_css_string("  ·  ".join(footer)),
         version=VERSION,
         written=f"{datetime.datetime.now(datetime.UTC):%Y-%m-%d %H:%M} UTC",
     )
     return Page(html.encode("utf-8", "backslashreplace"), files)
 
 
+def contents(result: ResultFields, store: RunStore) -> tuple[PageHead, list[Chapter]]:
+    """All that the report holds. No plot is drawn yet."""
+    head = lead(result, outdated_notices(store.manifest.job, store.manifest.corrections) + result.warnings)
+    audit = Chapter("Audit trail", [_AUDIT_NOTE], [], audit_tables(result, store), articles=_AUDIT_ARTICLES)
+    return head, [*chapters(result), audit]
+
+
 def page(result: ResultFields, store: RunStore) -> Page:
-    covers, omits = coverage(result.interval_covers, result.interval_omits, result)
-    head = PageHead(
-        title=headline(result),
-        lead=lead(result),
-        warnings=outdated_notices(store.manifest.job, store.manifest.corrections) + result.warnings,
-        advice=result.advice,
-        covers=covers,
-        omits=omits,
-        figures=key_figures(result),
-        subject="run",
-        source=f"the store {result.store}",
-    )
-    audit = Chapter("Audit trail", [_AUDIT_NOTE], [], audit_tables(result, store))
-    return rendered(head, [*chapters(result), audit])
+    return rendered(*contents(result, store))

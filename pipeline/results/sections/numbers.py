@@ -1,15 +1,112 @@
-"""How many digits a figure gets."""
+"""How many digits a figure gets: six for those who check it, and for a board what its interval supports."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+Ends: TypeAlias = Sequence[float] | None
+"""Of a 95% interval, if the figure has one."""
+
+
+@dataclass(frozen=True)
+class AmountFormat:
+    """A class, so that a table's columns of amounts can be told from its others."""
+
+    decimals: int
+
+    def __call__(self, value: float) -> str:
+        return f"{value:,.{min(max(self.decimals, 0), 15)}f}"
+
+
+def _place(value: float) -> int:
+    """The power of ten of the first digit."""
+    return math.floor(math.log10(abs(value))) if value and math.isfinite(value) else 0
 
 
 def formatter(scale: float, error: float = 0.0) -> Callable[[float], str]:
     """Six digits of the scale, or as many more as show two of the error."""
-    decimals = 5 - math.floor(math.log10(abs(scale) or 1.0))
+    decimals = 5 - _place(scale)
     if error > 1e-12 * abs(scale):
-        decimals = max(decimals, 1 - math.floor(math.log10(error)))
-    return lambda value: f"{value:,.{min(max(decimals, 0), 15)}f}"
+        decimals = max(decimals, 1 - _place(error))
+    return AmountFormat(decimals)
+
+
+def _to_place(value: float, place: int, direction: Callable[[float], int] = round) -> str:
+    if not math.isfinite(value):
+        return str(value)
+    steps = direction(round(value / 10.0**place, 6))  # so that 199.99999999999997 is not rounded down to 199
+    return f"{steps * 10**place:,}" if place >= 0 else f"{steps * 10.0**place:,.{-place}f}"
+
+
+def _supported(value: float, interval: Ends, finest: int) -> int:
+    """The place of the last digit: the largest that is at most half of the half-width, and leaves two digits."""
+    if interval is None or interval[1] <= interval[0]:
+        return finest
+    return max(min(_place((interval[1] - interval[0]) / 4), _place(value) - 1 if value else finest), finest)
+
+
+def _as_stated(value: float) -> int | None:
+    """The place of the last digit of an amount as short as a person would type, such as 35.25. Else None."""
+    places = range(_place(value), _place(value) - 5, -1)
+    return next((place for place in places if math.isclose(round(value, -place), value, rel_tol=1e-13)), None)
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """The rule for amounts that a board reads. A place is the power of ten of the last digit that is shown."""
+
+    usual: int
+    """For a figure with no interval of its own. It is that of the main figure, such as the SCR."""
+    finest: int
+
+    @classmethod
+    def around(cls, value: float, interval: Ends = None) -> "Rounding":
+        """For the figures beside a main one, which itself gets at most four digits."""
+        scale = value or max(map(abs, interval or (0.0,)))
+        usual = _supported(scale, interval, _place(scale) - 3)
+        return cls(usual, min(usual, _place(scale) - 2))
+
+    def showing(self, amount: float) -> "Rounding":
+        """Fine enough for two digits of this amount, if it is more than the main figure's rounding error."""
+        place = _place(amount) - 1
+        is_noise = not amount or place < self.finest - 6
+        return self if is_noise else Rounding(min(self.usual, place), min(self.finest, place))
+
+    def place(self, value: float, interval: Ends = None) -> int:
+        if interval is not None and not math.isclose(interval[0], interval[1], rel_tol=1e-12):
+            return _supported(value, interval, self.finest)
+        stated = _as_stated(value) if value else None
+        is_stated = stated is not None and stated >= self.finest - 3
+        return min(stated, self.usual) if stated is not None and is_stated else self.usual
+
+    def __call__(self, value: float, interval: Ends = None) -> str:
+        return _to_place(value, self.place(value, interval))
+
+    def ends(self, value: float, interval: Sequence[float]) -> tuple[str, str]:
+        """Rounded outwards, so that what is shown holds the interval."""
+        place = self.place(value, interval)
+        return _to_place(interval[0], place, math.floor), _to_place(interval[1], place, math.ceil)
+
+
+class RatioRounding:
+    """Whole per cent, or tens if the interval supports no more. A ratio under 100% is never shown as 100%."""
+
+    def _place(self, value: float, interval: Ends) -> int:
+        place = _supported(100 * value, interval and [100 * end for end in interval], 0)
+        while value < 1 - 1e-9 and round(100 * value, -place) >= 100:
+            place -= 1
+        return place
+
+    def __call__(self, value: float, interval: Ends = None) -> str:
+        return f"{_to_place(100 * value, self._place(value, interval))}%"
+
+    def ends(self, value: float, interval: Sequence[float]) -> tuple[str, str]:
+        place, (low, high) = self._place(value, interval), interval
+        return f"{_to_place(100 * low, place, math.floor)}%", f"{_to_place(100 * high, place, math.ceil)}%"
+
+
+per_cent = RatioRounding()
 
 
 def significant(value: float) -> str:
