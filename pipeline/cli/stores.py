@@ -70,7 +70,7 @@ def compare(
     ] = None,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Also write a page with the bridge (.html), or a workbook (.xlsx)."),
+        typer.Option(metavar="FILE", help="Also write a page (.html) or a workbook (.xlsx)."),
     ] = None,
     csv: Csv = None,
     overwrite: Overwrite = False,

@@ -47,6 +47,9 @@ def format_like(shown: str, value: float) -> NumberFormat | None:
         return NumberFormat(min(decimals, _MOST_DECIMALS), is_scientific=True, is_signed=is_signed)
     is_label = isinstance(value, int) and len(found["whole"]) > 3 and "," not in found["whole"]  # a seed, or a year
     decimals = min(max(decimals - exponent, 0), _MOST_DECIMALS)
+    is_under_full = bool(found["percent"]) and found["whole"] == "99" and 100 * value < 100
+    while is_under_full and round(100 * value, decimals) >= 100:  # the end of an interval, which was rounded down
+        decimals += 1
     return NumberFormat(decimals, bool(found["percent"]), is_grouped=not is_label, is_signed=is_signed)
 
 

@@ -325,8 +325,8 @@ def workbook_origin(path: Path) -> Literal["ours", "edited", "other"]:
     try:
         with zipfile.ZipFile(path) as archive, archive.open(_PROPERTIES) as file:
             properties = file.read(_MOST_PROPERTY_BYTES)
-            return (
-                "ours" if _seal(archive) in properties else "edited" if _SEAL_NAME.encode() in properties else "other"
-            )
+            if _seal(archive) in properties:
+                return "ours"
+            return "edited" if _SEAL_NAME.encode() in properties else "other"
     except (zipfile.BadZipFile, zlib.error, KeyError, EOFError, RuntimeError, ValueError):
         return "other"

@@ -35,7 +35,7 @@ def column_book(cells):
 
 
 def values(data):
-    return CalamineWorkbook.from_filelike(io.BytesIO(data), load_merged_cells=False).get_sheet_by_index(0).to_python()
+    return CalamineWorkbook.from_filelike(io.BytesIO(data)).get_sheet_by_index(0, load_merged_cells=False).to_python()
 
 
 def column(cells):
@@ -81,6 +81,7 @@ def test_dates_are_dates_from_when_spreadsheets_agree():
         (1234.5678, "1,234.57", "#,##0.00", "1,234.57"),
         (-1234.5678, "-1235", "#,##0", "-1,235"),
         (1.8349, "183.5%", "#,##0.0%", "183.5%"),
+        (0.9997, "99%", "#,##0.00%", "99.97%"),
         (65536, "65,536", "#,##0", "65,536"),
         (20261231, "20261231", "0", "20261231"),
         (0.0123, "+1.23%", "+#,##0.00%;-#,##0.00%;#,##0.00%", "+1.23%"),
@@ -109,7 +110,7 @@ def test_sheet_names_are_legal_distinct_and_readable():
     assert names[:5] == ["Job", "JOB (2)", "History (2)", "a b c d e", "Table"]
     assert names[5:8] == ["Contributions of each group to", "Contributions of each group (2)", "𠀀" * 15]
     data = xlsx_bytes(Worksheet(name, [Listing([(SheetLink(name), "here")])]) for name in names)
-    assert CalamineWorkbook.from_filelike(io.BytesIO(data), load_merged_cells=False).sheet_names == names
+    assert CalamineWorkbook.from_filelike(io.BytesIO(data)).sheet_names == names
     for sheet, name in zip(openpyxl.load_workbook(io.BytesIO(data)), names, strict=True):
         assert (sheet.title, sheet["A1"].hyperlink.location) == (name, f"'{name}'!A1")
 

@@ -1,4 +1,4 @@
-"""A table as the page shows it, and as its CSV file holds it."""
+"""A table as the page shows it, and as its CSV file and its sheet hold it."""
 
 import re
 from collections import Counter
@@ -51,3 +51,12 @@ class PageTable:
 
     def csv(self) -> bytes:
         return csv_text(self._distinct_headings(), self.rows).encode("utf-8-sig", "backslashreplace")
+
+
+def csv_files(tables: Iterable[PageTable]) -> dict[str, bytes]:
+    """By name, one for each table and in their order."""
+    files: dict[str, bytes] = {}
+    for table in tables:
+        name = table.file_name
+        files[f"{len(files)}-{name}" if name in files else name] = table.csv()
+    return files

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from scrflow.pipeline.results.fields import ResultFields
+from scrflow.pipeline.results.report.tables import csv_files
 from scrflow.storage.store.run_store import RunStore
 from scrflow.storage.writers.user_files import require_ending, require_no_ending, write_whole
 from scrflow.tasks.errors import InputError
 
 if TYPE_CHECKING:
     from scrflow.pipeline.results.report.chapters import Chapter
-    from scrflow.pipeline.results.report.page import PageHead
+    from scrflow.pipeline.results.report.head import PageHead
 
 _MARK, _MARK_WITHIN_BYTES = b'<meta name="generator" content="scrflow report">', 512
 _OTHER_WORKBOOKS = (".xls", ".xlsb", ".xlsm", ".xltx", ".ods", ".numbers")
@@ -95,7 +96,7 @@ def _document(target: Path, head: "PageHead", body: "list[Chapter]") -> bytes:
     from scrflow.pipeline.results.report.page import rendered
     from scrflow.pipeline.results.report.workbook import workbook
 
-    return workbook(head, body) if _is_workbook(target) else rendered(head, body).html
+    return workbook(head, body) if _is_workbook(target) else rendered(head, body)
 
 
 def write_contents(
@@ -107,15 +108,14 @@ def write_contents(
     overwrite: bool,
 ) -> list[Path]:
     """Returns the CSV files. With no `path` there are only those. Every place is checked before any is written."""
-    from scrflow.pipeline.results.report.page import rendered
-
     target, folder = (None if place is None else Path(place).expanduser() for place in (path, csv))
     require_places(stores, target, folder, overwrite=overwrite)
     with _refusing_bad_places(target):
         head, body = contents()
-        tables = (
-            {} if folder is None else {folder / name: data for name, data in rendered(head, body).csv_files.items()}
-        )
+        tables = {}
+        if folder is not None:
+            files = csv_files(table for chapter in body for table in chapter.tables)
+            tables = {folder / name: data for name, data in files.items()}
         for file, data in tables.items():
             _require_free(file, data, stores, overwrite=overwrite)
         document = {} if target is None else {target: _document(target, head, body)}
