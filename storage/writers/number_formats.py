@@ -37,13 +37,14 @@ class NumberFormat(NamedTuple):
 def format_like(shown: str, value: float) -> NumberFormat | None:
     """The format that shows `value` much as `shown` does, or None if that is more than a number.
 
-    An exponent is kept only where the plain number would be hard to read.
+    A large amount or a small percentage loses its exponent, if it can be read without.
     """
     if not (found := _SHOWN.fullmatch(shown)):
         return None
     decimals, exponent = len(found["decimals"] or ""), int(found["exponent"] or 0)
     is_signed = found["sign"] == "+"
-    if not _SMALLEST_PLAIN_EXPONENT <= exponent <= _LARGEST_PLAIN_EXPONENT:
+    smallest = _SMALLEST_PLAIN_EXPONENT if found["percent"] else 0
+    if not smallest <= exponent <= _LARGEST_PLAIN_EXPONENT:
         return NumberFormat(min(decimals, _MOST_DECIMALS), is_scientific=True, is_signed=is_signed)
     is_label = isinstance(value, int) and len(found["whole"]) > 3 and "," not in found["whole"]  # a seed, or a year
     decimals = min(max(decimals - exponent, 0), _MOST_DECIMALS)

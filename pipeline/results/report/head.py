@@ -45,6 +45,7 @@ class ShownBar:
     left: float
     width: float
     """As `left` is, a share of the span of all the bars."""
+    interval: Ends
 
 
 @dataclass(frozen=True, kw_only=True)

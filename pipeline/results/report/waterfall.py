@@ -93,6 +93,7 @@ def laid_out(steps: Sequence[WaterfallBar], rounding: Rounding) -> list[ShownBar
             bar.is_total,
             (min(span) - low) / reach,
             abs(bar.amount) / reach,
+            bar.interval,
         )
         for bar, span in zip(steps, spans(steps), strict=True)
     ]

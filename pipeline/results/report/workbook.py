@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Iterator, Sequence
 
+from scrflow.pipeline.results.report.board_tables import INTERVAL_HEADINGS
 from scrflow.pipeline.results.report.chapters import Chapter
 from scrflow.pipeline.results.report.head import PageHead, SummaryLine
 from scrflow.pipeline.results.report.sheet_tables import sheet_table
@@ -91,16 +92,20 @@ def _line(line: SummaryLine) -> list[SheetCell]:
 
 def _figures(head: PageHead) -> Iterator[SheetPart]:
     yield Paragraph("Main figures", "heading")
-    headings, is_text = ["figure", "estimate", "95% from", "to", ""], [True, False, False, False, True]
-    yield SheetTable(headings, [_line(line) for line in head.lines], is_text, totals=[0], is_frozen=False)
+    lines, is_text = [_line(line) for line in head.lines], [True, False, False, False, True]
+    headings = ["figure", "estimate", *INTERVAL_HEADINGS, *(["remark"] if any(line[-1] for line in lines) else [])]
+    yield SheetTable(headings, [line[: len(headings)] for line in lines], is_text, totals=[0], is_frozen=False)
     yield from (Paragraph(text, "warning") for text in head.cautions)
     warnings = [Paragraph(text, "warning") for text in head.warnings]
     yield from _said("Warnings: read before relying on these figures", warnings)
     if head.waterfall:
         yield Paragraph(head.waterfall_title, "heading")
-        steps = [[bar.name, _number(bar.amount, bar.figure)] for bar in head.waterfall]
+        steps = [
+            [bar.name, *(_number(value, bar.figure) for value in (bar.amount, *(bar.interval or (None, None))))]
+            for bar in head.waterfall
+        ]
         totals = [row for row, bar in enumerate(head.waterfall) if bar.is_total]
-        yield SheetTable(["step", "amount"], steps, [True, False], totals, is_frozen=False)
+        yield SheetTable(["step", "amount", *INTERVAL_HEADINGS], steps, is_text[:4], totals, is_frozen=False)
 
 
 def _summary(head: PageHead, sheets: Sequence[tuple[str | SheetLink, str]]) -> Iterator[SheetPart]:
@@ -122,10 +127,10 @@ def _summary(head: PageHead, sheets: Sequence[tuple[str | SheetLink, str]]) -> I
     )
 
 
-def _description(chapter: Chapter, table: PageTable) -> str:
+def _description(chapter: Chapter, table: PageTable, sheet: str) -> str:
     if _is_too_large(table):
         return _left_out(table)
-    return table.title if table.title.startswith(chapter.title) else f"{chapter.title} / {table.title}"
+    return f"{chapter.part}  ·  {chapter.title if table.title == sheet else table.title}"
 
 
 def workbook(head: PageHead, body: Sequence[Chapter]) -> bytes:
@@ -138,5 +143,5 @@ def workbook(head: PageHead, body: Sequence[Chapter]) -> bytes:
             entries.append((chapter.title, " ".join(chapter.notes)))
         for table in chapter.tables:
             sheets.append(sheet := Worksheet(next(names), list(_table_parts(head, chapter, table))))
-            entries.append((SheetLink(sheet.name), _description(chapter, table)))
+            entries.append((SheetLink(sheet.name), _description(chapter, table, sheet.name)))
     return xlsx_bytes([Worksheet(_SUMMARY, list(_summary(head, entries))), *sheets])
