@@ -16,6 +16,7 @@ from scrflow.pipeline.loading.own_model.packing import FileKeys
 from scrflow.pipeline.loading.own_model.process import usual_folder
 from scrflow.pipeline.methods import METHODS, default_method
 from scrflow.pipeline.methods.method import Method
+from scrflow.pipeline.schema.balance_sheet import BalanceSheetTable
 from scrflow.pipeline.schema.capital import CapitalTable
 from scrflow.pipeline.schema.job_file import read_tables, with_changes
 from scrflow.pipeline.schema.order import orders
@@ -28,7 +29,7 @@ from scrflow.tasks.models import BUILT_IN
 
 Checked = TypeVar("Checked")
 
-_TABLES = ("model", "files", "method", "risk", "capital", "output", "cluster")
+_TABLES = ("model", "files", "method", "risk", "capital", "balance_sheet", "output", "cluster")
 _METHODS = {name: entry.location for name, entry in METHODS.items()}
 
 
@@ -109,7 +110,7 @@ def _methods_with(key: str) -> list[str]:
 
 def _misplaced(key: str) -> str:
     homes: dict[str, type[BaseModel]] = {"files": FileKeys, "risk": Risk, "capital": CapitalTable}
-    homes |= {"output": Output, "cluster": ClusterSettings}
+    homes |= {"balance_sheet": BalanceSheetTable, "output": Output, "cluster": ClusterSettings}
     home = next((table for table, schema in homes.items() if key in known_keys(schema)), None)
     home = home or ("method" if _methods_with(key) else None)
     return f"{key}: unknown key. " + (f"It belongs under [{home}]." if home else suggest(key, ["seed", *_TABLES]))
@@ -119,6 +120,8 @@ def _hints(given: dict[str, Any], mistakes: list[str]) -> list[str]:
     """For keys that are unknown where they stand, but known elsewhere."""
     unknown = re.findall(r"^(\w+)\.(\w+): unknown key", "\n".join(mistakes), re.MULTILINE)
     hints = ["`seed` belongs at the top of the file, before the first table." for _, key in unknown if key == "seed"]
+    if ("balance_sheet", "own_funds") in unknown:
+        hints.append("`own_funds` belongs under [capital], as they are before any risk margin.")
     for key in [key for table, key in unknown if table == "method"]:
         if takers := _methods_with(key):
             method = given["method"].get("name", f"{default_method(given.get('model'))}, the default")
@@ -162,6 +165,11 @@ class Job:
         self._capital: CapitalTable | None = (
             attempt(lambda: check(CapitalTable, "capital", given["capital"])) if "capital" in given else None
         )
+        self._balance_sheet: BalanceSheetTable | None = (
+            attempt(lambda: check(BalanceSheetTable, "balance_sheet", given["balance_sheet"]))
+            if "balance_sheet" in given
+            else None
+        )
         self._output: Output = attempt(lambda: check(Output, "output", given.get("output", {})))
         self._cluster: ClusterSettings = attempt(lambda: check(ClusterSettings, "cluster", given.get("cluster", {})))
         mistakes += _hints(given, mistakes)
@@ -194,7 +202,8 @@ class Job:
 
     def to_dict(self) -> dict[str, Any]:
         """The job's tables, with every default filled in."""
-        tables = {"method": self._method, "risk": self._risk, "capital": self._capital, "output": self._output}
+        tables: dict[str, Keys | None] = {"method": self._method, "risk": self._risk, "capital": self._capital}
+        tables |= {"balance_sheet": self._balance_sheet, "output": self._output}
         model = _copied({"model": self._model})["model"]
         files = self._files.model_dump(exclude_defaults=True)
         return {

@@ -189,11 +189,17 @@ def weigh_today(problem: Problem, engine: Engine, today: Today, sample: LossSamp
     return replace(today, loss_half_width=float(np.abs([low - base, high - base]).max()))
 
 
+def has_only_liabilities(problem: Problem) -> bool:
+    """Whether the model has items and none adds to own funds. Its value is then minus a liability."""
+    weights = problem.model.part("items")
+    return isinstance(weights, Mapping) and bool(weights) and max(weights.values()) <= 0
+
+
 def own_funds_today(problem: Problem, value0: Floats) -> Floats | None:
-    """(1 + refit,), as `value0` is. None if they are not known."""
+    """(1 + refit,), as `value0` is, and before any risk margin. None if they are not known."""
     if problem.capital is not None and problem.capital.own_funds is not None:
         return np.array([problem.capital.own_funds])
-    return value0 if problem.model.part("value_is_own_funds") else None
+    return value0 if problem.model.part("value_is_own_funds") and not has_only_liabilities(problem) else None
 
 
 def missed_chance(scenarios: float) -> float:

@@ -12,18 +12,21 @@ from scrflow.pipeline.questions.reverse_stress import checked_reverse, with_reve
 from scrflow.pipeline.questions.solvency import check_solvency, with_solvency
 from scrflow.pipeline.questions.stresses import check_stresses, stresses_of, with_stresses
 from scrflow.pipeline.questions.what_if import plan_what_ifs, what_if_cases, with_what_ifs
+from scrflow.pipeline.schema.balance_sheet import BalanceSheetTable
 from scrflow.tasks.stage import Stage
 
 _ANSWERED = (with_units, with_what_ifs, with_risks, with_moves, with_stresses, with_reverse_stress)
 """Each leaves the findings as they are unless the job asks it."""
 
 
-def with_questions(problem: Problem, method: str, plan: LossPlan | None) -> Problem:
+def with_questions(
+    problem: Problem, method: str, plan: LossPlan | None, balance_sheet: BalanceSheetTable | None
+) -> Problem:
     """With what its questions will have `asked` of the loss model. One that the method could not answer is refused."""
-    check_solvency(problem, method, plan)
+    check_solvency(problem, method, plan, balance_sheet)
     check_risks(problem, method, plan)
     check_stresses(problem, method, plan)
-    reverse = checked_reverse(problem, method, plan)
+    reverse = checked_reverse(problem, method, plan, (balance_sheet and balance_sheet.risk_margin) or 0.0)
     if plan is None:
         return problem
     cases = what_if_cases(problem, plan)
@@ -44,8 +47,10 @@ def plan_questions(problem: Problem, plan: LossPlan | None, *, is_corrected: boo
     return [] if plan is None else plan_what_ifs(problem, plan, is_corrected=is_corrected)
 
 
-def with_answers(problem: Problem, answers: Answerer | None, findings: Findings) -> Findings:
-    findings = with_solvency(problem, answers, findings)
+def with_answers(
+    problem: Problem, answers: Answerer | None, findings: Findings, balance_sheet: BalanceSheetTable | None
+) -> Findings:
+    findings = with_solvency(problem, answers, findings, balance_sheet)
     if answers is None:
         return findings
     for answered in _ANSWERED:

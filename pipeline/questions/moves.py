@@ -107,7 +107,7 @@ def with_moves(problem: Problem, answers: Answerer, findings: Findings) -> Findi
         return findings
     rows, doubts, caveats, risks = list(findings.what_if or ()), [], list[str](), problem.asked.risks
     for move, found in zip(moves, answers.after_moves(problem.asked.moves, risks), strict=True):
-        rows.append(row := what_if_row(move.label, found.answer))
+        rows.append(row := what_if_row(problem, findings, move.label, found.answer))
         changes = (-answers.start.direction * found.parts + 0.0).tolist()  # never -0
         row["date"], row["move"], row["interpolated"] = move.date, dict(move.drivers), found.is_interpolated
         row["risks"] = [Step(name=name, change=part) for name, part in zip(risks, changes, strict=True)]

@@ -9,6 +9,7 @@ from scrflow.pipeline.methods.findings import Findings, ReverseScenario, Reverse
 from scrflow.pipeline.methods.loss_model import Answerer, LossPlan
 from scrflow.pipeline.methods.planning import Problem, Reverse
 from scrflow.pipeline.methods.reverse import KEY, out_of_reach, reverse_stress, surface_of
+from scrflow.pipeline.methods.today import has_only_liabilities
 from scrflow.tasks.arrays import count_of
 from scrflow.tasks.correction.reverse.normals import Normals
 from scrflow.tasks.correction.reverse.search import plain_draws
@@ -29,17 +30,32 @@ def _is_fall_in_value(problem: Problem) -> bool:
     return False
 
 
-def _own_funds(problem: Problem) -> float | None:
-    """None if they are today's value, and that is still to be found."""
+def _why_unknown(problem: Problem) -> str | None:
+    """Why today's value cannot stand for own funds, if it cannot."""
+    if has_only_liabilities(problem):
+        return "its items are all liabilities"
+    if problem.model.part("value_is_own_funds") or _is_fall_in_value(problem):
+        return None
+    return "its loss is not simply the fall in its value"
+
+
+def _own_funds(problem: Problem, risk_margin: float) -> float | None:
+    """After the risk margin. None if they rest on today's value, and that is still to be found."""
     assert problem.capital is not None
     stated = problem.capital.own_funds
-    if stated is None and not problem.model.part("value_is_own_funds") and not _is_fall_in_value(problem):
+    if stated is None and (reason := _why_unknown(problem)):
         raise InputError(
             f"{KEY}: `true` asks for a loss of all own funds, and those of {problem.model.name} are not known, since "
-            "its loss is not simply the fall in its value. Give capital.own_funds, or an amount in place of `true`."
+            f"{reason}. Give capital.own_funds, or an amount in place of `true`."
         )
-    own_funds = problem.value0 if stated is None else stated
-    if own_funds is not None and own_funds <= 0:
+    if (before_margin := problem.value0 if stated is None else stated) is None:
+        if risk_margin:
+            raise InputError(
+                f"{KEY}: `true` with a risk margin needs own funds that are known before the run. Give "
+                "capital.own_funds, or an amount in place of `true`."
+            )
+        return None
+    if (own_funds := before_margin - risk_margin) <= 0:
         raise _no_funds(f"{own_funds:,.6g}")
     return own_funds
 
@@ -68,7 +84,7 @@ def _try(problem: Problem, amount: float | None) -> None:
         raise InputError(out_of_reach(problem, amount or value0, largest, "in a trial with few paths"))
 
 
-def checked_reverse(problem: Problem, method: str, plan: LossPlan | None) -> Reverse | None:
+def checked_reverse(problem: Problem, method: str, plan: LossPlan | None, risk_margin: float) -> Reverse | None:
     if problem.capital is None or not (asked := problem.capital.reverse_stress):
         return None
     if plan is None:
@@ -85,7 +101,7 @@ def checked_reverse(problem: Problem, method: str, plan: LossPlan | None) -> Rev
             f"{KEY}: the real world of {problem.model.name} takes {dimension:,} normals, and a search can take "
             f"{_MOST_NORMALS:,}. Draw it in fewer steps, or remove the key."
         )
-    amount = _own_funds(problem) if asked is True else float(asked)
+    amount = _own_funds(problem, risk_margin) if asked is True else float(asked)
     _try(problem, amount)
     return Reverse(amount)
 

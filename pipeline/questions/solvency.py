@@ -1,42 +1,91 @@
-"""The result's `own_funds` and `solvency_ratio`. Any method with an SCR can give them."""
+"""The reported figures: the net SCR, own funds and their ratio. Any method with an SCR can give them."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from scrflow.pipeline.methods.findings import Findings
-from scrflow.pipeline.methods.loss_model import Answerer, LossPlan
+from scrflow.pipeline.methods.loss_model import Answerer, LossPlan, Start
 from scrflow.pipeline.methods.planning import REPLICATES, Problem
 from scrflow.pipeline.methods.today import own_funds_today
-from scrflow.tasks.capital.measures import Figure, solvency_ratio
+from scrflow.pipeline.schema.balance_sheet import BalanceSheetTable
+from scrflow.tasks.capital.measures import Figure
+from scrflow.tasks.capital.reported import Adjustments
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.estimate import Estimate, t95
 
 
-def check_solvency(problem: Problem, method: str, plan: LossPlan | None) -> None:
-    if problem.capital is None:
+def require_own_funds(problem: Problem, subject: str) -> None:
+    """`subject` starts the message, and says what needs them."""
+    if own_funds_today(problem, np.zeros(1)) is None:
+        raise InputError(
+            f"{subject}, and those of {problem.model.name} are not known. Give them, before any risk margin, as "
+            "capital.own_funds."
+        )
+
+
+def check_solvency(problem: Problem, method: str, plan: LossPlan | None, table: BalanceSheetTable | None) -> None:
+    if problem.capital is None and table is None:
         return
+    name = "[balance_sheet]" if problem.capital is None else "[capital]"
     if plan is None and not problem.probe.state:
-        raise InputError(f"[capital]: method {method} gives no SCR to explain. Remove the table.")
+        raise InputError(f"{name}: method {method} gives no SCR to explain. Remove the table.")
     if plan is not None and plan.real_world is None:
-        raise InputError("[capital]: there is no SCR without a real-world distribution. Give one, or remove the table.")
+        raise InputError(f"{name}: there is no SCR without a real-world distribution. Give one, or remove the table.")
+    if table is not None and table.risk_margin:
+        require_own_funds(problem, "balance_sheet.risk_margin: it comes off own funds")
 
 
-def with_solvency(problem: Problem, answers: Answerer | None, findings: Findings) -> Findings:
-    if problem.capital is None and not (problem.what_if and problem.what_if.moves):
+def adjustments_of(findings: Findings) -> Adjustments:
+    tax = findings.tax or {"rate": 0.0, "limit": 0.0}
+    return Adjustments(sum((findings.add_ons or {}).values()), tax["rate"], tax["limit"], findings.risk_margin or 0.0)
+
+
+def funds_at(problem: Problem, start: Start) -> Figure | None:
+    """Own funds before the risk margin, with all their errors. None if they are not known."""
+    if start.own_funds is None:
+        return None
+    is_stated = problem.capital is not None and problem.capital.own_funds is not None
+    # A `funds_error` holds that of today's value already, where valuations have set it.
+    return Figure.of(start.own_funds).with_noise(max(start.funds_error, 0.0 if is_stated else start.value0_error))
+
+
+def _shows_own_funds(findings: Findings) -> bool:
+    """Whether the model's own balance sheet has both sides."""
+    weights = [row["weight"] for row in findings.balance_sheet or ()]
+    return min(weights, default=0.0) < 0 < max(weights, default=0.0)
+
+
+def _with_net_scr(findings: Findings, table: BalanceSheetTable, var: Estimate) -> Findings:
+    findings = replace(findings, **table.model_dump())
+    adjustments = adjustments_of(findings)
+    net = adjustments.net(var)
+    return replace(
+        findings, tax_relief=adjustments.tax_relief(var.value), net_scr=net.value, net_scr_interval=net.interval
+    )
+
+
+def with_solvency(
+    problem: Problem, answers: Answerer | None, findings: Findings, table: BalanceSheetTable | None
+) -> Findings:
+    is_asked = table is not None or problem.capital is not None or bool(problem.what_if and problem.what_if.moves)
+    if findings.scr is None or not (is_asked or _shows_own_funds(findings)):
         return findings
-    assert findings.scr is not None and findings.interval is not None and findings.value0 is not None
-    own_funds = answers.start.own_funds if answers else own_funds_today(problem, np.array([findings.value0]))
-    if own_funds is None:
+    assert findings.interval is not None and findings.value0 is not None
+    var = Estimate(findings.scr, *findings.interval)
+    if table is not None:
+        findings = _with_net_scr(findings, table, var)
+    if answers is None:
+        value0, error = findings.value0 or 0.0, t95(REPLICATES - 1) * (findings.value0_standard_error or 0.0)
+        start = Start(value0, own_funds_today(problem, np.array([value0])), value0_error=error)
+    else:
+        start = answers.proxy.start
+    if (funds := funds_at(problem, start)) is None:
         return findings
-    error = t95(REPLICATES - 1) * (findings.value0_standard_error or 0.0) / (findings.scr or 1.0)
-    scr = answers.scr if answers and not findings.correction else Figure(Estimate(findings.scr, *findings.interval))
-    findings = replace(findings, own_funds=float(own_funds[0]))
-    if (ratio := solvency_ratio(own_funds, scr)) is None:
+    adjustments = adjustments_of(findings)
+    findings = replace(findings, own_funds=adjustments.own_funds(funds).sampled.value)
+    scr = answers.scr if answers and not findings.correction else Figure(var)
+    if (ratio := adjustments.solvency_ratio(funds, scr)) is None:
         warning = "There is no solvency ratio, since the SCR's interval reaches down to zero."
         return replace(findings, warnings=[*findings.warnings, warning])
-    is_simulated = problem.capital is None or problem.capital.own_funds is None
-    # Pairing takes today's error out of the SCR, but not out of own funds.
-    if findings.correction and is_simulated:
-        ratio = ratio.with_noise(error)
     return replace(findings, solvency_ratio=ratio.value, solvency_ratio_interval=ratio.interval)

@@ -9,9 +9,9 @@ from scrflow.pipeline.methods.forecast import check_size, under_copula
 from scrflow.pipeline.methods.loss_model import Answerer, CaseFigures, LossPlan
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.today import FEWEST_BEYOND
+from scrflow.pipeline.questions.solvency import adjustments_of, funds_at
 from scrflow.pipeline.schema.what_if import WhatIfTable
 from scrflow.tasks.capital.case import Case
-from scrflow.tasks.capital.measures import solvency_ratio
 from scrflow.tasks.drivers.copula import CopulaChange
 from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.errors import InputError
@@ -76,12 +76,12 @@ def plan_what_ifs(problem: Problem, plan: LossPlan, *, is_corrected: bool) -> li
     return [under_copula(stage, _changed_law(problem, change).copula) for change in asked.copulas]
 
 
-def what_if_row(label: str, found: CaseFigures) -> WhatIfRow:
-    """With none of the fields that say what was changed."""
-    start = found.start
+def what_if_row(problem: Problem, close: Findings, label: str, found: CaseFigures) -> WhatIfRow:
+    """With none of the fields that say what was changed. Add-ons, tax and the risk margin are those of the `close`."""
+    start, adjustments = found.start, adjustments_of(close)
     var, shortfall = (figure.estimate.with_noise(start.error) for figure in (found.var, found.shortfall))
-    ratio = None if start.own_funds is None else solvency_ratio(start.own_funds, found.scr)
-    ratio = ratio and ratio.with_noise(start.funds_error / var.value)
+    net, funds = None if close.net_scr is None else adjustments.net(var), funds_at(problem, start)
+    ratio = None if funds is None else adjustments.solvency_ratio(funds, found.scr)
     assert found.distribution is not None
     losses, chances = found.distribution
     return WhatIfRow(
@@ -97,7 +97,10 @@ def what_if_row(label: str, found: CaseFigures) -> WhatIfRow:
         interval=list(var.interval),
         expected_shortfall=shortfall.value,
         expected_shortfall_interval=list(shortfall.interval),
-        own_funds=None if start.own_funds is None else float(start.own_funds[0]),
+        tax_relief=None if net is None else adjustments.tax_relief(var.value),
+        net_scr=None if net is None else net.value,
+        net_scr_interval=None if net is None else list(net.interval),
+        own_funds=None if funds is None else adjustments.own_funds(funds).sampled.value,
         solvency_ratio=None if ratio is None else ratio.value,
         solvency_ratio_interval=None if ratio is None else list(ratio.interval),
         risks=None,
@@ -113,7 +116,7 @@ def with_what_ifs(problem: Problem, answers: Answerer, findings: Findings) -> Fi
 
     rows, warnings = [], list(findings.warnings)
     for (label, case, law), found in zip(changes, answered, strict=True):
-        rows.append(row := what_if_row(label, found))
+        rows.append(row := what_if_row(problem, findings, label, found))
         warnings += found.extrapolation_warnings(f"With {label}: ")
         if case.managed:
             row["parameter"], row["value"] = case.managed

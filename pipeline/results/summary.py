@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 from scrflow.pipeline.results import scratch
 from scrflow.pipeline.results.fields import UNCHECKED, ResultFields, is_unchecked
-from scrflow.pipeline.results.sections import Section, capital, portfolio, proxy, simulation, stresses
+from scrflow.pipeline.results.sections import Section, capital, portfolio, proxy, reported, simulation, stresses
 from scrflow.pipeline.results.sections.numbers import formatter, percent, ratio, years
+from scrflow.pipeline.results.sections.reported import is_at_tax_limit, not_allowed_for
 from scrflow.storage.readers.text import as_typed
 
 _Lines = Iterator[tuple[str, str]]
@@ -36,6 +37,22 @@ def _figure(
     return number(value) + within + ("" if exact is None else f"   exact {number(exact)}")
 
 
+def _reported(result: ResultFields) -> _Lines:
+    number, name = risk_formatter(result), interval_name(result)
+    if result.add_ons:
+        yield "Add-ons", number(sum(result.add_ons.values()))
+    if result.tax is not None and result.tax_relief is not None:
+        yield "Tax relief", number(result.tax_relief) + ("   at its limit" if is_at_tax_limit(result) else "")
+    if result.net_scr is not None:
+        yield "Net SCR", _figure(number, result.net_scr, result.net_scr_interval, None, name)
+    if result.own_funds is not None:
+        margin = f"   after a risk margin of {number(result.risk_margin)}" if result.risk_margin else ""
+        yield "Own funds", number(result.own_funds) + margin
+    if result.solvency_ratio is not None:
+        figure = _figure(ratio, result.solvency_ratio, result.solvency_ratio_interval, None, name)
+        yield "Solvency ratio", figure + (f"   before {lacking}" if (lacking := not_allowed_for(result)) else "")
+
+
 def _risk(result: ResultFields) -> _Lines:
     if result.scr is None or result.level is None:
         return
@@ -50,10 +67,7 @@ def _risk(result: ResultFields) -> _Lines:
     if result.value0 is not None:
         error = result.value0_standard_error
         yield "Value today", number(result.value0) + ("" if error is None else f"   standard error {number(error)}")
-    if result.own_funds is not None:
-        yield "Own funds", number(result.own_funds)
-    if result.solvency_ratio is not None:
-        yield "Solvency ratio", _figure(ratio, result.solvency_ratio, result.solvency_ratio_interval, None, name)
+    yield from _reported(result)
     if result.inner_bias is not None:
         yield "Inner bias", f"{number(result.inner_bias)}   estimated, and not subtracted"
     if (chance := result.exceedance_probability) is not None:
@@ -134,6 +148,11 @@ def headline(result: ResultFields) -> str:
     return f"{result.model} by method {result.method}{size}{horizon}"
 
 
+def _close(result: ResultFields) -> _Lines:
+    named = (("Entity", result.entity), ("Date", result.date), ("Amounts in", result.currency))
+    yield from ((label, text) for label, text in named if text)
+
+
 def brief(result: ResultFields) -> str:
     """One line."""
     parts = [f"{result.model} by {result.method}"]
@@ -153,7 +172,8 @@ def aligned(table: Sequence[Sequence[str]]) -> str:
 
 
 def sections(result: ResultFields) -> list[Section]:
-    return [section for part in (simulation, portfolio, proxy, capital, stresses) for section in part.sections(result)]
+    parts = (simulation, portfolio, proxy, capital, reported, stresses)
+    return [section for part in parts for section in part.sections(result)]
 
 
 def section_text(section: Section) -> str:
@@ -169,7 +189,7 @@ def notices(warnings: Sequence[str], advice: Sequence[str]) -> list[str]:
 
 
 def summary(result: ResultFields) -> str:
-    labelled = rows(result)
+    labelled = [*_close(result), *rows(result)]
     width = max(len(label) for label, _ in labelled) + 2
     parts = [headline(result), "\n".join(f"{label:<{width}}{text}" for label, text in labelled)]
     parts += [section_text(section) for section in sections(result) if section.terminal_rows]

@@ -104,7 +104,7 @@ def _begin(prepared: Prepared, files: Files, progress: Progress) -> RunStore:
         manifest.answers = answers  # workers check the first case's model
     else:
         _correct(store, prepared, progress)
-    if any(manifest.job.get(table) != tables.get(table) for table in ("method", "risk", "capital")):
+    if any(manifest.job.get(table) != tables.get(table) for table in ("method", "risk", "capital", "balance_sheet")):
         manifest.result = None
     manifest.job = tables
     if (packages := versions(recipe)) not in manifest.versions:
@@ -160,7 +160,7 @@ def findings_of(prepared: Prepared, engine: Engine) -> Findings:
     findings = replace(findings, warnings=prepared.warnings + findings.warnings)
     if problem.valuer.loss_is_fall_in_value and findings.correction is None:
         findings = with_true_up(findings, is_value0_fitted=bool(problem.valuer.held) and problem.value0 is None)
-    findings = with_answers(problem, loss_model, findings)
+    findings = with_answers(problem, loss_model, findings, prepared.job._balance_sheet)
     if sample is None:
         return findings
     distribution, drivers = describe_losses(engine, sample, problem.level)

@@ -121,7 +121,7 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
         )
         loss_plan = method.plan_loss_model(problem)
         problem, doubts = with_moves_read(problem, loss_plan, job._folder)
-        problem = with_questions(problem, method.name, loss_plan)
+        problem = with_questions(problem, method.name, loss_plan, job._balance_sheet)
         stages = method.plan(problem) + plan_questions(problem, loss_plan, is_corrected=method.corrects(problem))
         if problem.what_if is not None:  # the store keeps the rows of a file of moves, and not its name
             method = method.model_copy(update={"what_if": problem.what_if})

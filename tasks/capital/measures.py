@@ -200,20 +200,3 @@ def measure(
                 count,
                 tail,
             )
-
-
-def solvency_ratio(own_funds: Floats, scr: Figure) -> Estimate | None:
-    """`own_funds` is (1 + refit,). None if the SCR could be zero or less."""
-    funds, sampled = float(own_funds[0]), scr.sampled
-    if scr.estimate.interval[0] <= 0:
-        return None
-    ratio = funds / sampled.value
-    low, high = sorted(funds / end for end in sampled.interval)
-    moves = weighted_sum([Figure.of(own_funds), scr], [1 / sampled.value, -ratio / sampled.value]).refits
-    # A lower SCR raises the ratio by more than a higher one lowers it.
-    noise, skew = (
-        float(refit_half_width(moves)),
-        math.copysign(float(refit_half_width(scr.refits)) / sampled.value, ratio),
-    )
-    below, above = math.hypot(ratio - low, noise / (1 + skew)), math.hypot(high - ratio, noise / (1 - skew))
-    return Estimate(ratio, ratio - below, ratio + above)

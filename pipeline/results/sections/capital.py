@@ -65,24 +65,31 @@ def moves_of(result: ResultFields) -> list[WhatIfRow]:
 
 def _moves(rows: list[WhatIfRow], title: str) -> Section:
     number = formatter(10 * max(abs(row["scr"]) for row in rows))
-    has_funds = rows[0]["own_funds"] is not None
+    has_funds, has_net = rows[0]["own_funds"] is not None, rows[0].get("net_scr") is not None
     shared = sum(row.get("interpolated", False) for row in rows)
 
     def solvency(row: WhatIfRow) -> list[float | None]:
         low, high = row["solvency_ratio_interval"] or (None, None)
         return [row["own_funds"], row["solvency_ratio"], low, high] if has_funds else []
 
+    def net(row: WhatIfRow) -> list[float | None]:
+        return [row["net_scr"]] if has_net else []
+
     headings, formats = ["move", "value today", "SCR", "95% from", "to"], [str, *[number] * 4]
+    if has_net:
+        headings.append("net SCR")
+        formats.append(number)
     if has_funds:
         headings += ["own funds", "solvency ratio", "95% from", "to"]
         formats += [number, ratio, ratio, ratio]
     return Section(
         title,
         headings,
-        [[row["change"], row["value0"], row["scr"], *row["interval"], *solvency(row)] for row in rows],
+        [[row["change"], row["value0"], row["scr"], *row["interval"], *net(row), *solvency(row)] for row in rows],
         formats,
         "Each move starts from the job's own base. Today's value moves with it, and the year's shocks are centred on "
         "the new base. The business is as it was: nothing has aged, been sold or been rebalanced."
+        + (" Add-ons, the tax limit and the risk margin stay as at the close." if has_net else "")
         + (f" {len(rows) - shared} moves were valued, and the others share their valuations." if shared else "")
         + ("" if has_funds else " For the solvency ratio, give capital.own_funds."),
         terminal_rows=50,

@@ -1,0 +1,66 @@
+"""From the VaR to the SCR and the solvency ratio that an insurer reports."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scrflow.tasks.capital.measures import Figure, refit_half_width
+from scrflow.tasks.estimate import Estimate
+
+_ANGLES = np.linspace(0, 2 * np.pi, 1440, endpoint=False)
+
+
+@dataclass(frozen=True)
+class Adjustments:
+    """What stands between a model's figures and the reported ones. With no argument, nothing does.
+
+        gross = VaR + add_ons        tax relief = min(tax_rate x gross, tax_limit)        net SCR = gross - tax relief
+
+    All but the rate are amounts in the model's units, and none has an error. The rate is below 1, so the net SCR
+    rises with the VaR. The `risk_margin` comes off own funds.
+    """
+
+    add_ons: float = 0.0
+    tax_rate: float = 0.0
+    tax_limit: float = 0.0
+    risk_margin: float = 0.0
+
+    def tax_relief(self, var: float) -> float:
+        """A gain brings none."""
+        return min(self.tax_rate * max(var + self.add_ons, 0.0), self.tax_limit)
+
+    def net_scr(self, var: float) -> float:
+        return var + self.add_ons - self.tax_relief(var)
+
+    def net(self, var: Estimate) -> Estimate:
+        """Its interval holds the truth exactly when the VaR's does, on whichever side of the limit that lies."""
+        return Estimate(*map(self.net_scr, (var.value, *var.interval)))
+
+    def own_funds(self, before_margin: Figure) -> Figure:
+        return before_margin.shifted(-self.risk_margin)
+
+    def solvency_ratio(self, before_margin: Figure, var: Figure) -> Estimate | None:
+        """None if the net SCR could be zero or less.
+
+        The two figures share the noise of their refits, and no other error. The interval is the range of the ratio
+        over the ellipse that their own intervals span. For a plain quotient that is the interval of Fieller (1954).
+        It takes no slope, so the kink at the tax limit does it no harm.
+        """
+        funds, scr = self.own_funds(before_margin).estimate, var.estimate
+        (low, high), along, across = scr.interval, np.cos(_ANGLES), np.sin(_ANGLES)
+        if self.net_scr(low) <= 0:
+            return None
+        reach = np.where(along > 0, high - scr.value, scr.value - low)
+        shared = _covariance(before_margin, var) / np.where(reach > 0, reach, np.inf)
+        own = np.sqrt(np.maximum(funds.half_width**2 - shared**2, 0.0))
+        net = np.array([self.net_scr(point) for point in (scr.value + along * reach).tolist()])
+        ratios, ratio = (funds.value + along * shared + across * own) / net, funds.value / self.net_scr(scr.value)
+        return Estimate(ratio, min(float(ratios.min()), ratio), max(float(ratios.max()), ratio))
+
+
+def _covariance(one: Figure, other: Figure) -> float:
+    """Of their refits, on the scale on which a variance is a squared half-width."""
+    if not len(one.refits) or not len(other.refits):
+        return 0.0
+    of_sum, of_gap = (float(refit_half_width(one.refits + sign * other.refits)) for sign in (1, -1))
+    return (of_sum**2 - of_gap**2) / 4
