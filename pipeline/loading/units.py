@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from scrflow.pipeline.loading.model_files import Arrays, Load, ModelFiles, Read
 from scrflow.pipeline.loading.model_files.external import read_real_world
 from scrflow.pipeline.loading.unit_copy import UnitCopy, fitted_result, run_warnings
+from scrflow.pipeline.schema.balance_sheet import differ_as_currencies
 from scrflow.pipeline.schema.job_file import store_location
 from scrflow.pipeline.schema.order import dotted
 from scrflow.pipeline.schema.tables import suggest
@@ -57,6 +58,16 @@ def _require_horizon(stores: Mapping[str, RunStore], horizon: float) -> None:
         )
 
 
+def _require_one_currency(stores: Mapping[str, RunStore]) -> None:
+    stated = {name: store.manifest.job.get("balance_sheet", {}).get("currency") for name, store in stores.items()}
+    if differ_as_currencies(*stated.values()):
+        listed = ", ".join(f'{name} is in "{currency}"' for name, currency in stated.items() if currency)
+        raise InputError(
+            f"model.units: losses add only in one currency, and nothing is converted, but {listed}. Run the units in "
+            "one, or mend their balance_sheet.currency."
+        )
+
+
 def _base_warnings(copy: UnitCopy, sources: Mapping[str, str], tables: Mapping[str, Any]) -> list[str]:
     bases = {name: tables.get(source, {}).get("base") for name, source in sources.items() if name in copy.base}
     return [
@@ -99,6 +110,8 @@ class GroupFiles(ModelFiles):
         load.note(f"units.{name}.store", unit.store or "", copy.digest(store))
         held = "".join(f", with {driver} held at {copy.fixed[driver]:g}" for driver in own if driver not in sources)
         echo = f"{unit.store}: {100 * unit.share:g}% of unit {name}, a proxy in {', '.join(sources.values())}{held}."
+        if store.manifest.job.get("balance_sheet", {}).keys() & {"add_ons", "tax", "risk_margin"}:
+            echo += " Its own add-ons, tax and risk margin do not count in the group."
         warnings = [f'Unit "{name}": {text}' for text in run_warnings(store) + _base_warnings(copy, sources, tables)]
         arrays = copy.to_arrays() | {"sources": np.array(json.dumps(sources))}
         return Read({f"unit {name}": arrays}, [echo], warnings), list(sources.values())
@@ -106,6 +119,7 @@ class GroupFiles(ModelFiles):
     def read(self, parameters: dict[str, Any], load: Load) -> Read:
         stores, tables, read, needed = self._stores(load), parameters["risk_drivers"], Read({}), []
         _require_horizon(stores, parameters["horizon"])
+        _require_one_currency(stores)
         for name, unit in self.units.items():
             found, drivers = self._read_unit(name, stores[name], tables, load) if unit.store else (Read({}), [])
             read, drivers = read + found, drivers if unit.loss is None else [unit.loss]

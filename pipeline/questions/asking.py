@@ -26,14 +26,15 @@ def with_questions(
     check_solvency(problem, method, plan, balance_sheet)
     check_risks(problem, method, plan)
     check_stresses(problem, method, plan)
-    reverse = checked_reverse(problem, method, plan, (balance_sheet and balance_sheet.risk_margin) or 0.0)
+    risk_margin = (balance_sheet.risk_margin if balance_sheet else None) or 0.0
+    reverse = checked_reverse(problem, method, plan, risk_margin)
     if plan is None:
         return problem
     cases = what_if_cases(problem, plan)
-    check_moves(problem, plan)
+    check_moves(problem, plan, risk_margin)
     asked = Asked(
         cases=(*cases, *standalone_cases(problem, plan.drivers), *unit_cases(problem)),
-        moves=tuple(move.drivers for move in listed_moves(problem)),
+        moves=tuple(move.drivers for move in listed_moves(problem, plan.drivers)),
         stresses=tuple(stresses_of(problem).values()),
         risks=risks_of(problem, plan.drivers),
         splits=problem.capital is not None and problem.capital.splits,

@@ -1,6 +1,7 @@
 """Own funds, the SCR and their ratio after market moves, from the fit of the last close."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,10 +9,12 @@ from scrflow.pipeline.methods.findings import Findings, Step
 from scrflow.pipeline.methods.loss_model import Answerer, LossPlan
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.questions.by_risk import check_drivers
+from scrflow.pipeline.questions.profit_and_loss import actuals_warnings, check_actuals, with_actual
+from scrflow.pipeline.questions.solvency import funds_at
 from scrflow.pipeline.questions.what_if import what_if_row
 from scrflow.pipeline.schema.job_file import job_path
 from scrflow.pipeline.schema.tables import suggest
-from scrflow.pipeline.schema.what_if import MOVE_LIMIT, Move
+from scrflow.pipeline.schema.what_if import ACTUAL, MOVE_LIMIT, OWN_FUNDS, Move
 from scrflow.storage.readers.moves_file import read_moves
 from scrflow.storage.readers.tables import FILE_BYTES_LIMIT, TableFile
 from scrflow.storage.readers.text import read_bytes
@@ -33,11 +36,14 @@ def with_moves_read(problem: Problem, plan: LossPlan | None, folder: Path) -> tu
     if (count := len(next(iter(columns.values())))) > MOVE_LIMIT:
         raise InputError(f"{file.file}: expected at most {MOVE_LIMIT:,} moves, found {count:,}. Keep fewer rows.")
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    for row, actual in zip(rows, found.own_funds or (), strict=False):
+        if not math.isnan(actual):
+            row[ACTUAL if OWN_FUNDS in plan.drivers else OWN_FUNDS] = actual
     return replace(problem, what_if=problem.what_if.model_copy(update={"moves": rows})), found.notes
 
 
-def listed_moves(problem: Problem) -> list[Move]:
-    return problem.what_if.listed_moves if problem.what_if else []
+def listed_moves(problem: Problem, drivers: Collection[str]) -> list[Move]:
+    return problem.what_if.listed_moves(drivers) if problem.what_if else []
 
 
 def check_levels(problem: Problem, plan: LossPlan, levels: Point, key: str) -> None:
@@ -60,11 +66,12 @@ def check_levels(problem: Problem, plan: LossPlan, levels: Point, key: str) -> N
             )
 
 
-def check_moves(problem: Problem, plan: LossPlan) -> None:
-    for move in (moves := listed_moves(problem)):
+def check_moves(problem: Problem, plan: LossPlan, risk_margin: float) -> None:
+    for move in (moves := listed_moves(problem, plan.drivers)):
         check_levels(problem, plan, move.drivers, f"method.what_if.moves ({move.label})")
     if moves:
         check_drivers(problem, plan, "method.what_if.moves")
+    check_actuals(problem, moves, risk_margin)
 
 
 def _first(warnings: list[str]) -> list[str]:
@@ -86,12 +93,13 @@ def _outside(move: Move, fitted: FittedRanges) -> Iterator[str]:
 
 
 def range_warnings(problem: Problem, fitted: FittedRanges) -> list[str]:
-    return _first([warning for move in listed_moves(problem) for warning in _outside(move, fitted)])
+    moves = listed_moves(problem, [name for ranges in fitted.values() for name in ranges])
+    return _first([warning for move in moves for warning in _outside(move, fitted)])
 
 
 def _unstated_warnings(problem: Problem, base: Point) -> list[str]:
     kinds = problem.drivers.distributions
-    names = dict.fromkeys(name for move in listed_moves(problem) for name in move.drivers if name not in kinds)
+    names = dict.fromkeys(name for move in problem.asked.moves for name in move if name not in kinds)
     listed = ", ".join(f"{name} from {base[name]:.6g}" for name in list(names)[:8]) + (
         ", ..." if len(names) > 8 else ""
     )
@@ -103,16 +111,26 @@ def _unstated_warnings(problem: Problem, base: Point) -> list[str]:
 
 
 def with_moves(problem: Problem, answers: Answerer, findings: Findings) -> Findings:
-    if not (moves := listed_moves(problem)):
+    if not (moves := listed_moves(problem, answers.base)):
         return findings
     rows, doubts, caveats, risks = list(findings.what_if or ()), [], list[str](), problem.asked.risks
     for move, found in zip(moves, answers.after_moves(problem.asked.moves, risks), strict=True):
-        rows.append(row := what_if_row(problem, findings, move.label, found.answer))
+        row = what_if_row(problem, findings, move.label, found.answer)
         changes = (-answers.start.direction * found.parts + 0.0).tolist()  # never -0
         row["date"], row["move"], row["interpolated"] = move.date, dict(move.drivers), found.is_interpolated
         row["risks"] = [Step(name=name, change=part) for name, part in zip(risks, changes, strict=True)]
+        if move.own_funds is not None and (funds := funds_at(problem, found.answer.start)):
+            row = with_actual(row, move.own_funds, funds, findings)
+        rows.append(row)
         doubts += found.answer.extrapolation_warnings(f"With {move.label}: ")
         caveats += filter(None, [found.answer.caveat])
     warnings = [] if answers.is_checked else range_warnings(problem, answers.proxy.ranges)
     warnings += [*_first(doubts), *dict.fromkeys(caveats), *_unstated_warnings(problem, answers.base)]
-    return replace(findings, what_if=rows, warnings=findings.warnings + warnings)
+    warnings += actuals_warnings(rows, findings)
+    advice, has_actuals = list(findings.advice), any(move.own_funds is not None for move in moves)
+    if not has_actuals and any(OWN_FUNDS in move.drivers for move in moves):
+        advice.append(
+            f"In the moves, `{OWN_FUNDS}` is taken as the new base of the driver of that name. For profit and loss, "
+            f"give own funds as they really were as `{ACTUAL}`."
+        )
+    return replace(findings, what_if=rows, warnings=findings.warnings + warnings, advice=advice)

@@ -1,13 +1,14 @@
 """What differs between two runs, as data and in words."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, NotRequired, TypeAlias, TypedDict
 
 from scrflow.pipeline.results.sections import Section
-from scrflow.pipeline.results.sections.numbers import formatter
+from scrflow.pipeline.results.sections.numbers import formatter, ratio
 from scrflow.pipeline.results.summary import notices, section_text
+from scrflow.pipeline.schema.key_paths import is_within
 from scrflow.pipeline.schema.order import ORDER, from_first_difference
 from scrflow.pipeline.schema.tables import shown
 from scrflow.storage.readers.text import without_controls
@@ -18,6 +19,8 @@ Pairing: TypeAlias = Literal["stored", "fresh"]
 
 UNMET_EVENTS = "rare events that the pair did not meet"
 NOTHING_DIFFERS = "No key, file or source differs."
+TABLE_STEPS = ("add-ons, less tax relief on them", "tax rate and limit", "risk margin")
+"""The steps to the reported figures that [balance_sheet] makes. They have no noise."""
 
 _DIGEST_SHOWN = 12
 _STEPS_NOTE = (
@@ -53,6 +56,21 @@ class Compared(TypedDict):
     method: str
     value: float | None
     interval: list[float] | None
+    currency: str | None
+    net_scr: float | None
+    net_scr_interval: list[float] | None
+    own_funds: float | None
+    solvency_ratio: float | None
+    solvency_ratio_interval: list[float] | None
+
+
+class ReportedStep(TypedDict):
+    """The changes that a step makes, once those before it are made. None where the runs do not both have the figure."""
+
+    name: str
+    net_scr: float
+    own_funds: float | None
+    solvency_ratio: float | None
 
 
 class ComparedStep(TypedDict):
@@ -76,6 +94,7 @@ class ComparisonFields:
     interval_covers: list[str]
     interval_omits: list[str]
     steps: list[ComparedStep] | None
+    reported_steps: list[ReportedStep] | None
     differences: list[Difference]
     warnings: list[str]
     advice: list[str]
@@ -104,16 +123,37 @@ def label(found: ComparisonFields) -> str:
     return {"scr": "SCR", "mean": "mean", None: "result"}[found.figure]
 
 
+def only_restates(differences: Iterable[Difference]) -> bool:
+    """Whether they all lie between the VaR and the ratio, as they do if there are none."""
+    keys = [("balance_sheet",), ("capital", "own_funds")]
+    return all(row["kind"] == "key" and is_within(row["name"], keys) for row in differences)
+
+
+def _is_restated(found: ComparisonFields) -> bool:
+    return bool(found.differences) and only_restates(found.differences) and found.change_interval == (0, 0)
+
+
+def _table_effect(found: ComparisonFields) -> str:
+    own = [step for step in found.reported_steps or () if step["name"] in TABLE_STEPS]
+    amounts = {"the net SCR": sum(step["net_scr"] for step in own), "own funds": sum(s["own_funds"] or 0 for s in own)}
+    moved = [f"{name} by {'+' if by > 0 else ''}{money(found)(by)}" for name, by in amounts.items() if by]
+    return f" Changes in [balance_sheet] move {' and '.join(moved)}, and that is not noise." if moved else ""
+
+
 def verdict(found: ComparisonFields) -> str:
     if found.change is None:
         return "The runs have neither an SCR nor a mean in common."
     if found.significant is None:
         return "A run has no interval, so the change cannot be told from noise."
-    return f"The change in the {label(found)} is {'beyond' if found.significant else 'within'} the runs' noise."
+    if _is_restated(found):
+        text = "The VaR is the same in both runs. They differ only in what takes it to the solvency ratio."
+    else:
+        text = f"The change in the {label(found)} is {'beyond' if found.significant else 'within'} the runs' noise."
+    return text + _table_effect(found)
 
 
 def pairing_note(found: ComparisonFields) -> str:
-    notes = [_PAIRINGS[found.pairing]]
+    notes = [] if _is_restated(found) else [_PAIRINGS[found.pairing]]
     if runs_noise(found):
         amount = money(found)(found.change + runs_noise(found) if found.change is not None else 0.0)
         notes.append(f"After less before is {amount}, and the gap is from the runs' own errors.")
@@ -142,6 +182,65 @@ def steps(found: ComparisonFields) -> Iterator[Section]:
         yield Section("Why it moved", ["step", "change"], rows, [str, money(found)], _STEPS_NOTE, terminal_rows=100)
 
 
+def _points(change: float) -> str:
+    return f"{100 * change:+,.1f} points"
+
+
+def _reported_runs(found: ComparisonFields) -> Section:
+    rows = [
+        [
+            name,
+            run["value"] if run["net_scr"] is None else run["net_scr"],
+            *((run["interval"] if run["net_scr"] is None else run["net_scr_interval"]) or (None, None)),
+            run["own_funds"],
+            run["solvency_ratio"],
+            *(run["solvency_ratio_interval"] or (None, None)),
+            run["currency"],
+        ]
+        for name, run in (("before", found.before), ("after", found.after))
+    ]
+    headings = ["run", "net SCR", "95% from", "to", "own funds", "solvency ratio", "95% from", "to", "amounts in"]
+    bare = "Without [balance_sheet], a run's figures are before add-ons, tax and the risk margin."
+    note = bare if None in (found.before["net_scr"], found.after["net_scr"]) else ""
+    return _without_empty_columns(
+        Section("The reported figures", headings, rows, [str, *[money(found)] * 4, *[ratio] * 3, str], note)
+    )
+
+
+def _without_empty_columns(section: Section) -> Section:
+    kept = [i for i in range(len(section.headings)) if any(row[i] is not None for row in section.rows)]
+    return dataclasses.replace(
+        section,
+        headings=[section.headings[i] for i in kept],
+        rows=[[row[i] for i in kept] for row in section.rows],
+        formats=[section.formats[i] for i in kept],
+    )
+
+
+def _reported_steps(found: ComparisonFields, steps: list[ReportedStep]) -> Section:
+    changes = [[step["net_scr"], step["own_funds"], step["solvency_ratio"]] for step in steps]
+    total = [None if None in column else sum(filter(None, column), 0.0) for column in zip(*changes, strict=True)]
+    rows = [[step["name"], *own] for step, own in zip(steps, changes, strict=True) if any(own)]
+    return _without_empty_columns(
+        Section(
+            "From the change in the VaR to the ratio",
+            ["step", "net SCR", "own funds", "solvency ratio"],
+            [*rows, ["after less before", *total]],
+            [str, money(found), money(found), _points],
+            "Each step is made once those above it are, and steps of zero are left out. Tax relief follows the "
+            "earlier run's rate and limit until the step that changes them.",
+        )
+    )
+
+
+def reported(found: ComparisonFields) -> Iterator[Section]:
+    runs = (found.before, found.after)
+    if found.figure == "scr" and any(run["net_scr"] is not None or run["own_funds"] is not None for run in runs):
+        yield _reported_runs(found)
+    if found.reported_steps:
+        yield _reported_steps(found, found.reported_steps)
+
+
 def _cell(kind: Kind, value: Any) -> str:
     if value is None:
         return "not set" if kind == "key" else "none"
@@ -162,7 +261,7 @@ def differences(found: ComparisonFields) -> Iterator[Section]:
 
 def comparison_text(found: ComparisonFields) -> str:
     parts = [f"From {found.before['store']}\nto   {found.after['store']}"]
-    parts += [section_text(section) for section in (figures(found), *steps(found), *differences(found))]
+    parts += map(section_text, (figures(found), *steps(found), *reported(found), *differences(found)))
     if not found.differences:
         parts.append(NOTHING_DIFFERS)
     return without_controls("\n\n".join(parts + notices(found.warnings, found.advice)))

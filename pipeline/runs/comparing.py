@@ -8,11 +8,12 @@ from scrflow.pipeline.loading.stored_proxy import gap_warning, no_proxy
 from scrflow.pipeline.methods.findings import Step
 from scrflow.pipeline.methods.loss_model import LossModel, Start
 from scrflow.pipeline.questions.compare import Bridge
-from scrflow.pipeline.results.compared import Compared, ComparedStep, Difference
+from scrflow.pipeline.results.compared import Compared, ComparedStep, Difference, only_restates
 from scrflow.pipeline.results.comparison import Comparison
 from scrflow.pipeline.results.result import Result, finished_run
 from scrflow.pipeline.runs.comparisons.changes import Change, FigureName, Gauge, gauge, own_figure
 from scrflow.pipeline.runs.comparisons.differences import differences, in_the_business, step_name
+from scrflow.pipeline.runs.comparisons.reported import reported_steps, reported_warnings
 from scrflow.pipeline.runs.comparisons.run import Run
 from scrflow.pipeline.runs.comparisons.steps import KeyStep, StepPlace, key_steps, plan_steps, runs_of
 from scrflow.pipeline.runtime.process_settings import computing
@@ -37,12 +38,27 @@ class _Split(NamedTuple):
     advice: list[str]
 
 
+def _listed(interval: tuple[float, float] | None) -> list[float] | None:
+    return None if interval is None else list(interval)
+
+
 def _compared(result: Result, figure: str | None) -> Compared:
     value, interval = {"scr": (result.scr, result.interval), "mean": (result.mean, result.mean_interval)}.get(
         figure or "", (None, None)
     )
-    ends = None if interval is None else list(interval)
-    return Compared(store=result.store, model=result.model, method=result.method, value=value, interval=ends)
+    return Compared(
+        store=result.store,
+        model=result.model,
+        method=result.method,
+        value=value,
+        interval=_listed(interval),
+        currency=result.currency,
+        net_scr=result.net_scr,
+        net_scr_interval=_listed(result.net_scr_interval),
+        own_funds=result.own_funds,
+        solvency_ratio=result.solvency_ratio,
+        solvency_ratio_interval=_listed(result.solvency_ratio_interval),
+    )
 
 
 def _warnings(runs: tuple[Run, Run]) -> list[str]:
@@ -155,8 +171,10 @@ def _by_proxies(
     runs: tuple[Run, Run], found: list[Difference], figure: FigureName, paths: int | None, place: StepPlace
 ) -> _Measured:
     first, second = (own_figure(run, figure) for run in runs)
-    if not found and first == second and first.interval is not None:  # one run twice
+    if only_restates(found) and first == second and first.interval is not None:  # one run twice
         whole, change = Gauge(figure, [], "stored"), Change(0.0, (0.0, 0.0))
+        if found:
+            return _Measured(whole, change, None, [], [])
     else:
         whole = gauge(runs, figure, paths, place.progress)
         change = whole.change(*runs)
@@ -188,6 +206,7 @@ def compare_runs(
         )
     change, interval = measured.change if measured else (None, None)
     before, after = (_compared(run.result, figure) for run in runs)
+    first, second = (run.result for run in runs)
     return Comparison(
         before=before,
         after=after,
@@ -199,7 +218,8 @@ def compare_runs(
         interval_covers=measured.whole.covers if measured and interval else [],
         interval_omits=measured.whole.omits if measured and interval else [],
         steps=measured.steps if measured else None,
+        reported_steps=reported_steps(first, second, change) if figure == "scr" and change is not None else None,
         differences=found,
-        warnings=(measured.warnings if measured else []) + _warnings(runs),
+        warnings=reported_warnings(first, second) + (measured.warnings if measured else []) + _warnings(runs),
         advice=measured.advice if measured else [],
     )

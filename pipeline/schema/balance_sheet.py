@@ -28,6 +28,11 @@ _Text = Annotated[str, AfterValidator(_one_line)]
 _Amount = Annotated[float, Field(ge=0), AfterValidator(_not_huge)]
 
 
+def differ_as_currencies(*currencies: str | None) -> bool:
+    """Of those that are stated. Case and spaces do not count."""
+    return len({"".join(text.casefold().split()) for text in currencies if text}) > 1
+
+
 class TaxTable(Keys):
     rate: float = Field(ge=0, lt=1, description="The share of a loss that tax absorbs.")
     limit: _Amount = Field(description="The most relief that can be shown to be recoverable.")

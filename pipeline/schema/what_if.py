@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, field_validator
@@ -10,15 +10,20 @@ from pydantic import Field, field_validator
 from scrflow.pipeline.schema.tables import OR_ONE
 from scrflow.storage.readers.tables import TableFile
 from scrflow.tasks.drivers.copula import CopulaChange
+from scrflow.tasks.errors import InputError
 from scrflow.tasks.keys import Keys
 
 MOVE_LIMIT = 1000  # each takes a pass over the scenarios
+OWN_FUNDS, ACTUAL = "own_funds", "actual_own_funds"
+"""Two names for own funds as they really were. The second serves where a driver has the first."""
 
 
 class Move(NamedTuple):
     date: str | None
     drivers: Mapping[str, float]
     """The new base of each that has moved."""
+    own_funds: float | None = None
+    """As they really were."""
 
     @property
     def label(self) -> str:
@@ -30,13 +35,25 @@ def _checked_move(row: object) -> dict[str, str | float]:
         raise ValueError("expected the name of a file, or tables such as [{ equity = 0.9 }]")
     checked: dict[str, str | float] = {}
     for key, value in row.items():
+        is_empty = value is None or value == "" or (isinstance(value, float) and math.isnan(value))
+        if key in (OWN_FUNDS, ACTUAL) and is_empty:
+            continue
         if key == "date" and isinstance(value, str | int | datetime.date):
             checked[key] = str(value)
         elif isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value):
             checked[key] = float(value)
         else:
-            raise ValueError(f"expected the new base of {key} as one number")
+            subject = key if key in (OWN_FUNDS, ACTUAL) else f"the new base of {key}"
+            raise ValueError(f"expected {subject} as one number")
     return checked
+
+
+def _move(row: Mapping[str, str | float], names_of_actual: Collection[str]) -> Move:
+    actuals = [float(row[name]) for name in names_of_actual if name in row]
+    if len(actuals) > 1:
+        raise InputError(f"method.what_if.moves: a move has both `{OWN_FUNDS}` and `{ACTUAL}`. Keep one.")
+    levels = {name: float(value) for name, value in row.items() if name != "date" and name not in names_of_actual}
+    return Move(str(row["date"]) if "date" in row else None, levels, actuals[0] if actuals else None)
 
 
 class WhatIfTable(Keys):
@@ -51,8 +68,8 @@ class WhatIfTable(Keys):
     )
     moves: list[dict[str, str | float]] | TableFile | None = Field(
         default=None,
-        description="New bases for some drivers, as in `[{ equity = 0.9, rate = 0.015 }]`, each with a `date` if you "
-        "like. Or a file with a row for each date.",
+        description="New bases for some drivers, as in `[{ equity = 0.9, rate = 0.015 }]`, each with a `date` and the "
+        "actual `own_funds` if you like. Or a file with a row for each date.",
     )
 
     @field_validator("moves", mode="before")
@@ -65,11 +82,7 @@ class WhatIfTable(Keys):
             raise ValueError(f"expected at most {MOVE_LIMIT:,} moves")
         return None if moves is None else [_checked_move(row) for row in rows]
 
-    @property
-    def listed_moves(self) -> list[Move]:
-        """Once any file has been read."""
+    def listed_moves(self, drivers: Collection[str]) -> list[Move]:
+        """Once any file has been read. A name that is one of the `drivers` is always that driver."""
         assert not isinstance(self.moves, TableFile)
-        return [
-            Move(str(row["date"]) if "date" in row else None, {k: float(v) for k, v in row.items() if k != "date"})
-            for row in self.moves or ()
-        ]
+        return [_move(row, [name for name in (OWN_FUNDS, ACTUAL) if name not in drivers]) for row in self.moves or ()]

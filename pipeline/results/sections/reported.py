@@ -54,6 +54,26 @@ def _to_the_ratio(result: ResultFields, scr: float, net_scr: float) -> Section:
     return Section(title, headings, rows, formats, " ".join(notes), terminal_rows=0)  # the summary has these lines
 
 
+def _what_ifs(result: ResultFields, what_ifs: list[WhatIfRow]) -> Section:
+    number = formatter(10 * max(abs(row["net_scr"] or 0.0) for row in what_ifs))
+    headings, formats = ["change", "VaR", "tax relief", "net SCR", "95% from", "to"], [str, *[number] * 5]
+    rows: list[list[Any]] = [
+        [row["change"], row["scr"], row["tax_relief"], row["net_scr"], *(row["net_scr_interval"] or _NO_ENDS)]
+        for row in what_ifs
+    ]
+    if result.own_funds is not None:
+        headings, formats = (
+            [*headings, "own funds", "solvency ratio", "95% from", "to"],
+            [*formats, number, *[ratio] * 3],
+        )
+        for cells, row in zip(rows, what_ifs, strict=True):
+            cells += [row["own_funds"], row["solvency_ratio"], *(row["solvency_ratio_interval"] or _NO_ENDS)]
+    note = "Add-ons, the tax limit and the risk margin stay as the job states them."
+    if any(row["level"] != result.level for row in what_ifs):
+        note += " They are not scaled to another level, so such a row shows only what the VaR does."
+    return Section(titled("Net SCR after each change", result), headings, rows, formats, note, terminal_rows=50)
+
+
 def _own_funds_by_risk(moves: list[WhatIfRow], close: float) -> dict[str, list[float]]:
     """A move's risks are of the model's value, which falls as own funds rise if it is a liability."""
     changes = value_changes_of(moves)
@@ -87,6 +107,8 @@ def _profit_and_loss(result: ResultFields, moves: list[WhatIfRow], close: float)
 def sections(result: ResultFields) -> Iterator[Section]:
     if result.scr is not None and result.net_scr is not None:
         yield _to_the_ratio(result, result.scr, result.net_scr)
+    if what_ifs := [row for row in result.what_if or () if row.get("net_scr") is not None and row["move"] is None]:
+        yield _what_ifs(result, what_ifs)
     moves = moves_of(result)
     if result.own_funds is not None and any(row.get("actual_own_funds") is not None for row in moves):
         yield _profit_and_loss(result, moves, result.own_funds)

@@ -26,6 +26,7 @@ _NOT_THE_BUSINESS = [
         ("model.risk_drivers", "model.copula", "model.scenarios"),
         ("seed", "risk.level", "method.forecast"),
         ("capital", "output", "model.validation", "method.validation", "method.what_if", "method.surfaces"),
+        ("balance_sheet",),
     )
     for key in keys
 ]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from scrflow.pipeline.job import Job
 from scrflow.pipeline.loading.mixing import SOURCE_KEY, JobVersion, mixed_recipe
-from scrflow.pipeline.results.compared import Difference
+from scrflow.pipeline.results.compared import Difference, only_restates
 from scrflow.pipeline.runs.comparisons.differences import NO_EFFECT, differences, job_differences, unstored_differences
 from scrflow.pipeline.runs.comparisons.run import Run
 from scrflow.pipeline.runs.coordinator import coordinate
@@ -38,7 +38,7 @@ from scrflow.tasks.errors import InputError
 if TYPE_CHECKING:
     from distributed import Client
 
-_QUESTIONS = ("capital", "method.what_if", "method.surfaces", "method.validation")
+_QUESTIONS = ("capital", "balance_sheet", "method.what_if", "method.surfaces", "method.validation")
 """They change no SCR, so the runs in between do without them."""
 
 
@@ -87,6 +87,7 @@ def _differing_keys(found: list[Difference], earlier: JobVersion, later: JobVers
     keys = [key for version in (earlier, later) for key in all_keys(version.tables) if len(key_path(key)) == 2]
     of_files = [key for key in keys if earlier.at(key_path(key))[1] != later.at(key_path(key))[1]]
     others = [row["name"].removeprefix(ORDER) for row in found if row["kind"] == "key" and row["name"] != "seed"]
+    others = [name for name in others if not is_within(name, [("balance_sheet",)])]
     differing = list(dict.fromkeys([*of_files, *others]))
     return f"They differ in {first_few(differing, 20)}." if differing else "No key differs."
 
@@ -95,6 +96,8 @@ def _check_key(path: KeyPath, earlier: _Side, later: _Side) -> None:
     key, versions = ".".join(path), (earlier.version, later.version)
     if key == "seed":
         raise InputError("--steps seed: all steps are taken on one seed. What another seed does is in the rest.")
+    if path[0] == "balance_sheet":
+        raise InputError(f"--steps {key}: it changes no VaR, and `compare` always gives its effect. Leave it out.")
     if is_within(key, [*map(key_path, (*NO_EFFECT, *_QUESTIONS))]):
         raise InputError(f"--steps {key}: this key changes neither an SCR nor a mean. Leave it out.")
     if earlier.version.at(path) != later.version.at(path) and any(
@@ -221,7 +224,7 @@ def plan_steps(before: Run, after: Run, steps: list[KeyStep], place: StepPlace) 
         title = f"Step {number} of {len(steps)}: {step.name}" if number else "The earlier job again"
         try:
             prepared, version = _prepared(earlier, later, taken, place)
-            rest = job_differences(version, later.version)
+            rest = [row for row in job_differences(version, later.version) if not only_restates([row])]
             if not is_within(COMMAND, taken):
                 rest += unstored_differences(before.store, after.store)
             known = before if not number else None if rest else after
