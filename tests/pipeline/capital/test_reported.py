@@ -86,7 +86,7 @@ def test_a_finished_store_takes_the_table_and_a_change_to_it_with_no_work(tmp_pa
 
 
 def test_software_by_hand_is_asked_nothing_for_the_table(tmp_path):
-    job, store = software_job(tmp_path, {"exchange": "out"}, {"budget": 10_000}), tmp_path / "run.zarr"
+    job, store = software_job(tmp_path, {"budget": 10_000}, exchange="out"), tmp_path / "run.zarr"
     plain, _ = go_round(job, store, noisy)
     requests = sorted((tmp_path / "out").iterdir())
     assert run(job.changed({"balance_sheet": TABLE}), store).net_scr == pytest.approx(net(plain.scr))
