@@ -8,7 +8,8 @@ from typing import NamedTuple
 _MOST_DECIMALS = 15
 _SMALLEST_PLAIN_EXPONENT, _LARGEST_PLAIN_EXPONENT = -8, 14
 _SHOWN = re.compile(
-    r"(?P<sign>[-+\N{MINUS SIGN}]?)(?P<whole>\d[\d,]*)(\.(?P<decimals>\d+))?(e(?P<exponent>[-+]\d+))?(?P<percent>%?)"
+    r"(?P<sign>[-+\N{MINUS SIGN}]?)(?P<whole>\d[\d,]*)(\.(?P<decimals>\d+))?(e(?P<exponent>[-+]\d+))?"
+    r"(?P<percent>%| points)?"
 )
 
 
@@ -20,18 +21,22 @@ class NumberFormat(NamedTuple):
     """With thousands separators."""
     is_signed: bool = False
     """With a plus sign."""
+    is_points: bool = False
+    """A change in a percentage."""
 
     @property
     def code(self) -> str:
         digits = "#,##0" if self.is_grouped and not self.is_scientific else "0"
         digits += f".{'0' * self.decimals}" if self.decimals else ""
         digits += "E+00" if self.is_scientific else "%" if self.is_percent else ""
+        digits += '" points"' if self.is_points else ""
         return f"+{digits};-{digits};{digits}" if self.is_signed else digits
 
     def text(self, value: float) -> str:
         """What a spreadsheet shows in English."""
         kind = "E" if self.is_scientific else "%" if self.is_percent else "f"
-        return f"{value:{'+' if self.is_signed else ''}{',' if self.is_grouped else ''}.{self.decimals}{kind}}"
+        digits = f"{value:{'+' if self.is_signed else ''}{',' if self.is_grouped else ''}.{self.decimals}{kind}}"
+        return f"{digits} points" if self.is_points else digits
 
 
 def format_like(shown: str, value: float) -> NumberFormat | None:
@@ -51,7 +56,13 @@ def format_like(shown: str, value: float) -> NumberFormat | None:
     is_under_full = bool(found["percent"]) and found["whole"] == "99" and 100 * value < 100
     while is_under_full and round(100 * value, decimals) >= 100:  # the end of an interval, which was rounded down
         decimals += 1
-    return NumberFormat(decimals, bool(found["percent"]), is_grouped=not is_label, is_signed=is_signed)
+    return NumberFormat(
+        decimals,
+        bool(found["percent"]),
+        is_grouped=not is_label,
+        is_signed=is_signed,
+        is_points=found["percent"] == " points",
+    )
 
 
 def _exponent(value: float) -> int:

@@ -53,7 +53,7 @@ def test_commands_refuse_a_workbook_too(result, tmp_path):
 def test_a_report_with_no_room_leaves_the_earlier_one(result, tmp_path):
     result.report(tmp_path / "close-2031.12")
     before = contents(tmp_path)
-    for name in ("close-2031.12", "new.html"):
+    for name in ("close-2031.12", "new.html", "new.xlsx"):
         with pytest.raises(InputError, match=f"Cannot write .*{name}.*Make room"), files_of_at_most(20_000):
             result.report(tmp_path / name, csv=tmp_path / "tables")
     assert contents(tmp_path) == before

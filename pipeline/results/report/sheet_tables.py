@@ -52,10 +52,11 @@ def _cells(heading: str, column: Sequence[Any], shown: Sequence[str]) -> Iterato
             yield text or str(value)
         elif not text or not math.isfinite(value):
             yield SheetNumber(value, own_format(value))
-        elif like := format_like(text, value):
-            yield SheetNumber(value, like)
+        elif text.startswith("more than"):  # the number is only a code for those words
+            yield text
         else:
-            yield text  # where the page says "more than 2", the number is only a code
+            usual = chance_format if "%" in text else own_format
+            yield SheetNumber(value, format_like(text, value) or usual(value))
 
 
 def sheet_table(table: PageTable) -> SheetTable:
