@@ -11,8 +11,8 @@ from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.board_tables import rounding_of, rounding_of_change
 from scrflow.pipeline.results.report.drawing import BLUE, GREEN, GREY, INK, ORANGE, PALE, UNITS, name_rows, panels
 from scrflow.pipeline.results.report.head import WaterfallBar
-from scrflow.pipeline.results.report.waterfall import figure_of, gathered, is_adjusted, spans
-from scrflow.pipeline.results.sections.capital import by_size, has_base_loss
+from scrflow.pipeline.results.report.waterfall import figure_of, gathered, is_adjusted, spans, standalone_steps
+from scrflow.pipeline.results.sections.capital import by_size
 from scrflow.pipeline.results.sections.numbers import Rounding
 
 MOST_STEPS = 15
@@ -35,17 +35,11 @@ def _waterfall(axes: Axes, bars: Sequence[WaterfallBar], rounding: Rounding) -> 
     name_rows(axes, [bar.name for bar in bars])
 
 
-def _split(rows: list[CapitalRow], result: ResultFields, base_loss: float, noun: str) -> Figure:
-    scr = result.scr
-    assert scr is not None
-    rows = [row for row in by_size(rows) if row["standalone"] or row["contribution"]]
-    base = [WaterfallBar("loss at the base", base_loss)] if has_base_loss(base_loss, scr) else []
-    alone = [WaterfallBar(row["name"], row["standalone"], interval=row["standalone_interval"]) for row in rows]
-    alone = gathered(alone, MOST_STEPS, noun) + base
-    total = WaterfallBar(
-        "value at risk" if is_adjusted(result) else "SCR", scr, is_total=True, interval=result.interval
-    )
-    bars = [*alone, WaterfallBar("diversification", scr - sum(bar.amount for bar in alone)), total]
+def _split(rows: list[CapitalRow], result: ResultFields, noun: str) -> Figure:
+    scr, rows = result.scr or 0.0, [row for row in by_size(rows) if row["standalone"] or row["contribution"]]
+    steps = standalone_steps(rows, result, noun, MOST_STEPS)
+    name = "value at risk" if is_adjusted(result) else "SCR"
+    bars = [*steps, WaterfallBar(name, scr, is_total=True, interval=result.interval)]
     figure, (left, right) = panels(2, height=0.9 + 0.23 * len(bars), widths=(3, 2))
     _waterfall(left, bars, rounding_of(result))
     left.set(xlabel=f"Capital ({UNITS})", title="Standalone, and diversification")
@@ -54,7 +48,7 @@ def _split(rows: list[CapitalRow], result: ResultFields, base_loss: float, noun:
     parts = [row["contribution"] for row in shown]
     if others := rows[len(shown) :]:
         parts.append(sum(row["contribution"] for row in others))
-    parts += [bar.amount for bar in base]
+    parts += [bar.amount for bar in steps[len(parts) : -1]]  # any loss at the base
     right.barh(range(len(parts)), parts, _BAR, color=PALE)
     right.barh(len(bars) - 1, scr, _BAR, color=BLUE)
     for place, row in enumerate(shown):
@@ -62,18 +56,18 @@ def _split(rows: list[CapitalRow], result: ResultFields, base_loss: float, noun:
     right.axvline(0, color=GREY, lw=0.8)
     name_rows(right, [""] * len(bars))
     right.tick_params(axis="y", length=0)
-    right.set(xlabel=f"Contribution ({UNITS})", title="Contributions, with 95% intervals")
+    right.set(xlabel=f"Amount ({UNITS})", title="Contributions")
     return figure
 
 
 def risks(result: ResultFields) -> Figure:
     assert result.risks
-    return _split(result.risks, result, result.base_loss or 0.0, "risks")
+    return _split(result.risks, result, "risk")
 
 
 def units(result: ResultFields) -> Figure:
     assert result.units
-    return _split(result.units, result, 0.0, "units")
+    return _split(result.units, result, "unit")
 
 
 def bridge(found: ComparisonFields) -> Figure:

@@ -27,14 +27,15 @@ ALWAYS_LEFT_OUT = (
 _MODEL_ERROR = ("Errors in the model", "An interval shows the simulation's error. Model and data are taken as given.")
 
 
-def _own_funds_interval(result: ResultFields, own_funds: float) -> Ends:
-    """They have one only if they are today's value, and that was simulated."""
-    if result.value0 is None or not result.value0_standard_error:
-        return None
-    if not math.isclose(own_funds + (result.risk_margin or 0.0), result.value0, rel_tol=1e-9):
-        return None
-    half_width = t95(REPLICATES - 1) * result.value0_standard_error
-    return own_funds - half_width, own_funds + half_width
+def _own_funds(result: ResultFields, own_funds: float, money: Rounding) -> SummaryLine:
+    """They have an interval only if they are today's value, and that was simulated."""
+    before_margin = own_funds + (result.risk_margin or 0.0)
+    is_modelled = result.value0 is not None and math.isclose(before_margin, result.value0, rel_tol=1e-9)
+    if is_modelled and result.value0_standard_error:
+        half_width = t95(REPLICATES - 1) * result.value0_standard_error
+        return SummaryLine.of("Own funds", own_funds, (own_funds - half_width, own_funds + half_width), money)
+    remark = "from the model, with no interval" if is_modelled else "as given, with no interval"
+    return replace(SummaryLine.of("Own funds", own_funds, None, money), remark=remark)
 
 
 def _solvency_lines(result: ResultFields, scr: float, money: Rounding) -> Iterator[SummaryLine]:
@@ -42,8 +43,7 @@ def _solvency_lines(result: ResultFields, scr: float, money: Rounding) -> Iterat
     if result.solvency_ratio is not None:
         yield SummaryLine.of("Solvency ratio", result.solvency_ratio, result.solvency_ratio_interval, per_cent, name)
     if result.own_funds is not None:
-        line = SummaryLine.of("Own funds", result.own_funds, _own_funds_interval(result, result.own_funds), money)
-        yield line if line.interval else replace(line, remark="not simulated, so no interval")
+        yield _own_funds(result, result.own_funds, money)
     if result.net_scr is not None and waterfall.is_adjusted(result):
         yield SummaryLine.of("Net SCR", result.net_scr, result.net_scr_interval, money, name)
     else:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from markupsafe import Markup
 
 from scrflow.pipeline.results.fields import ResultFields
-from scrflow.pipeline.results.report import columns
+from scrflow.pipeline.results.report import a4
 from scrflow.pipeline.results.report.audit import audit_tables
 from scrflow.pipeline.results.report.board_tables import INTERVAL_HEADINGS
 from scrflow.pipeline.results.report.chapters import Chapter, chapters, drawn
@@ -16,7 +16,7 @@ from scrflow.pipeline.results.report.drawing import inline_svg
 from scrflow.pipeline.results.report.head import PageHead
 from scrflow.pipeline.results.report.lead import lead
 from scrflow.pipeline.results.report.templates import template
-from scrflow.pipeline.results.report.words import named, shortened
+from scrflow.pipeline.results.report.words import named
 from scrflow.pipeline.schema.corrections import outdated_notices
 from scrflow.pipeline.version import VERSION
 from scrflow.storage.store.run_store import RunStore
@@ -26,7 +26,6 @@ _AUDIT_NOTE = (
     "the command scrflow verify checks them."
 )
 _AUDIT_ARTICLES = "Directive 2009/138/EC, Article 125; Delegated Regulation 2015/35, Articles 243 and 244"
-_FIRST_WARNINGS, _LONGEST_WARNING = 3, 210  # so that the first page stays one
 
 
 @dataclass(frozen=True)
@@ -50,18 +49,19 @@ def rendered(head: PageHead, body: Sequence[Chapter]) -> Page:
         id(chapter): [(plot, Markup(inline_svg(figure, plot.name))) for plot, figure in drawn(chapter.plots)]
         for chapter in body
     }
-    footer = [named(head.title, 44), *(f"{label} {named(text, 24)}" for label, text in head.facts)]
+    footer = [named(head.title, 60), *(f"{label} {named(text, 24)}" for label, text in head.facts)]
     html = template("page.html").render(
         head=head,
-        first_warnings=[shortened(text, _LONGEST_WARNING) for text in head.warnings[:_FIRST_WARNINGS]],
+        first_warnings=a4.first_warnings(head),
+        zoom=a4.first_page_zoom(head),
         chapters=[chapter for chapter in body if pictures[id(chapter)] or chapter.tables or not chapter.plots],
         pictures=lambda chapter: pictures[id(chapter)],
-        blocks=columns.blocks,
-        longest_word=columns.LONGEST_WORD,
+        blocks=a4.blocks,
+        longest_word=a4.LONGEST_WORD,
         interval_headings=INTERVAL_HEADINGS,
         named=named,
         csv=lambda table: (names[id(table)], base64.b64encode(files[names[id(table)]]).decode()),
-        footer=_css_string("  ·  ".join(footer)),
+        footer=_css_string(" · ".join(footer)),
         version=VERSION,
         written=f"{datetime.datetime.now(datetime.UTC):%Y-%m-%d %H:%M} UTC",
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from scrflow.pipeline.methods.findings import CapitalRow
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.head import ShownBar, WaterfallBar
 from scrflow.pipeline.results.report.words import named
@@ -30,20 +31,22 @@ def group_noun(result: ResultFields) -> str:
     return "fund" if result.balance_sheet else "group"
 
 
-def _to_the_var(result: ResultFields, scr: float) -> tuple[str, list[WaterfallBar]]:
+def standalone_steps(rows: Sequence[CapitalRow], result: ResultFields, noun: str, most: int) -> list[WaterfallBar]:
+    """They sum to the VaR. The rows are the result's risks or its units, as `noun` says."""
+    alone = [WaterfallBar(row["name"], row["standalone"], interval=row["standalone_interval"]) for row in rows]
+    steps, scr, ends = gathered(alone, most, f"{noun}s"), result.scr or 0.0, None
+    if noun == "risk" and result.base_loss and has_base_loss(result.base_loss, scr):
+        steps.append(WaterfallBar("loss at the base", result.base_loss, interval=result.base_loss_interval))
+    if noun == "risk" and (gain := result.diversification_interval):
+        ends = (-gain[1], -gain[0])
+    return [*steps, WaterfallBar("diversification", scr - sum(step.amount for step in steps), interval=ends)]
+
+
+def _to_the_var(result: ResultFields) -> tuple[str, list[WaterfallBar]]:
     """What the steps are, and the steps."""
     if rows := result.risks or result.units:
-        noun = "risk" if result.risks else "unit"
-        alone = [
-            WaterfallBar(row["name"], row["standalone"], interval=row["standalone_interval"])
-            for row in by_size(rows)
-            if row["standalone"]
-        ]
-        steps = gathered(alone, _MOST_RISKS, f"{noun}s")
-        if result.risks and result.base_loss and has_base_loss(result.base_loss, scr):
-            steps.append(WaterfallBar("Loss at the base", result.base_loss, interval=result.base_loss_interval))
-        steps.append(WaterfallBar("Diversification", scr - sum(step.amount for step in steps)))
-        return f"each {noun} alone", steps
+        noun, rows = "risk" if result.risks else "unit", [row for row in by_size(rows) if row["standalone"]]
+        return f"each {noun} alone", standalone_steps(rows, result, noun, _MOST_RISKS)
     if result.groups and len(result.groups) > 1:
         ranked = sorted(result.groups, key=lambda group: -group["scr"])
         parts = [WaterfallBar(group["name"], group["scr"], interval=group.get("interval")) for group in ranked]
@@ -54,15 +57,15 @@ def _to_the_var(result: ResultFields, scr: float) -> tuple[str, list[WaterfallBa
 def bars(result: ResultFields) -> tuple[str, list[WaterfallBar]]:
     """With their title. There are none if the SCR would stand alone."""
     assert result.scr is not None
-    start, steps = _to_the_var(result, result.scr)
+    start, steps = _to_the_var(result)
     if result.net_scr is None or not is_adjusted(result):
         total = WaterfallBar("SCR", result.scr, is_total=True, interval=result.interval)
         return f"From {start} to the SCR", [*steps, total] if steps else []
     steps.append(WaterfallBar("Value at risk", result.scr, is_total=True, interval=result.interval))
-    add_ons = [WaterfallBar(f"Add-on: {name}", amount) for name, amount in (result.add_ons or {}).items()]
+    add_ons = [WaterfallBar(f"add-on: {name}", amount) for name, amount in (result.add_ons or {}).items()]
     steps += gathered(add_ons, _MOST_ADD_ONS, "add-ons")
     if result.tax:
-        steps.append(WaterfallBar("Tax relief", -(result.tax_relief or 0.0)))
+        steps.append(WaterfallBar("tax relief", -(result.tax_relief or 0.0)))
     steps.append(WaterfallBar("Net SCR", result.net_scr, is_total=True, interval=result.net_scr_interval))
     return f"From {start} to the net SCR", steps
 

@@ -4,17 +4,19 @@ import unicodedata
 from collections.abc import Sequence
 
 
+def width(text: str) -> int:
+    """A wide letter, as in Chinese, counts as two."""
+    return sum(2 if unicodedata.east_asian_width(letter) in ("W", "F") else 1 for letter in text)
+
+
 def shortened(text: str, longest: int) -> str:
-    """On one line, with no control characters. A wide letter, as in Chinese, counts as two."""
-    text, width = "".join(letter if letter.isprintable() else " " for letter in text), 0
-    cut = len(text)
-    for place, letter in enumerate(text):
-        width += 2 if unicodedata.east_asian_width(letter) in "WF" else 1
-        if width >= longest:
-            cut = min(cut, place)
-        if width > longest:
-            return f"{text[:cut]}…"
-    return text
+    """On one line, with no control characters."""
+    text = "".join(letter if letter.isprintable() else " " for letter in text[: longest + 1])
+    if width(text) <= longest:
+        return text
+    while width(text) >= longest:
+        text = text[:-1]
+    return f"{text}…"
 
 
 def named(name: str, longest: int = 32) -> str:
