@@ -13,7 +13,6 @@ from scrflow.pipeline.results.report.capital_plots import bridge
 from scrflow.pipeline.results.report.chapters import BOARD, Chapter, PlannedPlot
 from scrflow.pipeline.results.report.head import PageHead, SummaryLine
 from scrflow.pipeline.results.report.key_figures import coverage
-from scrflow.pipeline.results.report.page import Page, rendered
 from scrflow.pipeline.results.report.tables import PageTable
 
 
@@ -73,7 +72,3 @@ def contents(found: ComparisonFields) -> tuple[PageHead, list[Chapter]]:
         source=f"the stores {before} and {after}",
     )
     return head, list(chapters(found))
-
-
-def page(found: ComparisonFields) -> Page:
-    return rendered(*contents(found))

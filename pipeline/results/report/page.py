@@ -3,7 +3,6 @@
 import base64
 import datetime
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from markupsafe import Markup
 
@@ -15,6 +14,7 @@ from scrflow.pipeline.results.report.chapters import Chapter, chapters, drawn
 from scrflow.pipeline.results.report.drawing import inline_svg
 from scrflow.pipeline.results.report.head import PageHead
 from scrflow.pipeline.results.report.lead import lead
+from scrflow.pipeline.results.report.tables import csv_files
 from scrflow.pipeline.results.report.templates import template
 from scrflow.pipeline.results.report.words import named
 from scrflow.pipeline.schema.corrections import outdated_notices
@@ -28,23 +28,15 @@ _AUDIT_NOTE = (
 _AUDIT_ARTICLES = "Directive 2009/138/EC, Article 125; Delegated Regulation 2015/35, Articles 243 and 244"
 
 
-@dataclass(frozen=True)
-class Page:
-    html: bytes
-    csv_files: dict[str, bytes]
-
-
 def _css_string(text: str) -> Markup:
     """HTML's escapes mean nothing in a style sheet, so all but letters and digits get those of CSS."""
     return Markup('"{}"').format("".join(c if c.isascii() and c.isalnum() else f"\\{ord(c):x} " for c in text))
 
 
-def rendered(head: PageHead, body: Sequence[Chapter]) -> Page:
-    names, files = {}, dict[str, bytes]()
-    for table in (table for chapter in body for table in chapter.tables):
-        name = table.file_name
-        names[id(table)] = name = f"{len(files)}-{name}" if name in files else name
-        files[name] = table.csv()
+def rendered(head: PageHead, body: Sequence[Chapter]) -> bytes:
+    tables = [table for chapter in body for table in chapter.tables]
+    files = csv_files(tables)
+    names = dict(zip(map(id, tables), files, strict=True))
     pictures = {
         id(chapter): [(plot, Markup(inline_svg(figure, plot.name))) for plot, figure in drawn(chapter.plots)]
         for chapter in body
@@ -65,7 +57,7 @@ def rendered(head: PageHead, body: Sequence[Chapter]) -> Page:
         version=VERSION,
         written=f"{datetime.datetime.now(datetime.UTC):%Y-%m-%d %H:%M} UTC",
     )
-    return Page(html.encode("utf-8", "backslashreplace"), files)
+    return html.encode("utf-8", "backslashreplace")
 
 
 def contents(result: ResultFields, store: RunStore) -> tuple[PageHead, list[Chapter]]:
@@ -73,7 +65,3 @@ def contents(result: ResultFields, store: RunStore) -> tuple[PageHead, list[Chap
     head = lead(result, outdated_notices(store.manifest.job, store.manifest.corrections) + result.warnings)
     audit = Chapter("Audit trail", [_AUDIT_NOTE], [], audit_tables(result, store), articles=_AUDIT_ARTICLES)
     return head, [*chapters(result), audit]
-
-
-def page(result: ResultFields, store: RunStore) -> Page:
-    return rendered(*contents(result, store))
