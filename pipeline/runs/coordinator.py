@@ -105,7 +105,7 @@ def _begin(prepared: Prepared, files: Files, progress: Progress) -> RunStore:
         manifest.answers = answers  # workers check the first case's model
     else:
         _correct(store, prepared, progress)
-    if any(manifest.job.get(table) != tables.get(table) for table in ("method", "risk", "capital")):
+    if any(manifest.job.get(table) != tables.get(table) for table in ("method", "risk", "capital", "balance_sheet")):
         manifest.result = None
     manifest.job = tables
     if (packages := versions(recipe)) not in manifest.versions:
@@ -164,10 +164,12 @@ def findings_of(prepared: Prepared, engine: Engine) -> Findings:
     if problem.valuer.loss_is_fall_in_value and findings.correction is None:
         findings = with_true_up(findings, is_value0_fitted=bool(problem.valuer.held) and problem.value0 is None)
     if sample is None:
-        return with_answers(problem, loss_model, findings)
+        return with_answers(problem, loss_model, findings, prepared.job._balance_sheet)
     checked = check() if check else None
     findings = with_percentiles(problem, engine, sample, checked, findings)
-    findings = with_answered_percentiles(problem, with_answers(problem, loss_model, findings))
+    findings = with_answered_percentiles(
+        problem, with_answers(problem, loss_model, findings, prepared.job._balance_sheet)
+    )
     distribution, drivers = describe_losses(engine, sample, problem.level)
     findings = replace(findings, loss_distribution=findings.loss_distribution or distribution, tail_scenario=drivers)
     if (exact := model.optional("exact_risk", problem.level)) is not None:
