@@ -44,14 +44,17 @@ def report(
     csv: Csv = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a finished run's report, as one self-contained HTML page or as an Excel workbook."""
+    """Write the report of a finished run or study, as one self-contained HTML page or as an Excel workbook."""
     with outcome():
-        from scrflow.pipeline.results.report.writing import write_report
+        from scrflow.pipeline.results.report.writing import write_report, write_study_report
         from scrflow.pipeline.results.result import finished_run
         from scrflow.storage.store.run_store import RunStore
 
         opened = RunStore.open(open_files(store))
-        page, tables = write_report(finished_run(opened), opened, out, csv, overwrite=overwrite)
+        if opened.manifest.is_study:
+            page, tables = write_study_report(opened, out, csv, overwrite=overwrite)
+        else:
+            page, tables = write_report(finished_run(opened), opened, out, csv, overwrite=overwrite)
     show(f"Wrote {page}" + (f", and {len(tables)} CSV files in {csv}" if tables else ""))
 
 

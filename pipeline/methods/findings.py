@@ -11,6 +11,13 @@ PROXY_MISFIT, QUESTIONS_MISFIT = "proxy misfit", "misfit in the figures beside t
 GROUPS_MISFIT, FAR_MISFIT = "misfit in the split by policy group", "proxy misfit away from the SCR"
 """Entries of `interval_omits` that the report explains."""
 
+SCR_REGION = "SCR region"
+"""The name of a set of validation points."""
+
+SCR, WHAT_IF, CORRECTED, RANKED = "the SCR", "what-if", "corrected proxy", "order statistic"
+UNTRUSTED = PROXY_ONLY, TOO_FEW, NOISY = "proxy only", "too few scenarios", "inner bias not covered"
+"""The `basis` of a percentile. With one of the last three, its interval need not hold the truth."""
+
 
 class LossDistribution(TypedDict):
     losses: list[float]
@@ -26,7 +33,60 @@ class PercentileRow(TypedDict):
     """At the horizon: today's, less the loss. None if today's are not known."""
     own_funds_interval: list[float] | None
     basis: str
-    """How the row was found, as `percentiles.py` names it."""
+
+
+class DriverRow(TypedDict):
+    name: str
+    distribution: str | None
+    """None if the model states none."""
+    parameters: dict[str, float]
+    """Those that the mean and the deviation do not give."""
+    base: float
+    mean: float
+    deviation: float
+    low: float
+    high: float
+    """These two are the quantiles at 0.5% and 99.5%."""
+
+
+class CorrelatedPair(TypedDict):
+    first: str
+    second: str
+    correlation: float
+
+
+class Dependence(TypedDict):
+    copula: str | None
+    degrees_of_freedom: float | None
+    scenarios: int | None
+    """On which the correlations were measured. None if they are the copula's own."""
+    drivers: list[str]
+    """Those of the `matrix`: the first that vary."""
+    matrix: list[list[float]]
+    pairs: list[CorrelatedPair]
+    """The strongest of all drivers, out of the `correlated_pairs`."""
+    correlated_pairs: int
+
+
+class ErrorBand(TypedDict):
+    """The valued scenarios whose proxy loss is from `low` to `high`. An error is the proxy's loss less the valued."""
+
+    low: float
+    high: float
+    scenarios: int
+    mean_error: float
+    mean_error_interval: list[float]
+    scatter: float
+    """The deviation of the errors, without the `noise` of the valuations."""
+    noise: float
+
+
+class ProxyCheck(TypedDict):
+    scenarios: int
+    bands: list[ErrorBand]
+    proxy: list[float]
+    valued: list[float]
+    """These two are the losses in some of the scenarios."""
 
 
 class TailDriver(TypedDict):
@@ -325,6 +385,10 @@ class Findings:
     choices: list[DataChoice] | None = None
     loss_distribution: LossDistribution | None = None
     percentiles: list[PercentileRow] | None = None
+    risk_drivers: list[DriverRow] | None = None
+    driver_scenarios: int | None = None
+    dependence: Dependence | None = None
+    proxy_check: ProxyCheck | None = None
     tail_scenario: list[TailDriver] | None = None
     convergence: list[ConvergencePoint] | None = None
     levels: list[LevelRow] | None = None

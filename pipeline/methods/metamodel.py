@@ -1,6 +1,7 @@
 """A portfolio's SCR from a few of its policies (Costabile and Viviano 2021)."""
 
 import functools
+import math
 from typing import Literal, Self
 
 import numpy as np
@@ -205,10 +206,15 @@ class Metamodel(Method):
         tail = Tail.of(largest, self.outer, whole.replicates)
         found = measure_errors(problem.model, reducer(engine, stage), smoothing, richer, (chosen, held), tail, level)
         sample = stage_sample(problem, whole, ALL_PATHS, today.value)
+        sampled = tail.value_at_risk(level).half_width
         others = Findings(
             outer=self.outer,
             inner=self.inner,
             inner_paths=stage.inner_paths,
+            errors={
+                "outer sampling": sampled,
+                "the fit's noise": math.sqrt(max(found.var.half_width**2 - sampled**2, 0)),
+            },
             interval_covers=["outer sampling", "the fit's noise"],
             interval_omits=["the regression's error over policies", "misfit over the drivers"],
             missed_event_chance=1.0,  # a polynomial can miss an event however often the fit meets it

@@ -7,7 +7,20 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from scrflow.pipeline.methods.checked import CheckedProxy
-from scrflow.pipeline.methods.findings import FAR_MISFIT, PROXY_MISFIT, QUESTIONS_MISFIT, Findings, PercentileRow
+from scrflow.pipeline.methods.findings import (
+    CORRECTED,
+    FAR_MISFIT,
+    NOISY,
+    PROXY_MISFIT,
+    PROXY_ONLY,
+    QUESTIONS_MISFIT,
+    RANKED,
+    SCR,
+    TOO_FEW,
+    WHAT_IF,
+    Findings,
+    PercentileRow,
+)
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import REPLICATES, Problem
 from scrflow.pipeline.methods.today import own_funds_today
@@ -22,10 +35,6 @@ TEMPLATE_LEVELS = (
     *(0.7, 0.75, 0.8, 0.9, 0.975, 0.98, 0.985, 0.99, 0.995, 0.997, 0.999),
 )
 """Those of template S.26.09."""
-
-SCR, WHAT_IF, CORRECTED, RANKED = "the SCR", "what-if", "corrected proxy", "order statistic"
-PROXY_ONLY, TOO_FEW, NOISY = "proxy only", "too few scenarios", "inner bias not covered"
-"""A row's `basis`. With one of the last three its interval cannot be trusted."""
 
 _SLIGHT_CHANCE = 0.02  # of a tail's: as in guided's SCR, so rare an event is only reported
 _TIED = 1e-9  # of the range of the rows

@@ -209,15 +209,29 @@ def missed_chance(scenarios: float) -> float:
     return -math.expm1(math.log(0.05) / max(scenarios, 1e-3))
 
 
+def _error_parts(parts: dict[str, float], var: Estimate, today: Today) -> dict[str, float]:
+    """`parts` are those of the sampling error of `var`. What today's value and a bias add is given in squares too."""
+    with_today = var.with_noise(today.loss_half_width if today.paths else 0.0)
+    low, high = with_today.interval
+    widths = [var.half_width, with_today.half_width, (high - low) / 2]
+    of_today, of_bias = np.sqrt(np.maximum(np.diff(np.square(widths)), 0.0)).tolist()
+    scale = var.half_width / (math.hypot(*parts.values()) or 1.0)
+    added = ({"today's value": of_today} if today.paths else {}) | ({"inner bias": of_bias} if var.bias else {})
+    return {name: scale * part for name, part in parts.items()} | added
+
+
 def risk_findings(
     problem: Problem, today: Today, var: Estimate, shortfall: Estimate, others: Findings, size_key: str = "method.outer"
 ) -> RiskFindings:
     """The `others` with the risk measures, and with today's paths and their error added.
 
     `size_key` is the key that gives more real-world scenarios. Unless the `others` say how rare an event could have
-    been missed, each of their `outer` scenarios is taken to be valued in its own right.
+    been missed, each of their `outer` scenarios is taken to be valued in its own right. Their `errors` give the
+    proportions of the sampling error, which is otherwise all from the outer scenarios.
     """
-    covers, warnings = others.interval_covers, others.warnings
+    covers, warnings, errors = others.interval_covers, others.warnings, others.errors
+    if others.correction is None:  # otherwise they are complete
+        errors = _error_parts(errors or {"outer sampling": 1.0}, var, today)
     if today.paths:
         var, shortfall = var.with_noise(today.loss_half_width), shortfall.with_noise(today.loss_half_width)
         covers = [*covers, "the simulation of today's value"]
@@ -245,6 +259,7 @@ def risk_findings(
         value0_standard_error=today.standard_error,
         inner_paths=(others.inner_paths or 0) + today.paths,
         interval_covers=covers,
+        errors=errors,
         warnings=warnings,
     )
     return RiskFindings(**vars(found))

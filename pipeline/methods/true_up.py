@@ -50,6 +50,7 @@ def with_true_up(findings: Findings, *, is_value0_fitted: bool) -> Findings:
     return replace(
         findings,
         correction=ProxyCorrection(proxy_scr=scr, amount=amount, scr=corrected, interval=ends, points=points),
+        errors=None,  # they were those of the narrower interval
         interval=(min(interval[0], ends[0]), max(interval[1], ends[1])),
         expected_shortfall_interval=(least + min(amount, 0.0), most + max(amount, 0.0)),
         interval_covers=[*findings.interval_covers, "proxy misfit near the SCR"],

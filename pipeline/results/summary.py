@@ -11,6 +11,7 @@ from scrflow.pipeline.results.sections import (
     capital,
     portfolio,
     proxy,
+    real_world,
     reported,
     simulation,
     stresses,
@@ -181,7 +182,7 @@ def aligned(table: Sequence[Sequence[str]]) -> str:
 
 
 def sections(result: ResultFields) -> list[Section]:
-    parts = (simulation, balance_sheet, portfolio, proxy, capital, reported, stresses)
+    parts = (simulation, balance_sheet, portfolio, proxy, capital, reported, stresses, real_world)
     return [section for part in parts for section in part.sections(result)]
 
 

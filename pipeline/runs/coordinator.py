@@ -12,10 +12,12 @@ from scrflow.pipeline.job import Job
 from scrflow.pipeline.loading.listing import to_be_copied
 from scrflow.pipeline.loading.model_files import may_change
 from scrflow.pipeline.loading.unit_copy import copies_with_commands
+from scrflow.pipeline.methods.checked import with_proxy_check
 from scrflow.pipeline.methods.findings import Findings
 from scrflow.pipeline.methods.loss_sample import describe_losses
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.percentiles import with_answered_percentiles, with_percentiles
+from scrflow.pipeline.methods.risk_drivers import with_risk_drivers
 from scrflow.pipeline.methods.true_up import with_true_up
 from scrflow.pipeline.questions.asking import with_answers
 from scrflow.pipeline.questions.moves import range_warnings
@@ -165,7 +167,9 @@ def findings_of(prepared: Prepared, engine: Engine) -> Findings:
         findings = with_true_up(findings, is_value0_fitted=bool(problem.valuer.held) and problem.value0 is None)
     if sample is None:
         return with_answers(problem, loss_model, findings, prepared.job._balance_sheet)
-    checked = check() if check else None
+    if checked := check() if check else None:
+        findings = with_proxy_check(checked, findings)
+    findings = with_risk_drivers(problem, engine, sample, loss_model.base if loss_model else None, findings)
     findings = with_percentiles(problem, engine, sample, checked, findings)
     findings = with_answered_percentiles(
         problem, with_answers(problem, loss_model, findings, prepared.job._balance_sheet)

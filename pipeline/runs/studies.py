@@ -20,7 +20,7 @@ from scrflow.pipeline.job import Job
 from scrflow.pipeline.loading.own_model.loader import keep_reads
 from scrflow.pipeline.loading.recipe import Recipe
 from scrflow.pipeline.methods.planning import cut, size_text
-from scrflow.pipeline.results.study import Study
+from scrflow.pipeline.results.study import REFERENCES, Study
 from scrflow.pipeline.runs.coordinator import session
 from scrflow.pipeline.runs.fingerprint import study_fingerprint, with_new_defaults
 from scrflow.pipeline.runs.preparation import Prepared, find_store, prepare
@@ -302,6 +302,8 @@ def run_study(
             columns = runner.reduce(case.stage, Everything(by_policy=True)).values[:, 0].T
             rows.append(_row(case, columns))
             estimates.append(columns[COLUMNS.index("estimate")].tolist())
+        # They are no part of any block, so a later --reference takes the place of an earlier one.
+        runner.decide(REFERENCES, dict).update({case.stage.name: case.reference for case in cases})
         runner.finish(None)
     unit = " or ".join(dict.fromkeys(case.cost_unit for case in cases))
     sizes = {key for case in cases for key in case.size_keys}

@@ -95,7 +95,7 @@ class RunStore:
         """Refuses a store that holds no result."""
         location = self.files.location
         if self.manifest.is_study:
-            raise InputError(f"{location} holds a study, which `scrflow study` shows. Name the store of one run.")
+            raise InputError(f"{location} holds a study, which `scrflow report` shows. Name the store of one run.")
         if self.manifest.result is None:
             raise InputError(f"The run in {location} has not finished. `scrflow resume` continues it.")
         return self.manifest.result

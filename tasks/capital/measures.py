@@ -51,6 +51,12 @@ class Figure:
     def estimate(self) -> Estimate:
         return self.sampled.with_noise(float(refit_half_width(self.refits)))
 
+    @property
+    def parts(self) -> dict[str, float]:
+        """Of the half-width of a figure that comes from a fit alone."""
+        of_fit = {"the fit's noise": float(refit_half_width(self.refits))} if len(self.refits) else {}
+        return {"outer sampling": self.sampled.half_width} | of_fit
+
     def with_noise(self, half_width: float) -> "Figure":
         return Figure(self.sampled.with_noise(half_width), self.refits)
 

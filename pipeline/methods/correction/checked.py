@@ -29,4 +29,7 @@ def checked_fit(answers: CorrectedLoss) -> CheckedProxy:
     errors = {name: error * min(whole / listed, 1.0) if listed else 0.0 for name, error in errors.items()}
     # The estimator sees only a share of noisy errors, and the rest is the noise of their mean.
     errors["inner noise"] = math.sqrt(errors["inner noise"] ** 2 + max(whole**2 - listed**2, 0.0))
-    return CheckedProxy(distribution, [ProxyErrors(own, sample.losses - own, sample.chances, sets, base_error)], errors)
+    of_refit, of_fit = (
+        ProxyErrors(g, sample.losses - g, sample.chances, sets, base_error) for g in (own, sample.proxy)
+    )
+    return CheckedProxy(distribution, [of_refit], of_fit, errors)

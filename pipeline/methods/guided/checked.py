@@ -16,7 +16,7 @@ from scrflow.pipeline.methods.checked import CheckedProxy
 from scrflow.pipeline.methods.guided.simulations import Found, Simulations
 from scrflow.pipeline.methods.guided.stages import SCREENING_SET_SIZE, GuidedRound
 from scrflow.tasks.arrays import Floats, Integers, joined_states
-from scrflow.tasks.correction.percentiles import ProxyDistribution, ProxyErrors
+from scrflow.tasks.correction.percentiles import ProxyErrors
 from scrflow.tasks.guided.samples import Valued
 from scrflow.tasks.guided.spread import Spread
 from scrflow.tasks.statistic import Everything
@@ -115,13 +115,17 @@ class _Errors:
         proxy, residuals = control.losses(model, sample.state, fitted), sample.values - fitted
 
         def errors(residuals: Floats) -> Floats:
-            return model.loss(sample.state, fitted + residuals, self.found.anchor.value0 or 0.0, range(len(proxy))) - proxy
+            return (
+                model.loss(sample.state, fitted + residuals, self.found.anchor.value0 or 0.0, range(len(proxy))) - proxy
+            )
 
         if self.simulations.allowance.limits.is_deterministic:
             return ProxyErrors(proxy, np.array([errors(residuals[0])] * 3), sample.chances, sample.sets, 0.0, hidden)
         residuals, level, of_today = self._levelled(sample, proxy, residuals)
         at_level, step = errors(np.full(len(proxy), level.value)), level.half_width or 1.0
-        slope = float(np.average(errors(np.full(len(proxy), level.value + step)) - at_level, weights=sample.chances)) / step
+        slope = (
+            float(np.average(errors(np.full(len(proxy), level.value + step)) - at_level, weights=sample.chances)) / step
+        )
         if len(residuals) > 1:
             found = [errors(own) for own in (residuals.mean(axis=0), *residuals)]
         else:
@@ -141,4 +145,7 @@ def checked_proxy(
     for pilot in pilots:
         if (share := fitted_terms / len(pilot.chances)) <= _MOST_FITTED_SHARE:
             samples.append(errors.of_body(pilot, hidden=2 * share))
-    return CheckedProxy(found.distribution, samples, found.errors)
+    # The proxy's losses count from an earlier value today, and the result's from the final one.
+    tail, shift = errors.of_tail, found.slopes[1] * ((found.anchor.value0 or 0.0) - found.control.value0)
+    held_out = replace(tail, proxy=tail.proxy + shift, errors=tail.errors - shift)
+    return CheckedProxy(found.distribution, samples, held_out, found.errors)

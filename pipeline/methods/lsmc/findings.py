@@ -167,6 +167,7 @@ class _Forecast:
             proxy=proxy,
             validation=validation,
             convergence=prefix_convergence(sample, total.tail, problem.level),
+            errors=total.var.parts,
             interval_covers=["outer sampling", "the fit's noise"],
             interval_omits=[PROXY_MISFIT],
             missed_event_chance=1.0,  # a polynomial can miss an event however often the fit meets it

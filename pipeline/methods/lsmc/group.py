@@ -44,6 +44,7 @@ def conclude_group(problem: Problem, engine: Engine, forecast: Stage, correction
     others = Findings(
         outer=forecast.scenarios,
         convergence=prefix_convergence(sample, total.tail, level),
+        errors=total.var.parts | ({"today's value": start.error} if start.error else {}),
         interval_covers=covers,
         interval_omits=[PROXY_MISFIT] if has_fits else [],
         missed_event_chance=1.0 if has_fits else None,  # a unit's polynomial can have smoothed over any event

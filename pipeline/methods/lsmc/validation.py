@@ -7,7 +7,7 @@ from typing import TypedDict
 import numpy as np
 from pydantic import Field
 
-from scrflow.pipeline.methods.findings import ValidationCheck, ValidationSet, ValidationSummary
+from scrflow.pipeline.methods.findings import SCR_REGION, ValidationCheck, ValidationSet, ValidationSummary
 from scrflow.pipeline.methods.forecast import short_digest
 from scrflow.pipeline.methods.loss_model import CaseAnswer
 from scrflow.pipeline.methods.lsmc.fitting import Fit
@@ -177,7 +177,7 @@ def validate_simulated(
     engine.simulate(stage)
     valued, sets = engine.reduce(stage, Everything()), []
     for title, rows in (
-        ("SCR region", np.flatnonzero(along == "")),
+        (SCR_REGION, np.flatnonzero(along == "")),
         ("along the drivers", np.flatnonzero(along != "")),
     ):
         if len(rows):

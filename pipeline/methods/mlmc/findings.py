@@ -13,7 +13,7 @@ from scrflow.pipeline.methods.method import Engine, reducer
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.today import Today, missed_chance, risk_findings
 from scrflow.tasks.multilevel.estimator import Levels, loss_variances
-from scrflow.tasks.multilevel.levels import fitted_rates
+from scrflow.tasks.multilevel.levels import fitted_rates, level_factors
 from scrflow.tasks.risk.inner_bias import ALL_PATHS
 from scrflow.tasks.risk.losses import LossSample, plotting_chances
 from scrflow.tasks.risk.tail_noise import measure_tail_noise
@@ -35,11 +35,16 @@ def _described(levels: Levels, level: float, today: Today) -> Findings:
     chances = plotting_chances(level, levels.counts[0] / 5)
     losses = np.sort([levels.curve.root(chance) for chance in chances])
     exceedance = None if levels.threshold is None else levels.exceedance(today.loss_half_width)
+    of_levels = levels.trusted[:, 0] * level_factors(levels.variant, len(means)) ** 2 / levels.counts
     return Findings(
         levels=[
             LevelRow(level=n, scenarios=s.count, paths=s.cost / s.count, mean=mean, variance=variance, cost=s.cost)
             for n, (s, mean, variance) in enumerate(zip(levels.sums, means.tolist(), variances.tolist(), strict=True))
         ],
+        errors={
+            "outer sampling, at level 0": math.sqrt(of_levels[0]),
+            "inner noise, at the other levels": math.sqrt(of_levels[1:].sum()),
+        },
         level_rates=fitted_rates(means, variances, levels.costs / levels.counts),
         loss_distribution=LossDistribution(losses=losses.tolist(), exceedance=chances.tolist()),
         threshold=levels.threshold,

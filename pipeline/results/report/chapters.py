@@ -69,12 +69,15 @@ def _sections(result: ResultFields, field: str | None) -> list[Section]:
 
 
 def _chapter(result: ResultFields, topic: Topic, part: str, own: list[Section]) -> Chapter:
-    tables = [rounded(section, rounding_of(result)) if part == BOARD else PageTable.of(section) for section in own]
+    tables = [
+        rounded(section, rounding_of(result)) if part == BOARD else PageTable.of(section, topic.most_rows)
+        for section in own
+    ]
     tables += topic.details(result)
     notes, doubt = [topic.note], caveat(result.method, topic.field)
     if not any(doubt in table.note for table in tables if doubt):
         notes.append(doubt)
-    if topic.field == "proxy" and not result.validation:
+    if topic.field == "proxy" and not (result.validation or result.correction):
         notes.append("This proxy was not validated against full valuations.")
     if topic.field == "convergence" and any("scenarios" in point for point in result.convergence or ()):
         notes.append("These intervals cover outer sampling only, so the SCR's own can be wider.")

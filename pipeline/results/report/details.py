@@ -23,6 +23,12 @@ def loss_quantiles(result: ResultFields) -> Iterator[PageTable]:
     yield PageTable.download("Loss distribution", ["loss", "chance of a larger loss"], rows)
 
 
+def valued_scenarios(result: ResultFields) -> Iterator[PageTable]:
+    assert result.proxy_check
+    rows = zip(result.proxy_check["proxy"], result.proxy_check["valued"], strict=True)
+    yield PageTable.download("Valued scenarios", ["proxy's loss", "valued loss"], rows)
+
+
 def what_if(result: ResultFields) -> Iterator[PageTable]:
     rows = [
         [row["change"], *point]

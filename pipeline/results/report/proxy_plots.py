@@ -6,19 +6,23 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from scrflow.pipeline.methods.findings import ProxySummary, ValidationSet
+from scrflow.pipeline.methods.findings import SCR_REGION, ProxySummary, ValidationSet
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.drawing import (
     BLUE,
     GREY,
     INK,
+    ORANGE,
     PALE,
+    RED,
     UNITS,
     legend_above,
     literal,
     panels,
     plain_ticks,
 )
+from scrflow.tasks.arrays import Floats
+from scrflow.tasks.estimate import Z95
 
 MOST_CURVES, MOST_PANELS = 12, 6
 
@@ -80,24 +84,63 @@ def _sets(result: ResultFields) -> tuple[Figure, list[tuple[Axes, ValidationSet]
     return figure, list(zip(found, sets, strict=True))
 
 
+def _error_histogram(axes: Axes, errors: Floats, standard_errors: list[float] | None) -> None:
+    """For points that were picked for their like proxy values, whose Q-Q plot would be flat whatever the proxy."""
+    noise = float(np.sqrt(np.mean(np.square(standard_errors or 0.0))))
+    reach = max(float(np.abs(errors).max()), 3 * noise) or 1.0
+    edges, x = np.linspace(-reach, reach, 22), np.linspace(-reach, reach, 201)
+    axes.hist(errors, edges.tolist(), color=PALE, edgecolor="white", linewidth=0.4)
+    if noise > reach / 20:  # a curve narrower than a bar would tower over them
+        height = len(errors) * (edges[1] - edges[0]) / (noise * np.sqrt(2 * np.pi))
+        axes.plot(x, height * np.exp(-((x / noise) ** 2) / 2), color=BLUE, lw=1)
+    axes.axvline(0, color=GREY, lw=0.8)
+    axes.set(xlabel=f"Proxy less full ({UNITS})", ylabel="Points (count)")
+
+
 def qq(result: ResultFields) -> Figure:
     figure, found = _sets(result)
     for axes, points in found:
-        _against_diagonal(axes, sorted(points["value"]), sorted(points["proxy"]))
-        axes.set(xlabel=f"Full valuations, sorted ({UNITS})", ylabel=f"Proxy, sorted ({UNITS})")
+        errors = np.subtract(points["proxy"], points["value"])
+        if points["name"] == SCR_REGION or np.std(points["proxy"]) < np.std(errors):
+            _error_histogram(axes, errors, points["standard_error"])
+        else:
+            _against_diagonal(axes, sorted(points["value"]), sorted(points["proxy"]))
+            axes.set(xlabel=f"Full valuations, sorted ({UNITS})", ylabel=f"Proxy, sorted ({UNITS})")
     return figure
 
 
 def validation_errors(result: ResultFields) -> Figure:
     figure, found = _sets(result)
     for axes, points in found:
-        values, errors = points["value"], np.subtract(points["proxy"], points["value"])
+        values, errors = points["proxy"], np.subtract(points["proxy"], points["value"])
         if points["standard_error"] is not None:
             noise = 1.96 * np.array(points["standard_error"])
             axes.vlines(values, errors - noise, errors + noise, color=PALE, lw=0.8)
         axes.plot(values, errors, "o", color=BLUE, ms=3, mew=0)
         axes.axhline(0, color=GREY, lw=0.8)
-        axes.set(xlabel=f"Full valuation ({UNITS})", ylabel=f"Proxy less full ({UNITS})")
+        axes.set(xlabel=f"Proxy ({UNITS})", ylabel=f"Proxy less full ({UNITS})")
+    return figure
+
+
+def proxy_check(result: ResultFields) -> Figure:
+    """Errors go against the proxy's loss. Against the valued one, noise alone would give them a slope."""
+    assert result.proxy_check and result.scr is not None
+    proxy, valued, bands = result.proxy_check["proxy"], result.proxy_check["valued"], result.proxy_check["bands"]
+    figure, (losses, errors) = panels(2, height=3.4)
+    _against_diagonal(losses, proxy, valued)
+    losses.set(xlabel=f"Proxy's loss ({UNITS})", ylabel=f"Valued loss ({UNITS})", title="Proxy against full valuation")
+    edges = [bands[0]["low"], *(band["high"] for band in bands)]
+    means, noises = np.array([(band["mean_error"], Z95 * band["noise"]) for band in bands]).T
+    marks = [
+        errors.stairs(noises, edges, baseline=-noises, fill=True, color=PALE, lw=0, label="95% of the noise"),
+        errors.stairs(means, edges, baseline=None, color=ORANGE, lw=1.4, label="Mean error", zorder=3),
+        errors.axvline(result.scr, color=RED, lw=0.8, label="SCR"),
+    ]
+    errors.plot(proxy, np.subtract(proxy, valued), "o", color=BLUE, ms=2.5, alpha=0.6, mew=0)
+    errors.axhline(0, color=GREY, lw=0.8)
+    errors.use_sticky_edges = False
+    errors.set(xlabel=f"Proxy's loss ({UNITS})", ylabel=f"Proxy less valued ({UNITS})", title="The errors")
+    legend_above(figure, marks)
     return figure
 
 

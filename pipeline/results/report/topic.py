@@ -19,3 +19,5 @@ class Topic:
     details: Callable[[ResultFields], Iterable[PageTable]] = lambda result: ()
     articles: str = ""
     """Those of Solvency II that it serves."""
+    most_rows: int | None = None
+    """Of a validator's table, that the page shows. The rest are in its CSV file."""

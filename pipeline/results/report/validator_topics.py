@@ -1,33 +1,94 @@
 """The chapters that show how far the figures can be trusted, for a validator."""
 
-from scrflow.pipeline.results.report import details, proxy_plots, risk_plots
+from scrflow.pipeline.results.report import details, proxy_plots, real_world_plots, risk_plots
 from scrflow.pipeline.results.report.topic import Topic
+
+
+def _articles(directive: str, regulation: str) -> str:
+    def named(numbers: str) -> str:
+        return f"Article{'s' if ' ' in numbers else ''} {numbers}"
+
+    return f"Directive 2009/138/EC, {named(directive)}; Delegated Regulation 2015/35, {named(regulation)}"
+
+
+_ESTIMATION_ERROR = _articles("121(2)", "229(g)")
+_VALIDATION = _articles("124", "229(g) and 242")
 
 VALIDATOR_TOPICS = (
     Topic(
-        "correction",
-        "From the proxy to the SCR",
-        "The proxy is evaluated on many real-world scenarios. Fresh valuations then measure its error "
-        "where that moves the SCR.",
+        "risk_drivers",
+        "Risk drivers",
+        "What the run assumed of each driver at the horizon, in the real world. Compare the 1-in-200 values with the "
+        "calibration's own, and with history.",
+        articles=_articles("121(2) and 121(4)", "230 and 233"),
+        most_rows=60,
+    ),
+    Topic(
+        "dependence",
+        "Dependence between drivers",
+        "How the drivers move together. The diversification between risks rests on it.",
+        [(real_world_plots.correlations, "The correlations, of up to the first 50 drivers that vary.")],
+        articles=_articles("121(5)", "234"),
+        most_rows=15,
+    ),
+    Topic(
+        "percentiles",
+        "Percentiles of the loss",
+        "Both tails, at the percentiles of template S.26.09. They are figures for the template, and not a filing. The "
+        "run spent its paths on the SCR, so the intervals are wider away from it. To narrow one under guided or "
+        "lsmc, ask for its level in method.what_if.levels.",
+        [
+            (
+                real_world_plots.percentiles,
+                "The loss at each percentile. On this scale a normal loss is a straight line.",
+            )
+        ],
+        articles=_articles("121(1) and 122(2)", "228"),
     ),
     Topic(
         "loss_distribution",
         "Loss distribution",
         "The loss at the horizon over real-world scenarios; a negative loss is a gain. This is a picture, with no "
-        "error bars, and the SCR is not read from it, so the curve may pass beside the mark.",
+        "error bars, and neither the SCR nor a percentile is read from it, so the curve may pass beside the mark.",
         [(risk_plots.loss_distribution, "The loss, with VaR and expected shortfall. The extremes are left out.")],
         details.loss_quantiles,
+        articles=_articles("121(1)", "228"),
+    ),
+    Topic(
+        "correction",
+        "From the proxy to the SCR",
+        "The proxy is evaluated on many real-world scenarios. Fresh valuations then measure its error "
+        "where that moves the SCR.",
+        articles=_articles("121(2) and 122(3)", "229(g) and 238(2)"),
+    ),
+    Topic(
+        "proxy_check",
+        "Proxy against full valuation",
+        "The scenarios that corrected the SCR. The proxy was not fitted to them, and most lie near the SCR. Points "
+        "within the band of noise are as close as the valuations can show. The correction allows for the errors.",
+        [
+            (
+                proxy_plots.proxy_check,
+                "Up to 400 of the scenarios: the ten in which the proxy is furthest off, and others at even steps of "
+                "its ranking. On the diagonal, the two agree.",
+            )
+        ],
+        details.valued_scenarios,
+        articles=_VALIDATION,
     ),
     Topic(
         "errors",
         "Error by component",
-        "Where the interval's width comes from. More paths narrow every part. The allowance for unseen events is on "
-        "the upper side alone.",
+        "Where the interval's width comes from. An allowance for a bias or for unseen events is on one side alone. "
+        "One run cannot show that its interval is right. For that evidence, repeat the job over seeds with "
+        "scrflow study JOB --store STUDY.zarr, and then run scrflow report STUDY.zarr.",
+        articles=_ESTIMATION_ERROR,
     ),
     Topic(
         "choices",
         "Choices that the data made",
         "All that the method decided from its own samples. The manual's paper on method guided gives each rule.",
+        articles=_articles("125", "229(h) and 244"),
     ),
     Topic(
         "convergence",
@@ -35,6 +96,7 @@ VALIDATOR_TOPICS = (
         "As the work grows, the intervals should narrow and the estimate should mostly stay inside the earlier ones. "
         "Each point builds on the earlier ones, so they are not independent checks.",
         [(risk_plots.convergence, "The SCR and its 95% interval against the work done.")],
+        articles=_VALIDATION,
     ),
     Topic(
         "levels",
@@ -42,6 +104,7 @@ VALIDATOR_TOPICS = (
         "The chance of a loss beyond the SCR is built from a cheap first estimate on many scenarios, and corrections "
         "that spend more inner paths on each. Small corrections mean that little error was left to remove.",
         [(risk_plots.levels, "By level, on log scales. Mean and variance should fall; a zero is not drawn.")],
+        articles=_ESTIMATION_ERROR,
     ),
     Topic(
         "proxy",
@@ -60,6 +123,7 @@ VALIDATOR_TOPICS = (
             ),
         ],
         details.proxy,
+        articles=_articles("121(2) and 125", "229(e), 229(h) and 244"),
     ),
     Topic(
         "validation",
@@ -68,8 +132,9 @@ VALIDATOR_TOPICS = (
         [
             (
                 proxy_plots.qq,
-                "Q-Q plot. On the diagonal, the proxy gives the same distribution as full valuation. Points in the "
-                "SCR region are picked for their like fitted losses, which can flatten that line.",
+                "Q-Q plot. On the diagonal, the proxy gives the same distribution as full valuation. Points that "
+                "were picked for their like proxy values, as in the SCR region, show their errors instead. The curve "
+                "is what the valuations' noise alone would give, so bars to one side of it are a bias.",
             ),
             (
                 proxy_plots.validation_errors,
@@ -77,6 +142,7 @@ VALIDATOR_TOPICS = (
             ),
         ],
         details.validation,
+        articles=_VALIDATION,
     ),
     Topic(
         "metamodel",
@@ -90,14 +156,22 @@ VALIDATOR_TOPICS = (
             )
         ],
         details.held_out,
+        articles=_VALIDATION,
     ),
-    Topic("value_distribution", "Value at the horizon", "The portfolio's value over real-world scenarios."),
+    Topic(
+        "value_distribution",
+        "Value at the horizon",
+        "The model's value over real-world scenarios, from low to high. If it is own funds, the low end is the bad "
+        "one; if it is a liability, the high end is. These figures have no intervals.",
+        articles=_articles("121(1)", "228"),
+    ),
     Topic(
         "tail_scenario",
         "Typical tail scenario",
         "What the world looks like, on average, when the loss is beyond the VaR. A driver that harms in both "
         "directions can average to no shift.",
         [(risk_plots.tail_scenario, "How far each driver is from its usual value in the tail, the furthest first.")],
+        articles=_articles("121(4)", "232"),
     ),
     Topic(
         "projection",
@@ -105,6 +179,7 @@ VALIDATOR_TOPICS = (
         "Means over all paths from today, under the model's measure. A mean path is smoother than any single one.",
         [(risk_plots.balance_sheet, "The model's projection, averaged over the paths.")],
         details.projection,
+        articles=_articles("125", "244"),
     ),
     Topic(
         "effective_dimension",
@@ -112,5 +187,6 @@ VALIDATOR_TOPICS = (
         "Sobol points and sparse grids gain most when a few leading normals explain nearly all of the variance.",
         [(risk_plots.effective_dimension, "The share of the output's variance that the leading normals explain.")],
         details.leading_shares,
+        articles=_articles("121(2)", "229(b)"),
     ),
 )

@@ -139,3 +139,13 @@ def write_report(
     location = store.files.location
     target = default_path(location) if path is None else Path(path).expanduser()
     return target, write_contents(lambda: contents(result, store), [location], target, csv, overwrite=overwrite)
+
+
+def write_study_report(
+    store: RunStore, path: Path | None, csv: Path | None, *, overwrite: bool
+) -> tuple[Path, list[Path]]:
+    """The same for a study's store."""
+    from scrflow.pipeline.results.report.study_page import contents
+
+    target = default_path(store.files.location) if path is None else path.expanduser()
+    return target, write_contents(lambda: contents(store), [store.files.location], target, csv, overwrite=overwrite)

@@ -6,6 +6,7 @@ from typing import Final
 from scrflow.pipeline.methods.findings import (
     FAR_MISFIT,
     PROXY_MISFIT,
+    ProxyCheck,
     ProxyCorrection,
     ProxySummary,
     ValidationSummary,
@@ -52,6 +53,28 @@ def _validation(validation: ValidationSummary) -> Section:
     )
 
 
+def _check(check: ProxyCheck) -> Section:
+    bands = check["bands"]
+    return Section(
+        "Errors of the proxy, by its loss",
+        ["proxy's loss from", "up to", "scenarios", "mean error", "95% from", "to", "scatter", "noise"],
+        [
+            [b["low"], b["high"], b["scenarios"], b["mean_error"], *b["mean_error_interval"], b["scatter"], b["noise"]]
+            for b in bands
+        ],
+        [
+            significant,
+            significant,
+            "{:,}".format,
+            *[formatter(10 * max(abs(bands[0]["low"]), abs(bands[-1]["high"])))] * 5,
+        ],
+        f"From all {check['scenarios']:,} scenarios, each weighted by its real-world chance. An error is the proxy's "
+        "loss less the valued one, so a negative error is a loss that the proxy understates. Noise is the standard "
+        "deviation of one valuation, and scatter that of the errors without it.",
+        terminal_rows=0,
+    )
+
+
 def _correction(found: ProxyCorrection, *, is_true_up: bool) -> Section:
     note = f"The correction rests on {found['points']:,} scenarios that were valued apart from the proxy's fit."
     if is_true_up:
@@ -84,15 +107,8 @@ def _what_if(rows: list[WhatIfRow], result: ResultFields) -> Section:
 def sections(result: ResultFields) -> Iterator[Section]:
     if result.proxy:
         yield _drivers(result.proxy, has_scr=result.scr is not None)
-        if losses := result.proxy["losses"]:
-            yield Section(
-                "Quantiles of the fitted loss",
-                ["level", "loss"],
-                list(zip(losses["levels"], losses["quantiles"], strict=True)),
-                ["{:.0%}".format, _SHORT],
-                f"From {losses['scenarios']:,} of the real-world scenarios.",
-                terminal_rows=0,
-            )
+    if result.proxy_check:
+        yield _check(result.proxy_check)
     if result.validation:
         yield _validation(result.validation)
     if result.correction:

@@ -52,15 +52,21 @@ def _convergence(points: list[ConvergencePoint]) -> Section:
 
 
 def _errors(result: ResultFields, errors: dict[str, float]) -> Section:
-    whole = math.hypot(*errors.values())
+    whole, is_guided = math.hypot(*errors.values()), result.effective_sample_size is not None
+    figure = "corrected SCR" if result.correction and result.correction["scr"] != result.scr else "SCR"
+    note = f"The components add in squares to the half-width of the {figure}'s interval."
+    if is_guided:
+        note += (
+            f" The effective sample size near the SCR is {result.effective_sample_size:,.0f} scenarios. Pairing has "
+            f"divided the variance of a loss there by {result.pairing_gain or 1:,.1f}."
+        )
     return Section(
         "Error by component",
         ["component", "half-width", "share of its square"],
         [[name, error, (error / (whole or 1.0)) ** 2] for name, error in errors.items()],
         [str, formatter(whole), "{:.0%}".format],
-        "The components add in squares to the half-width of the SCR's interval. The effective sample size near the SCR "
-        f"is {result.effective_sample_size or 0:,.0f} scenarios. Pairing has divided the variance of a loss there by "
-        f"{result.pairing_gain or 1:,.1f}.",
+        note,
+        terminal_rows=len(errors) if is_guided else 0,
     )
 
 
@@ -100,5 +106,5 @@ def sections(result: ResultFields) -> Iterator[Section]:
             "Mean and variance are of a scenario's term in the chance of a loss beyond the SCR."
             + f" {caveat(result.method, 'levels')}".rstrip()
             + (f" Fitted rates: {rates}." if rates else ""),
-            terminal_rows=0 if result.errors else 30,
+            terminal_rows=30 if result.effective_sample_size is None else 0,
         )
