@@ -111,21 +111,17 @@ class _Errors:
 
     def of_body(self, sample: Valued, hidden: float = 0.0) -> ProxyErrors:
         model, control = self.simulations.problem.model, self.found.control
-        fitted = control.proxy.predict(sample.state)
+        fitted, value0 = control.proxy.predict(sample.state), self.found.anchor.value0 or 0.0
         proxy, residuals = control.losses(model, sample.state, fitted), sample.values - fitted
 
-        def errors(residuals: Floats) -> Floats:
-            return (
-                model.loss(sample.state, fitted + residuals, self.found.anchor.value0 or 0.0, range(len(proxy))) - proxy
-            )
+        def errors(residuals: Floats | float) -> Floats:
+            return model.loss(sample.state, fitted + residuals, value0, range(len(proxy))) - proxy
 
         if self.simulations.allowance.limits.is_deterministic:
             return ProxyErrors(proxy, np.array([errors(residuals[0])] * 3), sample.chances, sample.sets, 0.0, hidden)
         residuals, level, of_today = self._levelled(sample, proxy, residuals)
-        at_level, step = errors(np.full(len(proxy), level.value)), level.half_width or 1.0
-        slope = (
-            float(np.average(errors(np.full(len(proxy), level.value + step)) - at_level, weights=sample.chances)) / step
-        )
+        at_level, step = errors(level.value), level.half_width or 1.0
+        slope = float(np.average(errors(level.value + step) - at_level, weights=sample.chances)) / step
         if len(residuals) > 1:
             found = [errors(own) for own in (residuals.mean(axis=0), *residuals)]
         else:

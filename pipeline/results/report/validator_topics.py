@@ -81,7 +81,7 @@ VALIDATOR_TOPICS = (
         "Error by component",
         "Where the interval's width comes from. An allowance for a bias or for unseen events is on one side alone. "
         "One run cannot show that its interval is right. For that evidence, repeat the job over seeds with "
-        "scrflow study JOB --store STUDY.zarr, and then run scrflow report STUDY.zarr.",
+        "scrflow study JOB --repeats 100 --store STUDY.zarr, and then run scrflow report STUDY.zarr.",
         articles=_ESTIMATION_ERROR,
     ),
     Topic(

@@ -16,7 +16,7 @@ from scrflow.pipeline.methods.findings import (
 )
 from scrflow.pipeline.results.fields import UNCHECKED, ResultFields
 from scrflow.pipeline.results.sections import Section
-from scrflow.pipeline.results.sections.numbers import AmountFormat, formatter, significant
+from scrflow.pipeline.results.sections.numbers import formatter, significant
 
 _BASES = {
     CORRECTED: "the proxy's percentile, corrected by the run's valuations",
@@ -28,18 +28,16 @@ _BASES = {
 }
 
 
-def _percentiles(result: ResultFields, rows: list[PercentileRow]) -> Section:
-    def side(level: float) -> str:
-        return (
-            "median"
-            if level == 0.5
-            else f"{'worse' if level > 0.5 else 'better'}, 1 in {1 / min(level, 1 - level):,.3g}"
-        )
+def _year(level: float) -> str:
+    years = 1 / min(level, 1 - level)
+    rarity = f"1 in {years:,.0f}" if years >= 10 else f"1 in {years:.2g}"
+    return "median" if level == 0.5 else f"{'bad' if level > 0.5 else 'good'}, {rarity}"
 
+
+def _percentiles(result: ResultFields, rows: list[PercentileRow]) -> Section:
     headings = ["percentile of the loss", "year", "loss", "95% from", "to"]
     table: list[list[float | str | None]] = [
-        [row["percentile"], side(row["percentile"]).replace("1e+03", "1,000"), row["loss"], *row["interval"]]
-        for row in rows
+        [row["percentile"], _year(row["percentile"]), row["loss"], *row["interval"]] for row in rows
     ]
     note = "A negative loss is a gain. The high percentiles are the bad years."
     if rows[0]["own_funds"] is not None:
@@ -54,7 +52,6 @@ def _percentiles(result: ResultFields, rows: list[PercentileRow]) -> Section:
     bases = dict.fromkeys(row["basis"] for row in rows)
     note += "".join(f' "{basis}": {_BASES[basis]}.' for basis in bases if basis in _BASES)
     usual = formatter(100 * max(abs(row["loss"]) for row in rows))  # four digits, as no interval supports more
-    assert isinstance(usual, AmountFormat)
     return Section(
         "Percentiles of the loss" + (f": {UNCHECKED}" if set(bases) == {PROXY_ONLY} else ""),
         [*headings, "basis"],
