@@ -41,7 +41,11 @@ METHODS = {
     ),
     "lsmc": Entry(
         "scrflow.pipeline.methods.lsmc.method:Lsmc",
-        {"loss_distribution": "These are the proxy's losses.", "tail_scenario": _RANKED_BY_PROXY},
+        {
+            "loss_distribution": "These are the proxy's losses.",
+            "value_distribution": "These are the proxy's values.",
+            "tail_scenario": _RANKED_BY_PROXY,
+        },
     ),
     "mlmc": Entry(
         "scrflow.pipeline.methods.mlmc.method:Mlmc",

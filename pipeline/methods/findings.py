@@ -14,8 +14,8 @@ GROUPS_MISFIT, FAR_MISFIT = "misfit in the split by policy group", "proxy misfit
 SCR_REGION = "SCR region"
 """The name of a set of validation points."""
 
-SCR, WHAT_IF, CORRECTED, RANKED = "the SCR", "what-if", "corrected proxy", "order statistic"
-UNTRUSTED = PROXY_ONLY, TOO_FEW, NOISY = "proxy only", "too few scenarios", "inner bias not covered"
+SCR, WHAT_IF, CORRECTED, RANKED = "the SCR", "what-if", "corrected", "ranked"
+UNTRUSTED = PROXY_ONLY, TOO_FEW, NOISY = "proxy only", "too few", "noisy"
 """The `basis` of a percentile. With one of the last three, its interval need not hold the truth."""
 
 

@@ -87,16 +87,32 @@ def _ranked_rows(engine: Engine, sample: LossSample, findings: Findings) -> list
     return rows
 
 
+def _in_line(settled: list[PercentileRow], level: float) -> float:
+    """The loss at a level, on the line in normal scores through the rows around it, or else the nearest two."""
+    rows = sorted(settled, key=lambda row: row["percentile"])
+    place = int(np.clip(np.searchsorted([row["percentile"] for row in rows], level), 1, max(len(rows) - 1, 1)))
+    first, last = rows[place - 1], rows[min(place, len(rows) - 1)]
+    start, stop, score = ndtri([first["percentile"], last["percentile"], level]).tolist()
+    return float(first["loss"] + (last["loss"] - first["loss"]) * (score - start) / (stop - start or 1.0))
+
+
 def _rising(rows: list[PercentileRow], given: list[PercentileRow]) -> list[PercentileRow]:
-    """The `given` rows stay as they are. Each other row gives way to those with narrower intervals."""
+    """The `given` rows stay as they are, or are left out if they contradict earlier ones.
+
+    Any other row that is out of order gives way to those with narrower intervals. It is put in line with them, since
+    to make it equal to its neighbour would show an atom that is not there.
+    """
     settled: list[PercentileRow] = []
     for row in [*given, *sorted(rows, key=lambda row: row["interval"][1] - row["interval"][0])]:
-        level = row["percentile"]
+        level, (low, high) = row["percentile"], row["interval"]
         least = max((own["loss"] for own in settled if own["percentile"] < level), default=-math.inf)
         most = min((own["loss"] for own in settled if own["percentile"] > level), default=math.inf)
-        loss, (low, high) = min(max(row["loss"], least), most), row["interval"]
-        is_contradicted = row in given and loss != row["loss"]
-        if not is_contradicted and all(own["percentile"] != level for own in settled):
+        if any(own["percentile"] == level for own in settled):
+            continue
+        if least <= row["loss"] <= most:
+            settled.append(row)
+        elif row not in given:
+            loss = min(max(min(max(_in_line(settled, level), low), high), least), most)
             settled.append(row | {"loss": loss, "interval": [min(low, loss), max(high, loss)]})
     return sorted(settled, key=lambda row: row["percentile"])
 

@@ -168,7 +168,7 @@ def findings_of(prepared: Prepared, engine: Engine) -> Findings:
     if sample is None:
         return with_answers(problem, loss_model, findings, prepared.job._balance_sheet)
     if checked := check() if check else None:
-        findings = with_proxy_check(checked, findings)
+        findings = with_proxy_check(checked, problem.level, findings)
     findings = with_risk_drivers(problem, engine, sample, loss_model.base if loss_model else None, findings)
     findings = with_percentiles(problem, engine, sample, checked, findings)
     findings = with_answered_percentiles(

@@ -117,8 +117,9 @@ class ProxyErrors:
         return usual_size(self.errors[0] - np.median(self.errors[0]), self.chances)
 
     def chance_of_events(self, size: float) -> float:
-        """Of an error beyond this size, which has a sign, in all of a scenario's batches."""
-        return float(self.chances @ (self.agreed_errors / size > 1)) if size else 0.0
+        """Of an error beyond this size, which has a sign, in all of a scenario's batches. One or two prove nothing."""
+        chances = self.chances[self.agreed_errors * size > size**2]
+        return float(np.sort(chances)[: 1 - _FEWEST_BEYOND].sum())
 
     @cached_property
     def agreed_errors(self) -> Floats:

@@ -129,7 +129,7 @@ def proxy_check(result: ResultFields) -> Figure:
     figure, (losses, errors) = panels(2, height=3.4)
     _against_diagonal(losses, proxy, valued)
     losses.set(xlabel=f"Proxy's loss ({UNITS})", ylabel=f"Valued loss ({UNITS})", title="Proxy against full valuation")
-    edges = [bands[0]["low"], *(band["high"] for band in bands)]
+    edges = np.clip([bands[0]["low"], *(band["high"] for band in bands)], min(proxy), max(proxy))
     means, noises = np.array([(band["mean_error"], Z95 * band["noise"]) for band in bands]).T
     marks = [
         errors.stairs(noises, edges, baseline=-noises, fill=True, color=PALE, lw=0, label="95% of the noise"),

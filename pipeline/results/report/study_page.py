@@ -164,7 +164,10 @@ def _chapters(cases: list[_StudyCase]) -> list[Chapter]:
         for i, case in enumerate(cases[:_MOST_PLOTTED])
     ]
     tables = [PageTable.of(section) for section in (_stability(cases), *_accuracy(cases))]
-    about = "Each case is the whole job, run again with one seed after another. Only the random numbers differ."
+    about = (
+        "Each case is the whole job, run again with one seed after another. Only the random numbers differ. The figure "
+        "is the SCR before add-ons and tax, or under method mean the mean."
+    )
     return [
         Chapter("Stability over seeds", [about], [], tables, articles=_ARTICLES),
         Chapter("Each seed", [], plots, [PageTable.of(_each_seed(cases), _SHOWN_SEEDS)], articles=_ARTICLES),

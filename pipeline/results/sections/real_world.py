@@ -23,7 +23,7 @@ _BASES = {
     RANKED: "ranked from valued scenarios; the interval is stretched for any inner bias",
     WHAT_IF: "valued for the job's what-if at that level",
     PROXY_ONLY: "no valuation supports it, and the interval does not cover the proxy's error",
-    TOO_FEW: "the true figure can lie beyond the interval's outer end",
+    TOO_FEW: "there are too few scenarios, and the true figure can lie beyond the interval's outer end",
     NOISY: "with one batch of paths, the spread that inner noise adds cannot be measured",
 }
 
@@ -35,18 +35,21 @@ def _year(level: float) -> str:
 
 
 def _percentiles(result: ResultFields, rows: list[PercentileRow]) -> Section:
-    headings = ["percentile of the loss", "year", "loss", "95% from", "to"]
+    headings = ["percentile", "year", "loss", "95% from", "to"]
     table: list[list[float | str | None]] = [
         [row["percentile"], _year(row["percentile"]), row["loss"], *row["interval"]] for row in rows
     ]
     note = "A negative loss is a gain. The high percentiles are the bad years."
     if rows[0]["own_funds"] is not None:
-        headings += ["own funds left", "95% from", "to"]
+        headings += ["own funds left"]
         for cells, row in zip(table, rows, strict=True):
-            cells += [row["own_funds"], *(row["own_funds_interval"] or ())]
+            cells += [row["own_funds"]]
         note += (
             " Own funds left are today's less the loss, so the 99.5th percentile of the loss is the 0.5th of own funds."
+            " Their interval mirrors the loss's."
         )
+    if result.correction and result.correction["scr"] != result.scr:
+        note += " The row of the SCR holds the one that valuations have corrected."
     if result.net_scr is not None:
         note += " Losses are before add-ons and tax."
     bases = dict.fromkeys(row["basis"] for row in rows)
