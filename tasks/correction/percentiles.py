@@ -255,9 +255,10 @@ class _Near:
 
     @cached_property
     def _is_event(self) -> NDArray[np.bool_]:
-        """Whether an error is plainly far out, in both halves if there are two."""
+        """Whether an error is plainly far out, in both halves if there are two, by the errors here and by all."""
         usual = max(usual_size(self._residuals[0], self._window[2]), self.sample.usual_error)
-        return np.abs(agreed(self.sample.errors[-2:] - self._offset)) > FAR_OUT * usual
+        here, overall = agreed(self.sample.errors[-2:] - self._offset), self.sample.agreed_errors
+        return np.minimum(np.abs(here), np.abs(overall)) > FAR_OUT * usual
 
     @cached_property
     def _own_curve(self) -> Floats:
@@ -329,8 +330,11 @@ def corrected_quantile(proxy: ProxyDistribution, samples: Sequence[ProxyErrors],
     every = [_Near(proxy, sample, level) for sample in samples]
     supported = [near for near in every if near.is_supported]
     usable = supported or [min(every, key=lambda near: float(np.abs(near.sample.proxy - near.quantile).min()))]
-    most_misfit = min(near.misfit[1] for near in usable)
+    # A thin sample can lack the few large errors that make most of the misfit, so what another has shown stands.
+    most_misfit = max(
+        min(near.misfit[1] for near in usable), *(sum(near.misfit) / 2 for near in usable if near.misfit[0]), 0.0
+    )
     if any(not near.sample.has_halves for near in usable):  # which are many, and may meet events that a pilot cannot
         usable = [near for near in usable if not near.sample.hidden] or usable
-    found = (near.estimate(max(most_misfit, near.misfit[0]), samples) for near in usable)
+    found = (near.estimate(most_misfit, samples) for near in usable)
     return CorrectedQuantile(min(found, key=lambda estimate: estimate.half_width), bool(supported))

@@ -170,7 +170,7 @@ def test_a_sorted_file_of_scenarios_gives_its_own_drivers(tmp_path):
     x = (BASE[:, None] + DEVIATIONS[:, None] * z)[:, np.argsort(z[1])]
     table = np.vstack([np.arange(20_000), x]).T
     np.savetxt(tmp_path / "world.csv", table, "%.17g", ",", header=",".join(["id", *NAMES]), comments="")
-    model = {"scenarios": str(tmp_path / "world.csv")}
+    model = {"scenarios": str(tmp_path / "world.csv"), "value0": 250}
     (found,) = in_memory(external_job(tmp_path / "fit.csv", linear_value(), model=model))
     assert [row["high"] for row in found.risk_drivers] == pytest.approx(np.sort(x)[:, 19_899])
     assert (found.driver_scenarios, found.dependence["copula"]) == (20_000, None)
