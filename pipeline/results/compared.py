@@ -133,14 +133,14 @@ def _is_restated(found: ComparisonFields) -> bool:
     return bool(found.differences) and only_restates(found.differences) and found.change_interval == (0, 0)
 
 
-def _table_effect(found: ComparisonFields) -> str:
+def _table_effect(found: ComparisonFields, number: Callable[[float], str]) -> str:
     own = [step for step in found.reported_steps or () if step["name"] in TABLE_STEPS]
     amounts = {"the net SCR": sum(step["net_scr"] for step in own), "own funds": sum(s["own_funds"] or 0 for s in own)}
-    moved = [f"{name} by {'+' if by > 0 else ''}{money(found)(by)}" for name, by in amounts.items() if by]
+    moved = [f"{name} by {'+' if by > 0 else ''}{number(by)}" for name, by in amounts.items() if by]
     return f" Changes in [balance_sheet] move {' and '.join(moved)}, and that is not noise." if moved else ""
 
 
-def verdict(found: ComparisonFields) -> str:
+def verdict(found: ComparisonFields, number: Callable[[float], str] | None = None) -> str:
     if found.change is None:
         return "The runs have neither an SCR nor a mean in common."
     if found.significant is None:
@@ -149,7 +149,7 @@ def verdict(found: ComparisonFields) -> str:
         text = "The VaR is the same in both runs. They differ only in what takes it to the solvency ratio."
     else:
         text = f"The change in the {label(found)} is {'beyond' if found.significant else 'within'} the runs' noise."
-    return text + _table_effect(found)
+    return text + _table_effect(found, number or money(found))
 
 
 def pairing_note(found: ComparisonFields) -> str:

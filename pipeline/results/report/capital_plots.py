@@ -1,4 +1,4 @@
-"""Waterfalls: from standalone figures to the SCR, and from one SCR to another."""
+"""Where the SCR comes from, by risk, unit, fund and item, and the bridge from one SCR to another."""
 
 from collections.abc import Sequence
 
@@ -11,28 +11,44 @@ from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.board_tables import rounding_of, rounding_of_change
 from scrflow.pipeline.results.report.drawing import BLUE, GREEN, GREY, INK, ORANGE, PALE, UNITS, name_rows, panels
 from scrflow.pipeline.results.report.head import WaterfallBar
-from scrflow.pipeline.results.report.waterfall import figure_of, gathered, is_adjusted, spans, standalone_steps
+from scrflow.pipeline.results.report.waterfall import (
+    figure_of,
+    gathered,
+    group_noun,
+    is_adjusted,
+    spans,
+    standalone_steps,
+)
+from scrflow.pipeline.results.report.words import shortened
 from scrflow.pipeline.results.sections.capital import by_size
 from scrflow.pipeline.results.sections.numbers import Rounding
 
-MOST_STEPS = 15
-_BAR = 0.62
+MOST_STEPS, MOST_CONTRIBUTIONS = 15, 20
+_BAR, _LONGEST_ITEM = 0.62, 48
+
+
+def _draw_bar(axes: Axes, row: int, bar: WaterfallBar, start: float, rounding: Rounding) -> None:
+    axes.barh(row, bar.amount, _BAR, start, color=BLUE if bar.is_total else ORANGE if bar.amount > 0 else GREEN)
+    reach = [start + amount for amount in bar.interval or ()]
+    axes.plot(reach, [row] * len(reach), color=INK, lw=1.2)
+    place = (max(start, start + bar.amount, *reach), row)
+    axes.annotate(figure_of(bar, rounding), place, (4, 0), textcoords="offset points", va="center", size=8)
+
+
+def _finish(axes: Axes, bars: Sequence[WaterfallBar], longest_name: int = 32) -> None:
+    axes.axvline(0, color=GREY, lw=0.8)
+    axes.use_sticky_edges = False
+    low, high = axes.get_xlim()
+    axes.set_xlim(low, high + 0.14 * (high - low))  # room for the last figure
+    name_rows(axes, [bar.name for bar in bars], longest_name)
 
 
 def _waterfall(axes: Axes, bars: Sequence[WaterfallBar], rounding: Rounding) -> None:
     for row, (bar, (start, end)) in enumerate(zip(bars, spans(bars), strict=True)):
         if row < len(bars) - 1:
             axes.vlines(end, row, row + 1, color=GREY, lw=0.6, zorder=1)
-        axes.barh(row, bar.amount, _BAR, start, color=BLUE if bar.is_total else ORANGE if bar.amount > 0 else GREEN)
-        reach = [start + amount for amount in bar.interval or ()]
-        axes.plot(reach, [row] * len(reach), color=INK, lw=1.2)
-        place = (max(start, end, *reach), row)
-        axes.annotate(figure_of(bar, rounding), place, (4, 0), textcoords="offset points", va="center", size=8)
-    axes.axvline(0, color=GREY, lw=0.8)
-    axes.use_sticky_edges = False
-    low, high = axes.get_xlim()
-    axes.set_xlim(low, high + 0.14 * (high - low))  # room for the last figure
-    name_rows(axes, [bar.name for bar in bars])
+        _draw_bar(axes, row, bar, start, rounding)
+    _finish(axes, bars)
 
 
 def _split(rows: list[CapitalRow], result: ResultFields, noun: str) -> Figure:
@@ -68,6 +84,35 @@ def risks(result: ResultFields) -> Figure:
 def units(result: ResultFields) -> Figure:
     assert result.units
     return _split(result.units, result, "unit")
+
+
+def _contributions(parts: Sequence[WaterfallBar], result: ResultFields, noun: str) -> Figure:
+    bars = gathered(parts, MOST_CONTRIBUTIONS, f"{noun}s")
+    figure, (axes,) = panels(height=0.7 + 0.24 * len(bars))
+    for row, bar in enumerate(bars):
+        _draw_bar(axes, row, bar, 0.0, rounding_of(result))
+    _finish(axes, bars, _LONGEST_ITEM)
+    axes.set(xlabel=f"Contribution to the SCR ({UNITS})")
+    return figure
+
+
+def groups(result: ResultFields) -> Figure | None:
+    ranked = sorted(result.groups or (), key=lambda group: -abs(group["scr"]))
+    parts = [WaterfallBar(group["name"], group["scr"], interval=group.get("interval")) for group in ranked]
+    return _contributions(parts, result, group_noun(result)) if len(parts) > 1 else None
+
+
+def item_contributions(result: ResultFields) -> Figure | None:
+    parts = [
+        WaterfallBar(
+            row["item"] if row["fund"] is None else f"{shortened(row['fund'], 22)}: {shortened(row['item'], 20)}",
+            amount,
+            interval=row["contribution_interval"],
+        )
+        for row in result.balance_sheet or ()
+        if (amount := row["contribution"])
+    ]
+    return _contributions(parts, result, "item") if len(parts) > 1 else None
 
 
 def bridge(found: ComparisonFields) -> Figure:

@@ -98,12 +98,16 @@ def _key_figures(result: ResultFields) -> Chapter:
 
 def chapters(result: ResultFields) -> Iterator[Chapter]:
     unplaced = _sections(result, None)
-    titles = {section.title for section in unplaced}
+    claimed = [section for topic in _TOPICS if topic.sections for section in topic.sections(result)]
+    titles = {section.title for section in (*unplaced, *claimed)}
     for part, topics in ((BOARD, BOARD_TOPICS), (VALIDATOR, VALIDATOR_TOPICS)):
         if part == VALIDATOR:
             yield _key_figures(result)
         for topic in topics:
-            if getattr(result, topic.field):
+            if topic.sections:
+                if own := list(topic.sections(result)):
+                    yield _chapter(result, topic, part, own)
+            elif getattr(result, topic.field):
                 own = [section for section in _sections(result, topic.field) if section.title not in titles]
                 yield _chapter(result, topic, part, own)
     if unplaced:

@@ -6,14 +6,21 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from scrflow.pipeline.methods.findings import PROXY_MISFIT
 from scrflow.pipeline.results import compared
 from scrflow.pipeline.results.compared import ComparisonFields
 from scrflow.pipeline.results.report.board_tables import rounded, rounding_of_change
 from scrflow.pipeline.results.report.capital_plots import bridge
 from scrflow.pipeline.results.report.chapters import BOARD, Chapter, PlannedPlot
-from scrflow.pipeline.results.report.head import PageHead, SummaryLine
+from scrflow.pipeline.results.report.head import PageHead, SummaryLine, WaterfallBar
 from scrflow.pipeline.results.report.key_figures import coverage
+from scrflow.pipeline.results.report.lead import MODEL_LEFT_OUT, UNCHECKED_CAUTION, facts, left_out
 from scrflow.pipeline.results.report.tables import PageTable
+from scrflow.pipeline.results.report.waterfall import figure_of
+from scrflow.pipeline.results.report.words import listed, named
+from scrflow.pipeline.results.sections.numbers import per_cent
+
+_MOST_NAMED = 3
 
 
 def _in_full(value: Any) -> Any:
@@ -21,6 +28,9 @@ def _in_full(value: Any) -> Any:
 
 
 def chapters(found: ComparisonFields) -> Iterator[Chapter]:
+    if reported := [rounded(section, rounding_of_change(found)) for section in compared.reported(found)]:
+        note = "The net SCR is the value at risk (VaR) after any add-ons and tax. The ratio is own funds over that."
+        yield Chapter("The reported figures", [note], [], reported, BOARD)
     if found.steps:
         caption = f"From the earlier {compared.label(found)} to the later one. Steps of zero are left out."
         plot = PlannedPlot("bridge", caption, functools.partial(bridge, found))
@@ -47,26 +57,66 @@ def _signed(line: SummaryLine) -> SummaryLine:
     return replace(line, figure=f"+{line.figure}") if is_rise else line
 
 
+def _ratios(found: ComparisonFields) -> list[SummaryLine]:
+    """After and before, or none unless both runs have one."""
+    lines = [
+        SummaryLine.of(f"Solvency ratio {when}", ratio, run["solvency_ratio_interval"], per_cent)
+        for when, run in (("after", found.after), ("before", found.before))
+        if (ratio := run["solvency_ratio"]) is not None
+    ]
+    return lines if len(lines) == 2 else []
+
+
 def _lines(found: ComparisonFields) -> Iterator[SummaryLine]:
     money, name = rounding_of_change(found), compared.label(found)
     if found.change is None:
         yield SummaryLine("Change", None, None, "None", "")
         return
+    if found.before["net_scr"] is not None or found.after["net_scr"] is not None:
+        name = "VaR"
+    yield from (ratios := _ratios(found))
     yield _signed(SummaryLine.of(f"Change in the {name}", found.change, found.change_interval, money))
     for when, run in (("before", found.before), ("after", found.after)):
-        if run["value"] is not None:
+        if not ratios and run["value"] is not None:
             yield SummaryLine.of(f"{name[0].upper()}{name[1:]} {when}", run["value"], run["interval"], money)
+
+
+def _sentences(found: ComparisonFields) -> Iterator[str]:
+    money, before, after = rounding_of_change(found), found.before, found.after
+    if before["own_funds"] is not None and after["own_funds"] is not None:
+        yield f"Own funds were {money(before['own_funds'])}, and are {money(after['own_funds'])}."
+    if before["net_scr"] is not None and after["net_scr"] is not None:
+        was, now = (money(run["net_scr"] or 0.0, run["net_scr_interval"]) for run in (before, after))
+        yield f"The net SCR was {was}, and is {now}."
+    yield compared.verdict(found, money)
+    ranked = sorted(found.steps or (), key=lambda step: -abs(step["change"]))[:_MOST_NAMED]
+    bars = [WaterfallBar(step["name"], step["change"], interval=step.get("interval")) for step in ranked]
+    if parts := [f"{named(bar.name)} ({figure_of(bar, money)})" for bar in bars if bar.amount]:
+        yield f"The largest steps in that change: {listed(parts)}."
+
+
+def _left_out(found: ComparisonFields) -> list[tuple[str, str]]:
+    if found.figure != "scr":
+        return [MODEL_LEFT_OUT]
+    has_table = found.before["net_scr"] is not None or found.after["net_scr"] is not None
+    names = left_out(has_tax=has_table, has_add_ons=has_table, has_risk_margin=has_table)
+    stated = ("Add-ons, tax or a risk margin", "Each counts only in a run whose job states it.")
+    return [stated, *names] if has_table else names
 
 
 def contents(found: ComparisonFields) -> tuple[PageHead, list[Chapter]]:
     """All that the page holds. No plot is drawn yet."""
     before, after = found.before["store"], found.after["store"]
+    currency = " and then ".join(dict.fromkeys(filter(None, (found.before["currency"], found.after["currency"]))))
     head = PageHead(
         kind="Comparison of two runs",
-        title=f"Change in the {compared.label(found)}",
+        title=f"Change in the {'solvency ratio' if _ratios(found) else compared.label(found)}",
         run=f"From {before} to {after}",
         lines=list(_lines(found)),
-        sentences=[compared.verdict(found)],
+        facts=facts(None, currency),
+        cautions=[UNCHECKED_CAUTION] if PROXY_MISFIT in found.interval_omits else [],
+        sentences=list(_sentences(found)),
+        left_out=_left_out(found),
         warnings=found.warnings,
         advice=found.advice,
         source=f"the stores {before} and {after}",

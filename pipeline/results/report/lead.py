@@ -19,12 +19,16 @@ from scrflow.tasks.proxy.regression import GROUPS
 
 _MOST_NAMED = 3
 
-ALWAYS_LEFT_OUT = (
+UNCHECKED_CAUTION = (
+    f"These figures are {UNCHECKED}. They come from a formula that was fitted to the model, and their intervals leave "
+    "out that formula's error."
+)
+_ALWAYS_LEFT_OUT = (
     ("Tiers", "All own funds count as eligible."),
     ("Ring-fencing", "A gain in one fund may offset a loss in any other."),
     ("The MCR", "The Minimum Capital Requirement is not calculated."),
 )
-_MODEL_ERROR = ("Errors in the model", "An interval shows the simulation's error. Model and data are taken as given.")
+MODEL_LEFT_OUT = ("Errors in the model", "An interval shows the simulation's error. Model and data are taken as given.")
 
 
 def _own_funds(result: ResultFields, own_funds: float, money: Rounding) -> SummaryLine:
@@ -52,10 +56,7 @@ def _solvency_lines(result: ResultFields, scr: float, money: Rounding) -> Iterat
 
 def _cautions(result: ResultFields, level: float, money: Rounding) -> Iterator[str]:
     if is_unchecked(result):
-        yield (
-            f"These figures are {UNCHECKED}. They come from a formula that was fitted to the model, and their "
-            "intervals leave out that formula's error."
-        )
+        yield UNCHECKED_CAUTION
     if (own := result.correction) and own["scr"] != result.scr:
         line = SummaryLine.of("", own["scr"], own["interval"], money)
         yield f"This page uses the proxy's own value at risk. Valuations correct it to {line.figure} ({line.remark})."
@@ -131,7 +132,7 @@ def left_out(*, has_tax: bool, has_add_ons: bool, has_risk_margin: bool) -> list
         (has_add_ons, "Add-ons", "Nothing is added for risks outside the model, such as operational risk."),
         (has_risk_margin, "The risk margin", "None is taken off the own funds that the job or its model gives."),
     )
-    return [*((name, meaning) for has, name, meaning in optional if not has), *ALWAYS_LEFT_OUT, _MODEL_ERROR]
+    return [*((name, meaning) for has, name, meaning in optional if not has), *_ALWAYS_LEFT_OUT, MODEL_LEFT_OUT]
 
 
 def _without_scr(result: ResultFields) -> tuple[str, SummaryLine, str]:
@@ -184,7 +185,7 @@ def lead(result: ResultFields, warnings: list[str]) -> PageHead:
             title=result.entity or title,
             lines=[line],
             sentences=[meaning],
-            left_out=[_MODEL_ERROR],
+            left_out=[MODEL_LEFT_OUT],
         )
     money, (title, bars) = rounding_of(result), waterfall.bars(result)
     return replace(

@@ -121,28 +121,6 @@ def tail_scenario(result: ResultFields) -> Figure | None:
     return figure
 
 
-def groups(result: ResultFields) -> Figure | None:
-    rows = sorted(result.groups or (), key=lambda row: -abs(row["scr"]))
-    if len(rows) < 2:
-        return None
-    if others := rows[MOST_BARS:]:
-        scr, shortfall = sum(row["scr"] for row in others), sum(row["expected_shortfall"] for row in others)
-        rows = [*rows[:MOST_BARS], others[0] | {"name": "all others", "scr": scr, "expected_shortfall": shortfall}]
-    figure, (axes,) = panels(height=1.1 + 0.32 * len(rows))
-    bars = [
-        axes.barh(np.arange(len(rows)) + shift, amounts, 0.36, color=colour, label=label)
-        for shift, amounts, colour, label in (
-            (-0.18, [row["scr"] for row in rows], BLUE, "To the SCR"),
-            (0.18, [row["expected_shortfall"] for row in rows], PALE, "To the expected shortfall"),
-        )
-    ]
-    axes.axvline(0, color=GREY, lw=0.8)
-    name_rows(axes, [row["name"] for row in rows])
-    axes.set(xlabel=f"Contribution ({UNITS})", ylabel="Group")
-    legend_above(figure, bars)
-    return figure
-
-
 def balance_sheet(result: ResultFields) -> Figure | None:
     series = dict(result.projection or {})
     years, default = series.pop("years"), series.pop("default", None)

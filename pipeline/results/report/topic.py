@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.tables import PageTable
+from scrflow.pipeline.results.sections import Section
 
 
 @dataclass(frozen=True)
@@ -19,3 +20,5 @@ class Topic:
     details: Callable[[ResultFields], Iterable[PageTable]] = lambda result: ()
     articles: str = ""
     """Those of Solvency II that it serves."""
+    sections: Callable[[ResultFields], Iterable[Section]] | None = None
+    """Only where it shares its field with another topic: the tables that are its own. It is left out if it has none."""

@@ -26,6 +26,7 @@ from scrflow.pipeline.results.report.drawing import (
     name_rows,
     panels,
 )
+from scrflow.pipeline.results.report.waterfall import is_adjusted
 from scrflow.pipeline.results.sections.capital import moves_of, value_changes_of
 from scrflow.tasks.arrays import Floats
 
@@ -77,7 +78,7 @@ def what_if_distributions(result: ResultFields) -> Figure | None:
     low, high = min(found["losses"][0] for found in every), max(found["losses"][-1] for found in every)
     margin = 1e-9 * (high - low) or 0.01 * (abs(low) or 1.0)  # so that an atom at either end is inside
     edges = np.linspace(low - margin, high + margin, _BINS + 1)
-    figure, panes = panels(2, height=3.4 + 0.2 * (len(rows) // 3))
+    figure, panes = panels(2, height=2.9 + 0.2 * (len(rows) // 3))
     own = {"color": PALE, "lw": 4, "label": "The job itself"}
     lines = [_draw_distribution(panes, edges, result.loss_distribution, result.scr, result.level, **own)]
     for row, (dashes, colour) in zip(rows, itertools.product(DASHES, COLOURS), strict=False):
@@ -112,7 +113,7 @@ def solvency(result: ResultFields) -> Figure | None:
     is_series, has_ratio = all(row["date"] for row in rows), any(row["solvency_ratio"] is not None for row in rows)
     if not (is_series or has_ratio):
         return None
-    figure, found = panels(2 if has_ratio else 1, columns=1, height=2.6)
+    figure, found = panels(2 if has_ratio else 1, columns=1, height=2.1)
     marker = "o"
     if is_series:
         marker = "o-" if len(rows) <= _MOST_MARKERS else "-"
@@ -127,20 +128,23 @@ def solvency(result: ResultFields) -> Figure | None:
                 axes.vlines(places, low, high, color=PALE, lw=5)
         axes.plot(places, np.array(values, np.float64), marker, color=colour, label=label)
 
-    draw(found[-1], [row["scr"] for row in rows], [row["interval"] for row in rows], BLUE, "SCR")
-    found[-1].set(ylabel=f"Amount ({UNITS})", title="Own funds and the SCR" if has_ratio else "The SCR")
+    name = "net SCR" if is_adjusted(result) else "SCR"
+    needed = [row.get("net_scr") or row["scr"] for row in rows]
+    intervals: list[Any] = [row.get("net_scr_interval") or row["interval"] for row in rows]
+    draw(found[-1], needed, intervals, BLUE, name[0].upper() + name[1:])
+    found[-1].set(ylabel=f"Amount ({UNITS})", title=f"Own funds and the {name}" if has_ratio else f"The {name}")
     if has_ratio:
         draw(found[-1], [row["own_funds"] for row in rows], [], COLOURS[1], "Own funds")
-        found[-1].legend()
+        found[-1].legend(ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
         ratios, intervals = ([row[key] for row in rows] for key in ("solvency_ratio", "solvency_ratio_interval"))
         draw(found[0], ratios, intervals, INK, "After the move")
         if result.solvency_ratio is not None:
-            found[0].axhline(result.solvency_ratio, color=GREY, ls="--", lw=1, label="The job itself")
+            found[0].axhline(result.solvency_ratio, color=GREY, ls="--", lw=1, label="At the close")
         found[0].axhline(1, color=RED, lw=1, label="100%")
         found[0].yaxis.set_major_formatter(lambda value, _: f"{100 * value:,.6g}%")
-        found[0].set(ylabel="Own funds over the SCR", title="Solvency ratio")
+        found[0].set(ylabel=f"Own funds over the {name}", title="Solvency ratio")
         found[0].tick_params(labelbottom=False)
-        found[0].legend(ncols=3)
+        found[0].legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return figure
 
 
@@ -152,7 +156,7 @@ def value_changes(result: ResultFields) -> Figure | None:
     bars = [(literal(name), changes[name]) for name in names]
     if len(bars) > len(COLOURS):
         bars[len(COLOURS) - 1 :] = [("all others", np.sum([b for _, b in bars[len(COLOURS) - 1 :]], axis=0))]
-    figure, (axes,) = panels(height=3.2)
+    figure, (axes,) = panels(height=2.7)
     places, marks = _along_dates(axes, rows, by_time=False), list[Any]()
     gains, falls = np.zeros(len(rows)), np.zeros(len(rows))
     for (name, amounts), colour in zip(bars, COLOURS, strict=False):
@@ -167,5 +171,30 @@ def value_changes(result: ResultFields) -> Figure | None:
         ylabel=f"Change in value ({UNITS})",
         xlim=(min(-0.6, len(rows) / 2 - 3), max(len(rows) - 0.4, len(rows) / 2 + 2)),
     )
+    legend_above(figure, marks)
+    return figure
+
+
+def profit_and_loss(result: ResultFields) -> Figure | None:
+    if not (rows := [row for row in moves_of(result) if row.get("actual_own_funds") is not None]):
+        return None
+    figure, (levels, gaps) = panels(2, columns=1, height=1.9)
+    line = "-" if all(row["date"] for row in rows) else ""
+    marker = "" if line and len(rows) > _MOST_MARKERS else "o"
+    places = _along_dates(gaps, rows, by_time=True)
+    _along_dates(levels, rows, by_time=True)
+    modelled, actual = [row["own_funds"] for row in rows], [row["actual_own_funds"] for row in rows]
+    marks = [
+        *levels.plot(places, np.array(modelled, np.float64), marker + line, color=BLUE, label="Modelled"),
+        *levels.plot(places, np.array(actual, np.float64), marker + line, color=COLOURS[1], label="Actual"),
+        levels.axhline(result.own_funds or 0.0, color=GREY, ls="--", lw=1, label="At the close"),
+    ]
+    levels.set(ylabel=f"Amount ({UNITS})", title="Own funds")
+    levels.tick_params(labelbottom=False)
+    low, high = np.array([row["unexplained_interval"] or (np.nan, np.nan) for row in rows]).T
+    gaps.vlines(places, low, high, color=PALE, lw=5)
+    gaps.plot(places, np.array([row["unexplained"] for row in rows], np.float64), "o", color=INK)
+    gaps.axhline(0, color=GREY, lw=0.8)
+    gaps.set(ylabel=f"Amount ({UNITS})", title="Unexplained: actual less modelled, with 95% intervals")
     legend_above(figure, marks)
     return figure

@@ -104,11 +104,15 @@ def _profit_and_loss(result: ResultFields, moves: list[WhatIfRow], close: float)
     )
 
 
+def profit_and_loss(result: ResultFields) -> Iterator[Section]:
+    moves = moves_of(result)
+    if result.own_funds is not None and any(row.get("actual_own_funds") is not None for row in moves):
+        yield _profit_and_loss(result, moves, result.own_funds)
+
+
 def sections(result: ResultFields) -> Iterator[Section]:
     if result.scr is not None and result.net_scr is not None:
         yield _to_the_ratio(result, result.scr, result.net_scr)
     if what_ifs := [row for row in result.what_if or () if row.get("net_scr") is not None and row["move"] is None]:
         yield _what_ifs(result, what_ifs)
-    moves = moves_of(result)
-    if result.own_funds is not None and any(row.get("actual_own_funds") is not None for row in moves):
-        yield _profit_and_loss(result, moves, result.own_funds)
+    yield from profit_and_loss(result)
