@@ -5,7 +5,16 @@ from collections.abc import Callable, Iterator, Sequence
 
 from scrflow.pipeline.results import scratch
 from scrflow.pipeline.results.fields import UNCHECKED, ResultFields, is_unchecked
-from scrflow.pipeline.results.sections import Section, capital, portfolio, proxy, reported, simulation, stresses
+from scrflow.pipeline.results.sections import (
+    Section,
+    balance_sheet,
+    capital,
+    portfolio,
+    proxy,
+    reported,
+    simulation,
+    stresses,
+)
 from scrflow.pipeline.results.sections.numbers import formatter, percent, ratio, years
 from scrflow.pipeline.results.sections.reported import is_at_tax_limit, not_allowed_for
 from scrflow.storage.readers.text import as_typed
@@ -172,7 +181,7 @@ def aligned(table: Sequence[Sequence[str]]) -> str:
 
 
 def sections(result: ResultFields) -> list[Section]:
-    parts = (simulation, portfolio, proxy, capital, reported, stresses)
+    parts = (simulation, balance_sheet, portfolio, proxy, capital, reported, stresses)
     return [section for part in parts for section in part.sections(result)]
 
 
