@@ -64,7 +64,9 @@ class CapitalTable(Keys):
         "further risks. Drivers that are left out stay risks of their own.",
     )
     own_funds: float | None = Field(
-        default=None, description="Today's, in the model's units. Model `external` takes today's value if left out."
+        default=None,
+        description="Today's, in the model's units and before any risk margin. If left out, today's value serves for a "
+        "model with `items` that are not all liabilities, and for model `external`.",
     )
     stresses: Annotated[dict[str, dict[str, FiniteFloat]], Field(max_length=_STRESS_LIMIT)] | None = Field(
         default=None,

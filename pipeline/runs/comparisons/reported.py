@@ -7,6 +7,8 @@ from scrflow.pipeline.results.compared import TABLE_STEPS, ReportedStep
 from scrflow.pipeline.results.result import Result
 from scrflow.pipeline.schema.balance_sheet import differ_as_currencies
 
+_ROUNDING = 1e-13  # of the largest figure
+
 
 def reported_warnings(before: Result, after: Result) -> list[str]:
     if differ_as_currencies(before.currency, after.currency):
@@ -48,7 +50,11 @@ def reported_steps(before: Result, after: Result, var_change: float) -> list[Rep
         has_funds or before.net_scr is not None or after.net_scr is not None
     ):
         return None
-    changes = _changes(before, after, var_change)
+    rounding = _ROUNDING * max(abs(figure or 0.0) for run in (before, after) for figure in (run.scr, run.own_funds))
+    changes = {
+        name: [amount if abs(amount) > rounding else 0.0 for amount in amounts]
+        for name, amounts in _changes(before, after, var_change).items()
+    }
     levels = [(adjustments_of(before).net_scr(before.scr or 0.0), before.own_funds or 0.0)]
     for net, funds in changes.values():
         levels.append((levels[-1][0] + net, levels[-1][1] + funds))

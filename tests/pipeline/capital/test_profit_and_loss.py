@@ -38,7 +38,7 @@ def test_a_linear_insurer_has_the_closed_forms_from_the_body_to_the_tail(tmp_pat
     assert len(others) == len(rows) - 1
 
     at_the_scr = {"method.what_if.moves": [{"rate": 0.01, "own_funds": 210 - result.scr}]}
-    assert resume(tmp_path / "run.zarr", at_the_scr).what_if[0]["percentile"] == pytest.approx(0.995, abs=1e-9)
+    assert resume(tmp_path / "run.zarr", changes=at_the_scr).what_if[0]["percentile"] == pytest.approx(0.995, abs=1e-9)
 
 
 SKEWED = """
@@ -55,7 +55,7 @@ def test_a_skewed_liability_has_the_chances_of_the_close_and_actuals_need_no_val
     job = own_job(tmp_path, SKEWED, method=method | {"what_if": {"moves": {"x": 1.0}}}, capital={"own_funds": 50})
     plain, losses = run(job, tmp_path / "run.zarr"), np.array([-5, 0, 3, 12])
     moves = [{"x": 1.0, "own_funds": 50.0 - loss} for loss in losses]
-    result = resume(tmp_path / "run.zarr", {"method.what_if.moves": moves})
+    result = resume(tmp_path / "run.zarr", changes={"method.what_if.moves": moves})
     assert (result.blocks_computed, result.scr) == (0, plain.scr)
     chances = ndtr(np.log1p(losses / 10) / 0.5)
     assert [row["percentile"] for row in result.what_if] == pytest.approx(chances, abs=0.02)
@@ -80,6 +80,8 @@ def test_a_file_may_lack_own_funds_for_some_dates(tmp_path):
 def test_a_driver_named_own_funds_stays_a_driver(tmp_path):
     names, model = ("rate", "own_funds", "lapse"), market()
     model["risk_drivers"] = {new: model["risk_drivers"][old] for old, new in zip(NAMES, names, strict=True)}
+    model["drivers"] = list(names)
+    model["fitting"] = {"inputs": str(tmp_path / "fit.csv"), "value_column": "value"}
     (file := tmp_path / "moves.csv").write_text("own_funds,actual_own_funds\n0.8,200\n0.9,\n")
     result = run(moved_job(tmp_path, str(file), model=model, names=names))
     assert (result.what_if[0]["move"], result.what_if[0]["unexplained"]) == ({"own_funds": 0.8}, pytest.approx(-10))

@@ -40,7 +40,8 @@ def table_of(result, title):
 def test_a_linear_insurer_has_the_closed_forms_in_every_row(tmp_path, limit):
     asked = {"what_if": {"levels": [0.9, 0.1], "moves": {"equity": 0.8}}}
     table = TABLE | {"tax": {"rate": 0.25, "limit": limit}}
-    result = run(linear_job(tmp_path, asked, balance_sheet=table, capital={"reverse_stress": True}))
+    model = market() | {"value0": 250.0}
+    result = run(linear_job(tmp_path, asked, model=model, balance_sheet=table, capital={"reverse_stress": True}))
     assert (result.entity, result.date, result.currency) == ("Example Life", "2026-12-31", "EUR m")
     assert (result.add_ons, result.tax, result.risk_margin) == (table["add_ons"], table["tax"], 40)
     lower, gain, moved = result.what_if
@@ -76,7 +77,7 @@ def test_a_finished_store_takes_the_table_and_a_change_to_it_with_no_work(tmp_pa
     plain = run(job, store)
     assert (plain.net_scr, plain.tax_relief) == (None, None) and "before add-ons, tax and the risk margin" in str(plain)
     added = run(job.changed({"balance_sheet": TABLE}), store)
-    changed = resume(store, {"balance_sheet.tax.limit": 2})
+    changed = resume(store, changes={"balance_sheet.tax.limit": 2})
     for result, limit in ((added, 140), (changed, 2)):
         assert (result.blocks_computed, result.scr, result.interval) == (0, plain.scr, plain.interval)
         assert is_near(result.solvency_ratio, result.solvency_ratio_interval, 60 / net(5 * NORMAL_VAR, limit=limit))
@@ -147,7 +148,10 @@ def test_a_mistake_in_the_table_is_named(table, message):
 
 def test_a_job_that_cannot_use_the_table_is_refused_before_any_work(tmp_path):
     for job, message in [
-        (Job(model={"name": "savings"}, method={"name": "mean"}, balance_sheet={}), "method mean gives no SCR"),
+        (
+            Job(model={"name": "savings"}, method={"name": "mean", "samples": 1024}, balance_sheet={}),
+            "method mean gives no SCR",
+        ),
         (linear_job(tmp_path, {"forecast": None}, model={}, balance_sheet={}), "no SCR without a real-world"),
         (own_job(tmp_path, balance_sheet=TABLE), "risk_margin: it comes off own funds, and those of Mine are not"),
         (linear_job(tmp_path, balance_sheet=TABLE, capital={"own_funds": 30, "reverse_stress": True}), "are -10 today"),
