@@ -1,26 +1,25 @@
 """The report as its reader meets it: the parsed page, its CSV files, and the page in a browser."""
 
-import base64
 import collections
-import csv
 import dataclasses
 import hashlib
-import io
 import os
 import shutil
 import subprocess
 import sys
-from html.parser import HTMLParser
 from pathlib import Path
 
 import matplotlib
 import numpy as np
 import pytest
+from report_cases import Page, crowded
 from scipy.stats import norm
 from support import job, own_model, scrflow
 
 from scrflow.pipeline import InputError, Job, RunError, open_run, resume, run, study
 from scrflow.pipeline.results.report import details
+from scrflow.pipeline.results.report.lead import lead
+from scrflow.pipeline.results.report.page import rendered
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "$x$", "_a & 保险"]
 # The loss is the sum of two normal drivers, of variances 1 and 4. The other two groups lose nothing.
@@ -47,35 +46,6 @@ def loss(self, state, value, value0):
     return value - value0
 """
 OUTER, TABLE = 2**16, b"a,b\n1,2\n"
-
-
-class Page(HTMLParser):
-    def __init__(self, html):
-        super().__init__()
-        self.elements, self.texts = [], []
-        self.feed(html)
-        self.text = " ".join(text for _, text in self.texts)
-
-    def handle_starttag(self, tag, attributes):
-        self.elements.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        if data.strip() and self.elements[-1][0] != "style":
-            self.texts.append((self.elements[-1][0], data.strip()))
-
-    def within(self, tag):
-        return [text for found, text in self.texts if found == tag]
-
-    def attributes(self, name, tag=None):
-        return [found[name] for own, found in self.elements if name in found and tag in (None, own)]
-
-    @property
-    def downloads(self):
-        links = [found for _, found in self.elements if "download" in found]
-        return {link["download"]: base64.b64decode(link["href"].partition(",")[2]) for link in links}
-
-    def table(self, name):
-        return list(csv.reader(io.StringIO(self.downloads[name].decode("utf-8-sig"))))[1:]
 
 
 def page_of(result, folder):
@@ -108,10 +78,12 @@ def small(tmp_path):
     return run(job(own_model(tmp_path), outer=2000, inner=4), tmp_path / "run.zarr")
 
 
-def test_the_page_leads_with_the_scr_and_what_its_interval_covers(result, page):
+def test_the_page_leads_with_the_scr_and_gives_a_validator_what_its_interval_covers(result, page):
     low, high = result.interval
-    lead = [f"{result.scr:.5f}", f"{low:.5f} to {high:.5f}", "The interval covers", "Outer sampling"]
-    places = [page.text.index(text) for text in (*lead, "Proxy misfit", "It does not cover", "Key figures")]
+    assert float(page.within("strong")[0]) == pytest.approx(result.scr, abs=(high - low) / 8)
+    first = ["95% interval", "What they leave out", "Contents", "Each one's mean loss", "The interval covers"]
+    later = ["Outer sampling", "Proxy misfit", "It does not cover", f"{result.scr:.5f} {low:.5f} {high:.5f}"]
+    places = [page.text.index(text) for text in (*first, *later)]
     assert places == sorted(places)
     assert [float(cell) for cell in page.table("key-figures.csv")[0][1:4]] == [result.scr, low, high]
 
@@ -297,7 +269,8 @@ def test_the_views_of_a_result(result, tmp_path):
     assert "result.report(" in str(run(job(own_model(tmp_path), inner=4)))
 
 
-def test_the_page_opens_and_prints_in_chromium(written, page, tmp_path):
+def printed(written, tmp_path):
+    """What Chromium says as it writes page.pdf."""
     chromium = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if chromium is None:
         (pytest.fail if os.environ.get("SCRFLOW_REQUIRE_ALL") else pytest.skip)("there is no chromium on the PATH")
@@ -306,9 +279,28 @@ def test_the_page_opens_and_prints_in_chromium(written, page, tmp_path):
     flags += " no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
     command = [chromium, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}"]
     command += [f"--print-to-pdf={tmp_path / 'page.pdf'}", written.as_uri()]
-    done = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True)
+    return subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True)
+
+
+def page_count(tmp_path):
+    return (tmp_path / "page.pdf").read_bytes().count(b"/Type /Page\n")
+
+
+def test_the_page_opens_and_prints_in_chromium(written, page, tmp_path):
+    done = printed(written, tmp_path)
     assert ":CONSOLE" not in done.stderr  # where a blocked request or a malformed drawing would show
     seen = Page(done.stdout)
     assert_names_are_text(seen)
     assert seen.text == page.text
-    assert 4 <= (tmp_path / "page.pdf").read_bytes().count(b"/Type /Page\n") <= 12
+    assert 4 <= page_count(tmp_path) <= 14
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("warnings", [0, 1, 30])
+def test_a_crowded_first_page_prints_on_one_sheet(warnings, tmp_path):
+    """The second sheet holds the heading of the contents, and nothing else is left to print."""
+    found = crowded(warnings=["Many words, in a LONG warning. " * 20] * warnings)
+    html = rendered(lead(found, found.warnings), []).decode()
+    (tmp_path / "page.html").write_text(html.replace("</style>", "#warnings { display: none }</style>", 1), "utf-8")
+    printed(tmp_path / "page.html", tmp_path)
+    assert page_count(tmp_path) == 2

@@ -59,13 +59,13 @@ def figures(body: Iterable[Chapter]) -> dict[str, Figure]:
     return {plot.name: figure for chapter in body for plot, figure in drawn(chapter.plots)}
 
 
-_TOPICS = (*BOARD_TOPICS, *VALIDATOR_TOPICS)
-
-
-def _sections(result: ResultFields, field: str | None) -> list[Section]:
-    """Those that remain when every other chapter's field is left out."""
-    others = {topic.field: None for topic in _TOPICS if topic.field != field}
-    return sections(dataclasses.replace(result, **others))  # type: ignore[arg-type]
+def _own_sections(result: ResultFields, topic: Topic, candidates: list[Section]) -> list[Section]:
+    """Those that the result would lack without the topic's field."""
+    if topic.sections:
+        return list(topic.sections(result))
+    without = dataclasses.replace(result, **{topic.field: None})  # type: ignore[arg-type]
+    others = {section.title for section in sections(without)}
+    return [section for section in candidates if section.title not in others]
 
 
 def _chapter(result: ResultFields, topic: Topic, part: str, own: list[Section]) -> Chapter:
@@ -97,18 +97,15 @@ def _key_figures(result: ResultFields) -> Chapter:
 
 
 def chapters(result: ResultFields) -> Iterator[Chapter]:
-    unplaced = _sections(result, None)
-    claimed = [section for topic in _TOPICS if topic.sections for section in topic.sections(result)]
-    titles = {section.title for section in (*unplaced, *claimed)}
+    claimed = {own.title for topic in BOARD_TOPICS if topic.sections for own in topic.sections(result)}
+    unplaced = [section for section in sections(result) if section.title not in claimed]
     for part, topics in ((BOARD, BOARD_TOPICS), (VALIDATOR, VALIDATOR_TOPICS)):
         if part == VALIDATOR:
             yield _key_figures(result)
-        for topic in topics:
-            if topic.sections:
-                if own := list(topic.sections(result)):
-                    yield _chapter(result, topic, part, own)
-            elif getattr(result, topic.field):
-                own = [section for section in _sections(result, topic.field) if section.title not in titles]
+        for topic in (topic for topic in topics if getattr(result, topic.field) is not None):
+            own = _own_sections(result, topic, unplaced)
+            unplaced = [section for section in unplaced if not any(section is taken for taken in own)]
+            if own or (getattr(result, topic.field) and not topic.sections):
                 yield _chapter(result, topic, part, own)
     if unplaced:
         yield Chapter("Further tables", [], [], [PageTable.of(section) for section in unplaced])

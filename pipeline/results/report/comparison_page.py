@@ -27,13 +27,23 @@ def _in_full(value: Any) -> Any:
     return json.dumps(value, ensure_ascii=False) if isinstance(value, bool | list | dict) else value
 
 
+def _currency(found: ComparisonFields) -> str:
+    return ", then ".join(dict.fromkeys(filter(None, (found.before["currency"], found.after["currency"]))))
+
+
+def _name(found: ComparisonFields) -> str:
+    """Of the figure that is compared."""
+    return compared.label(found) if found.before["net_scr"] is None and found.after["net_scr"] is None else "VaR"
+
+
 def chapters(found: ComparisonFields) -> Iterator[Chapter]:
     if reported := [rounded(section, rounding_of_change(found)) for section in compared.reported(found)]:
-        note = "The net SCR is the value at risk (VaR) after any add-ons and tax. The ratio is own funds over that."
+        note = "The net SCR is the value at risk (VaR) after any add-ons and tax. The ratio is own funds over that. "
+        note += 'Elsewhere, a plain "SCR" is the VaR.'
         yield Chapter("The reported figures", [note], [], reported, BOARD)
     if found.steps:
         caption = f"From the earlier {compared.label(found)} to the later one. Steps of zero are left out."
-        plot = PlannedPlot("bridge", caption, functools.partial(bridge, found))
+        plot = PlannedPlot("bridge", caption, functools.partial(bridge, found), _currency(found))
         note = "The runs hold proxies on the same drivers, so a part of one can be tried with the rest of the other."
         if compared.has_key_steps(found):
             note = "The earlier job was run again, with the later one's keys taken one after another."
@@ -68,12 +78,10 @@ def _ratios(found: ComparisonFields) -> list[SummaryLine]:
 
 
 def _lines(found: ComparisonFields) -> Iterator[SummaryLine]:
-    money, name = rounding_of_change(found), compared.label(found)
+    money, name = rounding_of_change(found), _name(found)
     if found.change is None:
         yield SummaryLine("Change", None, None, "None", "")
         return
-    if found.before["net_scr"] is not None or found.after["net_scr"] is not None:
-        name = "VaR"
     yield from (ratios := _ratios(found))
     yield _signed(SummaryLine.of(f"Change in the {name}", found.change, found.change_interval, money))
     for when, run in (("before", found.before), ("after", found.after)):
@@ -92,7 +100,7 @@ def _sentences(found: ComparisonFields) -> Iterator[str]:
     ranked = sorted(found.steps or (), key=lambda step: -abs(step["change"]))[:_MOST_NAMED]
     bars = [WaterfallBar(step["name"], step["change"], interval=step.get("interval")) for step in ranked]
     if parts := [f"{named(bar.name)} ({figure_of(bar, money)})" for bar in bars if bar.amount]:
-        yield f"The largest steps in that change: {listed(parts)}."
+        yield f"The largest steps in the {_name(found)}: {listed(parts)}."
 
 
 def _left_out(found: ComparisonFields) -> list[tuple[str, str]]:
@@ -107,13 +115,12 @@ def _left_out(found: ComparisonFields) -> list[tuple[str, str]]:
 def contents(found: ComparisonFields) -> tuple[PageHead, list[Chapter]]:
     """All that the page holds. No plot is drawn yet."""
     before, after = found.before["store"], found.after["store"]
-    currency = " and then ".join(dict.fromkeys(filter(None, (found.before["currency"], found.after["currency"]))))
     head = PageHead(
         kind="Comparison of two runs",
         title=f"Change in the {'solvency ratio' if _ratios(found) else compared.label(found)}",
         run=f"From {before} to {after}",
         lines=list(_lines(found)),
-        facts=facts(None, currency),
+        facts=facts(None, _currency(found)),
         cautions=[UNCHECKED_CAUTION] if PROXY_MISFIT in found.interval_omits else [],
         sentences=list(_sentences(found)),
         left_out=_left_out(found),

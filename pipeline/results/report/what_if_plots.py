@@ -142,7 +142,7 @@ def solvency(result: ResultFields) -> Figure | None:
             found[0].axhline(result.solvency_ratio, color=GREY, ls="--", lw=1, label="At the close")
         found[0].axhline(1, color=RED, lw=1, label="100%")
         found[0].yaxis.set_major_formatter(lambda value, _: f"{100 * value:,.6g}%")
-        found[0].set(ylabel=f"Own funds over the {name}", title="Solvency ratio")
+        found[0].set(ylabel="Ratio (%)", title="Solvency ratio")
         found[0].tick_params(labelbottom=False)
         found[0].legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     return figure

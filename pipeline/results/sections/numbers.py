@@ -74,8 +74,11 @@ class Rounding:
         return self if is_noise else Rounding(min(self.usual, place), min(self.finest, place))
 
     def place(self, value: float, interval: Ends = None) -> int:
-        if interval is not None and not math.isclose(interval[0], interval[1], rel_tol=1e-12):
-            return _supported(value, interval, self.finest)
+        if interval is not None:
+            half_width = (interval[1] - interval[0]) / 2
+            # The usual place keeps a column adding up, so it stays unless the half-width would then have three digits.
+            coarsest = max(self.usual, _place(half_width) - 1) if half_width else self.usual
+            return min(_supported(value, interval, self.finest), coarsest)
         stated = _as_stated(value) if value else None
         is_stated = stated is not None and stated >= self.finest - 3
         return min(stated, self.usual) if stated is not None and is_stated else self.usual

@@ -6,7 +6,7 @@ from scrflow.pipeline.methods import caveat
 from scrflow.pipeline.methods.findings import GROUPS_MISFIT, GroupRow, MetamodelSummary
 from scrflow.pipeline.results.fields import UNCHECKED, ResultFields, is_unchecked
 from scrflow.pipeline.results.sections import Section
-from scrflow.pipeline.results.sections.numbers import formatter
+from scrflow.pipeline.results.sections.numbers import formatter, ratio
 
 
 def _groups(groups: list[GroupRow], scr: float, *, are_funds: bool, is_proxy_only: bool) -> Section:
@@ -29,7 +29,7 @@ def _groups(groups: list[GroupRow], scr: float, *, are_funds: bool, is_proxy_onl
             [group["name"], *amounts, group["scr"] / scr if scr else None]
             for group, *amounts in zip(groups, *columns.values(), strict=True)
         ],
-        [str, *[money] * len(columns), "{:.2%}".format],
+        [str, *[money] * len(columns), ratio],
         f"Contributions sum to the SCR and to the expected shortfall. One is not the {noun}'s SCR on its own.",
     )
 

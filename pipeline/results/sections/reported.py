@@ -32,7 +32,7 @@ def _to_the_ratio(result: ResultFields, scr: float, net_scr: float) -> Section:
     notes = []
     if result.tax is not None:
         rows.append(["tax relief", 0.0 - (result.tax_relief or 0.0), *_NO_ENDS])
-        rate, limit = percent(result.tax["rate"]), number(result.tax["limit"])
+        rate, limit = percent(result.tax["rate"]), f"{result.tax['limit']:,.15g}"
         reached = ", which it has reached" if is_at_tax_limit(result) else ""
         notes.append(f"Tax relief is {rate} of the VaR and any add-ons, up to a limit of {limit}{reached}.")
     rows.append(["net SCR", net_scr, *(result.net_scr_interval or _NO_ENDS)])
