@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 
 import numpy as np
 
@@ -194,7 +195,9 @@ def weigh_today(problem: Problem, engine: Engine, today: Today, sample: LossSamp
 def has_only_liabilities(problem: Problem) -> bool:
     """Whether the model has items and none adds to own funds. Its value is then minus a liability."""
     weights = problem.model.part("items")
-    return isinstance(weights, Mapping) and bool(weights) and max(weights.values()) <= 0
+    if not isinstance(weights, Mapping) or not weights:
+        return False
+    return all(isinstance(weight, Real) and float(weight) <= 0 for weight in weights.values())
 
 
 def own_funds_today(problem: Problem, value0: Floats) -> Floats | None:

@@ -161,6 +161,28 @@ def test_a_job_that_cannot_use_the_table_is_refused_before_any_work(tmp_path):
         assert not (tmp_path / "run.zarr").exists()
 
 
+ITEMS = """
+    value0, items = None, {"assets": 1, "bel": -1}
+
+    def inner(self, state, z):
+        return {"assets": 120 + 3 * state["x"] + 0 * z[0], "bel": 100 + 4 * state["y"] + z[0]}
+
+    def today(self, z):
+        return {"assets": 120 + 0 * z[0], "bel": 100 + z[0]}
+
+    today_dimension = 1
+
+    def loss(self, state, value, value0):
+        return value0 - value
+"""
+
+
+def test_a_balance_sheet_with_both_sides_has_a_ratio_unasked(tmp_path):
+    result = run(own_job(tmp_path, ITEMS, method={"name": "nested", "outer": 4096, "inner": 16}))
+    assert is_near(result.solvency_ratio, result.solvency_ratio_interval, 20 / (5 * NORMAL_VAR))
+    assert result.net_scr is None and "before add-ons, tax and the risk margin" in str(result)
+
+
 def test_minus_a_liability_is_not_own_funds(tmp_path):
     job = linear_job(tmp_path, model=market() | {"items": {"value": -1}}, balance_sheet={"add_ons": {"other": 35}})
     result = run(job)
