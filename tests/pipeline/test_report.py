@@ -230,7 +230,7 @@ def test_places_that_cannot_take_a_report(small, tmp_path):
     for place, message in (
         ({"path": tmp_path / "absent" / "a.html"}, "there is no folder"),
         ({"path": tmp_path}, "is a folder"),
-        ({"path": tmp_path / "run.zarr" / "zarr.json"}, "inside the store"),
+        ({"path": tmp_path / "run.zarr" / "page.html"}, "inside the store"),
         ({"csv": tmp_path / "mine.py"}, "need a folder"),
         ({"csv": tmp_path / "mine.py" / "tables"}, "Cannot write"),
     ):

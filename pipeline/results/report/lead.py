@@ -15,9 +15,9 @@ from scrflow.pipeline.results.report.words import listed, named
 from scrflow.pipeline.results.sections.numbers import Ends, Rounding, formatter, per_cent, years
 from scrflow.pipeline.results.summary import headline, interval_name
 from scrflow.tasks.estimate import t95
-from scrflow.tasks.proxy.regression import GROUPS
 
 _MOST_NAMED = 3
+_REPLICATES = 16  # of today's value. The module that plans them would import numba
 
 UNCHECKED_CAUTION = (
     f"These figures are {UNCHECKED}. They come from a formula that was fitted to the model, and their intervals leave "
@@ -36,7 +36,7 @@ def _own_funds(result: ResultFields, own_funds: float, money: Rounding) -> Summa
     before_margin = own_funds + (result.risk_margin or 0.0)
     is_modelled = result.value0 is not None and math.isclose(before_margin, result.value0, rel_tol=1e-9)
     if is_modelled and result.value0_standard_error:
-        half_width = t95(GROUPS - 1) * result.value0_standard_error
+        half_width = t95(_REPLICATES - 1) * result.value0_standard_error
         return SummaryLine.of("Own funds", own_funds, (own_funds - half_width, own_funds + half_width), money)
     remark = "from the model, with no interval" if is_modelled else "as given, with no interval"
     return replace(SummaryLine.of("Own funds", own_funds, None, money), remark=remark)
