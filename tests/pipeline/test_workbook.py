@@ -83,7 +83,7 @@ def test_the_summary_gives_the_ratio_what_leads_to_it_and_what_is_left_out(resul
     assert rows["Own funds"][0] == pytest.approx(210)
     assert rows["Net SCR"][:3] == pytest.approx([net, *result.net_scr_interval], rel=1e-14)
     assert rows["Value at risk"][:3] == pytest.approx([result.scr, *result.interval], rel=1e-15)
-    steps = ("007", "#N/A", "@x", "Diversification", "Add-on: operational", "Tax relief")
+    steps = ("007", "#N/A", "@x", "diversification", "add-on: operational", "tax relief")
     assert sum(rows[step][0] for step in steps) == pytest.approx(net)
     assert result.warnings and {"Tiers", "Ring-fencing", "The MCR", *result.warnings} <= set(rows)
     assert "Tax" not in rows
@@ -149,7 +149,7 @@ def test_a_table_that_is_too_large_is_left_out_whole_and_says_so():
 
 
 def test_a_run_with_no_scr_has_a_workbook_too(tmp_path):
-    mean = run(job("put", "mean", paths=1024), tmp_path / "run.zarr")
+    mean = run(job("put", "mean", samples=1024), tmp_path / "run.zarr")
     rows = labelled(sheets(mean.report(tmp_path / "mean.xlsx").read_bytes())["Summary"])
     assert rows["Mean"][:3] == pytest.approx([mean.mean, *mean.mean_interval], rel=1e-15)
 
