@@ -66,7 +66,7 @@ def format_like(shown: str, value: float) -> NumberFormat | None:
 
 
 def _exponent(value: float) -> int:
-    return math.floor(math.log10(abs(value))) if value and math.isfinite(value) else 0
+    return math.floor(math.log10(abs(value))) if 0 < abs(value) < math.inf else 0
 
 
 @functools.cache

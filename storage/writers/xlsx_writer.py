@@ -22,6 +22,7 @@ MOST_ROWS, MOST_COLUMNS = 1_048_576, 16_384
 """Of a sheet in Excel."""
 
 _LONGEST_TEXT, _LONGEST_NAME = 32_767, 31  # in UTF-16 units
+_LOOSE_END = re.compile(r"( (a|and|at|by|for|in|of|the|to))+$")
 _LONGEST_IN_TEXT_FORMAT = 255  # some spreadsheets show a longer one as ####
 _LARGEST_WHOLE, _LARGEST_NUMBER = 10**15, 1e308  # a spreadsheet keeps 15 digits
 _FIRST_DAY = datetime.date(1900, 3, 1)  # spreadsheets disagree about earlier ones
@@ -114,8 +115,8 @@ def _first_units(text: str, count: int) -> str:
 def _shortened(name: str, room: int) -> str:
     if _units(name) <= room:
         return name
-    start = _first_units(name, room + 1)
-    return start.rpartition(" ")[0] or _first_units(name, room)
+    words = _first_units(name, room + 1).rpartition(" ")[0]
+    return _LOOSE_END.sub("", words) or _first_units(name, room)
 
 
 def sheet_names(wishes: Iterable[str]) -> list[str]:

@@ -302,7 +302,9 @@ class _Near:
             size = math.copysign(FAR_OUT * self.sample.usual_error, found.value - plain.value)
             confirmed = max(other.chance_of_events(size) for other in others if other.has_halves)
             are_real = confirmed > self.sample.chance_of_events(size) / 2
-            found = Estimate(found.value if are_real else plain.value, min(plain.low, found.low), max(plain.high, found.high))
+            found = Estimate(
+                found.value if are_real else plain.value, min(plain.low, found.low), max(plain.high, found.high)
+            )
         found = found.with_noise(math.hypot(self.sample.shared, self.proxy.resolution(self.quantile)))
         return self._with_lost_misfit(found, most_misfit * (1 - self.shrinking**2))
 

@@ -12,6 +12,7 @@ from python_calamine import CalamineWorkbook
 from support import contents, job, scrflow
 
 from scrflow.pipeline import InputError, compare, run
+from scrflow.pipeline.results.fields import UNCHECKED
 from scrflow.pipeline.results.report import chapters
 from scrflow.pipeline.results.report.chapters import Chapter
 from scrflow.pipeline.results.report.head import PageHead
@@ -69,8 +70,8 @@ def formats(sheet):
     return labelled([[label.value, *(cell.number_format for cell in cells)] for label, *cells in sheet.iter_rows()])
 
 
-def book_of(*tables):
-    head = PageHead(kind="Report", title="Title", run="run", lines=[], warnings=[], advice=[], source="a test")
+def book_of(*tables, warnings=()):
+    head = PageHead(kind="Report", title="Title", run="run", lines=[], warnings=warnings, advice=[], source="a test")
     return workbook(head, [Chapter("Chapter", ["About it.", "Beware."], [], tables)])
 
 
@@ -85,8 +86,16 @@ def test_the_summary_gives_the_ratio_what_leads_to_it_and_what_is_left_out(resul
     assert rows["Value at risk"][:3] == pytest.approx([result.scr, *result.interval], rel=1e-15)
     steps = ("007", "#N/A", "@x", "diversification", "add-on: operational", "tax relief")
     assert sum(rows[step][0] for step in steps) == pytest.approx(net)
-    assert result.warnings and {"Tiers", "Ring-fencing", "The MCR", *result.warnings} <= set(rows)
-    assert "Tax" not in rows
+    assert {"Tiers", "Ring-fencing", "The MCR", "There are no warnings."} <= set(rows) and "Tax" not in rows
+    assert any(UNCHECKED in label for label in rows) and rows["Net SCR"][3].startswith("the fit's noise spans")
+
+
+def test_the_summary_gives_every_warning_in_full():
+    warnings = [f"Warning {number}. " + "Take care. " * 40 for number in range(5)]
+    found = sheets(book_of(PageTable.download("Table", ["value"], [[0.5]]), warnings=warnings))
+    rows = labelled(found["Summary"])
+    assert "Read the warnings" in found["Table"][1][0]
+    assert set(warnings) <= set(rows) and "There are no warnings." not in rows
 
 
 def test_every_sheet_is_linked_and_no_cell_is_a_formula(written):

@@ -109,7 +109,7 @@ def test_sheet_names_are_legal_distinct_and_readable():
     wishes = ["Job", "JOB", "History", "'a/b\\c[d]:e?*'", "\x00\udcff", long, long, "𠀀" * 20, "a_x0041_"]
     names = sheet_names(wishes)
     assert names[:5] == ["Job", "JOB (2)", "History (2)", "a b c d e", "Table"]
-    assert names[5:8] == ["Contributions of each group to", "Contributions of each group (2)", "𠀀" * 15]
+    assert names[5:8] == ["Contributions of each group", "Contributions of each group (2)", "𠀀" * 15]
     data = xlsx_bytes(Worksheet(name, [Listing([(SheetLink(name), "here")])]) for name in names)
     assert CalamineWorkbook.from_filelike(io.BytesIO(data)).sheet_names == names
     for sheet, name in zip(openpyxl.load_workbook(io.BytesIO(data)), names, strict=True):

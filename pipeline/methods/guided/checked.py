@@ -115,13 +115,17 @@ class _Errors:
         proxy, residuals = control.losses(model, sample.state, fitted), sample.values - fitted
 
         def errors(residuals: Floats) -> Floats:
-            return model.loss(sample.state, fitted + residuals, self.found.anchor.value0 or 0.0, range(len(proxy))) - proxy
+            return (
+                model.loss(sample.state, fitted + residuals, self.found.anchor.value0 or 0.0, range(len(proxy))) - proxy
+            )
 
         if self.simulations.allowance.limits.is_deterministic:
             return ProxyErrors(proxy, np.array([errors(residuals[0])] * 3), sample.chances, sample.sets, 0.0, hidden)
         residuals, level, of_today = self._levelled(sample, proxy, residuals)
         at_level, step = errors(np.full(len(proxy), level.value)), level.half_width or 1.0
-        slope = float(np.average(errors(np.full(len(proxy), level.value + step)) - at_level, weights=sample.chances)) / step
+        slope = (
+            float(np.average(errors(np.full(len(proxy), level.value + step)) - at_level, weights=sample.chances)) / step
+        )
         if len(residuals) > 1:
             found = [errors(own) for own in (residuals.mean(axis=0), *residuals)]
         else:

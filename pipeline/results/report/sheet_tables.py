@@ -32,7 +32,7 @@ def _own_format(heading: str, column: Sequence[Any]) -> Callable[[float], Number
     """For the numbers that the page does not show."""
     if heading in _CHANCES:
         return chance_format
-    numbers = [value for value in column if isinstance(value, int | float) and math.isfinite(value)]
+    numbers = [value for value in column if isinstance(value, int | float) and abs(value) < math.inf]
     scale = max(map(abs, numbers), default=0.0)
     if all(value == int(value) for value in numbers) and scale < 1e15:
         return lambda value: _LABEL if heading in ("id", "checks", "seed") else _WHOLE
@@ -50,7 +50,7 @@ def _cells(heading: str, column: Sequence[Any], shown: Sequence[str]) -> Iterato
             yield value
         elif isinstance(value, bool) or not isinstance(value, int | float):
             yield text or str(value)
-        elif not text or not math.isfinite(value):
+        elif not text:
             yield SheetNumber(value, own_format(value))
         elif text.startswith("more than"):  # the number is only a code for those words
             yield text

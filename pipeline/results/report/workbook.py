@@ -48,6 +48,8 @@ def _table_parts(head: PageHead, chapter: Chapter, table: PageTable) -> Iterator
     """A sheet may be printed or copied alone, so it says whose figures it holds, and repeats their cautions."""
     yield Paragraph(table.title, "title")
     facts = [named(head.title, 60), *(f"{label} {named(text, 30)}" for label, text in head.facts)]
+    if head.cautions or head.warnings:
+        facts.append(f"Read the warnings on the {_SUMMARY} sheet")
     yield Paragraph("  ·  ".join(facts), "note")
     yield Paragraph(" ".join(filter(None, [*chapter.notes[1:], table.note])))
     yield Paragraph(_left_out(table), "warning") if _is_too_large(table) else sheet_table(table)
@@ -134,8 +136,7 @@ def _description(chapter: Chapter, table: PageTable, sheet: str) -> str:
 
 
 def workbook(head: PageHead, body: Sequence[Chapter]) -> bytes:
-    # The part of a title before any colon is the same in every run.
-    wishes = [table.title.partition(":")[0] for chapter in body for table in chapter.tables]
+    wishes = [re.split("[:,] ", table.title)[0] for chapter in body for table in chapter.tables]
     names = iter(sheet_names([_SUMMARY, *wishes])[1:])
     sheets, entries = [], list[tuple[str | SheetLink, str]]()
     for chapter in body:
