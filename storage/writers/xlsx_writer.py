@@ -29,7 +29,7 @@ _FIRST_DAY = datetime.date(1900, 3, 1)  # spreadsheets disagree about earlier on
 
 # Widths are in digits of the usual font, and heights in points.
 _NARROWEST, _WIDEST, _WIDEST_HEADING, _PADDING = 9, 72, 14, 3
-_PORTRAIT, _LANDSCAPE, _WIDEST_ON_ONE_PAGE = 92, 136, 240
+_PORTRAIT, _LANDSCAPE, _WIDEST_ON_ONE_PAGE = 92, 136, 200
 _LINE, _TALLEST = 15, 409
 _A4, _USUAL_SIZE = 9, 11
 

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pytest
 from support import contents
 
@@ -39,6 +40,7 @@ def test_it_opens_whole_and_reports(store, tmp_path):
     assert np.isfinite(result.dataset()["values"]).all()
     result.report(tmp_path / "report.html")
     assert result.method in (tmp_path / "report.html").read_text("utf-8")
+    assert "Job" in openpyxl.load_workbook(result.report(tmp_path / "report.xlsx")).sheetnames
 
 
 def test_it_resumes_to_the_same_numbers(store):

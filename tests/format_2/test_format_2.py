@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pytest
 from outside_software import go_round, open_request, read_request, results_of
 from support import contents
@@ -62,6 +63,7 @@ def test_it_opens_whole_and_reports(name, tmp_path):
     assert np.isfinite(result.dataset()["claims" if name == "group" else "values"]).all()
     result.report(tmp_path / "report.html")
     assert result.method in (tmp_path / "report.html").read_text("utf-8")
+    assert "Job" in openpyxl.load_workbook(result.report(tmp_path / "report.xlsx")).sheetnames
     assert contents(store) == before
 
 

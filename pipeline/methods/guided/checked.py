@@ -16,7 +16,7 @@ from scrflow.pipeline.methods.checked import CheckedProxy
 from scrflow.pipeline.methods.guided.simulations import Found, Simulations
 from scrflow.pipeline.methods.guided.stages import SCREENING_SET_SIZE, GuidedRound
 from scrflow.tasks.arrays import Floats, Integers, joined_states
-from scrflow.tasks.correction.percentiles import ProxyDistribution, ProxyErrors
+from scrflow.tasks.correction.percentiles import ProxyErrors
 from scrflow.tasks.guided.samples import Valued
 from scrflow.tasks.guided.spread import Spread
 from scrflow.tasks.statistic import Everything
