@@ -22,3 +22,5 @@ class Topic:
     """Those of Solvency II that it serves."""
     sections: Callable[[ResultFields], Iterable[Section]] | None = None
     """Only where it shares its field with another topic: the tables that are its own. It is left out if it has none."""
+    most_rows: int | None = None
+    """Of a validator's table, that the page shows. The rest are in its CSV file."""
