@@ -11,7 +11,8 @@ from scrflow.pipeline.results.report.head import PageHead
 from scrflow.pipeline.results.report.tables import PageTable
 from scrflow.pipeline.results.report.words import shortened, width
 
-_PAGE, _PADDING, LONGEST_WORD = 102, 2.5, 14  # in a table's digits
+_PAGE, _PADDING, _LETTER, LONGEST_WORD = 102, 2.5, 0.9, 14  # in a table's digits
+_BRIEF = 16
 _LINES, _LETTERS, _FRAME_LINES, _BAR_LINES = 55, 98, 19, 1.25  # of the first page
 _FIRST_WARNINGS, _LONGEST_WARNING = 3, 240
 _ZOOMS = (1.1, 1.05, 1.0, 0.95, 0.9, 0.85, 0.8, 0.75)
@@ -38,11 +39,20 @@ def first_page_zoom(head: PageHead) -> float:
     return next(filter(fits, _ZOOMS), _ZOOMS[-1])
 
 
+def is_brief(text: str) -> bool:
+    """Such a cell stays on one line, as a figure does."""
+    return width(text) <= _BRIEF
+
+
 def _width(table: PageTable, column: int, *, is_text: bool) -> float:
-    """The least that it needs. Text wraps, and a figure does not."""
-    cell = max(len(row[column]) for row in table.cells)
-    word = max(map(len, table.headings[column].split()), default=0)
-    return _PADDING + max(min(word, LONGEST_WORD), LONGEST_WORD if is_text else cell)
+    """The least that it needs."""
+    cells = [row[column] for row in table.cells]
+    word = max(map(width, table.headings[column].split()), default=0)
+    if is_text:
+        cell = max(_LETTER * width(text) if is_brief(text) else LONGEST_WORD for text in cells)
+    else:
+        cell = max(map(len, cells))
+    return _PADDING + max(min(word, LONGEST_WORD), cell)
 
 
 def blocks(table: PageTable) -> list[list[int]]:

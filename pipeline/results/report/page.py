@@ -49,6 +49,7 @@ def rendered(head: PageHead, body: Sequence[Chapter]) -> bytes:
         chapters=[chapter for chapter in body if pictures[id(chapter)] or chapter.tables or not chapter.plots],
         pictures=lambda chapter: pictures[id(chapter)],
         blocks=a4.blocks,
+        is_brief=a4.is_brief,
         longest_word=a4.LONGEST_WORD,
         interval_headings=INTERVAL_HEADINGS,
         named=named,
