@@ -167,7 +167,7 @@ def figures(found: ComparisonFields) -> Section:
     ]
     rows.append(["change", found.change, *(found.change_interval or (None, None)), None])
     headings = ["run", label(found), "95% from", "to", "job"]
-    omitted = f"Its interval does not cover {', '.join(found.interval_omits)}." if found.interval_omits else ""
+    omitted = f"The change's interval does not cover {', '.join(found.interval_omits)}." if found.interval_omits else ""
     note = " ".join(filter(None, [verdict(found), omitted, pairing_note(found)]))
     return Section("The two runs", headings, rows, [str, *[money(found)] * 3, str], note)
 
