@@ -16,7 +16,7 @@ from report_cases import Page, crowded
 from scipy.stats import norm
 from support import job, own_model, scrflow
 
-from scrflow.pipeline import InputError, Job, RunError, open_run, resume, run, study
+from scrflow.pipeline import InputError, Job, RunError, open_run, resume, run
 from scrflow.pipeline.results.report import details
 from scrflow.pipeline.results.report.lead import lead
 from scrflow.pipeline.results.report.page import rendered
@@ -162,7 +162,7 @@ def test_the_plots_are_the_pages_and_show_the_right_numbers(result, page):
     assert list(plots) == page.attributes("id", "figure")
     assert set(plots) == {
         *("loss_distribution", "convergence", "curves", "surfaces", "qq", "validation_errors"),
-        *("groups", "tail_scenario", "what_if"),
+        *("groups", "tail_scenario", "what_if", "percentiles", "proxy_check"),
     }
     assert plots["qq"]._repr_png_().startswith(b"\x89PNG")
     body = plots["loss_distribution"].axes[0]
@@ -179,9 +179,9 @@ def test_the_plots_are_the_pages_and_show_the_right_numbers(result, page):
 @pytest.mark.parametrize(
     ("model", "method", "settings", "plots"),
     [
-        ("put", "exact", {"outer": 8192}, "loss_distribution convergence"),
-        ("put", "mlmc", {"budget": 10**7}, "loss_distribution convergence levels"),
-        ("put", "guided", {"budget": 12 * 10**5}, "loss_distribution convergence curves"),
+        ("put", "exact", {"outer": 8192}, "percentiles loss_distribution convergence"),
+        ("put", "mlmc", {"budget": 10**7}, "percentiles loss_distribution convergence levels"),
+        ("put", "guided", {"budget": 12 * 10**5}, "percentiles loss_distribution proxy_check convergence curves"),
         ("participating", "mean", {"samples": 256}, "balance_sheet"),
         ("participating", "dimension", {"samples": 64, "superposition": False}, "effective_dimension"),
     ],
@@ -240,11 +240,10 @@ def test_places_that_cannot_take_a_report(small, tmp_path):
 
 
 def test_stores_that_have_no_report(tmp_path):
-    study(job(own_model(tmp_path), inner=4), 2, store=tmp_path / "study.zarr")
     failing = "def inner(self, state, z): return state['x'] + z[0] * (np.nan if z[0].size > 1000 else 1)"
     with pytest.raises(RunError):
         run(job(own_model(tmp_path, failing, "failing.py")), tmp_path / "stopped.zarr")
-    for store, message in (("study", "holds a study"), ("stopped", "has not finished"), ("absent", "no scrflow store")):
+    for store, message in (("stopped", "has not finished"), ("absent", "no scrflow store")):
         done = scrflow("report", f"{store}.zarr", cwd=tmp_path)
         assert done.returncode == 2 and message in done.stderr
     assert not list(tmp_path.glob("*.html"))
