@@ -32,7 +32,7 @@ def _to_the_ratio(result: ResultFields, scr: float, net_scr: float) -> Section:
     notes = []
     if result.tax is not None:
         rows.append(["tax relief", 0.0 - (result.tax_relief or 0.0), *_NO_ENDS])
-        rate, limit = percent(result.tax["rate"]), number(result.tax["limit"])
+        rate, limit = percent(result.tax["rate"]), f"{result.tax['limit']:,.15g}"
         reached = ", which it has reached" if is_at_tax_limit(result) else ""
         notes.append(f"Tax relief is {rate} of the VaR and any add-ons, up to a limit of {limit}{reached}.")
     rows.append(["net SCR", net_scr, *(result.net_scr_interval or _NO_ENDS)])
@@ -104,11 +104,15 @@ def _profit_and_loss(result: ResultFields, moves: list[WhatIfRow], close: float)
     )
 
 
+def profit_and_loss(result: ResultFields) -> Iterator[Section]:
+    moves = moves_of(result)
+    if result.own_funds is not None and any(row.get("actual_own_funds") is not None for row in moves):
+        yield _profit_and_loss(result, moves, result.own_funds)
+
+
 def sections(result: ResultFields) -> Iterator[Section]:
     if result.scr is not None and result.net_scr is not None:
         yield _to_the_ratio(result, result.scr, result.net_scr)
     if what_ifs := [row for row in result.what_if or () if row.get("net_scr") is not None and row["move"] is None]:
         yield _what_ifs(result, what_ifs)
-    moves = moves_of(result)
-    if result.own_funds is not None and any(row.get("actual_own_funds") is not None for row in moves):
-        yield _profit_and_loss(result, moves, result.own_funds)
+    yield from profit_and_loss(result)
