@@ -38,18 +38,23 @@ def verify(store: Store, as_json: Json = False) -> None:
 
 def report(
     store: Store,
-    out: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Default: STORE as .html.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A page (.html) or a workbook (.xlsx). Default: STORE as .html.")
+    ] = None,
     csv: Csv = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a finished run's report, as one self-contained HTML page."""
+    """Write the report of a finished run or study, as one self-contained HTML page or as an Excel workbook."""
     with outcome():
-        from scrflow.pipeline.results.report.writing import write_report
+        from scrflow.pipeline.results.report.writing import write_report, write_study_report
         from scrflow.pipeline.results.result import finished_run
         from scrflow.storage.store.run_store import RunStore
 
         opened = RunStore.open(open_files(store))
-        page, tables = write_report(finished_run(opened), opened, out, csv, overwrite=overwrite)
+        if opened.manifest.is_study:
+            page, tables = write_study_report(opened, out, csv, overwrite=overwrite)
+        else:
+            page, tables = write_report(finished_run(opened), opened, out, csv, overwrite=overwrite)
     show(f"Wrote {page}" + (f", and {len(tables)} CSV files in {csv}" if tables else ""))
 
 
@@ -66,7 +71,10 @@ def compare(
     keep: Annotated[
         str | None, typer.Option(metavar="FOLDER", help="Keep the steps' runs there, and use the job's cluster.")
     ] = None,
-    out: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write a page, with the bridge.")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Also write a page (.html) or a workbook (.xlsx)."),
+    ] = None,
     csv: Csv = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -75,7 +83,10 @@ def compare(
     written = " and ".join(str(place) for place in (out, csv) if place is not None)
     with outcome():
         from scrflow.pipeline import api
+        from scrflow.pipeline.results.report.writing import require_places
 
+        # The steps can take long, so a name that will be refused is refused now.
+        require_places([open_files(store).location for store in (before, after)], out, csv, overwrite=overwrite)
         found = api.compare(
             before, after, steps=",".join(steps) if steps else None, paths=paths, keep=keep, progress=True
         )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 
 import numpy as np
 
@@ -191,16 +192,35 @@ def weigh_today(problem: Problem, engine: Engine, today: Today, sample: LossSamp
     return replace(today, loss_half_width=float(np.abs([low - base, high - base]).max()))
 
 
+def has_only_liabilities(problem: Problem) -> bool:
+    """Whether the model has items and none adds to own funds. Its value is then minus a liability."""
+    weights = problem.model.part("items")
+    if not isinstance(weights, Mapping) or not weights:
+        return False
+    return all(isinstance(weight, Real) and float(weight) <= 0 for weight in weights.values())
+
+
 def own_funds_today(problem: Problem, value0: Floats) -> Floats | None:
-    """(1 + refit,), as `value0` is. None if they are not known."""
+    """(1 + refit,), as `value0` is, and before any risk margin. None if they are not known."""
     if problem.capital is not None and problem.capital.own_funds is not None:
         return np.array([problem.capital.own_funds])
-    return value0 if problem.model.part("value_is_own_funds") else None
+    return value0 if problem.model.part("value_is_own_funds") and not has_only_liabilities(problem) else None
 
 
 def missed_chance(scenarios: float) -> float:
     """The chance of an event that a plain sample of this size fails to meet in one run of twenty."""
     return -math.expm1(math.log(0.05) / max(scenarios, 1e-3))
+
+
+def _error_parts(parts: dict[str, float], var: Estimate, today: Today) -> dict[str, float]:
+    """`parts` are those of the sampling error of `var`. What today's value and a bias add is given in squares too."""
+    with_today = var.with_noise(today.loss_half_width if today.paths else 0.0)
+    low, high = with_today.interval
+    widths = [var.half_width, with_today.half_width, (high - low) / 2]
+    of_today, of_bias = np.sqrt(np.maximum(np.diff(np.square(widths)), 0.0)).tolist()
+    scale = var.half_width / (math.hypot(*parts.values()) or 1.0)
+    added = ({"today's value": of_today} if today.paths else {}) | ({"inner bias": of_bias} if var.bias else {})
+    return {name: scale * part for name, part in parts.items()} | added
 
 
 def risk_findings(
@@ -209,9 +229,12 @@ def risk_findings(
     """The `others` with the risk measures, and with today's paths and their error added.
 
     `size_key` is the key that gives more real-world scenarios. Unless the `others` say how rare an event could have
-    been missed, each of their `outer` scenarios is taken to be valued in its own right.
+    been missed, each of their `outer` scenarios is taken to be valued in its own right. Their `errors` give the
+    proportions of the sampling error, which is otherwise all from the outer scenarios.
     """
-    covers, warnings = others.interval_covers, others.warnings
+    covers, warnings, errors = others.interval_covers, others.warnings, others.errors
+    if others.correction is None:  # otherwise they are complete
+        errors = _error_parts(errors or {"outer sampling": 1.0}, var, today)
     if today.paths:
         var, shortfall = var.with_noise(today.loss_half_width), shortfall.with_noise(today.loss_half_width)
         covers = [*covers, "the simulation of today's value"]
@@ -239,6 +262,7 @@ def risk_findings(
         value0_standard_error=today.standard_error,
         inner_paths=(others.inner_paths or 0) + today.paths,
         interval_covers=covers,
+        errors=errors,
         warnings=warnings,
     )
     return RiskFindings(**vars(found))

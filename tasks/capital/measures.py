@@ -51,6 +51,12 @@ class Figure:
     def estimate(self) -> Estimate:
         return self.sampled.with_noise(float(refit_half_width(self.refits)))
 
+    @property
+    def parts(self) -> dict[str, float]:
+        """Of the half-width of a figure that comes from a fit alone."""
+        of_fit = {"the fit's noise": float(refit_half_width(self.refits))} if len(self.refits) else {}
+        return {"outer sampling": self.sampled.half_width} | of_fit
+
     def with_noise(self, half_width: float) -> "Figure":
         return Figure(self.sampled.with_noise(half_width), self.refits)
 
@@ -200,20 +206,3 @@ def measure(
                 count,
                 tail,
             )
-
-
-def solvency_ratio(own_funds: Floats, scr: Figure) -> Estimate | None:
-    """`own_funds` is (1 + refit,). None if the SCR could be zero or less."""
-    funds, sampled = float(own_funds[0]), scr.sampled
-    if scr.estimate.interval[0] <= 0:
-        return None
-    ratio = funds / sampled.value
-    low, high = sorted(funds / end for end in sampled.interval)
-    moves = weighted_sum([Figure.of(own_funds), scr], [1 / sampled.value, -ratio / sampled.value]).refits
-    # A lower SCR raises the ratio by more than a higher one lowers it.
-    noise, skew = (
-        float(refit_half_width(moves)),
-        math.copysign(float(refit_half_width(scr.refits)) / sampled.value, ratio),
-    )
-    below, above = math.hypot(ratio - low, noise / (1 + skew)), math.hypot(high - ratio, noise / (1 - skew))
-    return Estimate(ratio, ratio - below, ratio + above)

@@ -1,10 +1,12 @@
 """All that a run finds out from a fit, as fields of the result."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from scrflow.pipeline.methods.contributions import groups_today, proxy_group_findings
+from scrflow.pipeline.methods.correction.checked import checked_fit
 from scrflow.pipeline.methods.correction.corrected import CorrectedLoss
 from scrflow.pipeline.methods.findings import GROUPS_MISFIT, PROXY_MISFIT, Findings, FittedLosses, ProxySummary
 from scrflow.pipeline.methods.forecast import sample_scenarios, scenario_sets, size_key
@@ -165,6 +167,7 @@ class _Forecast:
             proxy=proxy,
             validation=validation,
             convergence=prefix_convergence(sample, total.tail, problem.level),
+            errors=total.var.parts,
             interval_covers=["outer sampling", "the fit's noise"],
             interval_omits=[PROXY_MISFIT],
             missed_event_chance=1.0,  # a polynomial can miss an event however often the fit meets it
@@ -176,7 +179,8 @@ class _Forecast:
         findings = Findings(**vars(groups.added_to(found)))
         if asked.correction and corrected:
             findings, answers = asked.correction.applied(corrected, findings)
-            return Conclusion(self._with_checked(groups, corrected, today, findings), sample, answers)
+            findings = self._with_checked(groups, corrected, today, findings)
+            return Conclusion(findings, sample, answers, partial(checked_fit, corrected))
         return Conclusion(findings, sample, loss_model)
 
     def _with_checked(self, fitted: Contributions, check: CorrectedLoss, today: Today, findings: Findings) -> Findings:
