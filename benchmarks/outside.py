@@ -182,8 +182,7 @@ class Answered(MemoryEngine):
         self._answer(request)
         self._review.catch_up(self._answer)
         assert not any(found.replaces for found in self._ledger.answers), "A true value was replaced."
-        values = self._ledger.values(request)[: request.own]
-        self._answers.add(request.own_rows, values)
+        self._answers.add(request.own_rows, self._ledger.columns(request)[: request.own])
 
     def simulate(self, stage):
         if not is_requested(stage):

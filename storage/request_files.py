@@ -1,12 +1,16 @@
 """The files in which a stored request goes to outside software, and in which its answer comes back."""
 
+from collections.abc import Collection
+
 import numpy as np
 from numpy.typing import NDArray
 
 from scrflow.storage.readers.samples.answers import FileAnswers, read_answers
 from scrflow.storage.readers.samples.endings import ends_whole
+from scrflow.storage.readers.samples.funds import Expected
 from scrflow.storage.store.requests import Request
 from scrflow.storage.writers.csv_writer import csv_text
+from scrflow.tasks.outside.layout import Breakdown
 
 _GUARDS = 0, 99_999_999  # numbers in ids that no row has, and that come first and last in any order
 
@@ -23,5 +27,7 @@ def request_csv(request: Request, wanted: NDArray[np.bool_] | None = None, after
     return csv_text(request.headings, cells).encode()
 
 
-def read_results(request: Request, file: str, data: bytes) -> FileAnswers:
-    return read_answers(file, data, request.ids, f"{request.run}-", request.headings, request.items)
+def read_results(request: Request, file: str, data: bytes, known: Breakdown, vouched: Collection[str]) -> FileAnswers:
+    """`known` is what the store's answers have shown so far."""
+    expected = Expected(request.layout, known, not request.breakdown, request.rows.paths, vouched)
+    return read_answers(file, data, request.ids, f"{request.run}-", request.headings, expected)

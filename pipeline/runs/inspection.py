@@ -11,6 +11,7 @@ from scrflow.pipeline.schema.corrections import outdated_notices
 from scrflow.storage.store.claim import live_coordinator
 from scrflow.storage.store.requests import Ledger, latest_hand_off
 from scrflow.storage.store.run_store import RunStore
+from scrflow.tasks.outside.rows import is_by_item
 
 
 def _awaited(store: RunStore) -> dict[str, Any]:
@@ -29,7 +30,7 @@ def status(store: RunStore) -> dict[str, Any]:
     for stage in store.stages():
         recorded = store.blocks(stage).recorded()
         done = [block in recorded for block in store.wanted_blocks(stage)]
-        if done:
+        if done and not is_by_item(stage):
             stages.append({"name": stage.name, "blocks_done": sum(done), "blocks": len(done)})
     coordinator, result = live_coordinator(store.files), store.manifest.result
     finished = (result is not None or store.manifest.is_study) and all(

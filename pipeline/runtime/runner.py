@@ -22,7 +22,7 @@ from scrflow.storage.store.manifest import with_workers
 from scrflow.tasks.blocks import sets
 from scrflow.tasks.blocks.spans import spans
 from scrflow.tasks.outside.answers import Inheritance
-from scrflow.tasks.outside.rows import is_requested
+from scrflow.tasks.outside.rows import by_item, is_by_item, is_requested
 from scrflow.tasks.stage import MAIN_STREAM, Block, Document, Stage
 from scrflow.tasks.statistic import Statistic, Summary, Tree
 
@@ -227,7 +227,7 @@ class Runner:
 
     def _start(self, cut: Cut, blocks: list[Block], reused: int, title: str = "") -> None:
         if self.desk and is_requested(cut.stage):
-            self.blocks_computed += len(blocks)
+            self.blocks_computed += 0 if is_by_item(cut.stage) else len(blocks)
             self.desk.add(cut.stage, blocks)
             return
         workers, name = self.workers(), cut.stage.name
@@ -282,7 +282,7 @@ class Runner:
         sound = self._sound_blocks(stored)
         missing = [block for block in stored.blocks(wanted) if block not in sound]
         reused = sum(block in sound for block in stored.blocks(wanted))
-        self.blocks_reused += reused
+        self.blocks_reused += 0 if is_by_item(stage) else reused
         if missing:
             if not title and not self._is_minor(stage) and not self.desk:
                 self._progress.tell(_describe(stored))
@@ -327,7 +327,19 @@ class Runner:
         )
 
     def by_item(self, stage: Stage) -> Stage | None:
-        return stage if stage.lines else None
+        """Outside software's funds are not known when a stage is planned, so its answers fill a second stage."""
+        if stage.lines:
+            return stage
+        store = self._store
+        stored = store.manifest.stages[store.stored_name(stage.name)]
+        if not (self.desk and is_requested(stored) and (lines := self.desk.lines(stored))):
+            return None
+        original = replace(stored, scenarios=stage.scenarios)
+        twin = by_item(original, lines)
+        if (before := store.stage(store.stored_name(twin.name))) and len(before.lines) != len(lines):
+            twin = by_item(original, lines, f"_{len(lines)}")  # a correction has added a fund
+        self.simulate(twin)
+        return twin
 
     def complete(self) -> Usage | None:
         """Wait for the blocks that no reduction has needed, and say how busy the workers were."""
@@ -344,7 +356,7 @@ class Runner:
             f"The store holds up to {stage.scenarios:,} rows of stage `{stage.name}`, and this result uses the first "
             f"{wanted[stage.name]:,}. Ask for the larger size again to use them all."
             for stage in self._store.stages()
-            if stage.stream == MAIN_STREAM and 0 < wanted[stage.name] < stage.scenarios
+            if stage.stream == MAIN_STREAM and not is_by_item(stage) and 0 < wanted[stage.name] < stage.scenarios
         ]
 
     def tell(self, news: str) -> None:

@@ -21,7 +21,8 @@ from scrflow.storage.store.blocks import Damage
 from scrflow.storage.store.files import Files
 from scrflow.storage.store.manifest import digest
 from scrflow.tasks.arrays import Floats, Integers
-from scrflow.tasks.outside.rows import CheckKind, Rows, column_count
+from scrflow.tasks.outside.layout import AnswerLayout, Breakdown
+from scrflow.tasks.outside.rows import CheckKind, Rows
 
 REQUESTS = "requests"
 CORRECTED = "corrected answers"
@@ -45,12 +46,14 @@ class Request:
     """Counted from 1 if workers share the hand-off, or if it only checks the hand-off's answers. Otherwise 0."""
     drivers: tuple[str, ...]
     rows: Rows
-    items: Mapping[str, float] | None = None
-    """The columns of its answer, with their weights in the value."""
+    layout: AnswerLayout = field(default_factory=AnswerLayout)
+    """Of its answer."""
     checks: tuple[Check, ...] = ()
     """Its last rows, which no stage uses."""
     is_mixed: bool = False
     """Whether its scenarios are in a random order."""
+    breakdown: Breakdown = field(default_factory=Breakdown)
+    """The store's, if that was settled when it was issued. Otherwise it is empty, and its answers may add funds."""
 
     @property
     def own(self) -> int:
@@ -104,7 +107,7 @@ class Replacement:
 class Answer:
     request: Request
     columns: Floats
-    """(row, column): the value, and then each item if there are several. NaN for the rows that it does not answer."""
+    """(row, column): the value, and then each line if there are several. NaN for the rows that it does not answer."""
     file: str
     data: bytes
     program: Mapping[str, str] = field(default_factory=dict)
@@ -113,6 +116,8 @@ class Answer:
     replaces: Replacement | None = None
     turn: int = 0
     """It gives the order of a request's answers, since the clocks of machines can differ."""
+    breakdown: Breakdown = field(default_factory=Breakdown)
+    """Of its rows. They do not count if another answer shows that there is more."""
 
     @property
     def values(self) -> Floats:
@@ -121,25 +126,31 @@ class Answer:
 
 def _packed(request: Request, facts: Mapping[str, object], **arrays: NDArray[Any]) -> bytes:
     own = {"run": request.run, "hand_off": request.hand_off, "part": request.part, "drivers": request.drivers}
-    own |= {"items": request.items, "checks": request.checks, "is_mixed": request.is_mixed}
+    own |= vars(request.layout) | vars(request.breakdown) | {"checks": request.checks, "is_mixed": request.is_mixed}
     entries: dict[str, Any] = {"facts": np.array(json.dumps(own | dict(facts))), **vars(request.rows), **arrays}
     np.savez(buffer := io.BytesIO(), allow_pickle=False, **entries)
     return layout.seal(buffer.getvalue())
 
 
+def _breakdown(facts: Mapping[str, Any]) -> Breakdown:
+    return Breakdown(tuple(facts.get("funds", ())), facts.get("simulations", 0))
+
+
 def _unpacked(data: bytes) -> Request | Answer:
     found = np.load(io.BytesIO(layout.unseal(data)))
     facts, rows = json.loads(found["facts"].item()), Rows(found["inputs"], found["paths"], found["seeds"])
-    # Format 2 has no items, checks, is_mixed or turn.
-    items, checks = facts.get("items"), tuple(Check(*check) for check in facts.get("checks", ()))
+    # Format 2 has no layout, breakdown, checks, is_mixed or turn.
+    columns_named = AnswerLayout(**{key: facts[key] for key in vars(AnswerLayout()) if key in facts})
+    checks = tuple(Check(*check) for check in facts.get("checks", ()))
     names = facts["run"], facts["hand_off"], facts["part"], tuple(facts["drivers"])
-    request = Request(*names, rows, items, checks, facts.get("is_mixed", False))
+    request = Request(*names, rows, columns_named, checks, facts.get("is_mixed", False), _breakdown(facts))
     if "values" not in found:
         return request
     columns = np.column_stack([found[name] for name in ("values", "items") if name in found])
     replaces = Replacement(found["replaces"], facts["by"]) if "replaces" in found else None
     file = facts["file"], found["data"].tobytes()
-    return Answer(request, columns, *file, facts["program"], facts["received"], replaces, facts.get("turn", 0))
+    turn, breakdown = facts.get("turn", 0), _breakdown(facts.get("answered", {}))
+    return Answer(request, columns, *file, facts["program"], facts["received"], replaces, turn, breakdown)
 
 
 def latest_hand_off(files: Files) -> dict[str, int] | None:
@@ -153,8 +164,10 @@ def latest_hand_off(files: Files) -> dict[str, int] | None:
 
 
 class Ledger:
-    def __init__(self, files: Files) -> None:
+    def __init__(self, files: Files, known: Breakdown | None = None) -> None:
         self._files = files
+        self.breakdown = known or Breakdown()
+        """All funds that any answer has. A row has a value only from an answer that has them all."""
         self._by_request: dict[str, list[Answer]] = {}
         self.seen: set[str] = set()
         """The names of the files that it has read."""
@@ -185,11 +198,13 @@ class Ledger:
                 answers.append(found)
                 found = found.request
             self.requests.setdefault(found.name, found)
+            self.breakdown = found.breakdown.joined(self.breakdown)
         for answer in sorted(answers, key=lambda answer: (answer.turn, answer.received)):
             self._add(answer)
 
     def _add(self, answer: Answer) -> None:
         self.answers.append(answer)
+        self.breakdown = self.breakdown.joined(answer.breakdown)
         self._by_request.setdefault(answer.request.name, []).append(answer)
 
     def put_request(self, request: Request) -> None:
@@ -200,6 +215,7 @@ class Ledger:
     def put_answer(self, answer: Answer) -> None:
         answer = replace(answer, turn=max((earlier.turn + 1 for earlier in self.of(answer.request)), default=0))
         facts = {"file": answer.file, "program": dict(answer.program), "received": answer.received, "turn": answer.turn}
+        facts |= {"answered": vars(answer.breakdown)}
         arrays: dict[str, NDArray[Any]] = {"values": answer.values, "data": np.frombuffer(answer.data, np.uint8)}
         if answer.columns.shape[1] > 1:
             arrays["items"] = answer.columns[:, 1:]
@@ -229,20 +245,24 @@ class Ledger:
         for place, answer in enumerate(self.of(request)):
             if answer.replaces:
                 sources[answer.replaces.rows] = -1
-            sources[(sources < 0) & ~np.isnan(answer.values)] = place
+            if answer.breakdown.is_all_of(self.breakdown):
+                sources[(sources < 0) & ~np.isnan(answer.values)] = place
         return sources
+
+    def _first_columns(self, request: Request, count: int) -> Floats:
+        answers, sources = self.of(request), self.sources(request)
+        columns = np.full((len(sources), count), np.nan)
+        for place in np.unique(sources[sources >= 0]).tolist():
+            columns[sources == place] = answers[place].columns[sources == place, :count]
+        return columns
 
     def columns(self, request: Request) -> Floats:
         """As `Answer.columns`, from the answers that count."""
-        answers, sources = self.of(request), self.sources(request)
-        columns = np.full((len(sources), column_count(request.items)), np.nan)
-        for place, answer in enumerate(answers):
-            columns[sources == place] = answer.columns[sources == place]
-        return columns
+        return self._first_columns(request, request.layout.column_count(self.breakdown))
 
     def values(self, request: Request) -> Floats:
         """NaN for a row that has none."""
-        return self.columns(request)[:, 0]
+        return self._first_columns(request, 1)[:, 0]
 
     def lacking(self, request: Request) -> NDArray[np.bool_]:
         return self.sources(request) < 0

@@ -224,7 +224,7 @@ class Simulation:
         """(scenario, batch, policy)"""
         sizes = np.minimum(batch_paths, len(paths) - np.arange(0, len(paths), batch_paths))
         if self.model.answered_means:
-            return self.model.answered_means(self.stage, state, scenarios, sizes)[:, :, None]
+            return self.model.answered_means(self.stage, state, scenarios, sizes)
         sums = np.zeros((len(scenarios), len(sizes), len(self.stage.policies)))
         for rows, offset, values in self.tiles(state, scenarios, paths, batch_paths, guesses):
             add_batch_sums(values, batch_paths, offset // batch_paths, sums[rows])

@@ -17,5 +17,7 @@ class Software:
     timeout: float | None
     retries: int
     items: Mapping[str, float] | None
+    by: str | None
+    simulation: str | None
     vouched: frozenset[str]
     corrections: tuple[str, ...]

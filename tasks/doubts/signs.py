@@ -69,6 +69,16 @@ def error_codes(values: Floats) -> list[Doubt]:
     return doubts_of(wrong, "like an error code")
 
 
+def codes_among(values: Floats) -> Mask:
+    """Those of `error_codes`, and negative or large nines that have no other value beside them. NaN is none."""
+    codes, known = np.zeros(len(values), bool), np.flatnonzero(~np.isnan(values))
+    if _nines(values[known]).all():
+        return np.asarray((values < 0) | (values > 1000))
+    for doubt in error_codes(values[known]):
+        codes[known[doubt.rows]] = True
+    return codes
+
+
 def lone_zeros(values: Floats) -> list[Doubt]:
     """In a column whose other values keep well away from 0, as assets do."""
     others = np.abs(values[values != 0])

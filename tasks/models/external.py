@@ -68,8 +68,16 @@ class External(Parameters):
         description="The columns of values, each with its weight in own funds, as in `{ ASSETS = 1, BEL = -1 }`. "
         "One column of own funds if left out.",
     )
+    by: str | None = Field(
+        default=None,
+        min_length=1,
+        description="A column of funds. Each id has a row for each fund, and they are summed.",
+    )
+    simulation: str | None = Field(
+        default=None, min_length=1, description="A column of simulations. The rows of an id in a fund are averaged."
+    )
     vouched: list[str | int] = Field(
-        default=[], description="Rows whose values look wrong, and are right: as the refusal spells them."
+        default=[], description="Rows or funds whose values look wrong, and are right: as the refusal spells them."
     )
     corrections: list[str] = Field(
         default=[], description="Files with the right values of rows that the software has answered wrongly."
@@ -159,6 +167,8 @@ class External(Parameters):
             command=tuple(self.command) if self.command else None,
             exchange=self.exchange,
             items=self.items,
+            by=self.by,
+            simulation=self.simulation,
             vouched=frozenset(map(str, self.vouched)),
             corrections=tuple(self.corrections),
             **{key: getattr(self, key) for key in (*_OF_COMMAND, *_OF_SOFTWARE)},

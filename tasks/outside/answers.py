@@ -5,7 +5,7 @@ asked for.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,7 +17,8 @@ from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.drivers.space import DriverSpace
-from scrflow.tasks.outside.rows import SPLIT_SCENARIOS, Rows, can_split, seeds_at
+from scrflow.tasks.items import Line
+from scrflow.tasks.outside.rows import SPLIT_SCENARIOS, Rows, can_split, is_by_item, seeds_at
 from scrflow.tasks.stage import Block, BlockValues, Stage, Valuations
 
 _FEWEST_REPEATS = 32  # fewer could all be equal by chance, where most paths pay nothing
@@ -27,24 +28,43 @@ class Answers:
     """All that a run believes, whatever request each came in."""
 
     def __init__(self) -> None:
-        self._values: dict[bytes, float] = {}
+        self._places: dict[bytes, int] = {}
+        self._parts: list[Floats] = []
+        """Each is (row, column). A place counts through them all."""
         self._repeats = self._equal_repeats = 0
 
     def __len__(self) -> int:
-        return len(self._values)
+        return len(self._places)
 
-    def add(self, rows: Rows, values: Floats) -> None:
-        """NaN is no answer."""
-        for identity, value in zip(rows.identities(), values.tolist(), strict=True):
+    def add(self, rows: Rows, columns: Floats) -> None:
+        """`columns` are as `Answer.columns`. NaN is no answer."""
+        values, first = columns[:, 0], sum(map(len, self._parts))
+        for place, (identity, value) in enumerate(zip(rows.identities(), values.tolist(), strict=True), start=first):
             if not math.isnan(value):
-                self._values.setdefault(identity, value)
+                self._places.setdefault(identity, place)
+        self._parts.append(columns)
         gaps = np.diff(values, prepend=np.nan)[rows.is_repeat()]
         self._repeats += int(np.isfinite(gaps).sum())
         self._equal_repeats += int((gaps == 0).sum())
 
+    def _columns(self, rows: Rows, wanted: slice) -> Floats:
+        places = np.array([self._places.get(identity, -1) for identity in rows.identities()], np.int64)
+        if len(self._parts) > 1:
+            self._parts = [np.concatenate(self._parts)]
+        found = np.full((len(rows), wanted.stop - wanted.start), np.nan)
+        if (is_known := places >= 0).any():
+            found[is_known] = self._parts[0][places[is_known], wanted]
+        return found
+
     def of(self, rows: Rows) -> Floats:
         """NaN where there is none."""
-        return np.array([self._values.get(identity, np.nan) for identity in rows.identities()])
+        return self._columns(rows, slice(0, 1))[:, 0]
+
+    def by_line(self, rows: Rows, lines: Sequence[Line]) -> Floats:
+        """(row, line), times the weights. With one line or none, that is the value."""
+        if len(lines) < 2:
+            return self.of(rows)[:, None]
+        return self._columns(rows, slice(1, 1 + len(lines))) * np.array([line.weight for line in lines])
 
     @property
     def ignores_seed(self) -> bool | None:
@@ -92,22 +112,23 @@ class AnsweredMeans:
     lacking: list[Rows] = field(default_factory=list)
 
     def _values(self, stage: Stage, inputs: Floats, scenarios: Integers, sizes: Integers) -> Floats:
-        """(scenario, row), with a row for each of the `sizes`."""
+        """(scenario, row, policy), with a row for each of the `sizes`."""
         places = scenarios[:, None] * max(stage.batches, 2) + np.arange(len(sizes))
         seeds = seeds_at(self.seed, stage.stream, places.ravel())
         rows = Rows(inputs.repeat(len(sizes), axis=0), np.tile(sizes, len(scenarios)), seeds)
-        values = self.answers.of(rows)
-        if (unknown := np.isnan(values)).any():
+        values = self.answers.by_line(rows, stage.lines)
+        if (unknown := np.isnan(values[:, 0])).any():
             self.lacking.append(rows.take(unknown))
-        return np.where(unknown, 0.0, values).reshape(places.shape)
+        return np.where(unknown[:, None], 0.0, values).reshape(*places.shape, values.shape[1])
 
     def __call__(self, stage: Stage, state: State, scenarios: Integers, sizes: Integers) -> Floats:
+        """(scenario, batch, policy)"""
         software, total = self.software, int(sizes.sum())
         inputs = self.drivers.within_ranges(state, only_stated=stage.kind == "questions")
         if software.deterministic:
             return self._values(stage, inputs, scenarios, np.ones(1, np.int64)).repeat(len(sizes), axis=1)
         is_split = (scenarios < SPLIT_SCENARIOS) & can_split(stage, software)
-        values = np.empty((len(scenarios), len(sizes)))
+        values = np.empty((len(scenarios), len(sizes), max(len(stage.lines), 1)))
         halves = self._values(stage, inputs[is_split], scenarios[is_split], np.full(2, total // 2))
         values[is_split] = halves.mean(axis=1, keepdims=True)
         values[~is_split] = self._values(stage, inputs[~is_split], scenarios[~is_split], sizes)
@@ -139,18 +160,19 @@ class Waiting:
         return {stage.kind for stage, _ in self._blocks}
 
     def _try_all(self) -> list[Rows]:
-        left, wanted = [], []
+        """The rows that are lacking. A stage by item wants the same as its original, unless that is stored already."""
+        left, wanted, by_item = [], list[Rows](), list[Rows]()
         for stage, block in self._blocks:
             means = AnsweredMeans(self._software, self._drivers, self._answers, self._seed)
             self._model.answered_means = means
             computed = compute_block(self._model, stage, block, self._seed)
             if means.lacking:
                 left.append((stage, block))
-                wanted += means.lacking
+                (by_item if is_by_item(stage) else wanted).extend(means.lacking)
             else:
                 self._deliver(stage, block, computed)
         self._blocks = left
-        return wanted
+        return wanted or by_item
 
     def settle(self, name: str | None, ask: Callable[[Rows], None]) -> None:
         """Finish the stage of this name, or all. Whatever other stages want goes into the same requests.

@@ -199,8 +199,8 @@ class Evidence:
     is_replaced: Mask
     """By the value of a check."""
     checks: Checks
-    is_item: bool = False
-    """Whether the values are one of several items, which may well be nil."""
+    whole: "Evidence | None" = None
+    """Of own funds, if these values are only one of their lines. A line may well be nil, or have no noise."""
 
     @cached_property
     def base(self) -> Floats:
@@ -217,7 +217,7 @@ class Evidence:
 
     @cached_property
     def suspects(self) -> Suspects:
-        return suspects(self.rows, self.values, self.trend, self.base, may_be_nil=self.is_item)
+        return suspects(self.rows, self.values, self.trend, self.base, may_be_nil=self.whole is not None)
 
     def pairs(self, checks: Integers | Mask) -> tuple[Floats, Floats]:
         """The first values, and those of these checks."""
@@ -226,6 +226,8 @@ class Evidence:
     @cached_property
     def is_reproducible(self) -> bool:
         """Whether a seed names the random numbers. Equal repeats show that only if other seeds give other values."""
+        if self.whole is not None:
+            return self.whole.is_reproducible
         if self.software.deterministic:
             return True
         old, new = self.pairs(self.checks.of_kind("repeat", "sample"))

@@ -1,15 +1,16 @@
 """The rows of a request, and the stages that need them. A row is a scenario with a number of paths and a seed."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scrflow.tasks.arrays import Floats, Integers
+from scrflow.tasks.arrays import Floats, Integers, power_of_two
 from scrflow.tasks.contract.software import Software
+from scrflow.tasks.items import Line
 from scrflow.tasks.stage import Stage
 
 ROW_LIMIT = 2_000_000
@@ -24,6 +25,8 @@ it is a scenario near a suspect's."""
 _MASK = 2**31 - 1
 _SEEDS = _MASK - 1  # from 1 to 2^31 - 2: some generators stall on 0 or on their modulus
 _MULTIPLIERS = (0x45D9F3B, 0x2C1B3C6D, 0x297A2D39)  # odd, so that each step can be undone
+_BY_ITEM = "_by_item"
+_BLOCK_NUMBERS = 2**21
 SPLIT_SCENARIOS = 64
 """Of a stage without batches. They are asked for in two halves, which shows whether the software uses its seed."""
 
@@ -94,11 +97,6 @@ class Rows:
         return [self.take(part) for part in np.split(order, np.flatnonzero(np.diff(hands[order])) + 1)]
 
 
-def column_count(items: Mapping[str, float] | None) -> int:
-    """Of a row's answer: its value, and then each item if there are several."""
-    return 1 + len(items) if items and len(items) > 1 else 1
-
-
 def can_split(stage: Stage, software: Software) -> bool:
     return (
         stage.kind != "paired" and stage.batches == 1 and stage.paths >= 2 * software.min_paths and stage.paths % 2 == 0
@@ -108,3 +106,15 @@ def can_split(stage: Stage, software: Software) -> bool:
 def is_requested(stage: Stage) -> bool:
     """Whether the software gives this stage its values."""
     return stage.source == "inner" and stage.inner_paths > 0
+
+
+def by_item(stage: Stage, lines: tuple[Line, ...], suffix: str = "") -> Stage:
+    """A second stage of the same rows, which keeps their answers apart by line. It costs the software nothing."""
+    scenarios = min(stage.block_scenarios, power_of_two(_BLOCK_NUMBERS / (stage.batches * len(lines)), 1))
+    name, labels = f"{stage.name}{_BY_ITEM}{suffix}", tuple(line.label for line in lines)
+    return replace(stage, name=name, lines=lines, policies=labels, block_scenarios=scenarios)
+
+
+def is_by_item(stage: Stage) -> bool:
+    """Whether `by_item` made it, so that its rows and paths are another stage's."""
+    return bool(stage.lines) and _BY_ITEM in stage.name

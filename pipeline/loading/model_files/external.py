@@ -1,6 +1,7 @@
 """The files of model `external`: valued scenarios to fit and to validate on, and real-world scenarios."""
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,12 @@ from scrflow.storage.readers.samples import (
     read_valued,
 )
 from scrflow.storage.readers.samples.doubts import Origin, review, review_scenarios
+from scrflow.storage.readers.samples.funds import Expected
 from scrflow.storage.readers.samples.ids import id_key
-from scrflow.storage.readers.samples.items import check_items
+from scrflow.storage.readers.samples.items import check_layout
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.outside.layout import AnswerLayout, Breakdown, label_key
 
 _CHECKED = "is_checked"  # beside the fitting arrays of a store; formats 1 and 2 took every value on trust
 
@@ -81,9 +84,7 @@ class ExternalFiles(ModelFiles):
         return [value] if isinstance(value, str | dict) else value
 
     def read(self, parameters: dict[str, Any], load: Load) -> Read:
-        check_items(
-            parameters.get("items") or {}, [*parameters.get("risk_drivers", {}), *(parameters.get("drivers") or ())]
-        )
+        check_layout(_layout(parameters), [*parameters.get("risk_drivers", {}), *(parameters.get("drivers") or ())])
         if self.fitting is None and not _takes_requests(parameters):
             raise InputError(
                 'model.fitting: missing. Name the valued scenarios, as in fitting = { inputs = "design.csv", '
@@ -101,9 +102,9 @@ class ExternalFiles(ModelFiles):
         tables = parameters.get("risk_drivers", {})
         fixed = {name for name, table in tables.items() if table.get("distribution") == "fixed"}
         if self.fitting is None:
-            read, drivers = Read({}), list(tables)
+            read, drivers, funds = Read({}), list(tables), Breakdown()
         else:
-            read = self._valued(self.fitting, parameters, load)
+            read, funds = self._valued(self.fitting, parameters, load)
             drivers = read.arrays["fitting"]["drivers"].tolist()
         vouched = parameters.get("vouched") or ()
         if self.scenarios is not None:
@@ -111,12 +112,16 @@ class ExternalFiles(ModelFiles):
             sample, lines = read_real_world(self.scenarios, load, varying, tables, vouched=vouched)
             read = Read(read.arrays | {"scenarios": sample.to_arrays()}, read.echo + lines, read.warnings)
         if vouched and not _takes_requests(parameters):
-            self._require_known(vouched, read.arrays)
+            labels = {
+                *map(label_key, funds.funds),
+                *(label_key(line.label) for line in _layout(parameters).lines(funds)),
+            }
+            self._require_known([own for own in vouched if label_key(str(own)) not in labels], read.arrays)
         return read
 
     @classmethod
     def groups(cls, parameters: dict[str, Any]) -> dict[str, list[str]]:
-        read_with = ["model.items", "model.drivers"]
+        read_with = ["model.items", "model.by", "model.simulation", "model.drivers"]
         groups = {"fitting": ["model.fitting", *read_with]} if parameters.get("fitting") else {}
         groups |= {f"validation {i}": [f"model.validation.{i}"] for i in range(len(parameters.get("validation", ())))}
         return groups | ({"scenarios": ["model.scenarios"]} if parameters.get("scenarios") else {})
@@ -130,14 +135,16 @@ class ExternalFiles(ModelFiles):
         if unknown := [name for name in vouched if id_key(str(name)) not in known]:
             raise InputError(f'model.vouched: none of the files of scenarios has the id or the name "{unknown[0]}".')
 
-    def _valued(self, of_fit: SampleFiles, parameters: dict[str, Any], load: Load) -> Read:
+    def _valued(self, of_fit: SampleFiles, parameters: dict[str, Any], load: Load) -> tuple[Read, Breakdown]:
         notes: list[str] = []
-        items = parameters.get("items")
-        fitting = read_fitting(of_fit, _loader("fitting", of_fit, load), parameters.get("drivers"), notes, items)
+        expected = Expected(_layout(parameters), vouched=[str(name) for name in parameters.get("vouched") or ()])
+        fitting = read_fitting(of_fit, _loader("fitting", of_fit, load), parameters.get("drivers"), notes, expected)
         arrays, sets, warnings = {"fitting": fitting.to_arrays() | {_CHECKED: np.array(True)}}, [fitting], []
         echo = [f"{of_fit.inputs.file}: {len(fitting):,} fitting scenarios of {', '.join(fitting.drivers)}."]
         for i, files in enumerate(self.validation):
-            sample = read_valued(files, _loader(f"validation.{i}", files, load), fitting.drivers, notes, items)
+            funds = next((sample.funds for sample in sets if sample.funds), ())
+            expected = replace(expected, known=Breakdown(funds), may_add=not funds)
+            sample = read_valued(files, _loader(f"validation.{i}", files, load), fitting.drivers, notes, expected)
             sets.append(sample)
             arrays[f"validation {i}"] = sample.to_arrays()
             noise = "taken as exact" if sample.standard_errors is None else "with standard errors"
@@ -150,7 +157,7 @@ class ExternalFiles(ModelFiles):
         if not _takes_requests(parameters):
             _require_use(sets, parameters)
         vouched = _review([(sample, sample.origin) for sample in sets], parameters)
-        return Read(arrays, echo + notes + vouched, warnings)
+        return Read(arrays, echo + notes + vouched, warnings), Breakdown(max(sample.funds for sample in sets))
 
     @classmethod
     def check_stored(cls, parameters: dict[str, Any], arrays: Callable[[], Arrays]) -> list[str]:
@@ -179,13 +186,21 @@ class ExternalFiles(ModelFiles):
         }
 
 
+def _layout(parameters: dict[str, Any]) -> AnswerLayout:
+    return AnswerLayout(parameters.get("items"), parameters.get("by"), parameters.get("simulation"))
+
+
 def _takes_requests(parameters: dict[str, Any]) -> bool:
     return bool(parameters.get("command") or parameters.get("exchange"))
 
 
 def _require_use(sets: Sequence[ValuedSample], parameters: dict[str, Any]) -> None:
-    """Without requests, `items` can mean only these files."""
-    if parameters.get("items") and not any(sample.has_items for sample in sets):
+    """Without requests, these keys can mean only these files."""
+    used = {key for sample in sets for key in sample.keys}
+    for key, heading in _layout(parameters).label_columns.items():
+        if key not in used:
+            raise InputError(f'model.{key}: no file of values has a column "{heading}". Correct or remove the key.')
+    if parameters.get("items") and "items" not in used:
         raise InputError(
             "model.items would have no effect, since value_column names another column, which is read as own funds. "
             "Name that column in model.items, and remove value_column."

@@ -21,6 +21,7 @@ from scrflow.storage.store.manifest import Manifest, digest
 from scrflow.storage.store.requests import CORRECTED, Ledger, Request
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.outside.rows import is_by_item
 
 _MOST_SHOWN = 300
 _LONGEST_VALUE = 300
@@ -81,7 +82,7 @@ def _request_tables(store: RunStore) -> Iterator[PageTable]:
     answers = [
         [
             answer.file,
-            int(np.isfinite(answer.values).sum()),
+            int(np.isfinite(answer.values).sum()) if answer.breakdown.is_all_of(ledger.breakdown) else 0,
             _time(answer.received),
             digest(answer.data),
         ]
@@ -93,6 +94,11 @@ def _request_tables(store: RunStore) -> Iterator[PageTable]:
     yield PageTable(
         "Answers", ["file", "rows used", "received (UTC)", "SHA-256"], answers, _cells(answers), note, "digests"
     )
+    if funds := [[fund] for fund in ledger.breakdown.funds]:
+        note = (
+            f'From column "{requests[0].layout.by}". Every row that was used has them all, and its value is their sum.'
+        )
+        yield PageTable("Funds in the answers", ["fund"], funds, _cells(funds), note)
     yield from _correction_tables(store, ledger, requests)
 
     versions = [list(mark) for mark in dict.fromkeys(m for answer in ledger.answers for m in answer.program.items())]
@@ -109,7 +115,8 @@ def _request_tables(store: RunStore) -> Iterator[PageTable]:
     if checks:
         yield PageTable.download("Rows that check others", ["id", "checks", "kind"], checks)
     first = requests[0]
-    items = list(first.items) if first.items and len(first.items) > 1 else []
+    labels = [line.label for line in first.layout.lines(ledger.breakdown)]
+    items = labels if len(labels) > 1 else []
     yield PageTable.download("Every row and its value", [*first.headings, *items, "value"], rows)
 
 
@@ -184,13 +191,14 @@ def _stages(store: RunStore) -> PageTable:
     for stage in store.stages():
         if scenarios := store.manifest.wanted.get(stage.name):
             used = dataclasses.replace(stage, scenarios=scenarios)
-            paths = None if used.kind == "adaptive" else used.inner_paths
+            paths = None if used.kind == "adaptive" or is_by_item(used) else used.inner_paths
             rows.append([used.name, scenarios, paths, used.block_count])
     headings = ["stage", "rows", "paths", "blocks"]
     note = (
         "Each stage is a group in the store. A row is a scenario, or a set of paths from today. The paths are those "
         "planned, and need not sum to the run's total: a path may be valued several times, an adaptive level chooses "
-        "its own count, and a stage may be left from an earlier run of the job."
+        "its own count, and a stage may be left from an earlier run of the job. A stage by item has no paths of "
+        "its own."
     )
     return PageTable.of(Section("Stages", headings, rows, [str, *["{:,}".format] * 3], note))
 

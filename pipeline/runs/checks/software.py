@@ -20,6 +20,7 @@ from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.drivers.idle import wide_scenarios
 from scrflow.tasks.estimate import t95
+from scrflow.tasks.outside.layout import AnswerLayout
 from scrflow.tasks.outside.rows import Rows, seeds_at
 
 _DRAWN = 1024
@@ -111,7 +112,7 @@ def _asked(prepared: Prepared) -> str:
 
 def _ask(prepared: Prepared, software: Software, rows: Rows) -> Floats | str:
     """The values, or why there are none."""
-    request = Request(run_letters(), 0, 0, prepared.problem.drivers.names, rows, software.items)
+    request = Request(run_letters(), 0, 0, prepared.problem.drivers.names, rows, AnswerLayout.of(software))
     with tempfile.TemporaryDirectory(prefix="scrflow-") as scratch:
         ledger = Ledger(open_files(scratch))
         return Program(software, Site.of(prepared.job), request, ledger).answer(retries=0) or ledger.values(request)

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from dataclasses import replace
 
 from scrflow.pipeline.runtime.dispatch import Dispatcher
 from scrflow.pipeline.runtime.graph import Outcome, Task, single
@@ -36,7 +37,7 @@ def _shared_out(rows: Rows, slots: int, block_paths: int | None) -> list[Rows]:
 
 def _answer(context: WorkerContext, software: Software, site: Site, request: Request) -> tuple[str | None, set[str]]:
     """The message of a failure, and the request's files in the store."""
-    ledger = Ledger(context.store.files)
+    ledger = Ledger(context.store.files, request.breakdown)
     return Program(software, site, request, ledger).answer(software.retries), ledger.seen
 
 
@@ -106,6 +107,13 @@ class CommandDesk(Desk):
         self._run([request], site)
 
     def _run(self, requests: list[Request], site: Site) -> None:
-        self.ledger.refresh(also=_run_all(requests, self._software, site, self._runner.workers(), self._progress))
-        if any(self.ledger.lacking(request).any() for request in requests):  # to go on would be to ask without end
+        ledger = self.ledger
+        ledger.refresh(also=_run_all(requests, self._software, site, self._runner.workers(), self._progress))
+        if not (short := [request for request in requests if ledger.lacking(request).any()]):
+            return
+        if ledger.breakdown and not any(request.breakdown for request in short):
+            # Each worker has learnt the funds by itself, and some have seen fewer than others.
+            self._progress.tell(f"{self._shortfall(short[0])} Asking for {len(short):,} request(s) again.")
+            self._run([replace(request, breakdown=ledger.breakdown) for request in short], site)
+        else:  # to go on would be to ask without end
             raise StoreError(f"Answers that workers stored do not read back from {self._store.files.location}.")

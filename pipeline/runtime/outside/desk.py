@@ -22,8 +22,10 @@ from scrflow.storage.readers.tables.problems import listed
 from scrflow.storage.store.manifest import CORRECTIONS_IN_USE, Superseded
 from scrflow.storage.store.requests import CORRECTED, Ledger, Request
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.items import Line
 from scrflow.tasks.outside.answers import Answers, Inheritance, Waiting
-from scrflow.tasks.outside.rows import Rows, is_requested
+from scrflow.tasks.outside.layout import AnswerLayout, Breakdown
+from scrflow.tasks.outside.rows import Rows, is_by_item, is_requested
 from scrflow.tasks.stage import Block, BlockValues, Stage
 
 WAITING = "waiting for answers"
@@ -107,7 +109,7 @@ class Desk(ABC):
                 if all(answer.file != name for answer in self.ledger.answers):
                     raise InputError(site.lost)
             else:
-                take_corrections(self.ledger, site.folder, name)
+                take_corrections(self.ledger, site.folder, name, self._software.vouched)
         self._store.manifest.decisions.pop(WAITING, None)
 
     def open(self) -> None:
@@ -141,7 +143,7 @@ class Desk(ABC):
     def _learn(self) -> None:
         for request in self.ledger.in_order():
             if request.own and self._learnt < request.hand_off <= self._review.believed:
-                self.answers.add(request.own_rows, self.ledger.values(request)[: request.own])
+                self.answers.add(request.own_rows, self.ledger.columns(request)[: request.own])
         self._learnt = self._review.believed
 
     @property
@@ -155,7 +157,8 @@ class Desk(ABC):
     def inheritance(self) -> Inheritance | None:
         """A request that was issued before the correction is answered first."""
         manifest = self._store.manifest
-        parts = [part for part in manifest.superseded if any(is_requested(manifest.stages[n]) for n in part.stages)]
+        paid = {name for name, stage in manifest.stages.items() if is_requested(stage) and not is_by_item(stage)}
+        parts = [part for part in manifest.superseded if paid.intersection(part.stages)]
         if not parts:
             return None
         last = manifest.decisions.setdefault(_INHERITED, self.ledger.last_hand_off)
@@ -166,6 +169,28 @@ class Desk(ABC):
             self._review.catch_up(self._check, is_all_in=True)
             self._learn()
         return inherited(self._store, parts[-1], requests, self._problem, self.answers)
+
+    @property
+    def _layout(self) -> AnswerLayout:
+        """That of the store's requests, since the job may list the same items in another order by now."""
+        return next((request.layout for request in self.ledger.requests.values()), AnswerLayout.of(self._software))
+
+    def lines(self, stage: Stage) -> tuple[Line, ...]:
+        """Of the balance sheet, if the answers make one. If the funds are not yet known, it waits for this stage."""
+        if self._layout.by and not self._review.believed:
+            self.settle(stage.name)
+        return self._layout.lines(self.ledger.breakdown) if self._layout.items or self._layout.by else ()
+
+    def _shortfall(self, request: Request) -> str:
+        """If a stored answer to it does not count, since others have shown that it is incomplete."""
+        whole = self.ledger.breakdown
+        for answer in self.ledger.of(request):
+            if not answer.breakdown.is_all_of(whole) and (rows := np.flatnonzero(~np.isnan(answer.values))).size:
+                funds = answer.breakdown.lacks(whole)
+                what = f"the fund {listed(funds, 8)}" if funds else f"some of the {whole.simulations:,} simulations"
+                first = request.id_of(rows[0])
+                return f'In {answer.file}, "{first}" and all other ids lack {what}, which other answers have.'
+        return ""
 
     def add(self, stage: Stage, blocks: list[Block]) -> None:
         self._waiting.add(stage, blocks)
@@ -184,9 +209,9 @@ class Desk(ABC):
     def _new_requests(self, parts: list[Rows], first_part: int) -> list[Request]:
         """Of the next hand-off. Each part has its scenarios in a random order."""
         run, hand_off = self._runner.decide(_RUN, run_letters), self.ledger.last_hand_off + 1
-        drivers, items = self._problem.drivers.names, self._software.items
+        drivers, settled = self._problem.drivers.names, self.ledger.breakdown if self._review.believed else Breakdown()
         requests = [
-            Request(run, hand_off, part, drivers, rows, items, is_mixed=True)
+            Request(run, hand_off, part, drivers, rows, self._layout, is_mixed=True, breakdown=settled)
             for part, rows in enumerate(parts, first_part)
         ]
         self._put(requests := self._review.with_repeats(requests))
@@ -197,7 +222,7 @@ class Desk(ABC):
         held = Answers()
         for request in self.ledger.requests.values():
             if request.hand_off > self._review.believed and request.own:
-                held.add(request.own_rows, self.ledger.values(request)[: request.own])
+                held.add(request.own_rows, self.ledger.values(request)[: request.own, None])
         return rows.take(np.isnan(held.of(rows)))
 
     def _ask(self, rows: Rows) -> None:

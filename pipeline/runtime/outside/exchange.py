@@ -49,7 +49,7 @@ class ExchangeDesk(Desk):
         return sorted(found, key=lambda path: (int(found[path][2] or 0), path))
 
     def _collect(self, request: Request, site: Site) -> None:
-        take_results(self.ledger, request, self._results(request))
+        take_results(self.ledger, request, self._results(request), self._software.vouched)
 
     @property
     def _most_hand_offs(self) -> int:
@@ -116,17 +116,21 @@ class ExchangeDesk(Desk):
             rows=data.count(b"\n") - 1,
             paths=paths,
         )
-        if request.items:
-            awaited["columns"] = list(request.items)
+        if request.layout.headings != ["value"]:
+            awaited["columns"] = request.layout.headings
         if not earlier:
             return awaited, ""
         reading = FileAnswers(earlier[-1].columns, {})
         with contextlib.suppress(InputError):  # format 2 may hold an answer that is refused now
-            reading = read_results(request, earlier[-1].file, earlier[-1].data)
+            reading = read_results(
+                request, earlier[-1].file, earlier[-1].data, self.ledger.breakdown, self._software.vouched
+            )
         why = (
             f"After {earlier[-1].file}, {len(ids):,} of {len(lacking):,} rows have no number: {reading.named(ids)}. "
             "The others are stored. Leaving these out would bias the tail, so they are asked for again."
         )
-        if len(earlier) > 1:
+        if shortfall := self._shortfall(request):
+            why += f" {shortfall}"
+        elif len(earlier) > 1:
             why += " If the software cannot value such states, narrow the drivers' `range` in a new store."
         return awaited, why

@@ -27,7 +27,7 @@ def _read(store: RunStore, stage: Stage, problem: Problem, answers: Answers) -> 
     found = assemble(stage, range(stage.scenarios), sound)
     means = AnsweredMeans(problem.valuer.software, problem.drivers.requested, answers, problem.seed)
     values = means(stage, found.state, found.scenarios, stage.batch_sizes)
-    return None if means.lacking else replace(found, values=values[:, :, None])
+    return None if means.lacking else replace(found, values=values)
 
 
 def _samples(store: RunStore, part: Superseded, problem: Problem, answers: Answers) -> tuple[Valuations, ...]:

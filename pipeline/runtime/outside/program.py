@@ -129,7 +129,7 @@ class Program:
         """The names of the files that the command names, and of a request's columns, are no secret."""
         named = named_files(self.software.command or (), self.job_folder)
         return scrubbed(
-            text, self.site.secrets - {*named, *self.request.headings, "value", *(self.request.items or ())}
+            text, self.site.secrets - {*named, *self.request.headings, "value", *self.request.layout.headings}
         )
 
     def _shown_command(self) -> list[str]:
@@ -217,14 +217,17 @@ class Program:
             return f"wrote no file {results}"
         try:
             data = read_bytes(results, "file of results", FILE_BYTES_LIMIT)
-            reading = read_results(self.request, results.name, data)
+            reading = read_results(self.request, results.name, data, self.ledger.breakdown, self.software.vouched)
         except InputError as error:
             return f"wrote results that cannot be used. {str(error).removesuffix('.')}"
+        lacking |= not self.ledger.breakdown.is_all_of(reading.breakdown)
         if not np.isnan(columns := np.where(lacking[:, None], reading.columns, np.nan)).all():
             if refusal := self.site.refusal(marks := self._inputs()):
                 raise CannotAsk(refusal)
             kept = self._without_secrets(data.decode(errors="surrogateescape")).encode(errors="surrogateescape")
-            self.ledger.put_answer(Answer(self.request, columns, results.name, kept, marks))
+            self.ledger.put_answer(
+                Answer(self.request, columns, results.name, kept, marks, breakdown=reading.breakdown)
+            )
         ids = np.array(self.request.ids)[self.ledger.lacking(self.request)].tolist()
         return f"gave no number for {len(ids):,} of {len(lacking):,} rows: {reading.named(ids)}" if ids else None
 

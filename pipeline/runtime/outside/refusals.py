@@ -8,6 +8,7 @@ from scrflow.storage.readers.text import first_few
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.errors import InputError, RunError
+from scrflow.tasks.items import Line
 
 _MOST_SHOWN = 10
 
@@ -54,14 +55,15 @@ def unusual(values: Mapping[str, float]) -> str:
     return f"Some values stand apart from the others, and may be true rare losses or faults: {shown}"
 
 
-def doubted(software: Software, doubts: Sequence[DoubtedRow], item: str | None) -> Exception:
+def doubted(software: Software, doubts: Sequence[DoubtedRow], line: Line | None) -> Exception:
     lines = [
         f"{doubt.id}: {doubt.value:.9g}, where about {doubt.expected:.4g} was expected"
         + (f"; asked again, {doubt.again[-1]:.9g}" if len(doubt.again) else "")
         for doubt in doubts
     ]
     one_of_each = list({doubt.value: doubt.id for doubt in reversed(doubts)}.values())[::-1]
-    column = f' in column "{item}"' if item else ""
+    column = f' in column "{line.item}"' if line else ""
+    column += f' of fund "{line.fund}"' if line and line.fund else ""
     return _error(
         software,
         f"The software's values{column} for {len(doubts):,} row(s) look wrong. A true loss comes back when it is asked "

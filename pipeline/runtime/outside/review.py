@@ -15,7 +15,7 @@ from scrflow.storage.store.requests import Answer, Check, Ledger, Replacement, R
 from scrflow.tasks.arrays import Integers
 from scrflow.tasks.outside import changes
 from scrflow.tasks.outside.evidence import Evidence
-from scrflow.tasks.outside.rows import Rows
+from scrflow.tasks.outside.rows import CheckKind, Rows
 from scrflow.tasks.outside.trend import Trend
 from scrflow.tasks.outside.verdict import Inquiry
 
@@ -69,11 +69,10 @@ class Review:
             return True
         if not (self._is_as_before(sheet, ask) and self._is_of_one_piece(sheet, ask)):
             return False
-        for item, evidence in zip([None, *(self._software.items or ())], sheet.evidence, strict=False):
-            if not self._has_no_suspects(sheet, evidence, item, ask):
-                return False
+        if not self._has_no_suspects(sheet, ask):
+            return False
         if self._repeats is None:
-            self._require_agreement(sheet.evidence[0])
+            self._require_agreement(sheet.evidence)
             if questions := sheet.repeats():
                 self._repeats = sheet.rows_for(questions, "")
         return True
@@ -86,7 +85,7 @@ class Review:
         changed = set()
         for batch, (first, *_) in enumerate(sheet.batches):
             is_due = first.hand_off in sheet.hand_offs and not sheet.is_vouched(first)
-            if is_due and (checks := changes.changed_repeats(sheet.evidence[0], batch)) is not None:
+            if is_due and (checks := changes.changed_repeats(sheet.evidence, batch)) is not None:
                 if not self._may_be_mended(first):
                     name = first.hand_off_name if first.own else first.name
                     raise refusals.changed(self._software, name, self._pairs(sheet, checks))
@@ -102,7 +101,7 @@ class Review:
 
     def _is_of_one_piece(self, sheet: Sheet, ask: Ask) -> bool:
         """Within a hand-off, the software as it now is tells which part is wrong."""
-        evidence = sheet.evidence[0]
+        evidence = sheet.evidence
         wanted, checks = changes.sampled(evidence)
         if wanted:
             questions: Questions = [(row, "sample") for row in wanted]
@@ -115,29 +114,35 @@ class Review:
             self._withdraw(wrong)
         return not wanted and checks is None
 
-    def _has_no_suspects(self, sheet: Sheet, evidence: Evidence, item: str | None, ask: Ask) -> bool:
-        if not (verdict := (inquiry := Inquiry(evidence)).verdict()):
-            return True
-        if verdict.replaced:
-            self._replace(sheet, verdict.replaced)
-        elif verdict.doubted and not self._may_be_mended(sheet.requests[-1]):
-            expected = evidence.values - evidence.suspects.errors
-            doubts = [
-                refusals.DoubtedRow(sheet.ids[row], evidence.values[row], expected[row], inquiry.checked(row, "again"))
-                for row in verdict.doubted
-            ]
-            raise refusals.doubted(self._software, doubts, item)
-        else:
+    def _has_no_suspects(self, sheet: Sheet, ask: Ask) -> bool:
+        """What any column leaves in doubt goes into one request."""
+        questions, values = dict[tuple[int, CheckKind], None](), dict[str, float]()
+        for line, evidence in sheet.by_column():
+            verdict = (inquiry := Inquiry(evidence)).verdict()
+            if verdict.replaced:
+                self._replace(sheet, verdict.replaced)
+                return False
+            if verdict.doubted and not self._may_be_mended(sheet.requests[-1]):
+                expected = evidence.values - evidence.suspects.errors
+                doubts = [
+                    refusals.DoubtedRow(
+                        sheet.ids[row], evidence.values[row], expected[row], inquiry.checked(row, "again")
+                    )
+                    for row in verdict.doubted
+                ]
+                raise refusals.doubted(self._software, doubts, line)
             anew: Questions = [(row, "again") for row in verdict.doubted if len(inquiry.checked(row, "again"))]
-            questions = [*verdict.questions, *anew]
-            values = {sheet.ids[row]: float(evidence.values[row]) for row, _ in sorted(questions)}
+            questions |= dict.fromkeys(own := [*verdict.questions, *anew])
+            for row, _ in sorted(own):
+                values.setdefault(sheet.ids[row], float(evidence.values[row]))
+        if questions:
             self._ask(sheet, [*questions, *sheet.repeats()], refusals.unusual(values), ask)
-        return False
+        return not questions
 
     @staticmethod
     def _pairs(sheet: Sheet, checks: Integers) -> list[refusals.Pair]:
-        olds, news = sheet.evidence[0].pairs(checks)
-        old_ids = [sheet.ids[row] for row in sheet.evidence[0].checks.origins[checks]]
+        olds, news = sheet.evidence.pairs(checks)
+        old_ids = [sheet.ids[row] for row in sheet.evidence.checks.origins[checks]]
         new_ids = [request.id_of(row) for request, row in (sheet.check_places[check] for check in checks)]
         return [refusals.Pair(*pair) for pair in zip(old_ids, olds.tolist(), new_ids, news.tolist(), strict=True)]
 
@@ -145,7 +150,7 @@ class Review:
         for request in requests:
             replaces = Replacement(~self._ledger.lacking(request), "check")
             none = np.full_like(self._ledger.columns(request), np.nan)
-            self._ledger.put_answer(Answer(request, none, "", b"", replaces=replaces))
+            self._ledger.put_answer(Answer(request, none, "", b"", replaces=replaces, breakdown=self._ledger.breakdown))
 
     def _replace(self, sheet: Sheet, replaced: Mapping[int, int]) -> None:
         ledger, moves = self._ledger, dict[tuple[Request, Request], list[tuple[int, int]]]()
@@ -158,13 +163,14 @@ class Review:
             columns[places] = ledger.columns(source)[ats]
             replaces = Replacement(~np.isnan(columns[:, 0]), "check")
             answer = ledger.of(source)[-1]
-            ledger.put_answer(Answer(request, columns, answer.file, answer.data, answer.program, replaces=replaces))
+            file = answer.file, answer.data, answer.program
+            ledger.put_answer(Answer(request, columns, *file, replaces=replaces, breakdown=ledger.breakdown))
 
     def _ask(self, sheet: Sheet, questions: Questions, why: str, ask: Ask) -> None:
         last = sheet.requests[-1]
         if self._software.exchange and not last.own and self._ledger.lacking(last).any():
             return ask(last, why)
-        request = dataclasses.replace(last, part=last.part + 1)
+        request = dataclasses.replace(last, part=last.part + 1, breakdown=self._ledger.breakdown)
         rows, checks = sheet.rows_for(questions, str(request.order))
         return ask(dataclasses.replace(request, rows=rows, checks=checks, is_mixed=False), why)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.software import Software
 from scrflow.tasks.doubts.signs import Mask
 from scrflow.tasks.drivers.space import DriverSpace
+from scrflow.tasks.items import Line
 from scrflow.tasks.outside.evidence import Checks, Evidence
 from scrflow.tasks.outside.rows import CheckKind, Rows
 
@@ -43,12 +44,18 @@ class Sheet:
 
     def leave_out(self, batches: set[int]) -> None:
         self._left_out = batches
-        vars(self).pop("evidence", None)
+        for name in ("_checks", "evidence"):
+            vars(self).pop(name, None)
 
     def _gathered(self, of_request: Callable[[Request], NDArray[Any]]) -> NDArray[Any]:
         return np.concatenate([of_request(request)[rows] for request, rows in self._answered.items()])
 
-    def _checks(self, width: int) -> tuple[Checks, Floats]:
+    @cached_property
+    def _columns(self) -> Floats:
+        return self._gathered(self._ledger.columns).clip(-_LARGEST, _LARGEST)
+
+    @cached_property
+    def _checks(self) -> tuple[Checks, Floats]:
         """And their columns. A request that only checks counts once it is answered whole."""
         rows_by_id, found, self.check_places = {own: row for row, own in enumerate(self.ids)}, [], []
         for batch, requests in enumerate(self.batches):
@@ -61,7 +68,7 @@ class Sheet:
                         found.append((rows_by_id[check.of], batch, check.kind, columns[row]))
                         self.check_places.append((request, row))
         origins, batches = np.array([own[:2] for own in found], np.int64).reshape(-1, 2).T
-        columns = np.array([own[3] for own in found]).reshape(-1, width).clip(-_LARGEST, _LARGEST)
+        columns = np.array([own[3] for own in found]).reshape(-1, self._columns.shape[1]).clip(-_LARGEST, _LARGEST)
         return Checks(origins, [own[2] for own in found], columns[:, 0], batches), columns
 
     def _marked(self, is_so: Callable[[Request], Mask | bool]) -> Mask:
@@ -69,19 +76,18 @@ class Sheet:
         return self._gathered(lambda own: np.full(len(own.rows), not self.is_vouched(own)) & is_so(own))
 
     @cached_property
-    def evidence(self) -> list[Evidence]:
-        """Of the value, and of each item if there are several: a code in one item is hidden in their sum."""
-        ledger, columns = self._ledger, self._gathered(self._ledger.columns).clip(-_LARGEST, _LARGEST)
-        checks, of_checks = self._checks(columns.shape[1])
+    def evidence(self) -> Evidence:
+        """Of the value."""
+        ledger = self._ledger
         hand_offs = np.array([request.hand_off for request, _ in self.places])
         is_corrected = self._gathered(lambda request: ledger.replaced(request, "user"))
         is_replaced = self._gathered(lambda request: ledger.replaced(request, "check"))
         guarded = {request.hand_off for request in self.requests if request.own and request.checks}
-        first = Evidence(
+        return Evidence(
             software=self._software,
             drivers=self._drivers,
             rows=Rows.joined([request.rows.take(rows) for request, rows in self._answered.items()]),
-            values=columns[:, 0],
+            values=self._columns[:, 0],
             hand_offs=hand_offs,
             is_new=hand_offs >= self.hand_offs.start,
             is_mixed=self._marked(lambda request: request.is_mixed),
@@ -90,21 +96,29 @@ class Sheet:
             is_vouched=np.array([own in self._software.vouched for own in self.ids]),
             is_corrected=is_corrected,
             is_replaced=is_replaced,
-            checks=checks,
+            checks=self._checks[0],
         )
-        items = zip(columns.T[1:], of_checks.T[1:], strict=True)
-        return [first] + [
-            dataclasses.replace(first, values=own, checks=dataclasses.replace(checks, values=checked), is_item=True)
-            for own, checked in items
-        ]
+
+    def by_column(self) -> Iterator[tuple[Line | None, Evidence]]:
+        """Of the value, and of each item in each fund if there are several: a fault in one is hidden in their sum."""
+        yield None, self.evidence
+        checks, of_checks = self._checks
+        lines = self.requests[0].layout.lines(self._ledger.breakdown)
+        for line, own, checked in zip(lines, self._columns.T[1:], of_checks.T[1:], strict=False):
+            if np.ptp(own):
+                own_checks = dataclasses.replace(checks, values=checked)
+                yield (
+                    line,
+                    dataclasses.replace(self.evidence, values=own.copy(), checks=own_checks, whole=self.evidence),
+                )
 
     def repeats(self) -> Questions:
-        return [(row, "repeat") for row in self.evidence[0].repeatable()]
+        return [(row, "repeat") for row in self.evidence.repeatable()]
 
     def rows_for(self, questions: Questions, stream: str) -> tuple[Rows, tuple[Check, ...]]:
         """`stream` names any new seeds."""
         parts, checks = [], list[Check]()
         for row, kind in questions:
-            parts.append(self.evidence[0].check_rows(row, kind, stream))
+            parts.append(self.evidence.check_rows(row, kind, stream))
             checks += [Check(self.ids[row], kind)] * len(parts[-1])
         return Rows.joined(parts), tuple(checks)

@@ -5,14 +5,15 @@ Each reader adds to `echo`, if it is given, lines that say which rows were left 
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
 
 from scrflow.storage.readers.samples.doubts import Column, Origin
 from scrflow.storage.readers.samples.endings import looks_cut, open_line
-from scrflow.storage.readers.samples.ids import Keyed, find_ids, fractions_in, is_id_heading, is_numbering, join
+from scrflow.storage.readers.samples.funds import Expected, combine, label_columns
+from scrflow.storage.readers.samples.ids import Keyed, find_ids, fractions_in, id_key, is_id_heading, is_numbering, join
 from scrflow.storage.readers.samples.items import item_columns, refuse_liability
 from scrflow.storage.readers.samples.options import SampleFiles, ScenarioFile
 from scrflow.storage.readers.samples.strays import (
@@ -29,15 +30,19 @@ from scrflow.storage.readers.tables.columns import (
     filled_columns,
     holds_numbers,
     named,
+    numbers_in,
     row_indexes,
+    with_name,
 )
 from scrflow.storage.readers.tables.grid import column_letters
 from scrflow.storage.readers.tables.numbers import looks_numeric
-from scrflow.storage.readers.tables.problems import quoted
+from scrflow.storage.readers.tables.problems import listed, quoted
 from scrflow.storage.readers.tables.wording import alike, words
+from scrflow.storage.readers.text import first_few
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.outside.layout import AnswerLayout, Breakdown
 
 __all__ = ["Load", "SampleFiles", "ScenarioFile", "ValuedSample", "read_fitting", "read_scenarios", "read_valued"]
 
@@ -52,7 +57,9 @@ _ID = ("id", "scenario", "scenario_id", "stress")
 @dataclass(frozen=True, eq=False)
 class ValuedSample(Sample):
     origin: Origin = field(kw_only=True)
-    has_items: bool = field(kw_only=True)
+    keys: frozenset[str] = field(kw_only=True)
+    """Which of `items`, `by` and `simulation` applied to it."""
+    funds: tuple[str, ...] = field(kw_only=True)
 
 
 class _File:
@@ -72,6 +79,10 @@ class _File:
         grid, self._open_line = read_grid(options.file, data, options), open_line(data)
         self.table = find_table(grid, options, [*_ID, *expected, self.id_column or ""], keep_summaries=keep_summaries)
         self.used: set[int] = set()
+        self._combined: dict[int, Floats] = {}
+        """The values of each id, by column, if the file had several rows for it."""
+        self._unsteady: dict[int, str] = {}
+        """Other columns in which those rows differ, each with an id."""
 
     def _require_free(self, columns: Sequence[int]) -> None:
         if twice := [column for column in columns if column in self.used or columns.count(column) > 1]:
@@ -115,11 +126,78 @@ class _File:
     def column(self, column: int, problems: Problems, order: Integers, low: float = -np.inf) -> Column:
         """Its numbers in the rows of `order`."""
         table, needed = self.table, np.isin(np.arange(len(self.table)), order)
-        numbers = table.numbers(column, problems, low=low, needed=needed)[order]
-        cells = table.text(column)
-        ends_the_file = self._open_line.endswith(cells[-1]) and column == filled_columns(table)[-1]
-        cut = bool(self._open_line and needed[-1] and ends_the_file) and looks_cut(cells.tolist())
-        return Column(table.name, f"column {quoted(table.names[column])}", numbers, table.body.rows[order], cut)
+        if column in self._unsteady:
+            raise InputError(
+                f"{table.about(column)} differs between the rows of the id {quoted(self._unsteady[column])}. A driver, "
+                "or the standard error of own funds, is the same in all of them. If the column is neither, delete it, "
+                "or name the drivers in the job."
+            )
+        if (numbers := self._combined.get(column)) is None:
+            numbers = table.numbers(column, problems, low=low, needed=needed)
+        cut = bool(needed[-1]) and self._is_cut(column)
+        return Column(table.name, f"column {quoted(table.names[column])}", numbers[order], table.body.rows[order], cut)
+
+    def _is_cut(self, column: int) -> bool:
+        cells = self.table.text(column)
+        ends_the_file = self._open_line.endswith(cells[-1]) and column == filled_columns(self.table)[-1]
+        return bool(self._open_line and ends_the_file) and looks_cut(cells.tolist())
+
+    def claim_labels(self, layout: AnswerLayout) -> AnswerLayout:
+        """Without a key whose column the file lacks: its rows are then sums or means already."""
+        by, simulation = (own if own and with_name(self.table, own) else None for own in (layout.by, layout.simulation))
+        layout = replace(layout, by=by, simulation=simulation)
+        self._require_free(columns := [*label_columns(self.table, layout).values()])
+        self.used.update(columns)
+        return layout
+
+    def _ids_of_many_rows(self) -> Keyed:
+        keyed = find_ids(self.table, self.id_column, self.used)
+        if keyed.is_index or len(keyed.candidates) > 1:
+            advice = choices(self.table, "id_column", [i for i in data_columns(self.table) if i not in self.used])
+            raise InputError(f"{self.table.name}: no one heading says which scenario a row is of. {advice}")
+        self.table.refuse(self.table.text(keyed.column) == "", keyed.column, "a scenario id")
+        return keyed
+
+    def combine_rows(self, weights: dict[int, float], expected: Expected) -> tuple[dict[int, float], Breakdown]:
+        """Keeps one row for each id, with the sum of its funds and the mean of its simulations.
+
+        Returns the `weights`, which it finds if there are none yet.
+        """
+        table, keyed = self.table, self._ids_of_many_rows()
+        weights = weights or {self.only(keyed, "value_column"): 1.0}
+        self.used.update(weights)
+        if cut := [column for column in weights if self._is_cut(column)]:
+            raise InputError(
+                f"{table.place(len(table) - 1, cut[0])}: the value is shorter than the others, at the very end of a "
+                "file that may be cut. If it is whole, add a line end after it."
+            )
+        cells, index = table.distinct(keyed.column)
+        known: dict[str, int] = {}
+        places = np.array([known.setdefault(id_key(cell), len(known)) for cell in cells])[index]
+        firsts = np.unique(places, return_index=True)[1]
+        ids, problems = table.text(keyed.column)[firsts].tolist(), Problems()
+        numbers = np.column_stack([table.numbers(i, problems, needed=table.text(i) != "") for i in weights])
+        problems.raise_any()
+        names = dict(zip(weights, expected.layout.weights, strict=True))
+        found = combine(table, keyed.column, ids, places, names, numbers, expected)
+        if faults := [f"{quoted(ids[place])} ({fault})" for place, fault in sorted(found.faults.items())]:
+            raise InputError(
+                f"{table.name}: {len(faults):,} of {len(ids):,} ids are incomplete: {first_few(faults)}. Each needs a "
+                "number in every fund and simulation. Have them valued again, and correct the file."
+            )
+        labels = label_columns(table, expected.layout).values()
+        for column in set(data_columns(table)) - {keyed.column, *weights, *labels}:
+            if (table.text(column) != table.text(column)[firsts[places]]).any():
+                own = numbers_in(table, column)
+                if (differs := ~np.isclose(own, own[firsts[places]], rtol=1e-9, atol=0, equal_nan=True)).any():
+                    self._unsteady[column] = ids[places[differs.argmax()]]
+        self._combined, self._open_line = dict(zip(weights, found.values.sum(axis=2).T, strict=True)), ""
+        self.table = replace(table.take(firsts), filters=table.filters.union(labels))
+        if funds := found.breakdown.funds:
+            self.table = self.table.noting(f"each value is the sum of {len(funds):,} fund(s): {listed(funds)}.")
+        if count := found.breakdown.simulations:
+            self.table = self.table.noting(f"each value is the mean of {count:,} simulation(s).")
+        return weights, found.breakdown
 
     def claim_drivers(self, drivers: Sequence[str]) -> list[int]:
         columns = [self.table.require(name) for name in drivers]
@@ -264,18 +342,24 @@ def read_valued(
     load: Load,
     drivers: Sequence[str] | None = None,
     echo: list[str] | None = None,
-    items: Mapping[str, float] | None = None,
+    expected: Expected | None = None,
     *,
     uses_errors: bool = True,
 ) -> ValuedSample:
-    """Scenarios with their own funds, in the order of `inputs`. `items` are the columns of values, with weights."""
-    items = items or {}
+    """Scenarios with their own funds, in the order of `inputs`."""
+    expected, breakdown = expected or Expected(), Breakdown()
+    items = expected.layout.items or {}
     inputs = _File(files.inputs, load, [*(drivers or ()), *items], files.id_column)
     columns = inputs.claim_drivers(drivers or ())
     results = _File(files.results, load, [*_VALUE, *items], files.id_column) if files.results else inputs
     error = None if files.standard_errors else results.claim("error_column", files.error_column, _STANDARD_ERROR)
     weights = results.claim_values(files.value_column, items)
     inputs.used.update(i for i in filled_columns(inputs.table) if _is_item(inputs.table, i, items))
+    has_items = bool(weights) and _is_item(results.table, next(iter(weights)), items)
+    layout = results.claim_labels(replace(expected.layout, items=items if has_items else None))
+    if layout.label_columns:
+        weights, breakdown = results.combine_rows(weights, replace(expected, layout=layout))
+        error = error if uses_errors else None
     keyed, notes = inputs.keyed(), [*inputs.table.notes]
     if files.results:
         valued = results.keyed()
@@ -291,8 +375,13 @@ def read_valued(
         raise InputError(
             f"{inputs.table.name} has no column of values. If they are elsewhere, give `results`. {advice}"
         )
-    table = results.table
-    if has_items := _is_item(table, first := next(iter(weights)), items):
+    table, first = results.table, next(iter(weights))
+    notes += [
+        f"{table.name} has no column {quoted(heading)}, so model.{key} does not apply to it."
+        for key, heading in expected.layout.label_columns.items()
+        if key not in layout.label_columns
+    ]
+    if has_items:
         terms = " ".join(f"{weight:+g} x {quoted(table.names[column])}" for column, weight in weights.items())
         notes.append(f"{table.name}: own funds are {terms.removeprefix('+')}.")
     else:
@@ -321,7 +410,8 @@ def read_valued(
         np.array([column.numbers for column in state]),
         np.sum([weight * part.numbers for part, weight in zip(parts, weights.values(), strict=True)], axis=0),
         None if errors is None else scale * errors.numbers,
-        has_items=has_items,
+        keys=frozenset([*layout.label_columns, *(["items"] if has_items else [])]),
+        funds=breakdown.funds,
         origin=Origin(
             tuple(file.file for file in (files.inputs, files.results) if file),
             state,
@@ -336,10 +426,10 @@ def read_fitting(
     load: Load,
     drivers: Sequence[str] | None = None,
     echo: list[str] | None = None,
-    items: Mapping[str, float] | None = None,
+    expected: Expected | None = None,
 ) -> ValuedSample:
     """As `read_valued`, and every driver must vary: a proxy would silently ignore one that does not."""
-    sample, problems = read_valued(files, load, drivers, echo, items, uses_errors=False), Problems()
+    sample, problems = read_valued(files, load, drivers, echo, expected, uses_errors=False), Problems()
     for name, column in sample.state.items():
         if np.ptp(column) <= 1e-13 * np.abs(column).max():
             problems.add(

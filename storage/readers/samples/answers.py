@@ -1,12 +1,13 @@
 """Reads the software's answers to a request. Rows may be lacking, and are then asked for again."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from scrflow.storage.readers.samples.endings import ends_whole, may_be_cut
+from scrflow.storage.readers.samples.funds import Expected, combine, label_columns
 from scrflow.storage.readers.samples.items import item_columns, refuse_liability
 from scrflow.storage.readers.tables import Problems, Table, TableFile, find_table, folded, read_grid
 from scrflow.storage.readers.tables.columns import data_columns, filled_columns, holds_numbers
@@ -15,7 +16,7 @@ from scrflow.storage.readers.tables.problems import quoted
 from scrflow.storage.readers.text import first_few
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.outside.rows import column_count
+from scrflow.tasks.outside.layout import AnswerLayout, Breakdown
 
 _LAYOUT = 'An answer has the columns "id" and "value", with their names in a row above them.'
 _ITEMS = " For other columns, give model.items."
@@ -26,11 +27,14 @@ _ONLY_HEADINGS = re.compile(rb"\W*id\W+value\W*", re.IGNORECASE)
 @dataclass(frozen=True)
 class FileAnswers:
     columns: Floats
-    """(id, column): the value, and then each item if there are several. NaN for an id that has no number."""
+    """(id, column): as `AnswerLayout.column_count` counts them. NaN for an id that has no number."""
     unread: dict[str, str]
     """By id: the cell that is no number. An id that is not in the file is not here."""
     cut: str | None = None
     """The id of the last row, if the file ends within what may be only the start of its value."""
+    faults: dict[str, str] = field(default_factory=dict)
+    """By id: which of its funds or simulations is missing, or has the cell that is no number."""
+    breakdown: Breakdown = field(default_factory=Breakdown)
 
     def named(self, ids: Sequence[str], most: int = 8) -> str:
         """The first of these ids, each with what stood in place of its number."""
@@ -38,17 +42,19 @@ class FileAnswers:
         def name(own: str) -> str:
             if own == self.cut:
                 return f"{quoted(own)} ({quoted(self.unread[own])} with no line end after it, so perhaps cut short)"
+            if own in self.faults:
+                return f"{quoted(own)} ({self.faults[own]})"
             return quoted(own) + (f" (found {quoted(self.unread[own])})" if self.unread.get(own) else "")
 
         return first_few([name(own) for own in ids], most)
 
 
-def _columns(table: Table, asked: Sequence[str], items: Mapping[str, float] | None) -> tuple[int, dict[int, float]]:
+def _columns(table: Table, asked: Sequence[str], layout: AnswerLayout) -> tuple[int, dict[int, float]]:
     """That of the ids, and those of the value with their weights. An answer may repeat the `asked` headings."""
     ids, value = table.find("id"), table.find("value")
-    if items and ids is not None:
-        return ids, item_columns(table, items)
-    repeated = {folded(heading) for heading in asked}
+    if layout.items and ids is not None:
+        return ids, item_columns(table, layout.items)
+    repeated = {folded(heading) for heading in (*asked, *layout.label_columns.values())}
     others = [i for i in data_columns(table) if folded(table.headings[i]) not in repeated and holds_numbers(table, i)]
     if ids is None or (value is None and len(others) != 1):
         raise InputError(
@@ -64,8 +70,13 @@ def _columns(table: Table, asked: Sequence[str], items: Mapping[str, float] | No
 
 def _numbers(table: Table, column: int) -> Floats:
     """NaN for an empty cell, a word or an error code. A number that can be read in two ways is a mistake."""
-    problems, written = Problems(), np.array([looks_numeric(cell) for cell in table.text(column).tolist()])
-    values = table.numbers(column, problems, needed=written)
+    problems, values = Problems(), table.numbers(column, Problems(), needed=False)
+    is_unclear = np.isnan(values)
+    cells = table.text(column)[is_unclear].tolist()
+    written = set(filter(looks_numeric, set(cells)))
+    if written:
+        is_unclear[is_unclear] = [cell in written for cell in cells]
+        table.numbers(column, problems, needed=is_unclear)
     try:
         problems.raise_any()
     except InputError as error:  # an answer has no keys to set
@@ -74,13 +85,20 @@ def _numbers(table: Table, column: int) -> Floats:
     return np.where(np.isfinite(values), values, np.nan)
 
 
+def _lacks_its_end(table: Table, last: int, needed: Collection[int], labels: Collection[int]) -> bool:
+    """Whether the last row stops before a `needed` column, or in what may be the start of a longer label."""
+    cell = table.text(last)[-1]
+    is_start = last in labels and any(own != cell and own.startswith(cell) for own in table.distinct(last)[0])
+    return is_start or (bool(labels) and last < max(needed))
+
+
 def read_answers(
     name: str,
     data: bytes,
     ids: Sequence[str],
     run: str,
     asked: Sequence[str],
-    items: Mapping[str, float] | None = None,
+    expected: Expected | None = None,
     *,
     only_these: bool = False,
 ) -> FileAnswers:
@@ -88,28 +106,37 @@ def read_answers(
 
     Its others are passed over, unless the file may have `only_these`.
     """
-    columns = np.full((len(ids), column_count(items)), np.nan)
+    expected = expected or Expected()
+    layout, unread, cut = expected.layout, dict[str, str](), None
+
+    def nothing(faults: dict[str, str]) -> FileAnswers:
+        columns = np.full((len(ids), layout.column_count(expected.known)), np.nan)
+        return FileAnswers(columns, unread, cut, faults, expected.known)
+
     if _ONLY_HEADINGS.fullmatch(data):
-        return FileAnswers(columns, {})
+        return nothing({})
     options = TableFile(file=name)
-    headings = ["id", *(items or ["value"]), *asked]
-    table = find_table(read_grid(name, data, options), options, headings, keep_summaries=True)
-    id_column, weights = _columns(table, asked, items)
+    table = find_table(read_grid(name, data, options), options, ["id", *layout.headings, *asked], keep_summaries=True)
+    id_column, weights = _columns(table, asked, layout)
+    labels = label_columns(table, layout).values()
     cells, known = [cell.lower() for cell in table.text(id_column).tolist()], {own: i for i, own in enumerate(ids)}
-    unread, cut = {}, None
     if not ends_whole(data):
         last = max(column for column in filled_columns(table) if table.text(column)[-1] or column == id_column)
         is_value_cut = last in weights and may_be_cut(table.text(last).tolist())
         if is_value_cut and cells[-1] in known:
             unread[cut := cells[-1]] = str(table.text(last)[-1])
         is_id_cut = last == id_column and cells.count(cells[-1]) > 1
-        if cut or (len(cells) > 1 and not only_these and (is_id_cut or cells[-1] not in known)):
+        if labels and last == id_column:  # every id comes several times
+            is_id_cut = any(own != cells[-1] and own.startswith(cells[-1]) for own in set(cells))
+        is_short = is_id_cut or cells[-1] not in known or _lacks_its_end(table, last, [*weights, *labels], labels)
+        if cut or (len(cells) > 1 and not only_these and is_short):
             table, cells = table.take(slice(-1)), cells[:-1]
     if not cells:
-        return FileAnswers(columns, unread, cut)
+        return nothing({})
     places = np.array([known.get(cell, -1) for cell in cells])
-    foreign = [row for row, cell in enumerate(cells) if _ANY_ID.fullmatch(cell) and not cell.startswith(run)]
-    if only_these and (unknown := np.flatnonzero(places < 0)).size:
+    unknown = np.flatnonzero(places < 0).tolist()
+    foreign = [row for row in unknown if _ANY_ID.fullmatch(cells[row]) and not cells[row].startswith(run)]
+    if only_these and unknown:
         raise InputError(f"{table.place(unknown[0], id_column)}: this store has no row {quoted(cells[unknown[0]])}.")
     if foreign or ((places < 0).all() and not cut):
         row = foreign[0] if foreign else 0
@@ -119,19 +146,17 @@ def read_answers(
             "to an earlier run? None of them was used. Have this request valued, and copy its ids as they are."
         )
     if (places < 0).all():
-        return FileAnswers(columns, unread, cut)
-    table, places = table.take(places >= 0), places[places >= 0]
-    parts, problems = np.column_stack([_numbers(table, column) for column in weights]), Problems()
+        return nothing({})
+    if unknown:
+        table, places = table.take(places >= 0), places[places >= 0]
+    numbers = np.column_stack([_numbers(table, column) for column in weights])
+    found = combine(table, id_column, ids, places, dict(zip(weights, layout.weights, strict=True)), numbers, expected)
+    unread = {ids[place]: cell for place, cell in found.unread.items()} | unread
+    faults = {ids[place]: fault for place, fault in found.faults.items()}
     with np.errstate(over="ignore", invalid="ignore"):
-        found = np.column_stack([parts @ np.array([*weights.values()]), parts])[:, : columns.shape[1]]
-    is_number = np.isfinite(found[:, 0])
-    columns[places[is_number]] = found[is_number]
-    problems.add_rows(
-        is_number & (columns[places, 0] != found[:, 0]),
-        lambda row: f"{table.place(row, id_column)}: the id {quoted(ids[places[row]])} has two values. Keep one.",
-    )
-    problems.raise_any()
-    texts = [table.text(column) for column in weights]
-    for row in np.flatnonzero(np.isnan(columns[places, 0])).tolist():
-        unread[ids[places[row]]] = str(texts[np.argmax(np.isnan(parts[row]))][row])
-    return FileAnswers(columns, unread, cut)
+        values = found.values.sum(axis=2) @ np.array([*weights.values()])
+    columns = np.column_stack([values, found.values.reshape(len(ids), -1)])[:, : layout.column_count(found.breakdown)]
+    columns[~np.isfinite(values)] = np.nan
+    if cut and labels:  # the row that was cut may have been of a fund that no other row names
+        columns[known[cut]] = np.nan
+    return nothing(faults) if np.isnan(columns).all() else FileAnswers(columns, unread, cut, faults, found.breakdown)

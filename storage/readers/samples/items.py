@@ -8,6 +8,7 @@ from scrflow.storage.readers.tables.columns import same_cells, with_name
 from scrflow.storage.readers.tables.problems import quoted, toml_key
 from scrflow.storage.readers.tables.wording import alike, words
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.outside.layout import AnswerLayout
 
 # Short words count only whole: "label" holds no BEL.
 _LIABILITY_WORD = re.compile(
@@ -43,7 +44,15 @@ def items_line(liability: str) -> str:
     return f"items = {{ {toml_key(liability)} = -1 }}"
 
 
-def check_items(items: Mapping[str, float], drivers: Collection[str]) -> None:
+def check_layout(layout: AnswerLayout, drivers: Collection[str]) -> None:
+    items, taken = layout.items or {}, [*drivers, "id", "paths", "seed", *layout.weights]
+    for key, heading in layout.label_columns.items():
+        if any(alike(heading, name) for name in taken):
+            raise InputError(
+                f"model.{key}: the column {quoted(heading)} has another purpose already. Name a column of its own, "
+                "and one that is no driver and no item."
+            )
+        taken.append(heading)
     for item, weight in items.items():
         if weight == 0 or not item.strip():
             raise InputError(
@@ -68,14 +77,14 @@ def refuse_liability(table: Table, column: int) -> None:
         )
 
 
-def _column(table: Table, item: str) -> int:
+def column_named(table: Table, item: str, key: str = "items") -> int:
     """By name only: an item "A" or "TP" is not the column with those letters."""
     found = with_name(table, item)
     if not found:
-        raise InputError(f"{table.name} has no column {quoted(item)}, which model.items names. {table.choices()}")
+        raise InputError(f"{table.name} has no column {quoted(item)}, which model.{key} names. {table.choices()}")
     found += [i for i, own in enumerate(table.headings) if own == f"{table.headings[found[0]]}.1"]  # as pandas and R do
     if not same_cells(table, found):
-        raise InputError(f"{table.name}: several columns are {quoted(item)}, which model.items names. Rename one.")
+        raise InputError(f"{table.name}: several columns are {quoted(item)}, which model.{key} names. Rename one.")
     return found[0]
 
 
@@ -83,7 +92,7 @@ def item_columns(table: Table, items: Mapping[str, float]) -> dict[int, float]:
     """Each item's column, and its weight in own funds."""
     weights: dict[int, float] = {}
     for item, weight in items.items():
-        if (column := _column(table, item)) in weights:
+        if (column := column_named(table, item)) in weights:
             raise InputError(f"{table.name}: model.items names column {quoted(table.names[column])} twice.")
         weights[column] = weight
     return weights

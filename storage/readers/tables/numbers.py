@@ -30,6 +30,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _BARE = {mark: re.compile(rf"[-+0-9eE{mark}\n]*") for mark in ".,"}
 _ENOUGH_VOTES = 200  # for one decimal mark
+_FEWEST_HALVED = 10_000
 
 
 def _undressed(text: str) -> str:
@@ -60,6 +61,10 @@ def parse_numbers(texts: list[str], decimal: str) -> Floats:
         with contextlib.suppress(ValueError):
             values = np.array([float(text or "nan") for text in joined.replace(",", ".").split("\n")])
             return np.where(np.isfinite(values), values, np.nan)
+    if len(texts) > _FEWEST_HALVED:  # so that one word does not slow a million numbers
+        return np.concatenate(
+            [parse_numbers(half, decimal) for half in (texts[: len(texts) // 2], texts[len(texts) // 2 :])]
+        )
     known = {text: parse_number(text, decimal) for text in set(texts)}
     return np.array([known[text] for text in texts], dtype=np.float64)
 

@@ -50,6 +50,10 @@ def is_summary_label(cell: str) -> bool:
     return bool(_IS_SUMMARY.fullmatch(words(cell)))
 
 
+def mentions_total(cell: str) -> bool:
+    return bool(re.search(rf"\b({_TOTAL})\b", words(cell)))
+
+
 def _shapes(table: Table, column: int) -> Counter[str]:
     cells = table.text(column)[:: max(len(table) // _SAMPLE_ROWS, 1)]
     return Counter(shape(cell) for cell in cells.tolist() if cell)
