@@ -126,7 +126,8 @@ class Answer:
 
 def _packed(request: Request, facts: Mapping[str, object], **arrays: NDArray[Any]) -> bytes:
     own = {"run": request.run, "hand_off": request.hand_off, "part": request.part, "drivers": request.drivers}
-    own |= vars(request.layout) | vars(request.breakdown) | {"checks": request.checks, "is_mixed": request.is_mixed}
+    own |= {"layout": vars(request.layout), "settled": vars(request.breakdown)}
+    own |= {"checks": request.checks, "is_mixed": request.is_mixed}
     entries: dict[str, Any] = {"facts": np.array(json.dumps(own | dict(facts))), **vars(request.rows), **arrays}
     np.savez(buffer := io.BytesIO(), allow_pickle=False, **entries)
     return layout.seal(buffer.getvalue())
@@ -140,10 +141,12 @@ def _unpacked(data: bytes) -> Request | Answer:
     found = np.load(io.BytesIO(layout.unseal(data)))
     facts, rows = json.loads(found["facts"].item()), Rows(found["inputs"], found["paths"], found["seeds"])
     # Format 2 has no layout, breakdown, checks, is_mixed or turn.
-    columns_named = AnswerLayout(**{key: facts[key] for key in vars(AnswerLayout()) if key in facts})
+    columns_named = AnswerLayout(**facts.get("layout", {}))
     checks = tuple(Check(*check) for check in facts.get("checks", ()))
     names = facts["run"], facts["hand_off"], facts["part"], tuple(facts["drivers"])
-    request = Request(*names, rows, columns_named, checks, facts.get("is_mixed", False), _breakdown(facts))
+    request = Request(
+        *names, rows, columns_named, checks, facts.get("is_mixed", False), _breakdown(facts.get("settled", {}))
+    )
     if "values" not in found:
         return request
     columns = np.column_stack([found[name] for name in ("values", "items") if name in found])
