@@ -15,6 +15,7 @@ from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.outside.rows import ROW_LIMIT, CheckKind, Rows, seeds_at
 from scrflow.tasks.outside.trend import GAP, Trend, distinct, evenly, reach, spread_of
 
+_ROUNDED_CODES = np.array(sorted(ERROR_CODES), np.float32)
 _ABSURD = 1e4  # times the usual size of a value
 _FEWEST_ALIKE = 32  # rows with one number of paths, to be judged among themselves
 _RARE_WHOLE, _RARE_TIES = 0.002, 0.1  # shares of the ordinary values, up to which such a value is remarkable
@@ -94,7 +95,9 @@ def _codes(
     is_far = outwards > max(usual, _LEAST_CODE_ERROR * spread)
     is_very_far = is_far & (is_wild | (outwards > GAP * max(large, spread)))
     is_short = np.abs(unique - np.round(unique.clip(-1e15, 1e15), 6)) < 1e-9
-    for code in unique[is_short].tolist():
+    # All values may be short, and the exact test is slow.
+    is_near_a_code = np.isin(unique.clip(-1e30, 1e30).astype(np.float32), _ROUNDED_CODES)
+    for code in unique[is_short & is_near_a_code].tolist():
         if float(f"{code:.15g}") not in ERROR_CODES:
             continue
         own, others = values == code, values[~is_wild & (values != code)]

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from outside_software import COMMAND, SCR, next_request, open_request, read_request, results_of, software_job
+from outside_software import COMMAND, SCR, go_round, next_request, open_request, read_request, results_of, software_job
 
-from scrflow.pipeline import InputError, RunError, run
+from scrflow.pipeline import InputError, Job, RunError, run
 from scrflow.pipeline.results.report.audit import audit_tables
+from scrflow.pipeline.runs.inspection import status
 from scrflow.storage.store.files import open_files
 from scrflow.storage.store.run_store import RunStore
 
@@ -124,3 +125,102 @@ def test_a_correction_needs_all_rows_of_its_id_and_other_keys_need_a_new_store(t
     tables = {table.title: table for table in audit_tables(result, RunStore.open(open_files(store)))}
     assert tables["Funds in the answers"].rows == [["Annuity"], ["Life"]]
     assert tables["Every row and its value"].headings[-5:] == [*(f"{i} / {f}" for i, f in LINES), "value"]
+
+
+GUIDED, LSMC = {"name": "guided", "budget": 8000}, {"name": "lsmc", "outer": 2048, "inner": 2}
+AT_SCR = np.array([1, -10 * SCR / 125, 5 * SCR / 125])  # the mean of the drivers, given that the loss is the SCR
+
+
+def with_stress(job):
+    return Job._at(job._folder, job.to_dict() | {"capital": {"stresses": {"fall": {"x": -2.0, "y": 1.0}}}})
+
+
+def is_near(value, interval, truth):
+    """Within twice the interval's reach, which is about four standard errors."""
+    return value - 2 * (value - interval[0]) - 1e-6 <= truth <= value + 2 * (interval[1] - value) + 1e-6
+
+
+def assert_closed_forms(result):
+    assert [(row["item"], row["fund"]) for row in result.balance_sheet] == list(LINES)
+    for row, line in zip(result.balance_sheet, LINES.values(), strict=True):
+        assert is_near(row["today"], row["today_interval"], line[0]) and np.ptp(row["today_interval"]) < 0.5
+        assert is_near(row["at_scr"], row["at_scr_interval"], AT_SCR @ line) and np.ptp(row["at_scr_interval"]) < 8
+    assert sum(row["weight"] * (row["today"] - row["at_scr"]) for row in result.balance_sheet) == pytest.approx(
+        result.scr
+    )
+    assert [group["name"] for group in result.groups] == ["Annuity", "Life"]
+    for group in result.groups:
+        own_funds = np.subtract(LINES["ASSETS", group["name"]], LINES["BEL", group["name"]])
+        assert is_near(group["scr"], group["interval"], own_funds[0] - AT_SCR @ own_funds)
+
+
+def assert_stress(result):
+    assert result.stresses[0]["items"] == pytest.approx({"ASSETS": -2 * 15 + 2, "BEL": -2 * 5 + 7})
+
+
+@pytest.mark.parametrize("method", [GUIDED, LSMC])
+def test_a_programs_balance_sheet_matches_the_closed_forms(tmp_path, method):
+    result = run(with_stress(by_command(tmp_path, method, value0=None)), tmp_path / "run")
+    assert_closed_forms(result)
+    assert_stress(result)
+
+
+def test_a_balance_sheet_costs_no_hand_off_and_no_path(tmp_path):
+    def plain(row):
+        lines = [line.split(",") for line in answer([row]).splitlines()[1:]]
+        return sum(float(assets) - float(bel) for *_, assets, bel in lines) / int(row["paths"])
+
+    result, hand_offs = finish(with_stress(by_hand(tmp_path, GUIDED, value0=None)), tmp_path / "run")
+    assert_closed_forms(result)
+    assert_stress(result)
+    alone, asked = go_round(
+        with_stress(software_job(tmp_path, GUIDED, exchange="plain", value0=None)), tmp_path / "plain.zarr", plain
+    )
+    assert alone.balance_sheet is None
+    assert (hand_offs, result.inner_paths, result.scr) == (len(asked), alone.inner_paths, pytest.approx(alone.scr))
+    stages = [status(RunStore.open(open_files(own.store)))["stages"] for own in (result, alone)]
+    assert [stage["blocks"] for stage in stages[0]] == [stage["blocks"] for stage in stages[1]]
+
+
+def test_the_balance_sheet_follows_its_stage_as_that_grows_and_is_corrected(tmp_path):
+    store, larger = tmp_path / "run", NESTED | {"outer": 3000}
+    finish(by_hand(tmp_path, value0=None), store)
+    result, requests = finish(by_hand(tmp_path, larger, value0=None, items={"BEL": -1, "ASSETS": 1}), store)
+    assert requests == 1
+    assert_closed_forms(result)
+    by_line = result.dataset("nested_by_item")["values"].values
+    assert by_line.sum(axis=2) == pytest.approx(result.dataset()["values"].values[:, :, 0])
+
+    for request in (tmp_path / "requests").glob("*.request.csv"):
+        results_of(request).write_text(answer(read_request(request), moved=7))
+    corrected, requests = finish(by_hand(tmp_path, larger, value0=None), store)
+    assert (requests, corrected.scr) == (0, pytest.approx(result.scr))
+    moves = [
+        new["at_scr"] - old["at_scr"] for old, new in zip(result.balance_sheet, corrected.balance_sheet, strict=True)
+    ]
+    assert moves == pytest.approx([0, 7, 0, 7], abs=1e-6)
+
+
+def test_a_finished_store_takes_the_fund_that_its_answers_lacked(tmp_path):
+    job, store = by_hand(tmp_path, NESTED | {"outer": 3000}, value0=None), tmp_path / "run"
+    rows = read_request(request := next_request(job, store))
+    results_of(request).write_text(answer(rows, ["Life"]))
+    assert [group["name"] for group in run(job, store).groups] == ["Life"]
+    results_of(request).write_text(answer(rows))
+    assert_closed_forms(run(job, store))
+
+
+def test_one_named_item_of_software_that_values_in_full_is_a_balance_sheet(tmp_path):
+    job = by_hand(tmp_path, NESTED, items={"BEL": -1}, by=None, deterministic=True, value0=None)
+    rows = read_request(request := next_request(job, tmp_path / "run"))
+    lines = (f"{row['id']},{s},{350 + 2 * float(row['x']) + s - 2}\n" for row in rows for s in (1, 2, 3))
+    results_of(request).write_text("id,SIM,BEL\n" + "".join(lines))
+    result = run(job, tmp_path / "run")
+    ((row,), scr) = result.balance_sheet, result.scr
+    assert (row["item"], row["fund"], row["today"], row["at_scr"]) == (
+        "BEL",
+        None,
+        pytest.approx(350),
+        pytest.approx(350 + scr),
+    )
+    assert is_near(scr, result.interval, 2 * 2.5758)
