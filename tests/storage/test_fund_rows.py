@@ -121,6 +121,7 @@ EMPTY_ITEM = [[*row[:4], "" if row[1] == "Life" else row[4]] for row in rows()]
         (rows() + totals("Company"), {}, '"Company" is the sum of "Annuity", "Life", "With Profits"'),
         (rows() + totals("Non-par", slice(2)), {}, '"Non-par" is the sum of "Annuity", "Life", which'),
         (rows() + means("CE"), {}, '"CE" among its numbered simulations'),
+        (rows() + means("P95"), {}, '"P95" among its numbered simulations'),
         (rows() + means(0), {}, 'has 5 simulations in fund "Annuity", and its `paths` ask for 4'),
         ([*rows(), [*rows()[5][:4], 1.5]], {}, 'two values for simulation "2" in fund "Life"'),
         (EMPTY_ITEM, {}, r'empty in every row of the fund "Life".* vouched = \["BEL / Life"\]'),
@@ -137,6 +138,11 @@ def test_the_job_can_vouch_for_a_fund_and_for_an_empty_item():
         read(renamed)
     assert read(renamed, vouched=["Total Return"]).columns == pytest.approx(CLEAN)
     assert read(EMPTY_ITEM, vouched=["BEL / Life"]).columns[:, 0] == pytest.approx(CLEAN[:, 0] + MEANS[:, 1, 1])
+
+
+def test_nines_among_the_true_values_are_no_error_code():
+    body = [[*row[:3], 999.9 if place == 17 else 900 + row[3], row[4]] for place, row in enumerate(rows())]
+    assert np.isfinite(read(body).columns).all()
 
 
 def test_several_rows_of_an_id_name_the_keys_even_if_only_one_has_numbers():
@@ -167,6 +173,10 @@ def test_a_fitting_file_is_summed_over_funds_and_averaged_over_simulations():
     for sample in valued(body), valued(rows()[::-1], "id,FUND,SIM,ASSETS,BEL", inputs="in", results="out"):
         assert (sample.drivers, sample.inputs.tolist()) == (("x",), [list(range(6))])
         assert sample.values == pytest.approx(CLEAN[:, 0])
+    as_validation = Expected(BOTH, Breakdown(FUNDS), may_add=False)
+    content = text(body, "id,FUND,SIM,ASSETS,BEL,x").encode()
+    sample = read_valued(SampleFiles.model_validate("v"), lambda _: content, expected=as_validation)
+    assert sample.values == pytest.approx(CLEAN[:, 0])
     with pytest.raises(InputError, match=r'"r-1-2" \(no row in fund "Life"\)'):
         valued(body[:16] + body[20:])
     with pytest.raises(InputError, match='column "x" differs between the rows of the id "r-1-1"'):

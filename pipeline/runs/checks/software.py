@@ -1,6 +1,5 @@
 """Tries a job's outside software on a few small requests."""
 
-import functools
 import tempfile
 import time
 from collections.abc import Callable, Sequence
@@ -14,6 +13,7 @@ from scrflow.pipeline.runs.preparation import Prepared
 from scrflow.pipeline.runtime.outside.desk import run_letters
 from scrflow.pipeline.runtime.outside.program import Program, require_program
 from scrflow.pipeline.runtime.outside.site import Site
+from scrflow.storage.readers.tables.problems import listed
 from scrflow.storage.store.files import open_files
 from scrflow.storage.store.requests import Ledger, Request
 from scrflow.tasks.arrays import Floats
@@ -110,12 +110,13 @@ def _asked(prepared: Prepared) -> str:
     return f"Validation apart, the software will be asked for {'at most ' if later else ''}{work}."
 
 
-def _ask(prepared: Prepared, software: Software, rows: Rows) -> Floats | str:
-    """The values, or why there are none."""
+def _answer(prepared: Prepared, software: Software, rows: Rows) -> tuple[Floats | str, tuple[str, ...]]:
+    """The values, or why there are none; and the funds."""
     request = Request(run_letters(), 0, 0, prepared.problem.drivers.names, rows, AnswerLayout.of(software))
     with tempfile.TemporaryDirectory(prefix="scrflow-") as scratch:
         ledger = Ledger(open_files(scratch))
-        return Program(software, Site.of(prepared.job), request, ledger).answer(retries=0) or ledger.values(request)
+        failure = Program(software, Site.of(prepared.job), request, ledger).answer(retries=0)
+        return failure or ledger.values(request), ledger.breakdown.funds
 
 
 def try_software(prepared: Prepared, software: Software) -> tuple[list[str], list[Finding]]:
@@ -125,9 +126,12 @@ def try_software(prepared: Prepared, software: Software) -> tuple[list[str], lis
         return lines, [Finding("request", "skipped", f"a person answers the requests, in {software.exchange}")]
     require_program(software, prepared.job._folder)
     rows, started = _rows(prepared, software), time.monotonic()
-    if isinstance(values := _ask(prepared, software, rows), str):
+    values, funds = _answer(prepared, software, rows)
+    if isinstance(values, str):
         return lines, [Finding("request", "failed", values)]
+    if funds:
+        lines.append(f"Own funds are the sum of {len(funds):,} fund(s): {listed(funds)}. Is any missing?")
     seconds, base, paths = time.monotonic() - started, values[:-2], int(rows.paths.sum())
     answered = Finding("request", "passed", f"{len(rows)} rows with {paths:,} paths were answered in {seconds:.2g} s")
-    drivers = _drivers(prepared.problem, software, functools.partial(_ask, prepared, software))
+    drivers = _drivers(prepared.problem, software, lambda some: _answer(prepared, software, some)[0])
     return lines, [answered, _seed(base, software), _today(base, prepared.problem.value0), drivers]

@@ -122,7 +122,10 @@ class Desk(ABC):
         self._learn()
 
     def _corrections(self) -> int:
-        return sum(answer.replaces is not None for answer in self.ledger.answers)
+        """An answer is also overruled when another shows a fund that it lacks."""
+        answers, whole = self.ledger.answers, self.ledger.breakdown
+        outgrown = [own for own in answers if not own.breakdown.is_all_of(whole)]
+        return sum(answer.replaces is not None for answer in answers) + len(outgrown)
 
     def _use_corrections(self) -> None:
         """The method's decisions stay, so the same rows are wanted, and no other answer is paid for again."""
@@ -206,10 +209,16 @@ class Desk(ABC):
         for request in requests:
             self.ledger.put_request(request)
 
+    def _settled_breakdown(self) -> Breakdown:
+        """Empty while nothing rests on the answers, which may then still show more funds."""
+        stages = filter(is_requested, self._store.live_stages().values())
+        is_settled = self._review.believed or any(self._store.blocks(stage).recorded() for stage in stages)
+        return self.ledger.breakdown if is_settled else Breakdown()
+
     def _new_requests(self, parts: list[Rows], first_part: int) -> list[Request]:
         """Of the next hand-off. Each part has its scenarios in a random order."""
         run, hand_off = self._runner.decide(_RUN, run_letters), self.ledger.last_hand_off + 1
-        drivers, settled = self._problem.drivers.names, self.ledger.breakdown if self._review.believed else Breakdown()
+        drivers, settled = self._problem.drivers.names, self._settled_breakdown()
         requests = [
             Request(run, hand_off, part, drivers, rows, self._layout, is_mixed=True, breakdown=settled)
             for part, rows in enumerate(parts, first_part)

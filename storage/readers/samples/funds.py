@@ -4,6 +4,7 @@ An id has a value only if all of its rows are there, so that no sum is ever sile
 """
 
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,13 +12,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from scrflow.storage.readers.samples.ids import id_key
 from scrflow.storage.readers.samples.items import column_named
 from scrflow.storage.readers.samples.totals import require_no_sums, require_total, vouching
 from scrflow.storage.readers.tables import Problems, Table
 from scrflow.storage.readers.tables.columns import data_columns
 from scrflow.storage.readers.tables.numbers import looks_numeric
 from scrflow.storage.readers.tables.problems import listed, quoted
-from scrflow.storage.readers.tables.records import is_summary_label, mentions_total
+from scrflow.storage.readers.tables.records import is_summary_label, mentions_total, shape
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.doubts.signs import codes_among
 from scrflow.tasks.errors import InputError
@@ -96,13 +98,14 @@ class _IdRows:
         if (column := self._columns.get("simulation")) is None:
             return np.zeros(len(self._table), np.int64)
         labels, index = self._table.distinct(column)
-        words = [label for label in labels if not re.search(r"\d", label)]
-        are_numbered = len(words) < len(labels)
-        summaries = {label for label in labels if not label or (are_numbered and _is_summary(label))}
-        if are_numbered and (odd := [label for label in words if label not in summaries]):
+        shapes = [shape(id_key(label)) for label in labels]
+        usual = max(Counter(shapes).items(), key=lambda own: (own[0] == "#", "#" in own[0], own[1]))[0]
+        unlike = [label for label, own in zip(labels, shapes, strict=True) if own != usual and "#" in usual]
+        summaries = {"", *filter(is_summary_label, unlike)}
+        if odd := [label for label in unlike if label not in summaries]:
             raise InputError(
                 f"{self._table.about(column)} has {listed(odd, 4)} among its numbered simulations. Only simulations "
-                "may be averaged. Leave those rows out, or give them numbers."
+                "may be averaged. Leave those rows out, or number them as the others are."
             )
         keys = np.unique([label_key(label) for label in labels], return_inverse=True)[1]
         return np.where([label in summaries for label in labels], -1, keys)[index]
@@ -113,8 +116,8 @@ class _IdRows:
         if (column := self._columns.get("by")) is None:
             return (), (), np.zeros(len(table), np.int64)
         labels, index = table.distinct(column)
-        is_named = table.text(column) != ""
-        table.take(is_named).labels(column, problems := Problems())
+        one_of_each = table.take(np.unique(index, return_index=True)[1])
+        one_of_each.take(one_of_each.text(column) != "").labels(column, problems := Problems())
         problems.raise_any()
         sure = {*map(label_key, known.funds), *self._vouched}
         totals = {own for own in labels if not own or (mentions_total(own) and label_key(own) not in sure)}
@@ -237,7 +240,8 @@ class _IdRows:
             advice = " If the software always runs all of its simulations, set model.deterministic = true."
         else:
             usual = int(np.quantile(found[found > 0], 0.5, method="higher")) if found.any() else 1
-            count = max(expected.known.simulations, usual if expected.may_add else 1)
+            known = expected.known.simulations
+            count = known if known and not expected.may_add else max(known, usual)
             needed, source, advice = np.full(len(found), count), "the others have", ""
         for place, fund in np.argwhere(found > needed[:, None])[:1]:
             raise InputError(
@@ -260,7 +264,7 @@ class _IdRows:
             unread[own] = cell = str(table.text(column)[row])
             if self._columns:
                 what = quoted(cell) if cell else "an empty cell"
-                code = ", which looks like an error code," if looks_numeric(cell) else ""
+                code = ", an error code unless model.vouched lists this id," if looks_numeric(cell) else ""
                 faults[own] = f"found {what}{code} for {table.label(column)}{self._in_fund(self._funds[row])}"
         for place in np.flatnonzero(~is_whole).tolist() if self._columns else ():
             fund = int(found[place].argmin())
@@ -285,10 +289,6 @@ class _IdRows:
         values = np.full((len(self._ids), len(self._items), funds), np.nan)
         values[self.present[is_whole]] = means[is_whole, :, :funds]
         return Combined(values, Breakdown(self.funds, simulations), *self._faults(found, needed, is_whole))
-
-
-def _is_summary(label: str) -> bool:
-    return not label.isdecimal() and is_summary_label(label)
 
 
 def combine(

@@ -26,6 +26,7 @@ _LIABILITY_STEM = re.compile(
     r"voorziening|verplichting|besteschatting|verlies|verliezen|uitkering|"
     r"pasivo|mejorestim|siniestr|perdida"
 )
+_SIMULATION = re.compile(r"(sim(ulation)?|path|trial|iteration)(s|id|no|nr|number)?")
 _NET = re.compile(
     r"\b(assets?|aktiva|actifs?|own funds|pvfp|nav|surplus) (less|minus|over|net of|after|abzuglich|moins|nach)\b|"
     r"\b(profits?|gains?|gewinn|winst) (and |or |und |et |en )?(loss(es)?|verlust|pertes?|verlies)\b"
@@ -53,6 +54,11 @@ def check_layout(layout: AnswerLayout, drivers: Collection[str]) -> None:
                 "and one that is no driver and no item."
             )
         taken.append(heading)
+    if layout.by and _SIMULATION.fullmatch(folded(layout.by)):
+        raise InputError(
+            f"model.by: the column {quoted(layout.by)} seems to number simulations, which would be summed. Name it in "
+            "model.simulation. If it holds funds, give it another heading."
+        )
     for item, weight in items.items():
         if weight == 0 or not item.strip():
             raise InputError(

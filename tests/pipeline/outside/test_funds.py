@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from outside_software import COMMAND, SCR, go_round, next_request, open_request, read_request, results_of, software_job
 
-from scrflow.pipeline import InputError, Job, RunError, run
+from scrflow.pipeline import InputError, Job, RunError, check, run
 from scrflow.pipeline.results.report.audit import audit_tables
 from scrflow.pipeline.runs.inspection import status
 from scrflow.storage.store.files import open_files
@@ -224,3 +224,18 @@ def test_one_named_item_of_software_that_values_in_full_is_a_balance_sheet(tmp_p
         pytest.approx(350 + scr),
     )
     assert is_near(scr, result.interval, 2 * 2.5758)
+
+
+def test_no_block_keeps_the_smaller_sum_when_a_row_that_is_asked_again_shows_a_new_fund(tmp_path):
+    job, store = by_hand(tmp_path, value0=None), tmp_path / "run"
+    rows = read_request(request := next_request(job, store))
+    results_of(request).write_text(answer(rows, ["Life"]))
+    assert run(job, store).value0 == pytest.approx(50, abs=0.2)
+    stressed = next(row for row in rows if float(row["x"]))
+    (tmp_path / "blank.csv").write_text(f"id,FUND,SIM,ASSETS,BEL\n{stressed['id']},,,,\n")
+    result, _ = finish(by_hand(tmp_path, value0=None, corrections=["blank.csv"]), store)
+    assert result.value0 == pytest.approx(100, abs=0.2) and is_near(result.scr, result.interval, SCR)
+
+
+def test_a_check_lists_the_funds(tmp_path):
+    assert 'the sum of 2 fund(s): "Annuity", "Life"' in str(check(by_command(tmp_path)))
