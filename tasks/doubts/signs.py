@@ -70,14 +70,14 @@ def error_codes(values: Floats) -> list[Doubt]:
 
 
 def codes_among(values: Floats) -> Mask:
-    """Those of `error_codes` that lie beyond all other values: among millions, some true ones are 999.9. NaN is none."""
+    """Those of `error_codes` that lie beyond all other values: among millions, a true one is 999.9. NaN is none."""
     codes, known = np.zeros(len(values), bool), np.flatnonzero(~np.isnan(values))
     if _nines(values[known]).all():
         return np.asarray((values < 0) | (values > 1000))
     for doubt in error_codes(values[known]):
         codes[known[doubt.rows]] = True
     others = values[known][~codes[known]]
-    return codes & ((values < others.min(initial=np.inf)) | (values > others.max(initial=-np.inf)))
+    return np.asarray(codes & ((values < others.min(initial=np.inf)) | (values > others.max(initial=-np.inf))))
 
 
 def lone_zeros(values: Floats) -> list[Doubt]:

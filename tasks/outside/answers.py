@@ -64,7 +64,7 @@ class Answers:
         """(row, line), times the weights. With one line or none, that is the value."""
         if len(lines) < 2:
             return self.of(rows)[:, None]
-        return self._columns(rows, slice(1, 1 + len(lines))) * np.array([line.weight for line in lines])
+        return np.multiply(self._columns(rows, slice(1, 1 + len(lines))), [line.weight for line in lines])
 
     @property
     def ignores_seed(self) -> bool | None:

@@ -112,11 +112,9 @@ class ExternalFiles(ModelFiles):
             sample, lines = read_real_world(self.scenarios, load, varying, tables, vouched=vouched)
             read = Read(read.arrays | {"scenarios": sample.to_arrays()}, read.echo + lines, read.warnings)
         if vouched and not _takes_requests(parameters):
-            labels = {
-                *map(label_key, funds.funds),
-                *(label_key(line.label) for line in _layout(parameters).lines(funds)),
-            }
-            self._require_known([own for own in vouched if label_key(str(own)) not in labels], read.arrays)
+            names = [*funds.funds, *(line.label for line in _layout(parameters).lines(funds) if line.fund)]
+            of_funds = set(map(label_key, names))
+            self._require_known([own for own in vouched if label_key(str(own)) not in of_funds], read.arrays)
         return read
 
     @classmethod

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -210,7 +211,7 @@ class _IdRows:
         order = order[self._keys[order] >= 0]
         is_first = np.diff(self._keys[order], prepend=-1) > 0
         rows, firsts = order[~is_first], order[is_first][np.cumsum(is_first) - 1][~is_first]
-        differs = ~is_unread[rows] & (self._numbers[rows] != self._numbers[firsts]).any(axis=1)
+        differs = np.asarray(~is_unread[rows] & (self._numbers[rows] != self._numbers[firsts]).any(axis=1))
         # Where all are repeated, even equal or empty rows may be further funds.
         are_all_repeated = 0 < np.count_nonzero(is_first) == len(np.unique(firsts))
         column = self._telling_column(rows, firsts) if differs.any() or are_all_repeated else None
@@ -226,11 +227,11 @@ class _IdRows:
             )
         return order[is_first]
 
-    def _by_cell(self, rows: Integers, weights: Floats | None = None) -> Floats:
+    def _by_cell(self, rows: Integers, weights: Floats | None = None) -> NDArray[Any]:
         """(id, fund or total): the number of these rows, or the sum of their weights."""
         return np.bincount(self._cells[rows], weights, len(self.present) * self._width).reshape(-1, self._width)
 
-    def _simulation_count(self, found: Floats) -> tuple[Integers, int]:
+    def _simulation_count(self, found: Integers) -> tuple[Integers, int]:
         """How many each id must have, and that number if all have the same. `found` are by id and fund."""
         expected, about = self._expected, self._table.name
         if "simulation" not in self._columns:
@@ -251,7 +252,7 @@ class _IdRows:
         return needed, count
 
     def _faults(
-        self, found: Floats, needed: Integers, is_whole: NDArray[np.bool_]
+        self, found: Integers, needed: Integers, is_whole: NDArray[np.bool_]
     ) -> tuple[dict[int, str], dict[int, str]]:
         """As in `Combined`."""
         unread, faults, table = {}, {}, self._table

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from outside_software import COMMAND, SCR, go_round, next_request, open_request, read_request, results_of, software_job
 
-from scrflow.pipeline import InputError, Job, RunError, check, run
+from scrflow.pipeline import InputError, Job, RunError, run
 from scrflow.pipeline.results.report.audit import audit_tables
+from scrflow.pipeline.runs.checks.verdict import check
 from scrflow.pipeline.runs.inspection import status
 from scrflow.storage.store.files import open_files
 from scrflow.storage.store.run_store import RunStore
