@@ -206,12 +206,12 @@ class _IdRows:
     @cached_property
     def _distinct(self) -> Integers:
         """A row for each id, fund and simulation, in that order, and one with numbers if there is a choice."""
-        is_unread = np.isnan(self._numbers).any(axis=1)
+        is_unread = np.asarray(np.isnan(self._numbers).any(axis=1))
         order = np.lexsort((is_unread, self._keys))
         order = order[self._keys[order] >= 0]
         is_first = np.diff(self._keys[order], prepend=-1) > 0
         rows, firsts = order[~is_first], order[is_first][np.cumsum(is_first) - 1][~is_first]
-        differs = np.asarray(~is_unread[rows] & (self._numbers[rows] != self._numbers[firsts]).any(axis=1))
+        differs = ~is_unread[rows] & (self._numbers[rows] != self._numbers[firsts]).any(axis=1)
         # Where all are repeated, even equal or empty rows may be further funds.
         are_all_repeated = 0 < np.count_nonzero(is_first) == len(np.unique(firsts))
         column = self._telling_column(rows, firsts) if differs.any() or are_all_repeated else None
