@@ -26,7 +26,8 @@ from scrflow.pipeline.runs.studies import MemoryEngine
 from scrflow.pipeline.runtime.process_settings import computing
 
 STRESS = {"equity": 0.7, "rate": 0.01}
-TAX = {"add_ons": {"operational": 30}, "tax": {"rate": 0.25, "limit": 110}, "risk_margin": 40}
+TAX = {"add_ons": {"operational": 30}, "tax": {"rate": 0.25, "limit": 77.5}, "risk_margin": 40}
+"""The limit is about where it begins to bind, which is the hardest place for an interval."""
 WAYS = {
     "guided": ({}, {}),
     "guided, 100,000 paths": ({"budget": 100_000}, {}),
@@ -55,7 +56,7 @@ def truths():
     at_scr = np.polynomial.polynomial.polyfit(signs @ near - signs @ lines[:, rank], near.T, 2)[0]
     change = _lines(model.exact(base | STRESS)) - today
     scr = signs @ (today - at_scr)
-    net = scr + 30 - min(0.25 * (scr + 30), 110)
+    net = scr + 30 - min(0.25 * (scr + 30), 77.5)
     by_fund = [(signs * (today - later)).reshape(2, 2).sum(axis=0) for later in (at_scr, lines[:, :rank].mean(axis=1))]
     return {
         "SCR": [scr],
@@ -85,15 +86,17 @@ def _figures(found):
         "fund's part": [(row["scr"], *row["interval"]) for row in found.groups],
         "fund's shortfall": [(row["expected_shortfall"], *row["expected_shortfall_interval"]) for row in found.groups],
         "stress": [(change, *stress["items_interval"][item]) for item, change in stress["items"].items()],
-        "net SCR": [(found.net_scr, *found.net_scr_interval)] if found.net_scr else [],
-        "ratio": [(found.solvency_ratio, *found.solvency_ratio_interval)] if found.net_scr else [],
+        "net SCR": [(found.net_scr, *found.net_scr_interval)],
+        "ratio": [(found.solvency_ratio, *found.solvency_ratio_interval)],
     }
 
 
 def _runs(way, seeds):
     method, keys = WAYS[way]
     capital = {"capital": {"stresses": {"both": STRESS}}} if way.startswith(("guided", "lsmc")) else {}
-    prepared = prepare(Job(model={"factory": f"{funds.__file__}:TwoFunds", **keys}, method=method, **capital))
+    prepared = prepare(
+        Job(model={"factory": f"{funds.__file__}:TwoFunds", **keys}, method=method, balance_sheet=TAX, **capital)
+    )
     with computing():
         problems = (dataclasses.replace(prepared.problem, seed=seed) for seed in seeds)
         return [

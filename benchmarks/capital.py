@@ -159,7 +159,9 @@ def update():
     state = model.state_at({name: np.array([DRIVERS[name].base, value]) for name, value in move.items()})
     for number in range(16):
         Sobol(1, "move").inner(np.array([number]), 0, z := np.empty((model.inner_dimension, 1, 2**14)))
-        values = model.inner({name: entry[:, None] for name, entry in state.items()}, z.repeat(2, axis=1))
+        values = model.values_at_horizon({name: entry[:, None] for name, entry in state.items()}, z.repeat(2, axis=1))[
+            0
+        ]
         gaps.append(np.diff(values.mean(axis=1)).item())
     gain = float(np.mean(gaps))
     rows = [
@@ -208,14 +210,14 @@ def full_valuation(file):
     """Each risk of one driver, valued at that driver's two quantiles on many paths that are shared with the base."""
     job = scrflow.Job.from_file(file, {"cluster": INLINE})
     found, problem = in_memory(job), prepare(job).problem
-    model, law, rows = problem.model.implementation, problem.drivers.stated_law, []
+    model, law, rows = problem.model, problem.drivers.stated_law, []
     for row in (row for row in found.risks if row["name"] in law.base):
         (driver,) = (driver for driver in law.drivers if driver.name == row["name"])
-        state = {name: np.full((3, 1), base) for name, base in law.base.items()}
-        state[driver.name][1:, 0], values = driver.at_score(np.array([-Z, Z])), []
+        state = {name: np.full(3, base) for name, base in law.base.items()}
+        state[driver.name][1:], values = driver.at_score(np.array([-Z, Z])), []
         for number in range(16):
-            Sobol(1, "full").inner(np.array([number]), 0, z := np.empty((model.inner_dimension, 1, 2**11)))
-            values.append(np.reshape(model.inner(state, z.repeat(3, axis=1)), (-1, 3, 2**11)).sum(axis=0).mean(axis=1))
+            Sobol(1, "full").inner(np.array([number]), 0, z := np.empty((model.dimension("inner"), 1, 2**11)))
+            values.append(model.inner(state, z.repeat(3, axis=1), range(3), lambda: None).sum(axis=0).mean(axis=1))
         losses = np.array(values)[:, :1] - np.array(values)[:, 1:]
         worse = losses[:, losses.mean(axis=0).argmax()]
         figures = row["standalone"], *row["standalone_interval"], worse.mean(), worse.std(ddof=1) / 4

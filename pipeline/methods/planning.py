@@ -38,9 +38,15 @@ _VALUE_LIMIT = 2**25
 
 @dataclass(frozen=True)
 class Reverse:
-    """A reverse stress. With no `amount`, its loss is today's value."""
+    """A reverse stress. With no `amount`, its loss is today's value less the `risk_margin`."""
 
     amount: float | None
+    risk_margin: float = 0.0
+
+    @property
+    def key(self) -> float | list[float] | None:
+        """Tells its samples in a store from those of another amount."""
+        return [self.risk_margin] if self.amount is None and self.risk_margin else self.amount
 
 
 @dataclass(frozen=True)

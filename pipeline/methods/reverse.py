@@ -25,7 +25,7 @@ _NEAR = 2**10  # scenarios from which a share of the chance, or a mean near the 
 def amount_of(problem: Problem, proxy: LossModel) -> float:
     asked = problem.asked.reverse
     assert asked is not None
-    if (amount := asked.amount or proxy.start.value0) <= 0:
+    if (amount := asked.amount or proxy.start.value0 - asked.risk_margin) <= 0:
         raise OutOfReach(f"{KEY}: own funds are {amount:.6g} today, so there are none to lose. Give an amount. {GO_ON}")
     return amount
 

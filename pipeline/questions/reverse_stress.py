@@ -49,11 +49,6 @@ def _own_funds(problem: Problem, risk_margin: float) -> float | None:
             f"{reason}. Give capital.own_funds, or an amount in place of `true`."
         )
     if (before_margin := problem.value0 if stated is None else stated) is None:
-        if risk_margin:
-            raise InputError(
-                f"{KEY}: `true` with a risk margin needs own funds that are known before the run. Give "
-                "capital.own_funds, or an amount in place of `true`."
-            )
         return None
     if (own_funds := before_margin - risk_margin) <= 0:
         raise _no_funds(f"{own_funds:,.6g}")
@@ -66,22 +61,23 @@ def _no_funds(shown: str) -> InputError:
     )
 
 
-def _try(problem: Problem, amount: float | None) -> None:
+def _try(problem: Problem, amount: float | None, risk_margin: float) -> None:
     """A few paths of a Python model can show that there are no own funds, or that no scenario comes near the amount."""
     probe, valuer = problem.probe, problem.valuer
     if not valuer.can_be_asked or valuer.software or valuer.units or probe.has_costly_paths:
         return
     try:
         value0, error = rough_value0(problem.model)
-        if amount is None and value0 + error <= 0:
-            raise _no_funds(f"about {value0:,.3g}")
-        largest = largest_short_of(Normals(problem.model, probe.state), amount or value0 - error, value0, error)
+        own_funds = value0 - risk_margin
+        if amount is None and own_funds + error <= 0:
+            raise _no_funds(f"about {own_funds:,.3g}")
+        largest = largest_short_of(Normals(problem.model, probe.state), amount or own_funds - error, value0, error)
     except ImpureModelError:
         raise
     except ModelError:  # the trial goes further out than the run may need to
         return
     if largest is not None:
-        raise InputError(out_of_reach(problem, amount or value0, largest, "in a trial with few paths"))
+        raise InputError(out_of_reach(problem, amount or own_funds, largest, "in a trial with few paths"))
 
 
 def checked_reverse(problem: Problem, method: str, plan: LossPlan | None, risk_margin: float) -> Reverse | None:
@@ -102,8 +98,8 @@ def checked_reverse(problem: Problem, method: str, plan: LossPlan | None, risk_m
             f"{_MOST_NORMALS:,}. Draw it in fewer steps, or remove the key."
         )
     amount = _own_funds(problem, risk_margin) if asked is True else float(asked)
-    _try(problem, amount)
-    return Reverse(amount)
+    _try(problem, amount, risk_margin)
+    return Reverse(amount, risk_margin)
 
 
 def with_reverse_stress(problem: Problem, answers: Answerer, findings: Findings) -> Findings:

@@ -37,7 +37,7 @@ class ReverseRound(Stored):
 def round_name(problem: Problem, number: int) -> str:
     asked = problem.asked.reverse
     assert asked is not None
-    return f"round {number + 1} of reverse stress {short_digest(asked.amount)}"
+    return f"round {number + 1} of reverse stress {short_digest(asked.key)}"
 
 
 def stored_rounds(engine: Engine, problem: Problem) -> list[ReverseRound]:

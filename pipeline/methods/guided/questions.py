@@ -98,7 +98,7 @@ class Sharing:
             self._require(spent[-1], stored_paths(engine, self._sizing, self._questions) + of_reverse)
             of_total = max(self.of_total(), spent[-1])
         reverse = self.problem.asked.reverse
-        asked = short_digest([*(question.key for question in self._questions), *([reverse.amount] if reverse else [])])
+        asked = short_digest([*(question.key for question in self._questions), *([reverse.key] if reverse else [])])
         has_ended = bool(spent) and self.tolerance is None and engine.decided(f"end of {series} at {spent[-1]}")
         first = engine.decide(
             f"budget when {asked} was asked of {series}", lambda: [self.budget, has_ended and spent[-1]]

@@ -183,6 +183,15 @@ def test_a_balance_sheet_with_both_sides_has_a_ratio_unasked(tmp_path):
     assert result.net_scr is None and "before add-ons, tax and the risk margin" in str(result)
 
 
+def test_a_reverse_stress_loses_simulated_own_funds_after_each_risk_margin(tmp_path):
+    job = own_job(tmp_path, ITEMS, method={"name": "lsmc", "outer": 4096}, capital={"reverse_stress": True})
+    for margin in (8, 3):
+        result = run(job.changed({"balance_sheet.risk_margin": margin}), tmp_path / "run.zarr")
+        found = result.reverse_stress
+        assert found["loss"] == result.own_funds == pytest.approx(20 - margin, abs=0.01) and result.blocks_computed
+        assert found["chance"] == pytest.approx(ndtr((margin - 20) / 5), rel=0.1)
+
+
 def test_minus_a_liability_is_not_own_funds(tmp_path):
     job = linear_job(tmp_path, model=market() | {"items": {"value": -1}}, balance_sheet={"add_ons": {"other": 35}})
     result = run(job)

@@ -28,25 +28,31 @@ def assert_mean(sample, expected):
     assert (np.abs(sample.mean(axis=-1) - expected) <= 4 * error + 1e-12).all()
 
 
+def own_funds(items):
+    return items["assets"] - items["best_estimate"]
+
+
 def pvfp(**drivers):
     """On common random numbers."""
     state = MODEL.state_at({name: np.array(values) for name, values in drivers.items()})
     z = normals(MODEL.inner_dimension, 1, 4000).repeat(len(state["lapse"]), axis=1)
-    return MODEL.inner(columns(state), z).mean(axis=1)
+    return own_funds(MODEL.inner(columns(state), z)).mean(axis=1)
 
 
 @pytest.mark.parametrize("model", [MODEL, OTHER])
 def test_the_kernels_agree_with_the_twin(model):
     z = normals(model.today_dimension, 300)
-    assert np.allclose(model.today(z), twin(model)(z), rtol=0, atol=1e-11)
+    assert np.allclose(own_funds(model.today(z)), twin(model)(z), rtol=0, atol=1e-11)
     state = model.outer(2 * normals(model.outer_dimension, 300))
-    assert np.allclose(model.inner(columns(state), z[3:, :, None])[:, 0], twin(model)(z[3:], state), rtol=0, atol=1e-11)
+    values = own_funds(model.inner(columns(state), z[3:, :, None]))
+    assert np.allclose(values[:, 0], twin(model)(z[3:], state), rtol=0, atol=1e-11)
 
 
 def test_a_path_does_not_depend_on_its_tile():
     outer, z = normals(MODEL.outer_dimension, 9), normals(MODEL.inner_dimension, 9, 50)
-    whole = MODEL.inner(columns(MODEL.outer(outer)), z)
-    assert np.array_equal(MODEL.inner(columns(MODEL.outer(outer[:, 2:5])), z[:, 2:5, 7:10]), whole[2:5, 7:10])
+    whole = own_funds(MODEL.inner(columns(MODEL.outer(outer)), z))
+    part = own_funds(MODEL.inner(columns(MODEL.outer(outer[:, 2:5])), z[:, 2:5, 7:10]))
+    assert np.array_equal(part, whole[2:5, 7:10])
     probe(checked := Model(MODEL), ["inner", "today"], 1)
     assert Drivers.of(checked).names == tuple(MODEL.driver_ranges)
     assert MODEL.inner_dimension == MODEL.factors * len(MODEL.inner_times)
@@ -58,6 +64,14 @@ def test_nothing_leaks(model):
     state = model.outer(2 * normals(model.outer_dimension, 4))
     values = model.values_at_horizon(columns(state), normals(model.inner_dimension, 4, 10_000))
     assert_mean(values.sum(axis=0), 11 * model.first_year_growth(state))
+
+
+def test_the_best_estimate_is_the_mean_of_benefits_and_expenses_less_premiums():
+    z, state = normals(MODEL.today_dimension, 20_000), columns(MODEL.outer(2 * normals(MODEL.outer_dimension, 2)))
+    assert MODEL.today(z)["assets"] == pytest.approx(11)
+    assert_mean(MODEL.today(z)["best_estimate"] - MODEL.values_today(z)[1], 0)
+    z = z[3:].reshape(-1, 2, 10_000)
+    assert_mean(MODEL.inner(state, z)["best_estimate"] - MODEL.values_at_horizon(state, z)[1], 0)
 
 
 def test_no_path_leaks_when_all_assets_are_cash():
@@ -113,8 +127,8 @@ def test_the_scr_rises_with_the_equity_ratio():
         model = LifeInsurer(risk_drivers={"equity_ratio": {"base": ratio}})
         state = model.outer(normals(model.outer_dimension, 1000))
         z = normals(model.inner_dimension, 1, 50)
-        values = model.inner(columns(state), np.concatenate([z, -z], axis=2).repeat(1000, axis=1)).mean(axis=1)
-        quantiles.append(np.quantile(model.loss(state, values, 0.1), 0.995))
+        values = own_funds(model.inner(columns(state), np.concatenate([z, -z], axis=2).repeat(1000, axis=1)))
+        quantiles.append(np.quantile(0.1 - values.mean(axis=1), 0.995))
     assert quantiles[0] < quantiles[1] < quantiles[2]
 
 
