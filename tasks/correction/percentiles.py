@@ -127,7 +127,7 @@ class ProxyErrors:
 
     def spread(self, terms: Floats, density: float) -> Spread:
         """Of a chance with these terms (scenario,), at a loss with this density."""
-        by_set = np.bincount(self.sets, terms) - density * self.level_terms
+        by_set = np.asarray(np.bincount(self.sets, terms) - density * self.level_terms, np.float64)
         return Spread.of(by_set, np.zeros(len(by_set)))
 
 
@@ -196,7 +196,7 @@ class _Near:
         _, distances, weights = self._window
         sides = np.count_nonzero(gaps >= -slack), np.count_nonzero(gaps <= slack)
         near = weights[np.abs(distances) < 3]
-        return min(sides) >= _FEWEST_BEYOND and len(near) > 0 and effective_count(near) >= _FEWEST_NEAR
+        return bool(min(sides) >= _FEWEST_BEYOND) and len(near) > 0 and effective_count(near) >= _FEWEST_NEAR
 
     @cached_property
     def _regression(self) -> tuple[Floats, Floats, Floats]:

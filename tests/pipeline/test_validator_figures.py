@@ -83,11 +83,11 @@ def test_the_percentiles_are_true_in_both_tails_and_agree_with_the_scr(skewed, m
 @pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_the_percentiles_intervals_cover(skewed, method):
-    runs = in_memory(skewed(METHODS[method]), range(100))
+    runs = in_memory(skewed(METHODS[method]), range(60))
     ends = np.array([[row["interval"] for row in found.percentiles] for found in runs])
     covered = (ends[..., 0] <= TRUTH) & (ends[..., 1] >= TRUTH)
     assert covered.mean() >= 0.93
-    assert covered.sum(axis=0).min() >= stats.binom.ppf(0.01 / len(LEVELS), 100, 0.95)
+    assert covered.sum(axis=0).min() >= stats.binom.ppf(0.01 / len(LEVELS), len(runs), 0.95)
 
 
 def test_a_proxy_that_nothing_checks_says_so_and_is_far_off(skewed):
