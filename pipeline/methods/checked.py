@@ -12,7 +12,7 @@ from scrflow.tasks.correction.percentiles import ProxyDistribution, ProxyErrors
 from scrflow.tasks.estimate import t95
 
 _POINTS, _WORST = 400, 10  # that the result lists
-_SLIGHT_SHARE = 0.02  # of the tail's chance: that of all the scenarios that are too rare to list
+_SLIGHT_SHARE = 0.1  # of the tail's chance: that of the scenarios at each end that are too far out to list
 _BANDS, _FEWEST_IN_BAND = 8, 30
 
 
@@ -54,14 +54,15 @@ def _band(sample: ProxyErrors, rows: Integers) -> ErrorBand:
 def with_proxy_check(checked: CheckedProxy, level: float, findings: Findings) -> Findings:
     """It lists scenarios at even steps of the proxy's ranking, and those in which the proxy is furthest off.
 
-    A sample also holds scenarios that are far too rare to matter, and would fill a plot. Those are not listed.
+    A sample also holds a few scenarios far beyond the SCR, whose range would fill a plot. Those are not listed.
     """
     sample = checked.held_out
     order = np.argsort(sample.proxy, kind="stable")
     parts = np.array_split(order, min(max(len(order) // _FEWEST_IN_BAND, 1), _BANDS))
     bands = [_band(sample, rows) for rows in parts]
-    rarest = np.argsort(sample.chances, kind="stable")
-    shown = order[~np.isin(order, rarest[np.cumsum(sample.chances[rarest]) < _SLIGHT_SHARE * min(level, 1 - level)])]
+    slight = _SLIGHT_SHARE * min(level, 1 - level)
+    least, most = np.quantile(sample.proxy, [slight, 1 - slight], weights=sample.chances, method="inverted_cdf")
+    shown = order[(least <= sample.proxy[order]) & (sample.proxy[order] <= most)]
     even = shown[np.linspace(0, len(shown) - 1, min(_POINTS - _WORST, len(shown))).round().astype(np.int64)]
     listed = np.union1d(even, shown[np.argsort(-np.abs(sample.errors[0, shown]), kind="stable")[:_WORST]])
     listed = listed[np.argsort(sample.proxy[listed], kind="stable")]

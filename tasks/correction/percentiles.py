@@ -20,10 +20,12 @@ from scrflow.tasks.estimate import Z95, Estimate, t95
 from scrflow.tasks.guided.fit import FAR_OUT, agreed, usual_size
 from scrflow.tasks.guided.spread import Spread
 from scrflow.tasks.multilevel.exceedance import Grid
+from scrflow.tasks.risk.inner_bias import NOISE_DOMINATED
 from scrflow.tasks.risk.tail_noise import normal_hazard
 
 _WIDTH, _WIDEST = 0.5, 2.0  # in tail scales: of what counts as near a quantile, usually and in a thin sample
 _ENOUGH_NEAR, _FEWEST_NEAR, _FEWEST_BEYOND = 40, 12, 3  # scenarios; with fewer, their own spread is not known
+_ATOM = 0.4  # of a tail's chance, between two thresholds: over three times what a smooth tail has there
 _FOR_A_PARABOLA = 100  # scenarios near a quantile
 _MOST_NOISE, _BANDWIDTH = 0.4, 0.3  # in tail scales, as for a case's VaR
 _REACH, _STEP_COUNT = math.asinh(300), 401
@@ -93,6 +95,7 @@ class ProxyErrors:
         shared: The 95% half-width of an error that all of the valued losses have in common.
         hidden: The share of the errors' variance that is out of sight, if the proxy was fitted to this sample.
         level_terms: (set,): if the sample has helped to find its own level, how far each set has moved all its losses.
+        stated_bias: Without halves: the bias that noise leaves in each error, where the loss is curved in the value.
     """
 
     proxy: Floats
@@ -102,6 +105,7 @@ class ProxyErrors:
     shared: float = 0.0
     hidden: float = 0.0
     level_terms: Floats | float = 0.0
+    stated_bias: Floats | float = 0.0
 
     @property
     def has_halves(self) -> bool:
@@ -111,6 +115,10 @@ class ProxyErrors:
     def unbiased(self) -> Floats:
         """Noise biases a loss that is curved in the value, and twice as much in half of the paths."""
         return np.asarray(_SIGNS[1:] @ self.errors if self.has_halves else self.errors[0])
+
+    @cached_property
+    def bias(self) -> Floats:
+        return np.asarray(self.errors[0] - self.unbiased + self.stated_bias)
 
     @cached_property
     def usual_error(self) -> float:
@@ -264,6 +272,13 @@ class _Near:
     def _own_curve(self) -> Floats:
         return np.interp(self.quantile + self.scale * _STEPS, self.proxy.nodes, self.proxy.at_most(self.level))
 
+    @cached_property
+    def _blur(self) -> float:
+        """How finely the quantile can be placed. The smooth step spreads an atom that lies near it."""
+        rises = np.diff(self._own_curve[np.abs(_STEPS) < 1])
+        has_atom = rises.max() > _ATOM * min(self.level, 1 - self.level)
+        return max(self.proxy.resolution(self.quantile), _BANDWIDTH * self.scale / 2 if has_atom else 0.0)
+
     def _seeing(self, shares: Floats) -> Estimate:
         """If the smooth step sees this share (scenario,) of each error. Losses are in scales from the quantile."""
         sample, level, scale, tail = self.sample, self.level, self.scale, min(self.level, 1 - self.level)
@@ -289,8 +304,10 @@ class _Near:
         usual = margin(x)
         # A few scenarios of much weight can lie just past the quantile, so each end has the margin that is found there.
         ends = [reached(side * max(usual, margin(reached(side * usual)))) for side in (-1, 1)]
-        ends += [x - usual / tail, x + usual / tail, _crossing(_STEPS, narrow, level)]
-        return Estimate(scale * x, scale * min(ends), scale * max(ends)).shifted(self.quantile + self._offset + rest)
+        ends += [x - usual / tail, x + usual / tail]
+        of_smoothing = x - _crossing(_STEPS, narrow, level)  # a bias, where the loss has a kink nearby
+        found = Estimate(*(scale * own for own in (x, min(ends), max(ends), of_smoothing)))
+        return Estimate(found.value, *found.interval).shifted(self.quantile + self._offset + rest)
 
     def estimate(self, most_misfit: float, others: Sequence[ProxyErrors]) -> Estimate:
         """`most_misfit` bounds the variance of the proxy's true errors here.
@@ -307,7 +324,9 @@ class _Near:
             found = Estimate(
                 found.value if are_real else plain.value, min(plain.low, found.low), max(plain.high, found.high)
             )
-        found = found.with_noise(math.hypot(self.sample.shared, self.proxy.resolution(self.quantile)))
+        # At a floor or a cap the bias falls only as the root of the paths, so much of it is left.
+        of_bias = NOISE_DOMINATED * float(self._window[2] @ self.sample.bias[self._window[0]])
+        found = found.with_noise(math.hypot(self.sample.shared, self._blur, of_bias))
         return self._with_lost_misfit(found, most_misfit * (1 - self.shrinking**2))
 
     def _with_lost_misfit(self, found: Estimate, variance: float) -> Estimate:
@@ -337,4 +356,9 @@ def corrected_quantile(proxy: ProxyDistribution, samples: Sequence[ProxyErrors],
     if any(not near.sample.has_halves for near in usable):  # which are many, and may meet events that a pilot cannot
         usable = [near for near in usable if not near.sample.hidden] or usable
     found = (near.estimate(most_misfit, samples) for near in usable)
-    return CorrectedQuantile(min(found, key=lambda estimate: estimate.half_width), bool(supported))
+    best = min(found, key=lambda estimate: estimate.half_width)
+    if supported:  # a loss may have a floor or a cap, which no valuation passes
+        valued = np.concatenate([own.proxy + own.errors[0] for own in samples if own.has_halves])
+        value = float(np.clip(best.value, valued.min(), valued.max()))
+        best = Estimate(value, min(best.low, value), max(best.high, value))
+    return CorrectedQuantile(best, bool(supported))

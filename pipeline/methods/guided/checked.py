@@ -123,12 +123,16 @@ class _Errors:
         at_level, step = errors(level.value), level.half_width or 1.0
         slope = float(np.average(errors(level.value + step) - at_level, weights=sample.chances)) / step
         if len(residuals) > 1:
-            found = [errors(own) for own in (residuals.mean(axis=0), *residuals)]
+            found, bias = [errors(own) for own in (residuals.mean(axis=0), *residuals)], np.zeros(len(proxy))
         else:
-            small = errors(level.value + _SMALL_SHARE * (residuals[0] - level.value))
-            found = [at_level + (small - at_level) / _SMALL_SHARE]
+            small, double = (
+                at_level + (errors(level.value + share * (residuals[0] - level.value)) - at_level) / share
+                for share in (_SMALL_SHARE, 2 * _SMALL_SHARE)
+            )
+            found, bias = [small], double - small
         shared = math.hypot(slope * level.other, of_today)
-        return ProxyErrors(proxy, np.array(found), sample.chances, sample.sets, shared, hidden, slope * level.terms)
+        terms = slope * level.terms
+        return ProxyErrors(proxy, np.array(found), sample.chances, sample.sets, shared, hidden, terms, bias)
 
 
 def checked_proxy(

@@ -21,10 +21,12 @@ from scrflow.pipeline.results.report.drawing import (
     panels,
     plain_ticks,
 )
+from scrflow.pipeline.results.sections.numbers import significant
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.estimate import Z95
 
 MOST_CURVES, MOST_PANELS = 12, 6
+_REACH = 3  # times the size that 95% of the errors keep within: a few beyond it would flatten all others
 
 
 def _bases(proxy: ProxySummary) -> dict[str, float]:
@@ -127,7 +129,10 @@ def proxy_check(result: ResultFields) -> Figure:
     assert result.proxy_check and result.scr is not None
     proxy, valued, bands = result.proxy_check["proxy"], result.proxy_check["valued"], result.proxy_check["bands"]
     figure, (losses, errors) = panels(2, height=3.4)
-    _against_diagonal(losses, proxy, valued)
+    gaps = np.subtract(proxy, valued)
+    reach = max(_REACH * float(np.quantile(np.abs(gaps), 0.95)), 0.05 * float(np.ptp(proxy)))
+    is_off, gaps = np.abs(gaps) > reach, gaps.clip(-reach, reach)
+    _against_diagonal(losses, np.compress(~is_off, proxy).tolist(), np.compress(~is_off, valued).tolist())
     losses.set(xlabel=f"Proxy's loss ({UNITS})", ylabel=f"Valued loss ({UNITS})", title="Proxy against full valuation")
     edges = np.clip([bands[0]["low"], *(band["high"] for band in bands)], min(proxy), max(proxy))
     means, noises = np.array([(band["mean_error"], Z95 * band["noise"]) for band in bands]).T
@@ -136,7 +141,12 @@ def proxy_check(result: ResultFields) -> Figure:
         errors.stairs(means, edges, baseline=None, color=ORANGE, lw=1.4, label="Mean error", zorder=3),
         errors.axvline(result.scr, color=RED, lw=0.8, label="SCR"),
     ]
-    errors.plot(proxy, np.subtract(proxy, valued), "o", color=BLUE, ms=2.5, alpha=0.6, mew=0)
+    errors.plot(np.compress(~is_off, proxy), gaps[~is_off], "o", color=BLUE, ms=2.5, alpha=0.6, mew=0)
+    if is_off.any():
+        label = f"Off the scale, by up to {significant(float(np.abs(np.subtract(proxy, valued)).max()))}"
+        for axes, heights in ((losses, proxy - gaps), (errors, gaps)):
+            (mark,) = axes.plot(np.compress(is_off, proxy), heights[is_off], "x", color=INK, ms=4, label=label)
+        marks.append(mark)
     errors.axhline(0, color=GREY, lw=0.8)
     errors.use_sticky_edges = False
     errors.set(xlabel=f"Proxy's loss ({UNITS})", ylabel=f"Proxy less valued ({UNITS})", title="The errors")

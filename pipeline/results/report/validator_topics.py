@@ -70,7 +70,7 @@ VALIDATOR_TOPICS = (
             (
                 proxy_plots.proxy_check,
                 "Up to 400 of the scenarios: the ten in which the proxy is furthest off, and others at even steps of "
-                "its ranking. The very rarest are left out. On the diagonal, the two agree.",
+                "its ranking. The far ends are left out. On the diagonal, the two agree.",
             )
         ],
         details.valued_scenarios,

@@ -99,7 +99,7 @@ def _correlations(found: Dependence) -> Section:
     else:
         note = f"The model states {copula}, and draws its own scenarios." if found["copula"] else "No copula is stated."
         note += (
-            f" These are the correlations of the normal scores in {scenarios:,} scenarios, and each can be off by "
+            f" These are the correlations of the normal scores in {scenarios:,} scenarios. Most are right to within "
             f"{2 / math.sqrt(scenarios):.2f}. They do not show whether extremes coincide."
         )
     if found["correlated_pairs"] > len(pairs):
