@@ -13,9 +13,6 @@ from scrflow.storage.writers.user_files import require_ending, write_whole
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-REFERENCES = "references"
-"""The decision in a study's store that holds each case's true value, by its stage."""
-
 _SHOWN = {
     "reference": "{:.7g}",
     "mean": "{:.7g}",

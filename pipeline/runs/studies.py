@@ -20,7 +20,7 @@ from scrflow.pipeline.job import Job
 from scrflow.pipeline.loading.own_model.loader import keep_reads
 from scrflow.pipeline.loading.recipe import Recipe
 from scrflow.pipeline.methods.planning import cut, size_text
-from scrflow.pipeline.results.study import REFERENCES, Study
+from scrflow.pipeline.results.study import Study
 from scrflow.pipeline.runs.coordinator import session
 from scrflow.pipeline.runs.fingerprint import study_fingerprint, with_new_defaults
 from scrflow.pipeline.runs.preparation import Prepared, find_store, prepare
@@ -35,7 +35,7 @@ from scrflow.pipeline.schema.values import from_json, readable, to_json
 from scrflow.storage.store.files import Files
 from scrflow.storage.store.hidden import hide
 from scrflow.storage.store.layout import chunk_bytes
-from scrflow.storage.store.manifest import digest_of
+from scrflow.storage.store.manifest import REFERENCES, digest_of
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.blocks import compute_block

@@ -16,6 +16,9 @@ Format 3 adds hidden values, and answers that can be corrected."""
 CORRECTIONS_IN_USE = "corrections in use"
 """The decision that marks a store whose answers can be corrected."""
 
+REFERENCES = "references"
+"""The decision in a study's store that holds each case's true value, by its stage."""
+
 STUDY = "study"
 """The key of the fingerprint that marks a study."""
 

@@ -16,9 +16,9 @@ from scrflow.pipeline.results.report.study_plots import MOST_SEEDS, SeedFigures,
 from scrflow.pipeline.results.report.tables import PageTable
 from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.results.sections.numbers import Rounding, formatter
-from scrflow.pipeline.results.study import REFERENCES
 from scrflow.pipeline.schema.values import from_json, readable
 from scrflow.storage.store.hidden import hide
+from scrflow.storage.store.manifest import REFERENCES
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.estimate import Z95, t95
