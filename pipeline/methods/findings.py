@@ -411,6 +411,7 @@ class Findings:
     net_scr_interval: tuple[float, float] | None = None
     risk_margin: float | None = None
     own_funds: float | None = None
+    own_funds_interval: tuple[float, float] | None = None
     solvency_ratio: float | None = None
     solvency_ratio_interval: tuple[float, float] | None = None
     units: list[CapitalRow] | None = None

@@ -83,7 +83,8 @@ def with_solvency(
     if (funds := funds_at(problem, start)) is None:
         return findings
     adjustments = adjustments_of(findings)
-    findings = replace(findings, own_funds=adjustments.own_funds(funds).sampled.value)
+    own = adjustments.own_funds(funds).estimate
+    findings = replace(findings, own_funds=own.value, own_funds_interval=own.interval if own.half_width else None)
     scr = answers.scr if answers and not findings.correction else Figure(var)
     if (ratio := adjustments.solvency_ratio(funds, scr)) is None:
         warning = "There is no solvency ratio, since the SCR's interval reaches down to zero."

@@ -147,9 +147,8 @@ def test_what_the_job_does_not_state_is_said_to_be_left_out():
 
 
 def test_simulated_own_funds_have_an_interval():
-    line = head_of(close(value0=900.0, value0_standard_error=2.0)).lines[1]
-    assert line.interval == pytest.approx(around(860, 2 * 2.131), abs=0.01)
-    assert head_of(close(value0_standard_error=2.0)).lines[1].interval is None
+    assert head_of(close(own_funds_interval=(855.5, 864.5))).lines[1].remark == "95% interval 855 to 865"
+    assert head_of(close()).lines[1].remark == "taken as exact"
 
 
 def test_doubts_are_on_the_first_page_and_every_warning_is_given_in_full():

@@ -70,7 +70,7 @@ def _figures(result: ResultFields) -> Iterator[tuple[str, Callable[[float], str]
     yield "Value today", money, row(result.value0, error=result.value0_standard_error)
     yield "Tax relief", money, row(result.tax_relief)
     yield "Net SCR", money, row(result.net_scr, result.net_scr_interval)
-    yield "Own funds", money, row(result.own_funds)
+    yield "Own funds", money, row(result.own_funds, result.own_funds_interval)
     yield "Solvency ratio", ratio, row(result.solvency_ratio, result.solvency_ratio_interval)
     yield "Inner bias, not subtracted", money, row(result.inner_bias)
     if result.threshold is not None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import datetime
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -14,10 +13,8 @@ from scrflow.pipeline.results.report.head import PageHead, SummaryLine
 from scrflow.pipeline.results.report.words import listed, named
 from scrflow.pipeline.results.sections.numbers import Ends, Rounding, formatter, per_cent, years
 from scrflow.pipeline.results.summary import headline, interval_name
-from scrflow.tasks.estimate import t95
 
 _MOST_NAMED = 3
-_REPLICATES = 16  # of today's value. The module that plans them would import numba
 
 UNCHECKED_CAUTION = (
     f"These figures are {UNCHECKED}. They come from a formula that was fitted to the model, and their intervals leave "
@@ -31,23 +28,13 @@ _ALWAYS_LEFT_OUT = (
 MODEL_LEFT_OUT = ("Errors in the model", "An interval shows the simulation's error. Model and data are taken as given.")
 
 
-def _own_funds(result: ResultFields, own_funds: float, money: Rounding) -> SummaryLine:
-    """They have an interval only if they are today's value, and that was simulated."""
-    before_margin = own_funds + (result.risk_margin or 0.0)
-    is_modelled = result.value0 is not None and math.isclose(before_margin, result.value0, rel_tol=1e-9)
-    if is_modelled and result.value0_standard_error:
-        half_width = t95(_REPLICATES - 1) * result.value0_standard_error
-        return SummaryLine.of("Own funds", own_funds, (own_funds - half_width, own_funds + half_width), money)
-    remark = "from the model, with no interval" if is_modelled else "as given, with no interval"
-    return replace(SummaryLine.of("Own funds", own_funds, None, money), remark=remark)
-
-
 def _solvency_lines(result: ResultFields, scr: float, money: Rounding) -> Iterator[SummaryLine]:
     name = interval_name(result)
     if result.solvency_ratio is not None:
         yield SummaryLine.of("Solvency ratio", result.solvency_ratio, result.solvency_ratio_interval, per_cent, name)
     if result.own_funds is not None:
-        yield _own_funds(result, result.own_funds, money)
+        line = SummaryLine.of("Own funds", result.own_funds, result.own_funds_interval, money, name)
+        yield line if result.own_funds_interval else replace(line, remark="taken as exact")
     if result.net_scr is not None and waterfall.is_adjusted(result):
         yield SummaryLine.of("Net SCR", result.net_scr, result.net_scr_interval, money, name)
     else:

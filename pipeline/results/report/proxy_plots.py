@@ -46,7 +46,7 @@ def curves(result: ResultFields) -> Figure | None:
         ]
         axes.set(xlabel=literal(curve["driver"]))
     figure.supylabel(f"Value at the horizon ({UNITS})", fontsize=9)
-    figure.supxlabel(f"Drivers ({UNITS})", fontsize=9)
+    figure.supxlabel("Drivers (each in its own unit)", fontsize=9)
     legend_above(figure, marks)
     return figure
 
@@ -64,7 +64,7 @@ def surfaces(result: ResultFields) -> Figure | None:
         plain_ticks(bar.ax.yaxis)
         plain_ticks(axes.xaxis, 4)
         bar.ax.tick_params(labelsize=8)
-        x, y = (f"{literal(name, 22)} ({UNITS})" for name in surface["drivers"])
+        x, y = (f"{literal(name, 22)} (level)" for name in surface["drivers"])
         axes.set(xlabel=x, ylabel=y)
         axes.grid(visible=False)
     return figure

@@ -42,7 +42,7 @@ def _to_the_ratio(result: ResultFields, scr: float, net_scr: float) -> Section:
         if result.risk_margin is not None:
             rows.append(["own funds before the risk margin", result.own_funds + result.risk_margin, *_NO_ENDS])
             rows.append(["risk margin", 0.0 - result.risk_margin, *_NO_ENDS])
-        rows.append(["own funds", result.own_funds, *_NO_ENDS])
+        rows.append(["own funds", result.own_funds, *(result.own_funds_interval or _NO_ENDS)])
     headings, formats = ["step", "amount", "95% from", "to"], [str, *[number] * 3]
     if result.solvency_ratio is not None:
         rows = [[*row, None, *_NO_ENDS] for row in rows]

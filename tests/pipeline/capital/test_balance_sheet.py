@@ -103,6 +103,7 @@ def test_every_line_matches_its_closed_form_and_all_add_up(tmp_path, more, metho
     assert assert_within(sheet, "today", TODAY) < 0.02
     assert assert_within(sheet, "at_scr", AT_SCR) < widest
     assert_within(sheet, "contribution", WEIGHTS * (TODAY - AT_SCR))
+    assert (result.own_funds_interval is None) == (more == STATED) and result.own_funds == result.value0
     assert WEIGHTS @ column(sheet, "today") == pytest.approx(result.value0, rel=1e-10)
     assert WEIGHTS @ (column(sheet, "today") - column(sheet, "at_scr")) == pytest.approx(result.scr, rel=1e-9)
 
