@@ -92,6 +92,17 @@ def _joined(parts: list[range], most: int) -> list[list[range]]:
     return runs
 
 
+def _widened_lines(lines: Floats, firsts: Floats, weights: Floats, guesses: Floats) -> Floats:
+    """(scenario, batch, line), from each line's weighted mean and its value on a batch's first path.
+
+    Only own funds have a guess to take the noise of the mean `weights` out of them. The lines share the little that
+    they lack of own funds by their own noise, so one that is the same on all paths stays exact.
+    """
+    noises = np.abs(lines - firsts) + np.finfo(np.float64).tiny
+    lacking = (weights - 1) * (lines.sum(axis=2, keepdims=True) - guesses)
+    return np.asarray(lines + lacking * (noises / noises.sum(axis=2, keepdims=True)))
+
+
 class Simulation:
     """A model with a stage's sampler and path construction."""
 
@@ -229,31 +240,27 @@ class Simulation:
         if self.model.answered_means:
             return self.model.answered_means(self.stage, state, scenarios, sizes)
         sums = np.zeros((len(scenarios), len(sizes), len(self.stage.policies)))
+        firsts = np.empty(sums.shape) if guesses is not None and self.stage.lines else None
         for rows, offset, values in self.tiles(state, scenarios, paths, batch_paths, guesses):
-            add_batch_sums(values, batch_paths, offset // batch_paths, sums[rows])
+            add_batch_sums(values, batch_paths, batch := offset // batch_paths, sums[rows])
+            if firsts is not None and offset % batch_paths == 0:
+                own = values[:, :, ::batch_paths].transpose(1, 2, 0)
+                firsts[rows, batch : batch + own.shape[1]] = own
         if not np.isfinite(sums).all():
             raise ModelError(
                 f"{self.model.name}.{self.stage.source}() for scenarios {scenarios[0]} to {scenarios[-1]} returned "
                 "values so large that their sum overflows."
             )
         means = sums / sizes[:, None]
-        if guesses is not None and self.stage.lines:
-            return self._without_weights_noise(means, scenarios, paths, batch_paths, guesses)
-        return means
+        if guesses is None or firsts is None:
+            return means
+        weights, of_firsts = (self._mean_weights_by_batch(scenarios, paths, batch_paths, n) for n in (batch_paths, 1))
+        return _widened_lines(means / weights, firsts / of_firsts, weights, guesses[:, None, None])
 
-    def _without_weights_noise(
-        self, means: Floats, scenarios: Integers, paths: range, batch_paths: int, guesses: Floats
-    ) -> Floats:
-        """From means of weight times value. Only own funds have a guess, and the weights' noise would swamp a line.
-
-        So each line becomes its weighted mean, and the lines share by size the little that they lack of own funds.
-        """
-        batches = (paths[start : start + batch_paths] for start in range(0, len(paths), batch_paths))
-        weights = np.column_stack([self.mean_weights(scenarios, batch) for batch in batches])[:, :, None]
-        lines = means / weights
-        sizes = np.abs(lines) + np.finfo(np.float64).tiny
-        lacking = (weights - 1) * (lines.sum(axis=2, keepdims=True) - guesses[:, None, None])
-        return np.asarray(lines + lacking * (sizes / sizes.sum(axis=2, keepdims=True)))
+    def _mean_weights_by_batch(self, scenarios: Integers, paths: range, batch_paths: int, count: int) -> Floats:
+        """(scenario, batch, 1), over the first `count` paths of each batch."""
+        starts = range(0, len(paths), batch_paths)
+        return np.column_stack([self.mean_weights(scenarios, paths[at : at + count]) for at in starts])[:, :, None]
 
     def mean_weights(self, scenarios: Integers, paths: range) -> Floats:
         """Each scenario's mean of the weights that `tiles` gives its paths when it widens them."""

@@ -16,7 +16,7 @@ class AmountFormat:
     decimals: int
 
     def __call__(self, value: float) -> str:
-        return f"{value:,.{min(max(self.decimals, 0), 15)}f}"
+        return f"{value:z,.{min(max(self.decimals, 0), 15)}f}"
 
 
 def _place(value: float) -> int:
@@ -122,7 +122,7 @@ def percent(chance: float) -> str:
 
 
 def ratio(value: float) -> str:
-    return f"{value:,.1%}"
+    return f"{value:z,.1%}"
 
 
 def years(count: float | None) -> str:

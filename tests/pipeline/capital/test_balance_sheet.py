@@ -167,7 +167,7 @@ def test_without_funds_there_is_no_split_by_fund(tmp_path):
     more = 'items, policies = {"a": 2, "b": -1}, None\ndef inner(self, d, z): return {"a": d["fund"] + z[0], "b": 7}'
     result = run(linear(tmp_path, more))
     assert [(row["item"], row["fund"]) for row in result.balance_sheet] == [("a", None), ("b", None)]
-    assert result.balance_sheet[1]["at_scr"] == pytest.approx(7, rel=1e-3) and result.groups is None
+    assert result.balance_sheet[1]["at_scr"] == pytest.approx(7, rel=1e-12) and result.groups is None
     assert result.scr == pytest.approx(2 * NORMAL_VAR, rel=0.02)
 
 
