@@ -82,7 +82,7 @@ def test_the_first_page_gives_the_ratio_what_drives_it_and_what_it_leaves_out():
     assert (head.title, head.facts) == ("Example Life", [("As at", "31 December 2026"), ("Amounts in", "EUR m")])
     assert [(line.label, line.figure, line.remark) for line in head.lines] == [
         ("Solvency ratio", "221%", "95% interval 218% to 224%"),
-        ("Own funds", "860", "as given, with no interval"),
+        ("Own funds", "860", "taken as exact"),
         ("Net SCR", "389", "95% interval 385 to 394"),
     ]
     assert [(bar.name, bar.figure.replace("\N{MINUS SIGN}", "-")) for bar in head.waterfall] == [

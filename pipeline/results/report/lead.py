@@ -75,7 +75,9 @@ def _largest(noun: str, parts: Sequence[tuple[str, float, Ends]], money: Roundin
     costs = [f"{name} ({figure})" for name, figure in ranked if figure.strip("0.,") and figure[0] != "-"]
     if len(parts) < 2 or not costs:
         return ""
-    text, (name, figure) = f"By {noun}, the largest parts of that loss: {listed(costs[:_MOST_NAMED])}.", ranked[-1]
+    after = " after diversification" if noun in ("risk", "unit") else ""  # the waterfall has them alone
+    text = f"By {noun}, the largest parts of that loss{after}: {listed(costs[:_MOST_NAMED])}."
+    name, figure = ranked[-1]
     return f"{text} The largest offset: {name} (a gain of {figure[1:]})." if figure[0] == "-" else text
 
 
