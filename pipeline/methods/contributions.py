@@ -20,7 +20,7 @@ from scrflow.tasks.contract.policy_loss import try_policy_loss
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.by_policy import PolicyFactors, PolicyRefits, SplitProxy, TailTerms
 from scrflow.tasks.proxy.regression import Proxy
-from scrflow.tasks.risk.tail import Tail
+from scrflow.tasks.risk.tail import Tail, var_rank
 from scrflow.tasks.stage import Source, Stage
 
 WIDTH = 1.5
@@ -82,9 +82,14 @@ def groups_today(problem: Problem, engine: Engine, today: Today, groups: int) ->
 
 
 def _window(tail: Tail, level: float, var: float) -> Window:
-    """The tail scale is read from ranks, since one rare event would swell a mean excess."""
-    further = tail.ranked(math.ceil(tail.count * (1 + level) / 2)) - tail.value_at_risk(level).value
-    return Window(var, WIDTH * further / math.log(2))
+    """The tail scale is the lesser of those on the VaR's two sides, since the gap before a rare event swells one."""
+    rank, beyond = var_rank(level, tail.count), tail.count * (1 - level)
+    below = min(math.ceil(beyond / 2), max(len(tail.largest) - (tail.count - rank) - 1, 1))
+    scales = [
+        abs(tail.ranked(rank + step) - tail.ranked(rank)) / abs(math.log(max(1 - step / beyond, 0.1)))
+        for step in (math.ceil(beyond / 2), -below)
+    ]
+    return Window(var, WIDTH * min(scales))
 
 
 def group_findings(
@@ -120,12 +125,12 @@ def proxy_group_findings(
 
 
 def level_group_findings(
-    problem: Problem, engine: Engine, stage: Stage, today: Today, var: float, shortfall: float
+    problem: Problem, engine: Engine, stage: Stage, today: Today, var: float, shortfall: float, scale: float
 ) -> Contributions:
-    """From one level of several, whose few paths give no distribution of the value."""
+    """From one level of several, whose few paths give no distribution of the value. `scale` is the tail's."""
     if not (stages := by_group(problem, engine, [stage])):
         return Contributions()
-    window = Window(var, WIDTH * max(shortfall - var, 0.0))
+    window = Window(var, max(WIDTH * scale, 1e-9 * abs(today.value)))
     found = _findings(problem, engine, stages[0], stages[0], Simulated(), today, window, shortfall)
     return Contributions(found.groups and found.groups._replace(means=None))
 
@@ -159,4 +164,6 @@ def groups_of(stage: Stage, today: GroupsToday, allocated: Allocated, shifts: Fl
         of_today = np.broadcast_to(today.shifts, shifts.shape)
         leave_outs.append(-np.stack([shifts.T, shifts.T, of_today.T], axis=1) / (count - 1))
     figures = np.vstack([allocated.parts, today.values])
-    return GroupFigures(stage.policies, stage.lines, figures, allocated.slopes, leave_outs, today.are_known)
+    return GroupFigures(
+        stage.policies, stage.lines, figures, allocated.slopes, leave_outs, allocated.misfits, today.are_known
+    )

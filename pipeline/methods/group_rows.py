@@ -24,8 +24,9 @@ class GroupFigures(NamedTuple):
 
     Attributes:
         figures: (3, group): the contributions to the SCR and to the shortfall, and the values today.
-        slopes: (group,): how a contribution moves with the whole.
+        slopes: (2, group): how the contributions move with the SCR and with the shortfall.
         leave_outs: (set, 3, group) for each source of noise: how the figures change without one of its sets.
+        misfits: As in `Allocated`.
         is_today_known: If not, the values today only have the right sum, and the contributions are off by as much.
         means: (group,): the values at the horizon, over all scenarios.
     """
@@ -35,6 +36,7 @@ class GroupFigures(NamedTuple):
     figures: Floats
     slopes: Floats
     leave_outs: list[Floats]
+    misfits: Floats
     is_today_known: bool = True
     means: Floats | None = None
 
@@ -47,7 +49,14 @@ class GroupFigures(NamedTuple):
             return sums
 
         means, leave_outs = None if self.means is None else summed(self.means), list(map(summed, self.leave_outs))
-        return GroupFigures(tuple(names), (), summed(self.figures), summed(self.slopes), leave_outs, True, means)
+        figures, slopes, misfits = map(summed, (self.figures, self.slopes, self.misfits))
+        return GroupFigures(tuple(names), (), figures, slopes, leave_outs, misfits, means=means)
+
+    @property
+    def biases(self) -> list[float]:
+        """Of the contributions to the SCR: as much of each one's misfit as stands out from its standard error."""
+        variances = (len(self.misfits) - 2) * self.misfits[1:].var(axis=0)
+        return list(np.copysign(np.sqrt(np.maximum(self.misfits[0] ** 2 - variances, 0)), self.misfits[0]).tolist())
 
     def half_widths(self, weights: Sequence[float]) -> list[float]:
         """From its own noise, for each group's sum of its three figures with these weights."""
@@ -56,8 +65,9 @@ class GroupFigures(NamedTuple):
 
     def estimates(self, row: int, whole: Estimate) -> list[Estimate]:
         """Of a row of contributions. Each has its part of the whole's error, and its own noise."""
-        own = zip(self.figures[row].tolist(), self.slopes.tolist(), self.half_widths(np.eye(3)[row]), strict=True)
-        return [whole.part(value, slope).with_noise(noise) for value, slope, noise in own]
+        own = zip(self.figures[row].tolist(), self.slopes[row].tolist(), self.half_widths(np.eye(3)[row]), strict=True)
+        found = [whole.part(value, slope).with_noise(noise) for value, slope, noise in own]
+        return found if row else [replace(one, bias=bias) for one, bias in zip(found, self.biases, strict=True)]
 
 
 def _at_most_limit(groups: GroupFigures) -> GroupFigures:
@@ -99,8 +109,8 @@ def _balance_sheet(groups: GroupFigures, scr: Estimate) -> list[BalanceSheetRow]
     for i, ((item, fund, weight), part) in enumerate(zip(groups.lines, groups.estimates(0, scr), strict=True)):
         value = float(groups.figures[2, i]) / weight + 0.0  # never -0
         today = Estimate(value, value, value).with_noise(of_today[i] / weight)
-        later = scr.part(value - part.value / weight, -float(groups.slopes[i]) / weight)
-        later = later.with_noise(of_later[i] / weight)
+        later = scr.part(value - part.value / weight, -float(groups.slopes[0, i]) / weight)
+        later = replace(later.with_noise(of_later[i] / weight), bias=-part.bias / weight)
         rows.append(
             BalanceSheetRow(
                 item=item,

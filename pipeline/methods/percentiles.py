@@ -79,7 +79,8 @@ def _ranked_rows(engine: Engine, sample: LossSample, findings: Findings) -> list
         found = ranked.quantile(level).with_noise(_today_error(findings))
         if curve := findings.loss_distribution:  # mlmc's, which all its levels have corrected for the inner bias
             value = float(np.interp(ndtri(level), -ndtri(curve["exceedance"]), curve["losses"]))
-            found = Estimate(float(np.clip(value, *found.interval)), *found.interval)
+            (low, high), reach = found.interval, found.half_width
+            found = Estimate(value, min(low, value - reach), max(high, value + reach))
         basis = (
             PROXY_ONLY if is_proxy else TOO_FEW if not ranked.reaches(level) else NOISY if is_bias_unknown else RANKED
         )

@@ -25,6 +25,7 @@ SETS = 16
 _NUMBERS_AT_ONCE = 2**21
 _FOLDS = 4  # of a scenario's batches; each is measured while the others say where the scenario lies
 _SCENARIOS_PER_DRIVER = 16  # in the window; with fewer, a regression on the drivers would hide part of its own noise
+_FEWEST_NARROWER = SETS  # scenarios in a window that is to show the misfit of a wider one
 _MOST_COEFFICIENTS = 2**20  # of that regression
 
 
@@ -67,6 +68,12 @@ def _by_set(numbers: Integers, distances: Floats, weights: Floats, parts: Floats
 def _with_leave_outs(by_set: Floats) -> Floats:
     """(1 + set, ...): the sum, and then the sum without each set."""
     return np.asarray(by_set.sum(axis=0) - np.concatenate([np.zeros_like(by_set[:1]), by_set]))
+
+
+def _in_proportion(losses: Floats) -> Floats:
+    """Shares that sum to 1. They keep their signs, so that lines which offset each other go on doing so."""
+    has_sum = abs(losses.sum()) > 1e-9 * np.abs(losses).sum()
+    return losses / losses.sum() if has_sum else np.full(len(losses), 1 / len(losses))
 
 
 @dataclass(frozen=True)
@@ -116,9 +123,11 @@ class Allocated(NamedTuple):
     parts: Floats
     """(2, group): the contributions to the VaR and to the shortfall."""
     slopes: Floats
-    """(group,): how each moves with the whole loss. They sum to 1."""
+    """(2, group): how each moves with the whole. Each row sums to 1."""
     leave_outs: list[Floats]
     """(set, 2, group) for each source of noise: how the parts change if one set of its scenarios is left out."""
+    misfits: Floats
+    """(1 + set, group): the parts of the VaR less those from a window half as wide, and the same without each set."""
 
 
 @dataclass(frozen=True)
@@ -153,7 +162,7 @@ class TailSums:
         return np.where(is_seen, means, means[0] if is_seen[0, 0] else otherwise)
 
     def _near(self, window: Window) -> tuple[Floats, Floats, int]:
-        """(1 + set, group): the losses at the VaR and their slopes, with the window that gives the losses."""
+        """The losses at the VaR (1 + set, window, group), their slopes (1 + set, group), and the window to use."""
         sums = _with_leave_outs(self.near)
         fits = parabolas(np.where(sums[..., :1, :1] > 1e-9 * sums[0, ..., :1, :1], sums, sums[0]))
         levels, rises = fits[:, :, 0] if self.counts[0] else self._beyond(fits[0, 0, 0])[:, None], fits[:, 0, 1]
@@ -162,11 +171,10 @@ class TailSums:
         if window.width and (wholes > window.width / 4).all():
             slopes = rises / wholes
         else:
-            sizes = np.abs(levels[0, 0]) + np.finfo(np.float64).tiny
-            slopes = np.broadcast_to(sizes / sizes.sum(), rises.shape)
+            slopes = np.broadcast_to(_in_proportion(levels[0, 0]), rises.shape)
         levels = levels - slopes[:, None] * (levels.sum(axis=2, keepdims=True) - window.var)
         chosen = widest_sound(levels[0], levels[1:], self.counts) if self.counts[0] else 0
-        return levels[:, chosen], slopes, chosen
+        return levels, slopes, chosen
 
     def _sampling_error(self, of_proxy: Floats, window: int) -> tuple[Floats, Floats]:
         """(1 + set, group): by how much the drivers put the groups off. The sample's sets, and then the proxy's."""
@@ -177,22 +185,27 @@ class TailSums:
 
     def allocated(self, window: Window, var: float, shortfall: float, of_proxy: Floats | None = None) -> Allocated:
         """Of these figures. `of_proxy` are the `DriversAtVar.sums` of the proxy's own scenarios."""
-        levels, slopes, chosen = self._near(window)
+        by_window, slopes, chosen = self._near(window)
+        has_narrower = chosen + 1 < len(self.counts) and self.counts[chosen + 1] >= _FEWEST_NARROWER
+        levels, narrower = by_window[:, chosen], by_window[:, chosen + 1 if has_narrower else chosen]
         beyond = self._beyond(levels[0])
 
-        def parts(levels: Floats, slopes: Floats, beyond: Floats) -> Floats:
-            """The shortfall's lie on the straight line from the VaR's through the mean losses beyond it."""
-            at_var = levels + slopes * (var - levels.sum(axis=1, keepdims=True))
-            rises = beyond - at_var
-            wholes = rises.sum(axis=1, keepdims=True)
-            is_plain = wholes.min() > max(shortfall - var, 1e-9 * abs(var)) / 4
-            return np.stack([at_var, at_var + (shortfall - var) * (rises / wholes if is_plain else slopes)], axis=1)
+        # The shortfall's parts lie on the straight line from the VaR's through the mean losses beyond it.
+        wholes = beyond.sum(axis=1, keepdims=True) - window.var
+        is_plain = wholes.min() > max(shortfall - var, 1e-9 * abs(var)) / 4
+        rises = (beyond - levels) / wholes if is_plain else slopes
 
-        variants = [parts(levels, slopes, beyond)]
+        def parts(levels: Floats, sets: slice = slice(None)) -> Floats:
+            at_var = levels + slopes[sets] * (var - levels.sum(axis=1, keepdims=True))
+            further = beyond[sets] + rises[sets] * (shortfall - beyond[sets].sum(axis=1, keepdims=True))
+            return np.stack([at_var, np.broadcast_to(further, at_var.shape)], axis=1)
+
+        variants = [parts(levels)]
         if of_proxy is not None and self.counts[0]:
             own, others = self._sampling_error(of_proxy, chosen)
-            variants = [parts(levels - own, slopes, beyond), parts(levels[0] - others, slopes[0], beyond[0])]
-        return Allocated(variants[0][0], slopes[0], [own[1:] - own[0] for own in variants])
+            variants = [parts(levels - own), parts(levels[0] - others, slice(1))]
+        leave_outs = [own[1:] - own[0] for own in variants]
+        return Allocated(variants[0][0], np.array([slopes[0], rises[0]]), leave_outs, levels - narrower)
 
 
 @dataclass(frozen=True)

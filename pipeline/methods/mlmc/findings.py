@@ -12,6 +12,7 @@ from scrflow.pipeline.methods.findings import Findings, LevelRow, LossDistributi
 from scrflow.pipeline.methods.method import Engine, reducer
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.today import Today, missed_chance, risk_findings
+from scrflow.tasks.guided.estimate import local_scale
 from scrflow.tasks.multilevel.estimator import Levels, loss_variances
 from scrflow.tasks.multilevel.levels import fitted_rates, level_factors
 from scrflow.tasks.risk.inner_bias import ALL_PATHS
@@ -93,7 +94,9 @@ def level_findings(
     """`other_paths` were spent on the pilot, and on levels that were started again."""
     level, (var, shortfall) = problem.level, levels.risk_measures(problem.level)
     stage = tail_sample(problem, stages, today.value).stage
-    groups = level_group_findings(problem, engine, stage, today, var.value, shortfall.value)
+    groups = level_group_findings(
+        problem, engine, stage, today, var.value, shortfall.value, local_scale(levels.curve, level)
+    )
     covers, omits, warnings = ["outer sampling", "inner noise", "inner bias"], [], []
     if swamped := _swamped(level, engine, stages, levels, today.value, abs(var.value)):
         covers, omits, warnings = covers[:-1], ["inner bias"], [swamped.warning]

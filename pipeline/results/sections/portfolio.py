@@ -19,6 +19,8 @@ def _groups(groups: list[GroupRow], scr: float, *, are_funds: bool, is_proxy_onl
         "95% from": [group["interval"][0] for group in groups if "interval" in group],
         "to": [group["interval"][1] for group in groups if "interval" in group],
         "shortfall": [group["expected_shortfall"] for group in groups],
+        "shortfall from": [ends[0] for group in groups if (ends := group.get("expected_shortfall_interval"))],
+        "shortfall to": [ends[1] for group in groups if (ends := group.get("expected_shortfall_interval"))],
     }
     columns = {heading: column for heading, column in columns.items() if column}
     money = formatter(max(abs(amount) for column in columns.values() for amount in column))

@@ -74,10 +74,10 @@ def column(rows, key):
     return np.array([row[key] for row in rows])
 
 
-def assert_within(rows, key, truths, interval=None):
+def assert_within(rows, key, truths, interval=None, slack=0.0):
     """Within four standard errors."""
     half_widths = np.ptp(column(rows, interval or f"{key}_interval"), axis=1) / 2
-    np.testing.assert_array_less(np.abs(column(rows, key) - truths), 2 * half_widths + 1e-9 * np.abs(truths))
+    np.testing.assert_array_less(np.abs(column(rows, key) - truths), 2 * half_widths + slack + 1e-9 * np.abs(truths))
     return half_widths.max() / SCR
 
 
@@ -130,6 +130,36 @@ def test_a_fund_with_only_noise_is_not_blamed_for_the_tail(tmp_path):
     result = run(linear(tmp_path, more, method))
     noisy = result.groups[1]
     assert noisy["interval"][0] < 0 < noisy["interval"][1] and abs(noisy["scr"]) < 0.06 * result.scr
+
+
+JUMP = """
+items = {"own": 1}
+def __init__(self):
+    self.driver_space = driver_space(dict.fromkeys("xy", {"base": 0.0, "distribution": "normal", "deviation": 1.0}))
+def inner(self, d, z): return {"own": [60 * (z[0] - d["x"]), -400.0 * (d["y"] > 2.65)]}
+"""
+
+
+@pytest.mark.parametrize(
+    "method", [None, LSMC, {"name": "nested", "outer": 16_384, "inner": 64}, {"name": "mlmc", "budget": 2_000_000}]
+)
+def test_a_rare_jump_beyond_the_var_is_in_the_shortfall_and_hardly_in_the_scr(tmp_path, method):
+    """The SCR is 186, and the jump has a chance of 0.4%. At that loss it has happened once in 1,200 times."""
+    result = run(linear(tmp_path, JUMP, method))
+    assert_within(result.groups[1:], "scr", 0.33, "interval", slack=0.33)
+    assert result.groups[1]["scr"] < 0.1 * result.scr
+    assert_within(result.groups[1:], "expected_shortfall", 400 * norm.sf(2.65) / 0.005)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_hedged_fund_gets_nothing_even_from_a_poor_run(tmp_path, seed):
+    more = """
+    items = {"assets": 1, "best_estimate": -1}
+    def inner(self, d, z):
+        return {"assets": [5000 * d["fund"], 0], "best_estimate": [5000 * d["fund"], 30 * d["fund"] + 200 * z[0]]}
+    """
+    hedged = run(linear(tmp_path, more, {"name": "nested", "outer": 2048, "inner": 4}, seed=seed)).groups[0]
+    assert [hedged["scr"], hedged["expected_shortfall"]] == pytest.approx([0, 0], abs=1e-6)
 
 
 def test_items_change_no_figure_and_leave_noiseless_lines_exact(tmp_path):

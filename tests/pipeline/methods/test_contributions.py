@@ -108,7 +108,7 @@ def test_importance_weights_undo_a_shift_of_one_driver(tmp_path):
 
     var, shortfall = np.sqrt(5) * norm.ppf(0.995), np.sqrt(5) * norm.pdf(norm.ppf(0.995)) / 0.005
     found = contributions.level_group_findings(
-        prepared.problem, Shifted(), prepared.stages[0], Today(30.0), var, shortfall
+        prepared.problem, Shifted(), prepared.stages[0], Today(30.0), var, shortfall, shortfall - var
     )
     assert_euler(rows_of(found, var, shortfall), var, shortfall, 3000)
 
@@ -123,10 +123,12 @@ def test_a_capped_loss_still_adds_up(tmp_path):
 def test_of_too_many_groups_the_smallest_are_joined_and_all_still_add_up():
     sizes = np.array([1.0, -9, 2, *[5] * (group_rows.GROUP_LIMIT - 1)])
     names, parts = tuple(map(str, range(len(sizes)))), np.array([sizes, 2 * sizes, sizes])
-    found = group_rows._at_most_limit(group_rows.GroupFigures(names, (), parts, sizes, [parts[None]], means=sizes))
+    found = group_rows._at_most_limit(
+        group_rows.GroupFigures(names, (), parts, parts[:2], [parts[None]], parts, means=sizes)
+    )
     assert found.names == ("1", *names[3:], "the other 2")
     joined = [-9, *sizes[3:], 3]
-    assert found.slopes.tolist() == found.means.tolist() == joined
+    assert found.slopes[0].tolist() == found.means.tolist() == joined
     assert found.figures.tolist() == found.leave_outs[0][0].tolist() == [joined, [2 * size for size in joined], joined]
 
 

@@ -54,7 +54,7 @@ def test_summaries_depend_on_their_blocks_and_are_combined_on_the_workers(client
     result = run(asked, client=client)
     assert figures(result) == figures(run(asked))
     names = watcher.names()
-    assert (names.count("simulate_exact"), names.count("combine_exact")) == (20, 4)
+    assert (names.count("simulate_exact"), names.count("combine_exact")) == (20, 4 + 3)  # percentiles rank four spans
     assert "simulate_exact" in names[names.index("summarise_exact") :], "reduction starts before simulation ends"
     needs = {name: set() for name in names}
     for key, name in zip(watcher.given, names, strict=True):
