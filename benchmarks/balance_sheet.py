@@ -32,7 +32,13 @@ WAYS = {
     "guided": ({}, {}),
     "guided, 100,000 paths": ({"budget": 100_000}, {}),
     "guided, six times the noise": ({"budget": 500_000}, {"noise": 0.3}),
+    "guided, six times the noise, 50,000 paths": ({"budget": 50_000}, {"noise": 0.3}),
     "lsmc": ({"name": "lsmc", "outer": 16_384, "inner": 4, "basis": "adaptive", "max_terms": 40}, {}),
+    "lsmc, six times the noise": (
+        {"name": "lsmc", "outer": 16_384, "inner": 4, "basis": "adaptive", "max_terms": 40},
+        {"noise": 0.3},
+    ),
+    "nested, six times the noise": ({"name": "nested", "outer": 32_768, "inner": 128}, {"noise": 0.3}),
     "nested": ({"name": "nested", "outer": 32_768, "inner": 128}, {}),
     "mlmc": ({"name": "mlmc", "budget": 4_000_000}, {}),
 }

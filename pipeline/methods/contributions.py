@@ -15,16 +15,13 @@ from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.today import Today, start_today, way_to_today
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.blocks.sets import SetTotals
-from scrflow.tasks.capital.allocation import Allocate, Allocated, GroupValues, Simulated, Window
+from scrflow.tasks.capital.allocation import WIDTH, Allocate, Allocated, GroupValues, Simulated, Window
 from scrflow.tasks.contract.policy_loss import try_policy_loss
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.by_policy import PolicyFactors, PolicyRefits, SplitProxy, TailTerms
 from scrflow.tasks.proxy.regression import Proxy
 from scrflow.tasks.risk.tail import Tail, var_rank
 from scrflow.tasks.stage import Source, Stage
-
-WIDTH = 1.5
-"""Of the window around the VaR, in tail scales."""
 
 _QUANTILES = {"0.5%": 0.005, "5%": 0.05, "median": 0.5, "95%": 0.95, "99.5%": 0.995}
 

@@ -5,6 +5,7 @@ its mean loss over the tail. A scenario is counted as near the VaR by some of it
 are taken from the others. Otherwise the noisiest group would be blamed for the noise that had the scenario counted.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
@@ -19,12 +20,17 @@ from scrflow.tasks.risk.quantiles import Quantiles
 from scrflow.tasks.stage import PROXY_LOSS, WEIGHT, Valuations
 from scrflow.tasks.statistic import fold
 
+WIDTH = 1.5
+"""Of the window around the VaR, in tail scales."""
+
 SETS = 16
 """Scenario s is in set s mod this, as it is in that replicate of Sobol points."""
 
 _NUMBERS_AT_ONCE = 2**21
 _FOLDS = 4  # of a scenario's batches; each is measured while the others say where the scenario lies
 _SCENARIOS_PER_DRIVER = 16  # in the window; with fewer, a regression on the drivers would hide part of its own noise
+_MOST_NOISE, _AT_COUNT = 0.4, 3000  # of a half, in tail scales as for a corrected VaR, with so many in the window
+_FAR_OUT = 4.0  # deviations
 _FEWEST_NARROWER = SETS  # scenarios in a window that is to show the misfit of a wider one
 _MOST_COEFFICIENTS = 2**20  # of that regression
 
@@ -74,6 +80,42 @@ def _in_proportion(losses: Floats) -> Floats:
     """Shares that sum to 1. They keep their signs, so that lines which offset each other go on doing so."""
     has_sum = abs(losses.sum()) > 1e-9 * np.abs(losses).sum()
     return losses / losses.sum() if has_sum else np.full(len(losses), 1 / len(losses))
+
+
+@dataclass(frozen=True)
+class Shrinking:
+    """Heavy noise would count scenarios from anywhere as near the VaR, and the noisiest of them most often.
+
+    So a scenario lies at its proxy's loss, plus only this `share` of the error that its paths show. An error that is
+    beyond `far` in both halves is an event, and counts whole. `offset` is the error that all have in common.
+
+    The rest is taken on trust. But n scenarios with a noise s cannot rule out that the proxy is tilted by s / sqrt(n)
+    along a driver. Where the tail scale is d, that moves the driver's mean at the VaR by s / (d sqrt(n)) deviations.
+    `tilt` is that over the mean's own sampling error, if a third of the sample counts towards the mean.
+    """
+
+    offset: float
+    share: float
+    far: float
+    tilt: float
+
+    @classmethod
+    def of(cls, window: Window, of_proxy: Window, proxy: Floats, halves: Floats, chances: Floats) -> "Shrinking":
+        """From a sample's losses by its `proxy` and by its `halves` (2, scenario)."""
+        nearness, scale = np.maximum(1 - of_proxy.distances(proxy) ** 2, 0), window.width / WIDTH
+        weights = chances * nearness + 1e-300
+        noise = math.sqrt(np.average((halves[0] - halves[1]) ** 2, weights=weights) / 2)
+        # The bias grows as the square of the noise that is let in, and is kept in step with the sampling error.
+        most = _MOST_NOISE * scale * (_AT_COUNT / max(np.count_nonzero(nearness), 1)) ** 0.25
+        share = min(most / noise, 1.0) if noise else 1.0
+        in_scales = noise / math.sqrt(2) / scale if scale else 0.0
+        return cls(window.var - of_proxy.var, share, _FAR_OUT * noise, (1 - share) * in_scales / math.sqrt(3))
+
+    def __call__(self, proxy: Floats, halves: Floats) -> Floats:
+        """(2, scenario): where each half says that the scenario lies."""
+        errors = halves - proxy - self.offset
+        is_event = (errors > self.far).all(axis=0) | (errors < -self.far).all(axis=0)
+        return np.asarray(proxy + self.offset + np.where(is_event, 1.0, self.share) * errors)
 
 
 @dataclass(frozen=True)
@@ -183,8 +225,10 @@ class TailSums:
         own, true = (parabolas(_with_leave_outs(sums[:, window]))[:, 0] for sums in (self.drivers, of_proxy))
         return (own - true[0]) @ coefficients[1:], (own[0] - true) @ coefficients[1:]
 
-    def allocated(self, window: Window, var: float, shortfall: float, of_proxy: Floats | None = None) -> Allocated:
-        """Of these figures. `of_proxy` are the `DriversAtVar.sums` of the proxy's own scenarios."""
+    def allocated(
+        self, window: Window, var: float, shortfall: float, of_proxy: Floats | None = None, tilt: float = 0.0
+    ) -> Allocated:
+        """Of these figures. `of_proxy` are the `DriversAtVar.sums` of the proxy's scenarios. `tilt` is `Shrinking`'s."""
         by_window, slopes, chosen = self._near(window)
         has_narrower = chosen + 1 < len(self.counts) and self.counts[chosen + 1] >= _FEWEST_NARROWER
         levels, narrower = by_window[:, chosen], by_window[:, chosen + 1 if has_narrower else chosen]
@@ -204,6 +248,8 @@ class TailSums:
         if of_proxy is not None and self.counts[0]:
             own, others = self._sampling_error(of_proxy, chosen)
             variants = [parts(levels - own), parts(levels[0] - others, slice(1))]
+            tilted = parts(levels[0] + tilt * own, slice(1))[:, :1]
+            variants.append(tilted.repeat(2, axis=1))
         leave_outs = [own[1:] - own[0] for own in variants]
         return Allocated(variants[0][0], np.array([slopes[0], rises[0]]), leave_outs, levels - narrower)
 
@@ -218,7 +264,10 @@ class Allocation:
 
 @dataclass(frozen=True)
 class Allocate:
-    """Scenarios are equally likely, unless they have the extra `WEIGHT`. `drivers` needs the extra `PROXY_LOSS`."""
+    """Scenarios are equally likely, unless they have the extra `WEIGHT`.
+
+    `shrinking` and `drivers` are for a sample in two halves, with the extra `PROXY_LOSS`.
+    """
 
     group_values: GroupValues
     value0: Floats
@@ -227,6 +276,7 @@ class Allocate:
     window: Window
     are_lines: bool
     """If so, a group's loss is its fall in value. Otherwise the model's `policy_loss` gives it."""
+    shrinking: Shrinking | None = None
     drivers: DriversAtVar | None = None
 
     def summarise(self, model: Model, valuations: Valuations) -> Allocation:
@@ -256,8 +306,11 @@ class Allocate:
 
     def _of(self, model: Model, valuations: Valuations) -> Allocation:
         chances, sums = valuations.extras.get(WEIGHT, np.ones(len(valuations.scenarios))), []
-        for share, others, own in self._folds(valuations):
-            distances = self.window.distances(self._loss(model, valuations, others))
+        shares, of_others, folds = zip(*self._folds(valuations), strict=True)
+        places = np.array([self._loss(model, valuations, values) for values in of_others])
+        if self.shrinking:
+            places = self.shrinking(valuations.extras[PROXY_LOSS], places)
+        for share, distances, own in zip(shares, self.window.distances(places), folds, strict=True):
             rows = np.union1d(np.flatnonzero(distances > -1), [0])  # a model is never called on no scenarios
             own, distances, weights = own.take(rows), distances[rows], share * chances[rows]
             losses = self._losses(model, own, self.group_values.by_group(own))

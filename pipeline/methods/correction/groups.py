@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from scrflow.pipeline.methods.contributions import WIDTH, GroupsToday, groups_of
+from scrflow.pipeline.methods.contributions import GroupsToday, groups_of
 from scrflow.pipeline.methods.correction.figures import Figures, mean_with_deviations
 from scrflow.pipeline.methods.correction.questions import BASE, TOTAL, Question
 from scrflow.pipeline.methods.group_rows import GroupFigures
 from scrflow.tasks.arrays import Floats
-from scrflow.tasks.capital.allocation import SETS, Allocate, DriversAtVar, Simulated, Window
+from scrflow.tasks.capital.allocation import SETS, WIDTH, Allocate, DriversAtVar, Shrinking, Simulated, Window
 from scrflow.tasks.capital.case import Case
 from scrflow.tasks.capital.measures import Figure
 from scrflow.tasks.correction.samples import CaseRows, Points
@@ -61,7 +61,9 @@ def corrected_groups(
     window = Window(whole.var.sampled.value, WIDTH * whole.measured.scale)
     of_proxy = Window(float(np.quantile(whole.controls, figures.problem.level)), window.width)
     drivers = DriversAtVar.of(of_proxy, figures.sample(TOTAL).drivers, proxy, len(start))
-    allocate = Allocate(Simulated(), today.values, float(today.values.sum()), window, bool(stage.lines), drivers)
+    shrinking = Shrinking.of(window, of_proxy, proxy, figures.sample(TOTAL).losses[1:], chances)
+    value0 = float(today.values.sum())
+    allocate = Allocate(Simulated(), today.values, value0, window, bool(stage.lines), shrinking, drivers)
     if (sums := allocate.summarise(model, sample).sums).is_empty:
         return None
     true_drivers = None
@@ -69,7 +71,7 @@ def corrected_groups(
         near = np.flatnonzero(np.abs(of_proxy.distances(whole.controls)) < 1)
         near = near[: max(_PROXY_NUMBERS // len(state), SETS)]
         true_drivers = drivers.sums(near, figures.world.drawn(model, near), whole.controls[near], np.ones(len(near)))
-    allocated = sums.allocated(window, scr, shortfall, true_drivers)
+    allocated = sums.allocated(window, scr, shortfall, true_drivers, shrinking.tilt)
     if (replicates := base.shape[1]) > 1:
         of_base = (base - base.mean(axis=1, keepdims=True)).T / (replicates - 1)
         allocated.leave_outs.append(np.stack([of_base, of_base], axis=1))

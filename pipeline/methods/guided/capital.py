@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scrflow.pipeline.methods.contributions import WIDTH, GroupsToday, by_group, groups_of
+from scrflow.pipeline.methods.contributions import GroupsToday, by_group, groups_of
 from scrflow.pipeline.methods.findings import RiskFindings
 from scrflow.pipeline.methods.forecast import plan_rows, scenario_sets
 from scrflow.pipeline.methods.group_rows import Contributions
@@ -14,7 +14,7 @@ from scrflow.pipeline.methods.planning import REPLICATES, Problem
 from scrflow.pipeline.methods.rounds import Measurement
 from scrflow.pipeline.methods.today import own_funds_today
 from scrflow.tasks.arrays import power_of_two
-from scrflow.tasks.capital.allocation import Allocate, DriversAtVar, Simulated, Window
+from scrflow.tasks.capital.allocation import WIDTH, Allocate, DriversAtVar, Shrinking, Simulated, Window
 from scrflow.tasks.capital.loss import ProxyLoss
 from scrflow.tasks.capital.measures import ScenarioSet
 from scrflow.tasks.capital.trial import direction
@@ -49,8 +49,11 @@ def with_groups(simulations: Simulations, last: GuidedRound, measurement: Measur
     window = Window(findings.scr, WIDTH * found.measured.scale)
     of_proxy = Window(found.measured.proxy_var, window.width)
     named = {name: sample.state[name] for name in problem.drivers.names}
-    drivers = DriversAtVar.of(of_proxy, named, aim.control.losses(problem.model, sample.state), len(today.values))
-    allocate = Allocate(Simulated(), today.values, findings.value0, window, bool(stages[0].lines), drivers)
+    proxy = aim.control.losses(problem.model, sample.state)
+    halves = [problem.model.loss(sample.state, own, findings.value0, range(len(own))) for own in sample.values]
+    shrinking = Shrinking.of(window, of_proxy, proxy, np.array(halves), sample.chances)
+    drivers = DriversAtVar.of(of_proxy, named, proxy, len(today.values))
+    allocate = Allocate(Simulated(), today.values, findings.value0, window, bool(stages[0].lines), shrinking, drivers)
 
     chances = np.split(sample.chances, np.cumsum([len(own.chances) for own in pooled.samples]))
     means = anchor.reference.means if anchor.reference and generation.multiple else None
@@ -64,7 +67,7 @@ def with_groups(simulations: Simulations, last: GuidedRound, measurement: Measur
     if drivers:
         plain = simulations.proxy_stages(generation, found.outer)
         true_drivers = np.sum([engine.reduce(own, ProxyDrivers(drivers, own, problem.seed)) for own in plain], axis=0)
-    allocated = sums.allocated(window, findings.scr, findings.expected_shortfall, true_drivers)
+    allocated = sums.allocated(window, findings.scr, findings.expected_shortfall, true_drivers, shrinking.tilt)
     shifts = anchor.shifts(found.slopes[1], generation.multiple * found.slopes[0]) + 0 * today.shifts
     return Contributions(groups_of(stages[0], today, allocated, shifts)).added_to(findings)
 
