@@ -1,14 +1,12 @@
 """What the methods that go in rounds share: a budget, a tolerance, and a stored plan for each round."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Generic, Protocol, TypeVar
 
 from pydantic import Field
 
 from scrflow.pipeline.methods.findings import ConvergencePoint, RiskFindings
-from scrflow.pipeline.methods.loss_model import LossModel
-from scrflow.pipeline.methods.method import Conclusion, Engine, Method
+from scrflow.pipeline.methods.method import Engine, Method
 from scrflow.pipeline.methods.today import Today
 from scrflow.pipeline.schema.tables import Count
 from scrflow.tasks.errors import InputError
@@ -46,6 +44,14 @@ class Measurement(Generic[Found]):
     for_planning: Found
     doubts: dict[str, float] = field(default_factory=dict)
     """Errors in the SCR that the half-width does not show, and that a tolerance must cover too, each by its reason."""
+
+
+@dataclass(frozen=True)
+class Ended(Generic[RoundKind, Found]):
+    rounds: list[RoundKind]
+    found: Measurement[Found]
+    unused: RoundKind | None
+    """A further round that the store holds."""
 
 
 class Rounds(Protocol[RoundKind, Found]):
@@ -120,17 +126,8 @@ class InRounds(Method):
             return "The error in today's value alone exceeds it: raise or remove method.today_paths."
         return None
 
-    def run_rounds(
-        self,
-        engine: Engine,
-        series: str,
-        run: Rounds[RoundKind, Found],
-        concluded: Callable[[list[RoundKind], Measurement[Found]], tuple[RiskFindings, LossModel | None]] | None = None,
-    ) -> Conclusion:
-        """Take up the stored rounds that the budget allows, then plan, store and run more until one is the last.
-
-        `concluded` is called for the last one only. It gives the findings in full, and any loss model.
-        """
+    def run_rounds(self, engine: Engine, series: str, run: Rounds[RoundKind, Found]) -> Ended[RoundKind, Found]:
+        """Take up the stored rounds that the budget allows, then plan, store and run more until one is the last."""
         rounds: list[RoundKind] = []
 
         def name() -> str:
@@ -160,12 +157,14 @@ class InRounds(Method):
             if (further := run.measure(rounds)).findings.inner_paths > self.most_paths:
                 break
             found = further
-        findings, loss_model = concluded(rounds, found) if concluded else (found.findings, None)
-        found = replace(found, findings=findings)
-        points = [plan.before for plan in rounds if plan.before]
-        earlier = [point for point in points if point["inner_paths"] < found.findings.inner_paths]
-        findings = replace(self.with_verdict(found, stored_next()), convergence=[*earlier, _point(found.findings)])
-        return Conclusion(findings, found.sample, loss_model)
+        return Ended(rounds, found, stored_next())
+
+    def concluded(self, ended: Ended[RoundKind, Found], findings: RiskFindings) -> RiskFindings:
+        """The last round's `findings`, with all that the method has added, and with the verdict and the convergence."""
+        points = [plan.before for plan in ended.rounds if plan.before]
+        earlier = [point for point in points if point["inner_paths"] < findings.inner_paths]
+        with_verdict = self.with_verdict(replace(ended.found, findings=findings), ended.unused)
+        return replace(with_verdict, convergence=[*earlier, _point(findings)])
 
     def with_verdict(self, found: Measurement[Found], unused: Round | None) -> RiskFindings:
         """`unused` is a stored round that the budget does not allow."""

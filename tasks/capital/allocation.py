@@ -29,10 +29,10 @@ SETS = 16
 _NUMBERS_AT_ONCE = 2**21
 _FOLDS = 4  # of a scenario's batches; each is measured while the others say where the scenario lies
 _SCENARIOS_PER_DRIVER = 16  # in the window; with fewer, a regression on the drivers would hide part of its own noise
+_MOST_COEFFICIENTS = 2**20  # of that regression
 _MOST_NOISE, _AT_COUNT = 0.4, 3000  # of a half, in tail scales as for a corrected VaR, with so many in the window
 _FAR_OUT = 4.0  # deviations
 _FEWEST_NARROWER = SETS  # scenarios in a window that is to show the misfit of a wider one
-_MOST_COEFFICIENTS = 2**20  # of that regression
 
 
 class GroupValues(Protocol):
@@ -106,7 +106,7 @@ class Shrinking:
         weights = chances * nearness + 1e-300
         noise = math.sqrt(np.average((halves[0] - halves[1]) ** 2, weights=weights) / 2)
         # The bias grows as the square of the noise that is let in, and is kept in step with the sampling error.
-        most = _MOST_NOISE * scale * (_AT_COUNT / max(np.count_nonzero(nearness), 1)) ** 0.25
+        most = _MOST_NOISE * scale * (_AT_COUNT / max(int(np.count_nonzero(nearness)), 1)) ** 0.25
         share = min(most / noise, 1.0) if noise else 1.0
         in_scales = noise / math.sqrt(2) / scale if scale else 0.0
         return cls(window.var - of_proxy.var, share, _FAR_OUT * noise, (1 - share) * in_scales / math.sqrt(3))
@@ -228,7 +228,7 @@ class TailSums:
     def allocated(
         self, window: Window, var: float, shortfall: float, of_proxy: Floats | None = None, tilt: float = 0.0
     ) -> Allocated:
-        """Of these figures. `of_proxy` are the `DriversAtVar.sums` of the proxy's scenarios. `tilt` is `Shrinking`'s."""
+        """`of_proxy` are the `DriversAtVar.sums` of the proxy's scenarios, and `tilt` is as in `Shrinking`."""
         by_window, slopes, chosen = self._near(window)
         has_narrower = chosen + 1 < len(self.counts) and self.counts[chosen + 1] >= _FEWEST_NARROWER
         levels, narrower = by_window[:, chosen], by_window[:, chosen + 1 if has_narrower else chosen]

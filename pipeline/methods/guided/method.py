@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from scrflow.pipeline.methods.contributions import check_policy_loss
 from scrflow.pipeline.methods.correction.questions import why_not_valued
-from scrflow.pipeline.methods.findings import Findings, RiskFindings
+from scrflow.pipeline.methods.findings import Findings
 from scrflow.pipeline.methods.guided.allowance import Allowance, FirstSamples
 from scrflow.pipeline.methods.guided.capital import forecast_stage, loss_model, with_groups
 from scrflow.pipeline.methods.guided.checked import checked_proxy
@@ -19,13 +19,13 @@ from scrflow.pipeline.methods.guided.planner import Planner
 from scrflow.pipeline.methods.guided.proxy import kept_proxy
 from scrflow.pipeline.methods.guided.questions import Sharing, Spent
 from scrflow.pipeline.methods.guided.run import GuidedRun
-from scrflow.pipeline.methods.guided.simulations import FEWEST_OUTER, MOST_OUTER, Found, Simulations
-from scrflow.pipeline.methods.guided.stages import GuidedRound, Stages, picture_stage
-from scrflow.pipeline.methods.loss_model import LossModel, LossPlan
+from scrflow.pipeline.methods.guided.simulations import FEWEST_OUTER, MOST_OUTER, Simulations
+from scrflow.pipeline.methods.guided.stages import Stages, picture_stage
+from scrflow.pipeline.methods.loss_model import LossPlan
 from scrflow.pipeline.methods.management import check_parameters
 from scrflow.pipeline.methods.method import Conclusion, Engine, LaterWork, later_stage
 from scrflow.pipeline.methods.planning import Problem, too_many_drivers
-from scrflow.pipeline.methods.rounds import InRounds, Measurement
+from scrflow.pipeline.methods.rounds import InRounds
 from scrflow.pipeline.schema.tables import Count
 from scrflow.pipeline.schema.what_if import WhatIfTable
 from scrflow.tasks.arrays import power_of_two
@@ -178,20 +178,20 @@ class Guided(InRounds):
         sizes = FirstSamples.from_document(engine.decide("first samples", first_samples))
         planner = Planner(simulations, Designer(simulations, sizes, self.degree, held), self.today_paths)
         beside = partial(sharing.start, engine, allowance.budget) if sharing and allowance.limits.hand_offs else None
-        run, spent, checks = GuidedRun(simulations, planner, self.tolerance or 0.0, beside), [], []
-
-        def concluded(rounds: list[GuidedRound], found: Measurement[Found]) -> tuple[RiskFindings, LossModel]:
-            spent.append(Spent(rounds[-1].spent, rounds[-1].hand_offs))
-            pilots = [simulations.valued(stage) for stage in planner.designer.pilots()]
-            checks.append(partial(checked_proxy, simulations, rounds, pilots, found.for_planning))
-            engine.decide(f"end of {series} at {rounds[-1].spent}", lambda: True)
-            findings = with_groups(simulations, rounds[-1], found)
-            findings = replace(findings, inner_paths=findings.inner_paths + (inherited.paths if inherited else 0))
-            kept = kept_proxy(simulations, [*held, *run.samples(rounds, found.for_planning.anchor)], self.degree, found)
-            return replace(findings, proxy=kept.summary), loss_model(simulations, kept, findings)
-
+        run = GuidedRun(simulations, planner, self.tolerance or 0.0, beside)
         own = self.model_copy(update={"budget": allowance.budget}) if sharing and self.budget else self
-        return own.run_rounds(engine, series, run, concluded)._replace(checked=checks[0]), spent[0]
+        ended = own.run_rounds(engine, series, run)
+        rounds, found, last = ended.rounds, ended.found, ended.rounds[-1]
+        engine.decide(f"end of {series} at {last.spent}", lambda: True)
+
+        findings = with_groups(simulations, last, found)
+        findings = replace(findings, inner_paths=findings.inner_paths + (inherited.paths if inherited else 0))
+        kept = kept_proxy(simulations, [*held, *run.samples(rounds, found.for_planning.anchor)], self.degree, found)
+        findings = own.concluded(ended, replace(findings, proxy=kept.summary))
+        pilots = [simulations.valued(stage) for stage in planner.designer.pilots()]
+        checked = partial(checked_proxy, simulations, rounds, pilots, found.for_planning)
+        conclusion = Conclusion(findings, found.sample, loss_model(simulations, kept, findings), checked)
+        return conclusion, Spent(last.spent, last.hand_offs)
 
     def _with_paths_needed(self, problem: Problem, findings: Findings) -> Findings:
         """If outside software has not met the tolerance, since its users must book their runs."""

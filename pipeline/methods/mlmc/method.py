@@ -124,7 +124,8 @@ class Mlmc(InRounds):
         run = _Run(self, problem, engine, pilot)
         if self.outer and self.inner and self.levels:
             return run.fixed(self.outer, self.inner, self.levels)
-        return self.run_rounds(engine, "levels", run)
+        ended = self.run_rounds(engine, "levels", run)
+        return Conclusion(self.concluded(ended, ended.found.findings), ended.found.sample)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import textwrap
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ from scrflow.pipeline import InputError, Job, run
 from scrflow.pipeline.runs.coordinator import findings_of
 from scrflow.pipeline.runs.preparation import prepare
 from scrflow.pipeline.runs.studies import MemoryEngine
+from scrflow.tasks.capital.allocation import WIDTH, Allocate, Shrinking, Simulated, Window
+from scrflow.tasks.stage import PROXY_LOSS, Valuations
 
 SOURCE = """\
 import numpy as np
@@ -130,6 +133,25 @@ def test_a_fund_with_only_noise_is_not_blamed_for_the_tail(tmp_path):
     result = run(linear(tmp_path, more, method))
     noisy = result.groups[1]
     assert noisy["interval"][0] < 0 < noisy["interval"][1] and abs(noisy["scr"]) < 0.06 * result.scr
+
+
+def test_heavy_noise_that_grows_with_a_driver_does_not_choose_the_scenarios():
+    """Two funds lose x and y, and the second has noise that grows with y. Each should get half of the VaR."""
+    z = np.random.default_rng(1).standard_normal((4, 400_000))
+    x, y, var, scale = z[0], z[1], np.sqrt(2) * NORMAL_VAR, 0.5
+    rows = np.flatnonzero(x + y > 1)
+    x, y, noise = x[rows], y[rows], z[2:, rows] * np.exp(y[rows] - 1)
+    values = -np.stack([np.array([x, x]), y + noise]).T
+    sample = Valuations(rows, {}, values, np.ones(2, np.int64), {PROXY_LOSS: x + y})
+    window, model = Window(var, WIDTH * scale), SimpleNamespace(loss=lambda state, value, value0, rows: -value)
+
+    def first_part(shrinking):
+        sums = Allocate(Simulated(), np.zeros(2), 0.0, window, True, shrinking).summarise(model, sample).sums
+        return sums.allocated(window, var, var + scale).parts[0, 0]
+
+    shrinking = Shrinking.of(window, window, x + y, x + y + noise, np.ones(len(x)))
+    assert first_part(shrinking) == pytest.approx(var / 2, rel=0.05)
+    assert first_part(None) != pytest.approx(var / 2, rel=0.1)
 
 
 JUMP = """
