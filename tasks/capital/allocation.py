@@ -31,6 +31,7 @@ _FOLDS = 4  # of a scenario's batches; each is measured while the others say whe
 _SCENARIOS_PER_DRIVER = 16  # in the window; with fewer, a regression on the drivers would hide part of its own noise
 _MOST_COEFFICIENTS = 2**20  # of that regression
 _MOST_NOISE, _AT_COUNT = 0.4, 3000  # of a half, in tail scales as for a corrected VaR, with so many in the window
+_MOST_NARROWED = 1000  # groups; with more, the sums of narrower windows would take too much memory
 _FAR_OUT = 4.0  # deviations
 _FEWEST_NARROWER = SETS  # scenarios in a window that is to show the misfit of a wider one
 
@@ -68,7 +69,8 @@ class Window:
 def _by_set(numbers: Integers, distances: Floats, weights: Floats, parts: Floats) -> Floats:
     """(set, window, 3, 3 + part)"""
     chosen = (np.flatnonzero((numbers % SETS == own) & (np.abs(distances) < 1)) for own in range(SETS))
-    return np.array([window_sums(distances[rows], parts[:, rows], weights[rows]) for rows in chosen])
+    windows = slice(1 if len(parts) > _MOST_NARROWED else None)
+    return np.array([window_sums(distances[rows], parts[:, rows], weights[rows])[windows].copy() for rows in chosen])
 
 
 def _with_leave_outs(by_set: Floats) -> Floats:

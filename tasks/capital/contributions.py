@@ -93,12 +93,12 @@ def parabolas(sums: Floats) -> Floats:
 def widest_sound(values: Floats, leave_outs: Floats, weights: Floats) -> int:
     """The first window that agrees with the next, within noise. `leave_outs` is (set, window, part)."""
     quantile = 1 - _FALSE_ALARM / (2 * values.shape[1])
-    for window in range(_WINDOWS - 1):
+    for window in range(len(values) - 1):
         noise = jackknife_half_width(leave_outs[:, window] - leave_outs[:, window + 1], quantile)
         agrees = np.abs(values[window] - values[window + 1]) <= noise + _ROUNDING * np.abs(values).max()
         if agrees.all() or weights[window + 1] < _FEWEST_WEIGHT:
             return window
-    return _WINDOWS - 1
+    return len(values) - 1
 
 
 def contributions(
