@@ -1,6 +1,7 @@
 """Commands that read stores."""
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -46,16 +47,18 @@ def report(
 ) -> None:
     """Write the report of a finished run or study, as one self-contained HTML page or as an Excel workbook."""
     with outcome():
-        from scrflow.pipeline.results.report.writing import write_report, write_study_report
+        from scrflow.pipeline.results.report import page, study_page
+        from scrflow.pipeline.results.report.writing import write_report
         from scrflow.pipeline.results.result import finished_run
         from scrflow.storage.store.run_store import RunStore
 
         opened = RunStore.open(open_files(store))
         if opened.manifest.is_study:
-            page, tables = write_study_report(opened, out, csv, overwrite=overwrite)
+            contents = partial(study_page.contents, opened)
         else:
-            page, tables = write_report(finished_run(opened), opened, out, csv, overwrite=overwrite)
-    show(f"Wrote {page}" + (f", and {len(tables)} CSV files in {csv}" if tables else ""))
+            contents = partial(page.contents, finished_run(opened), opened)
+        written, tables = write_report(contents, opened, out, csv, overwrite=overwrite)
+    show(f"Wrote {written}" + (f", and {len(tables)} CSV files in {csv}" if tables else ""))
 
 
 def compare(

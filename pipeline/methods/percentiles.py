@@ -22,10 +22,10 @@ from scrflow.pipeline.methods.findings import (
     PercentileRow,
 )
 from scrflow.pipeline.methods.method import Engine
-from scrflow.pipeline.methods.planning import REPLICATES, Problem
-from scrflow.pipeline.methods.today import own_funds_today
+from scrflow.pipeline.methods.planning import Problem
+from scrflow.pipeline.methods.today import SLIGHT_CHANCE, own_funds_today, today_half_width
 from scrflow.tasks.correction.percentiles import corrected_quantile
-from scrflow.tasks.estimate import Estimate, t95
+from scrflow.tasks.estimate import Estimate
 from scrflow.tasks.risk.inner_bias import ALL_PATHS, Halves
 from scrflow.tasks.risk.losses import LossSample
 from scrflow.tasks.risk.percentiles import MOST_RANKED, EveryLoss, RankedLosses
@@ -36,7 +36,6 @@ TEMPLATE_LEVELS = (
 )
 """Those of template S.26.09."""
 
-_SLIGHT_CHANCE = 0.02  # of a tail's: as in guided's SCR, so rare an event is only reported
 _TIED = 1e-9  # of the range of the rows
 
 
@@ -45,10 +44,6 @@ def _row(level: float, found: Estimate, basis: str) -> PercentileRow:
     return PercentileRow(
         percentile=level, loss=found.value, interval=interval, own_funds=None, own_funds_interval=None, basis=basis
     )
-
-
-def _today_error(findings: Findings) -> float:
-    return t95(REPLICATES - 1) * (findings.value0_standard_error or 0.0)
 
 
 def _is_proxy_alone(findings: Findings) -> bool:
@@ -61,7 +56,7 @@ def _corrected_rows(checked: CheckedProxy, findings: Findings) -> list[Percentil
     for level in TEMPLATE_LEVELS:
         found, is_supported = corrected_quantile(proxy, checked.samples, level)
         if findings.missed_event_scr is not None and findings.missed_event_chance and level > 0.5:
-            missed = np.clip(findings.missed_event_chance - _SLIGHT_CHANCE * (1 - level), 0, 0.98 * (1 - level))
+            missed = np.clip(findings.missed_event_chance - SLIGHT_CHANCE * (1 - level), 0, 0.98 * (1 - level))
             reach = proxy.quantile(level + missed) - proxy.quantile(level)
             found = replace(found, high=found.value + math.hypot(found.high - found.value, reach))
         rows.append(_row(level, found, CORRECTED if is_supported else PROXY_ONLY))
@@ -76,7 +71,7 @@ def _ranked_rows(engine: Engine, sample: LossSample, findings: Findings) -> list
     ranked, rows = RankedLosses.of(engine.reduce(stage, EveryLoss(sample, halves)), halves, stage.batch_sizes), []
     is_bias_unknown = has_inner_paths and not halves.subsets
     for level in TEMPLATE_LEVELS:
-        found = ranked.quantile(level).with_noise(_today_error(findings))
+        found = ranked.quantile(level).with_noise(today_half_width(findings))
         if curve := findings.loss_distribution:  # mlmc's, which all its levels have corrected for the inner bias
             value = float(np.interp(ndtri(level), -ndtri(curve["exceedance"]), curve["losses"]))
             (low, high), reach = found.interval, found.half_width
@@ -147,7 +142,7 @@ def with_answered_percentiles(problem: Problem, findings: Findings) -> Findings:
     if stated is None:
         return replace(findings, percentiles=rows)
     own_funds = float(stated[0]) if findings.own_funds is None else findings.own_funds
-    error = _today_error(findings) if problem.capital is None or problem.capital.own_funds is None else 0.0
+    error = today_half_width(findings) if problem.capital is None or problem.capital.own_funds is None else 0.0
     for row in rows:
         low, high = row["interval"]
         left = Estimate(own_funds - row["loss"], own_funds - high, own_funds - low).with_noise(error)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Real
 
 import numpy as np
 
@@ -27,6 +26,8 @@ FEWEST_PATHS, _MOST_DEFAULT_PATHS = 2**14, 2**27
 _LEAST_STEP = 16 * REPLICATES
 _BASE_ROWS, FEWEST_BASE_ROWS = 64, 8  # enough that their spread is well known, and that it is known at all
 _NO_EXCESS = 0.01  # of the most that its interval allows: a shortfall so near the VaR was held up to it
+SLIGHT_CHANCE = 0.02
+"""Of the tail's: so rare an event moves the VaR by a fiftieth of a scale, and is only reported."""
 FEWEST_BEYOND = 9.5
 """Scenarios expected beyond the VaR, below which the shortfall's interval cannot be trusted."""
 
@@ -192,19 +193,16 @@ def weigh_today(problem: Problem, engine: Engine, today: Today, sample: LossSamp
     return replace(today, loss_half_width=float(np.abs([low - base, high - base]).max()))
 
 
-def has_only_liabilities(problem: Problem) -> bool:
-    """Whether the model has items and none adds to own funds. Its value is then minus a liability."""
-    weights = problem.model.part("items")
-    if not isinstance(weights, Mapping) or not weights:
-        return False
-    return all(isinstance(weight, Real) and float(weight) <= 0 for weight in weights.values())
-
-
 def own_funds_today(problem: Problem, value0: Floats) -> Floats | None:
     """(1 + refit,), as `value0` is, and before any risk margin. None if they are not known."""
     if problem.capital is not None and problem.capital.own_funds is not None:
         return np.array([problem.capital.own_funds])
-    return value0 if problem.model.part("value_is_own_funds") and not has_only_liabilities(problem) else None
+    return value0 if problem.model.part("value_is_own_funds") else None
+
+
+def today_half_width(findings: Findings) -> float:
+    """Of today's value, from its standard error."""
+    return t95(REPLICATES - 1) * (findings.value0_standard_error or 0.0)
 
 
 def missed_chance(scenarios: float) -> float:

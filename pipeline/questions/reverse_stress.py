@@ -9,7 +9,6 @@ from scrflow.pipeline.methods.findings import Findings, ReverseScenario, Reverse
 from scrflow.pipeline.methods.loss_model import Answerer, LossPlan
 from scrflow.pipeline.methods.planning import Problem, Reverse
 from scrflow.pipeline.methods.reverse import KEY, out_of_reach, reverse_stress, surface_of
-from scrflow.pipeline.methods.today import has_only_liabilities
 from scrflow.tasks.arrays import count_of
 from scrflow.tasks.correction.reverse.normals import Normals
 from scrflow.tasks.correction.reverse.search import plain_draws
@@ -32,9 +31,9 @@ def _is_fall_in_value(problem: Problem) -> bool:
 
 def _why_unknown(problem: Problem) -> str | None:
     """Why today's value cannot stand for own funds, if it cannot."""
-    if has_only_liabilities(problem):
+    if (is_own_funds := problem.model.part("value_is_own_funds")) is False:
         return "its items are all liabilities"
-    if problem.model.part("value_is_own_funds") or _is_fall_in_value(problem):
+    if is_own_funds or _is_fall_in_value(problem):
         return None
     return "its loss is not simply the fall in its value"
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from scrflow.pipeline.methods.findings import Findings
 from scrflow.pipeline.methods.loss_model import Answerer, LossPlan, Start
-from scrflow.pipeline.methods.planning import REPLICATES, Problem
-from scrflow.pipeline.methods.today import own_funds_today
+from scrflow.pipeline.methods.planning import Problem
+from scrflow.pipeline.methods.today import own_funds_today, today_half_width
 from scrflow.pipeline.schema.balance_sheet import BalanceSheetTable
 from scrflow.tasks.capital.measures import Figure
 from scrflow.tasks.capital.reported import Adjustments
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.estimate import Estimate, t95
+from scrflow.tasks.estimate import Estimate
 
 
 def require_own_funds(problem: Problem, subject: str) -> None:
@@ -76,7 +76,7 @@ def with_solvency(
     if table is not None:
         findings = _with_net_scr(findings, table, var)
     if answers is None:
-        value0, error = findings.value0 or 0.0, t95(REPLICATES - 1) * (findings.value0_standard_error or 0.0)
+        value0, error = findings.value0 or 0.0, today_half_width(findings)
         start = Start(value0, own_funds_today(problem, np.array([value0])), value0_error=error)
     else:
         start = answers.proxy.start

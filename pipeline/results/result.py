@@ -81,9 +81,11 @@ class Result(ResultFields):
         The default is a page beside the store. `csv` is a folder for its tables. An earlier report is replaced, but an
         edited workbook or any other file only with `overwrite`.
         """
+        from scrflow.pipeline.results.report.page import contents
         from scrflow.pipeline.results.report.writing import write_report
 
-        return write_report(self, store_holding(self), path, csv, overwrite=overwrite)[0]
+        store = store_holding(self)
+        return write_report(lambda: contents(self, store), store, path, csv, overwrite=overwrite)[0]
 
     def predict(self, scenarios: Mapping[str, Any]) -> "Floats":
         """The proxy's value at the horizon in each scenario.

@@ -193,7 +193,8 @@ class External(Parameters):
 
     @property
     def value_is_own_funds(self) -> bool:
-        return True
+        """If all items are liabilities, it is minus those."""
+        return self.items is None or max(self.items.values()) > 0
 
     @property
     def given_valuations(self) -> GivenValuations | None:

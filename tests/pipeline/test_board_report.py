@@ -167,7 +167,7 @@ def test_the_boards_tables_are_rounded_and_their_data_are_not():
     tables = tables_of(close())
     table = tables["capital-by-risk.csv"]
     assert table.cells[0] == ["rates", "400", "395", "404", "306", "301", "310", "63%"]
-    assert table.rows[0][1:3] == [399.8, 395.8] and b"305.954" in table.csv()
+    assert table.rows[0][1:3] == [399.8, 395.8] and b"305.954" in table.csv
     assert tables["key-figures.csv"].cells[0][1] == "484.054"
 
 

@@ -8,7 +8,7 @@ from saved_tables import indexed, saved
 from support import COMMAND
 
 from scrflow.pipeline import Job, run
-from scrflow.storage.readers import samples
+from scrflow.storage.readers.samples import sample_table
 from scrflow.storage.readers.tables import header
 from scrflow.tasks.errors import InputError
 
@@ -28,7 +28,7 @@ def job(tmp_path, monkeypatch):
 def test_a_store_of_another_reading_is_not_continued(job, tmp_path, monkeypatch):
     with monkeypatch.context() as earlier:
         earlier.setattr(header, "without_footers", lambda table, **_: table)
-        earlier.setattr(samples, "check_odd_ids", lambda *_, **__: None)
+        earlier.setattr(sample_table, "check_odd_ids", lambda *_, **__: None)
         run(job, store="misread.zarr")
     with pytest.raises(InputError, match=r"another reading.*scenarios"):
         run(job, store="misread.zarr")

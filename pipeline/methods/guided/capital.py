@@ -10,16 +10,16 @@ from scrflow.pipeline.methods.guided.proxy import KeptProxy
 from scrflow.pipeline.methods.guided.simulations import Anchor, Found, Simulations
 from scrflow.pipeline.methods.guided.stages import GuidedRound
 from scrflow.pipeline.methods.loss_model import LossModel, Start
-from scrflow.pipeline.methods.planning import REPLICATES, Problem
+from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.rounds import Measurement
-from scrflow.pipeline.methods.today import own_funds_today
+from scrflow.pipeline.methods.today import own_funds_today, today_half_width
 from scrflow.tasks.arrays import power_of_two
 from scrflow.tasks.capital.allocation import WIDTH, Allocate, DriversAtVar, Shrinking, Simulated, Window
 from scrflow.tasks.capital.loss import ProxyLoss
 from scrflow.tasks.capital.measures import ScenarioSet
 from scrflow.tasks.capital.trial import direction
 from scrflow.tasks.drivers.copula import Copula
-from scrflow.tasks.estimate import Estimate, t95
+from scrflow.tasks.estimate import Estimate
 from scrflow.tasks.guided.samples import AsPaired, ProxyDrivers
 from scrflow.tasks.stage import Stage
 from scrflow.tasks.statistic import fold
@@ -45,13 +45,12 @@ def with_groups(simulations: Simulations, last: GuidedRound, measurement: Measur
     stages = by_group(problem, engine, [*pooled.tail_stages, *pooled.suspect_stages])
     if not stages or (anchor := _anchor_by_group(simulations, last)) is None:
         return findings
-    today, sample, aim = GroupsToday.of(problem, anchor.today, len(stages[0].policies)), found.sample, generation.aim
+    today, sample = GroupsToday.of(problem, anchor.today, len(stages[0].policies)), found.sample
     window = Window(findings.scr, WIDTH * found.measured.scale)
     of_proxy = Window(found.measured.proxy_var, window.width)
     named = {name: sample.state[name] for name in problem.drivers.names}
-    proxy = aim.control.losses(problem.model, sample.state)
-    halves = [problem.model.loss(sample.state, own, findings.value0, range(len(own))) for own in sample.values]
-    shrinking = Shrinking.of(window, of_proxy, proxy, np.array(halves), sample.chances)
+    proxy, halves = found.rows.losses[0], found.rows.losses[2:]
+    shrinking = Shrinking.of(window, of_proxy, proxy, halves, sample.chances)
     drivers = DriversAtVar.of(of_proxy, named, proxy, len(today.values))
     allocate = Allocate(Simulated(), today.values, findings.value0, window, bool(stages[0].lines), shrinking, drivers)
 
@@ -80,7 +79,7 @@ def loss_model(simulations: Simulations, kept: KeptProxy, findings: RiskFindings
         engine.simulate(stage := forecast_stage(problem))
         return scenario_sets(problem, engine, stage)(copula)
 
-    error = t95(REPLICATES - 1) * (findings.value0_standard_error or 0.0)
+    error = today_half_width(findings)
     sign = direction(problem.model, kept.seen, kept.proxy.predict(kept.seen), value0)
     return LossModel(
         problem.model,

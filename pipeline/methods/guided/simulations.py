@@ -11,7 +11,14 @@ from scrflow.pipeline.methods.guided.stages import Generation, GuidedRound, Stag
 from scrflow.pipeline.methods.method import Engine, reducer
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.methods.series import grow
-from scrflow.pipeline.methods.today import FromBaseRows, FromPaths, Reference, missed_chance, way_to_today
+from scrflow.pipeline.methods.today import (
+    SLIGHT_CHANCE,
+    FromBaseRows,
+    FromPaths,
+    Reference,
+    missed_chance,
+    way_to_today,
+)
 from scrflow.tasks.arrays import Floats, Integers, effective_count, joined_states
 from scrflow.tasks.blocks.sets import SetTotals
 from scrflow.tasks.correction.percentiles import ProxyDistribution
@@ -32,7 +39,6 @@ from scrflow.tasks.proxy.regression import Proxy
 from scrflow.tasks.stage import Stage
 from scrflow.tasks.statistic import Everything
 
-_SLIGHT_CHANCE = 0.02  # of the tail's: so rare an event moves the VaR by a fiftieth of a scale, and is only reported
 FEWEST_OUTER, MOST_OUTER = 2**16, 2**25  # scenarios that the proxy values; each takes 16 bytes in the store
 
 
@@ -241,7 +247,7 @@ class Simulations:
                 break
             outer *= 4 if of_outer > 2 * allowed and 4 * outer <= most else 2
 
-        allowed_for = max(1 - _SLIGHT_CHANCE * min(level, 1 - level) / missed, 0.0)
+        allowed_for = max(1 - SLIGHT_CHANCE * min(level, 1 - level) / missed, 0.0)
         # A step that is a little off misplaces a sliver of the tail, which the tail sample need not meet.
         jump = max((abs(by_value * step.size) for step in aim.control.proxy.steps), default=0.0)
         of_sliver = min(jump, JUMP * aim.distance) / measured.effective_size / 2

@@ -1,7 +1,6 @@
 """Puts the page together."""
 
 import base64
-import datetime
 from collections.abc import Sequence
 
 from markupsafe import Markup
@@ -16,7 +15,7 @@ from scrflow.pipeline.results.report.head import PageHead
 from scrflow.pipeline.results.report.lead import lead
 from scrflow.pipeline.results.report.tables import csv_files
 from scrflow.pipeline.results.report.templates import template
-from scrflow.pipeline.results.report.words import named
+from scrflow.pipeline.results.report.words import named, now
 from scrflow.pipeline.schema.corrections import outdated_notices
 from scrflow.pipeline.version import VERSION
 from scrflow.storage.store.run_store import RunStore
@@ -56,7 +55,7 @@ def rendered(head: PageHead, body: Sequence[Chapter]) -> bytes:
         csv=lambda table: (names[id(table)], base64.b64encode(files[names[id(table)]]).decode()),
         footer=_css_string(" · ".join(footer)),
         version=VERSION,
-        written=f"{datetime.datetime.now(datetime.UTC):%Y-%m-%d %H:%M} UTC",
+        written=now(),
     )
     return html.encode("utf-8", "backslashreplace")
 

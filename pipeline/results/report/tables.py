@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from scrflow.pipeline.results.sections import Section
@@ -49,7 +50,9 @@ class PageTable:
             headings.append(heading if counts[heading] == 1 else f"{owner} {heading}".lstrip())
         return headings
 
+    @cached_property
     def csv(self) -> bytes:
+        """Made once, for the page's link and for the file."""
         return csv_text(self._distinct_headings(), self.rows).encode("utf-8-sig", "backslashreplace")
 
 
@@ -58,5 +61,5 @@ def csv_files(tables: Iterable[PageTable]) -> dict[str, bytes]:
     files: dict[str, bytes] = {}
     for table in tables:
         name = table.file_name
-        files[f"{len(files)}-{name}" if name in files else name] = table.csv()
+        files[f"{len(files)}-{name}" if name in files else name] = table.csv
     return files

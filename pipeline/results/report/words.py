@@ -1,5 +1,6 @@
-"""Users' names within our sentences and labels."""
+"""Users' names, lists and the time, within our sentences and labels."""
 
+import datetime
 import unicodedata
 from collections.abc import Sequence
 
@@ -28,3 +29,7 @@ def named(name: str, longest: int = 32) -> str:
 
 def listed(parts: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def now() -> str:
+    return f"{datetime.datetime.now(datetime.UTC):%Y-%m-%d %H:%M} UTC"

@@ -9,7 +9,7 @@ from scrflow.pipeline.results.report.chapters import Chapter
 from scrflow.pipeline.results.report.head import PageHead, SummaryLine
 from scrflow.pipeline.results.report.sheet_tables import sheet_table
 from scrflow.pipeline.results.report.tables import PageTable
-from scrflow.pipeline.results.report.words import named
+from scrflow.pipeline.results.report.words import named, now
 from scrflow.pipeline.version import VERSION
 from scrflow.storage.writers.number_formats import NumberFormat, format_like
 from scrflow.storage.writers.xlsx_writer import (
@@ -121,9 +121,8 @@ def _summary(head: PageHead, sheets: Sequence[tuple[str | SheetLink, str]]) -> I
     yield from _said("Advice", [Paragraph(text) for text in head.advice])
     yield from _listed("Sheets", sheets)
     yield Paragraph("")
-    written = f"{datetime.datetime.now(datetime.UTC):%Y-%m-%d %H:%M} UTC"
     yield Paragraph(
-        f"Written by scrflow {VERSION} on {written}, from {head.source}. Each cell holds its figure unrounded, and "
+        f"Written by scrflow {VERSION} on {now()}, from {head.source}. Each cell holds its figure unrounded, and "
         "there are no formulas.",
         "note",
     )

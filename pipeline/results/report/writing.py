@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.tables import csv_files
 from scrflow.storage.store.run_store import RunStore
 from scrflow.storage.writers.user_files import require_ending, require_no_ending, write_whole
@@ -126,7 +125,7 @@ def write_contents(
 
 
 def write_report(
-    result: ResultFields,
+    contents: "Callable[[], tuple[PageHead, list[Chapter]]]",
     store: RunStore,
     path: str | os.PathLike[str] | None,
     csv: str | os.PathLike[str] | None,
@@ -134,18 +133,6 @@ def write_report(
     overwrite: bool,
 ) -> tuple[Path, list[Path]]:
     """Returns the page or workbook, and the CSV files."""
-    from scrflow.pipeline.results.report.page import contents
-
     location = store.files.location
     target = default_path(location) if path is None else Path(path).expanduser()
-    return target, write_contents(lambda: contents(result, store), [location], target, csv, overwrite=overwrite)
-
-
-def write_study_report(
-    store: RunStore, path: Path | None, csv: Path | None, *, overwrite: bool
-) -> tuple[Path, list[Path]]:
-    """The same for a study's store."""
-    from scrflow.pipeline.results.report.study_page import contents
-
-    target = default_path(store.files.location) if path is None else path.expanduser()
-    return target, write_contents(lambda: contents(store), [store.files.location], target, csv, overwrite=overwrite)
+    return target, write_contents(contents, [location], target, csv, overwrite=overwrite)

@@ -10,7 +10,7 @@ import numpy as np
 from scrflow.pipeline.methods.correction.figures import Figures, world_of
 from scrflow.pipeline.methods.correction.questions import BASE, Sizing, of_case
 from scrflow.pipeline.methods.loss_model import LossModel, Start
-from scrflow.pipeline.methods.planning import REPLICATES
+from scrflow.pipeline.methods.today import today_half_width
 from scrflow.pipeline.runs.comparisons.run import Run
 from scrflow.pipeline.runs.studies import MemoryEngine
 from scrflow.tasks.arrays import Floats
@@ -18,7 +18,6 @@ from scrflow.tasks.capital.case import Case
 from scrflow.tasks.capital.loss import ProxyLoss
 from scrflow.tasks.correction.estimate import Refitted
 from scrflow.tasks.correction.pairs import ValuedModel, change, has_the_tail
-from scrflow.tasks.estimate import t95
 from scrflow.tasks.proxy.regression import Proxy
 from scrflow.tasks.risk.paired import PairedFigure
 from scrflow.tasks.valuers import valuer_of
@@ -40,7 +39,7 @@ def _loss_model(run: Run) -> LossModel:
     assert result.proxy is not None and result.value0 is not None
     loss = ProxyLoss.of(Proxy.from_document(result.proxy["fit"]), result.value0)
     base = {row["name"]: row["base"] for row in result.proxy["drivers"]}
-    start = Start(result.value0, value0_error=t95(REPLICATES - 1) * (result.value0_standard_error or 0.0))
+    start = Start(result.value0, value0_error=today_half_width(result))
     return LossModel(problem.model, loss, base, {}, problem.level, None, start)
 
 
