@@ -20,6 +20,7 @@ from scrflow.pipeline.schema.balance_sheet import BalanceSheetTable
 from scrflow.pipeline.schema.capital import CapitalTable
 from scrflow.pipeline.schema.job_file import read_tables, with_changes
 from scrflow.pipeline.schema.order import orders
+from scrflow.pipeline.schema.orsa import OrsaTable
 from scrflow.pipeline.schema.tables import Count, check, known_keys, shown, suggest
 from scrflow.pipeline.schema.values import as_given, plain, to_json
 from scrflow.storage.store.hidden import hide
@@ -29,7 +30,7 @@ from scrflow.tasks.models import BUILT_IN
 
 Checked = TypeVar("Checked")
 
-_TABLES = ("model", "files", "method", "risk", "capital", "balance_sheet", "output", "cluster")
+_TABLES = ("model", "files", "method", "risk", "capital", "balance_sheet", "orsa", "output", "cluster")
 _METHODS = {name: entry.location for name, entry in METHODS.items()}
 
 
@@ -112,7 +113,7 @@ def _misplaced(key: str) -> str:
     homes: dict[str, type[BaseModel]] = {"files": FileKeys, "risk": Risk, "capital": CapitalTable}
     homes |= {"balance_sheet": BalanceSheetTable, "output": Output, "cluster": ClusterSettings}
     home = next((table for table, schema in homes.items() if key in known_keys(schema)), None)
-    home = home or ("method" if _methods_with(key) else None)
+    home = home or ("method" if _methods_with(key) else "orsa" if key in known_keys(OrsaTable) else None)
     return f"{key}: unknown key. " + (f"It belongs under [{home}]." if home else suggest(key, ["seed", *_TABLES]))
 
 
@@ -170,6 +171,9 @@ class Job:
             if "balance_sheet" in given
             else None
         )
+        self._orsa: OrsaTable | None = (
+            attempt(lambda: check(OrsaTable, "orsa", given["orsa"])) if "orsa" in given else None
+        )
         self._output: Output = attempt(lambda: check(Output, "output", given.get("output", {})))
         self._cluster: ClusterSettings = attempt(lambda: check(ClusterSettings, "cluster", given.get("cluster", {})))
         mistakes += _hints(given, mistakes)
@@ -203,7 +207,7 @@ class Job:
     def to_dict(self) -> dict[str, Any]:
         """The job's tables, with every default filled in."""
         tables: dict[str, Keys | None] = {"method": self._method, "risk": self._risk, "capital": self._capital}
-        tables |= {"balance_sheet": self._balance_sheet, "output": self._output}
+        tables |= {"balance_sheet": self._balance_sheet, "orsa": self._orsa, "output": self._output}
         model = _copied({"model": self._model})["model"]
         files = self._files.model_dump(exclude_defaults=True)
         return {

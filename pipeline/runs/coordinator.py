@@ -56,6 +56,7 @@ if TYPE_CHECKING:
 _LOW_UTILISATION, _GOOD_UTILISATION = 0.5, 0.7
 _NOTABLE_SLOT_SECONDS = 60  # a smaller run wastes too little to speak of
 _TRIAL_SHARE = 0.05
+_TABLES_OF_THE_RESULT = ("method", "risk", "capital", "balance_sheet", "orsa")
 
 
 def _correct(store: RunStore, prepared: Prepared, progress: Progress) -> None:
@@ -107,7 +108,7 @@ def _begin(prepared: Prepared, files: Files, progress: Progress) -> RunStore:
         manifest.answers = answers  # workers check the first case's model
     else:
         _correct(store, prepared, progress)
-    if any(manifest.job.get(table) != tables.get(table) for table in ("method", "risk", "capital", "balance_sheet")):
+    if any(manifest.job.get(table) != tables.get(table) for table in _TABLES_OF_THE_RESULT):
         manifest.result = None
     manifest.job = tables
     if (packages := versions(recipe)) not in manifest.versions:

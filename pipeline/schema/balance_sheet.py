@@ -24,7 +24,7 @@ def _not_huge(amount: float) -> float:
     return amount
 
 
-_Text = Annotated[str, AfterValidator(_one_line)]
+LineOfText = Annotated[str, AfterValidator(_one_line)]
 _Amount = Annotated[float, Field(ge=0), AfterValidator(_not_huge)]
 
 
@@ -39,9 +39,9 @@ class TaxTable(Keys):
 
 
 class BalanceSheetTable(Keys):
-    entity: _Text | None = Field(default=None, description="The insurer's name, for the report.")
+    entity: LineOfText | None = Field(default=None, description="The insurer's name, for the report.")
     date: str | None = Field(default=None, description="The date of the close, as in `2026-12-31`.")
-    currency: _Text | None = Field(
+    currency: LineOfText | None = Field(
         default=None, description='The unit of the model\'s amounts, as in `"EUR m"`. It converts nothing.'
     )
     add_ons: Annotated[dict[str, _Amount], Field(max_length=_ADD_ON_LIMIT)] | None = Field(

@@ -1,0 +1,1 @@
+"""The table [orsa]: what is refused, the stages, and the answers."""
