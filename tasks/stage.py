@@ -49,6 +49,11 @@ Kind: TypeAlias = Literal[
     "sets",  # a set of paths from today
     "managed-sets",  # the same, under several values of a management parameter
     "sparse-grid",  # a node
+    "orsa-fitting",  # a state in some year, with its value or its capital
+    "orsa-today",  # today's state, with fresh valuations of its value, its SCR and its risk margin
+    "orsa-paths",  # a real-world path, with those figures in each year by the proxies
+    "orsa-checks",  # a weighted path, with them by the proxies and by valuations
+    "orsa-scenario",  # a named path, with them by valuations
     "repeats",  # one whole run of a study
 ]
 """What a row of a stage is. These names are part of the store's format."""

@@ -21,6 +21,11 @@ KINDS: dict[Kind, str] = {
     "managed-sets": "scrflow.tasks.blocks.proxy:compute_managed_sets",
     "representatives": "scrflow.tasks.metamodel.blocks:compute",
     "regressed-groups": "scrflow.tasks.metamodel.blocks:compute_regressed_groups",
+    "orsa-fitting": "scrflow.tasks.orsa.fitting:compute",
+    "orsa-today": "scrflow.tasks.orsa.paths:compute_today",
+    "orsa-paths": "scrflow.tasks.orsa.paths:compute_paths",
+    "orsa-checks": "scrflow.tasks.orsa.paths:compute_checks",
+    "orsa-scenario": "scrflow.tasks.orsa.paths:compute_scenario",
 }
 
 

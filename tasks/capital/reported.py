@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from scrflow.tasks.arrays import Floats
 from scrflow.tasks.capital.measures import Figure, refit_half_width
 from scrflow.tasks.estimate import Estimate
 
@@ -31,6 +32,10 @@ class Adjustments:
 
     def net_scr(self, var: float) -> float:
         return var + self.add_ons - self.tax_relief(var)
+
+    def net_scrs(self, var: Floats) -> Floats:
+        gross = var + self.add_ons
+        return np.asarray(gross - np.minimum(self.tax_rate * np.maximum(gross, 0.0), self.tax_limit))
 
     def net(self, var: Estimate) -> Estimate:
         """Its interval holds the truth exactly when the VaR's does, on whichever side of the limit that lies."""

@@ -95,6 +95,14 @@ class Ageing:
             )
         return sorted(rows)
 
+    @cached_property
+    def valued(self) -> tuple[str, ...]:
+        """The entries on which later cash flows depend: those that the model lists in `valued`, or else all."""
+        listed = self.model.names("valued") or tuple(self.start)
+        if unknown := [name for name in listed if name not in self.start]:
+            raise ModelError(f"{self.name}.valued lists {unknown[0]!r}, which `start` lacks.")
+        return listed
+
     def starts(self, count: int) -> Entries:
         return {name: np.full(count, value) for name, value in self.start.items()}
 

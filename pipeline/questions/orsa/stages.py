@@ -1,0 +1,213 @@
+"""The projection's stages, and the order in which they run.
+
+A stage's name ends in a digest of all that its values depend on. So another policy, or another rule for the risk margin,
+finds in the store whatever it can use, and leaves the rest as it is.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scrflow.pipeline.methods.method import Engine
+from scrflow.pipeline.schema.orsa import OrsaTable
+from scrflow.storage.store.manifest import digest_of
+from scrflow.tasks.arrays import Floats, power_of_two
+from scrflow.tasks.contract.ageing import Ageing
+from scrflow.tasks.orsa.capital import HEDGE_POINTS
+from scrflow.tasks.orsa.fitting import FAMILY, Fitted, YearFits, YearsDesign
+from scrflow.tasks.orsa.paths import (
+    CANDIDATES,
+    CHECK_BLOCK,
+    PATH_BLOCK,
+    REPLICATES,
+    SCENARIO_BLOCK,
+    VALUATIONS,
+    PathsDesign,
+    columns,
+)
+from scrflow.tasks.orsa.policy import Policy
+from scrflow.tasks.orsa.proxies import YearProxy
+from scrflow.tasks.orsa.valuing import HEDGED_SHOCKS, PRICING_PATHS, SHOCKS, MarginRule, YearProxies, paths_of
+from scrflow.tasks.stage import WEIGHT, Kind, Stage, StageDesign
+
+_VALUE_BLOCK, _CAPITAL_BLOCK = 1024, 256
+_FITTING_INNER = 16  # a fitting state has this many times fewer inner paths than a valuation
+_FEWER_STATES: dict[Fitted, int] = {"value": 1, "scr": 4, "unhedgeable": 8, "risk_margin": 4}
+"""Only the value's states have much noise, and the unhedgeable SCR is averaged over many years."""
+
+
+@dataclass(frozen=True)
+class OrsaPlan:
+    """A projection that has been checked against its model.
+
+    Attributes:
+        policies: By name. That of the table itself is first, under None.
+        scenarios: The normals (year, row) of each.
+        own_funds: Today's before the risk margin, if the job states them.
+    """
+
+    table: OrsaTable
+    ageing: Ageing
+    level: float
+    policies: dict[str | None, Policy]
+    scenarios: dict[str, list[list[float]]]
+    own_funds: float | None
+
+    @property
+    def margin(self) -> MarginRule | None:
+        return self.table.risk_margin and MarginRule(**self.table.risk_margin.model_dump())
+
+    @property
+    def inner(self) -> int:
+        return power_of_two(self.table.inner, 1)
+
+    @property
+    def paths(self) -> int:
+        return _whole_replicates(self.table.paths, PATH_BLOCK)
+
+    @property
+    def checked_paths(self) -> int:
+        return _whole_replicates(self.table.checked_paths, CHECK_BLOCK)
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """Of each entry that a rule sets, with its value today."""
+        values: dict[str, list[float]] = {}
+        for policy in self.policies.values():
+            for name, points in policy.rules.items():
+                values.setdefault(name, [self.ageing.start[name]]).extend(value for _, value in points)
+        return {name: (min(values[name]), max(values[name])) for name in sorted(values)}
+
+    def years_of(self, fitted: Fitted) -> range:
+        """Those that have such a proxy."""
+        years, run_off = self.table.years, self.ageing.years
+        if fitted == "value":
+            return range(1, run_off if self.margin else min(years + 2, run_off))
+        if fitted != "scr" and not self.margin:
+            return range(0)
+        return range(run_off) if fitted == "unhedgeable" else range(1, years + 1)
+
+    def states_of(self, fitted: Fitted) -> int:
+        """In each year."""
+        return power_of_two(self.table.fitting_states // _FEWER_STATES[fitted], 1)
+
+
+def _whole_replicates(rows: int, block: int) -> int:
+    return math.ceil(rows / (block * REPLICATES)) * block * REPLICATES
+
+
+def _stage(purpose: str, kind: Kind, design: StageDesign, rows: int, block: int, paths: int, **fields: Any) -> Stage:
+    """`paths` are the inner paths of a row. The blocks' shape is fixed, since a block's rows share some choices."""
+    document = design.document() | ({} if paths else {"paths": 0})
+    paths = max(paths, 1)
+    name = f"orsa_{purpose}_{digest_of([document, paths, rows if kind == 'orsa-fitting' else 0])[:8]}"
+    fields = {"state": {}} | fields
+    return Stage(
+        name, "inner", f"orsa/{purpose}", "sobol", rows, paths, paths, keep_paths=False, block_scenarios=block,
+        block_batches=1, kind=kind, design=document, **fields,
+    )  # fmt: skip
+
+
+def fitting_stage(plan: OrsaPlan, fitted: Fitted, proxies: YearProxies) -> Stage:
+    years, states, is_value = plan.years_of(fitted), plan.states_of(fitted), fitted == "value"
+    design = YearsDesign(fitted, years.start, states, states, plan.table.years + 1, plan.ranges, proxies)
+    block, paths = (_VALUE_BLOCK, plan.inner // _FITTING_INNER) if is_value else (_CAPITAL_BLOCK, 0)
+    entries = tuple(plan.ageing.start)
+    return _stage(
+        fitted, "orsa-fitting", design, len(years) * states, min(block, states), paths,
+        policies=(fitted,), state=dict.fromkeys(entries, "float64"), bundled=entries,
+    )  # fmt: skip
+
+
+def _fits(plan: OrsaPlan, engine: Engine, fitted: Fitted, stage: Stage) -> dict[int, YearProxy]:
+    def fit() -> list[object]:
+        engine.tell(f"ORSA: fitting the proxies of stage `{stage.name}`")
+        return [proxy.document() for proxy in engine.reduce(stage, YearFits(fitted, plan.ageing.valued))]
+
+    stored = engine.decide(f"proxies of {stage.name}", fit)
+    return dict(zip(plan.years_of(fitted), map(YearProxy.from_document, stored), strict=True))
+
+
+def fitted_proxies(plan: OrsaPlan, engine: Engine) -> YearProxies:
+    def started(fitted: Fitted, given: YearProxies) -> functools.partial[dict[int, YearProxy]]:
+        engine.simulate(stage := fitting_stage(plan, fitted, given))
+        return functools.partial(_fits, plan, engine, fitted, stage)
+
+    value = started("value", YearProxies(0.0))()  # it serves every level
+    near = {year: proxy for year, proxy in value.items() if year <= plan.table.years + 1}
+    scr = started("scr", YearProxies(plan.level, value=near))
+    if not plan.margin:
+        return YearProxies(plan.level, value=value, scr=scr())
+    unhedgeable = started("unhedgeable", YearProxies(plan.level, value=value))()
+    margin = started("risk_margin", YearProxies(plan.level, plan.margin, unhedgeable=unhedgeable))
+    return YearProxies(plan.level, plan.margin, value, scr(), unhedgeable, margin())
+
+
+def _valued_paths(plan: OrsaPlan, years: int) -> int:
+    return years * len(VALUATIONS) * paths_of(plan.inner, has_margin=plan.margin is not None)
+
+
+def today_stage(plan: OrsaPlan, proxies: YearProxies) -> Stage:
+    design = PathsDesign(0, replace(proxies, scr={}, risk_margin={}), inner=plan.inner)
+    rows, labels = plan.checked_paths, columns(range(1), VALUATIONS)
+    return _stage("today", "orsa-today", design, rows, CHECK_BLOCK, _valued_paths(plan, 1), policies=labels)
+
+
+def _following(plan: OrsaPlan, proxies: YearProxies, policy: Policy, cash: Floats) -> PathsDesign:
+    design = PathsDesign(plan.table.years, proxies, inner=plan.inner)
+    return replace(design, policy=policy, cash=cash.tolist()) if policy.rules else design
+
+
+def policy_stages(plan: OrsaPlan, proxies: YearProxies, policy: Policy, cash: Floats) -> tuple[Stage, Stage]:
+    """The paths, and the checked paths."""
+    design, years = _following(plan, proxies, policy, cash), range(1, plan.table.years + 1)
+    needed = replace(proxies, value={year: proxies.value[year] for year in years if proxies.value}, unhedgeable={})
+    paths = _stage(
+        "paths", "orsa-paths", replace(design, proxies=needed, inner=0), plan.paths, PATH_BLOCK, 0,
+        policies=columns(years, ("proxy",)),
+    )  # fmt: skip
+    checks = _stage(
+        "checks", "orsa-checks", design, plan.checked_paths, CHECK_BLOCK, _valued_paths(plan, len(years)),
+        policies=columns(years, ("proxy", *VALUATIONS)), state={WEIGHT: "float64"},
+    )  # fmt: skip
+    return paths, checks
+
+
+def scenario_stage(plan: OrsaPlan, proxies: YearProxies, name: str, cash: Floats) -> Stage:
+    design = _following(plan, replace(proxies, scr={}, risk_margin={}), plan.policies[None], cash)
+    rows, years = plan.checked_paths // CHECK_BLOCK, range(1, plan.table.years + 1)
+    return _stage(
+        "scenario", "orsa-scenario", replace(design, normals=plan.scenarios[name]),
+        _whole_replicates(rows, SCENARIO_BLOCK), SCENARIO_BLOCK, _valued_paths(plan, len(years)),
+        policies=columns(years, VALUATIONS),
+    )  # fmt: skip
+
+
+def planned_stages(plan: OrsaPlan) -> list[Stage]:
+    """With the sizes of those that will run, though not with their names, which rest on the proxies."""
+    proxies, cash = YearProxies(plan.level), np.zeros(REPLICATES)
+    fitting = [fitting_stage(plan, fitted, proxies) for fitted in _FEWER_STATES if plan.years_of(fitted)]
+    following = [stage for policy in plan.policies.values() for stage in policy_stages(plan, proxies, policy, cash)]
+    scenarios = [scenario_stage(plan, proxies, name, cash) for name in plan.scenarios]
+    return list({s.name: s for s in (*fitting, today_stage(plan, proxies), *following, *scenarios)}.values())
+
+
+class ProjectionWork(NamedTuple):
+    inner_paths: int
+    steps: int
+
+
+def work_of(plan: OrsaPlan) -> ProjectionWork:
+    """The steps are roughly counted. Most are followed by a proxy."""
+    years, run_off, stages = plan.table.years, plan.ageing.years, planned_stages(plan)
+    scr, unhedgeable = SHOCKS + 2 * plan.ageing.dimension, HEDGED_SHOCKS * HEDGE_POINTS
+    margin = PRICING_PATHS * (run_off - years // 2)
+    valuation = len(VALUATIONS) * (scr + (margin + unhedgeable + plan.inner // 2 if plan.margin else 0))
+    fitting = {"value": run_off // (2 * FAMILY) + 1, "scr": scr, "unhedgeable": unhedgeable, "risk_margin": margin}
+    by_kind = {"orsa-today": valuation, "orsa-paths": years, "orsa-scenario": years * valuation}
+    by_kind["orsa-checks"] = years * (valuation + CANDIDATES)
+    steps = sum(stage.scenarios * (by_kind.get(stage.kind) or fitting[stage.policies[0]]) for stage in stages)
+    return ProjectionWork(sum(stage.inner_paths for stage in stages), steps)

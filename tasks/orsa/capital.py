@@ -1,0 +1,195 @@
+"""The capital that states need for the year ahead: first by the proxy of next year's value, then by valuations.
+
+The proxy finds the shocks whose loss is near the quantile, by importance sampling. To first order the true quantile is
+the proxy's, plus the mean of (true loss - proxy's loss) over those shocks (Gourieroux, Laurent and Scaillet 2000). If
+that difference scatters with a variance s^2, and the tail falls off over a distance d, the second order adds s^2 / (2 d).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from scrflow.tasks.arrays import Floats, Integers
+from scrflow.tasks.contract.ageing import Ageing, Entries, cash_flow_of, discount_of
+from scrflow.tasks.orsa.draws import Draws, mean_over, repeated, taken, value_of
+from scrflow.tasks.orsa.proxies import YearProxy
+
+HEDGE_POINTS = 8
+"""Over which the proxy averages the hedgeable normals."""
+
+_BEYOND = 0.4  # the pilot shocks lie this far beyond the quantile of one normal
+_PLAIN_SHARE = 0.125  # of the shocks are not shifted, in case the pilot has missed a way to lose
+_FOCUS = 6.0  # a direction whose pilot loss is a share x of the worst gets exp(-_FOCUS (1 - x)) of that one's shocks
+_PAIRS, _BATCHES = 4, 2
+_WINDOW = 0.4  # the valued shocks have tail chances within a factor exp(_WINDOW) of the level's
+_NARROWEST = 0.05  # of the quantile: the least distance over which the tail is taken to fall off
+
+
+@dataclass(frozen=True)
+class ProxyTail:
+    """Shocks (row of normals, state, shock) and the proxy's losses (state, shock), from the worst down.
+
+    `chances` holds the chance of a loss at least as large as each.
+    """
+
+    shocks: Floats
+    losses: Floats
+    chances: Floats
+
+    def place(self, chances: Floats) -> Integers:
+        """(state, k): the shocks that stand for these chances (state, k)."""
+        found = (self.chances[:, None, :] < chances[:, :, None]).sum(axis=2)
+        return np.asarray(np.minimum(found, self.losses.shape[1] - 1))
+
+    def quantile(self, chance: float) -> Floats:
+        """(state,): the loss that is exceeded with this chance. Each shock stands in the middle of its own chance."""
+        middles = self.chances - np.diff(self.chances, prepend=0.0) / 2
+        after = np.clip((middles < chance).sum(axis=1), 1, middles.shape[1] - 1)[:, None] - [1, 0]
+        (first, second), (high, low) = (np.take_along_axis(a, after, 1).T for a in (middles, self.losses))
+        return np.asarray(high + (low - high) * np.clip((chance - first) / np.maximum(second - first, 1e-300), 0, 1))
+
+
+@dataclass(frozen=True)
+class YearAhead:
+    """The year that follows some states.
+
+    Attributes:
+        later: The proxy of the value a year later. None if the run-off has then ended.
+        is_hedged: Whether the loss is the unhedgeable one: under pricing, with the hedgeable normals averaged out.
+        shocks: How many the proxy's quantile takes, for each state.
+    """
+
+    ageing: Ageing
+    state: Entries
+    year: int
+    later: YearProxy | None
+    level: float
+    is_hedged: bool
+    shocks: int
+    draws: Draws
+
+    @cached_property
+    def _rows(self) -> tuple[list[int], list[int]]:
+        """Of the step's normals: those that are shocked, and those that are averaged out."""
+        every = range(self.ageing.dimension)
+        shocked = self.ageing.unhedgeable if self.is_hedged else list(every)
+        return shocked, [row for row in every if row not in shocked]
+
+    def _stepped(self, state: Entries, shocks: Floats, hedged: Floats) -> tuple[Entries, Floats]:
+        """From n states, and normals that broadcast to (row, n, ...): the states a year on, and their discount factors."""
+        shape = np.broadcast_shapes(shocks.shape[1:], hedged.shape[1:])
+        z = np.empty((self.ageing.dimension, *shape))
+        z[self._rows[0]], z[self._rows[1]] = shocks, hedged
+        before = repeated(state, z[0, 0].size)
+        after = self.ageing.step(before, z.reshape(len(z), -1), self.year, pricing=self.is_hedged)
+        return after, discount_of(after) / discount_of(before)
+
+    @cached_property
+    def _hedged(self) -> Floats:
+        count = len(self._rows[1])
+        return self.draws.of("hedged").normals(count, HEDGE_POINTS if count else 1)[:, :, None, :]
+
+    def _proxy_worth(self, shocks: Floats) -> Floats:
+        """(state, shock): next year's value and cash flow, in this year's money."""
+        after, discount = self._stepped(self.state, shocks[..., None], self._hedged)
+        worth = discount * (cash_flow_of(after) + (self.later(after) if self.later else 0.0))
+        return np.asarray(worth.reshape(*shocks.shape[1:], -1).mean(axis=2))
+
+    @cached_property
+    def _radius(self) -> float:
+        return float(ndtri(self.level))
+
+    @cached_property
+    def _pilot(self) -> tuple[Floats, Floats]:
+        """The worth with no shock (state,), and how far it falls up and down each axis (state, 2, axis)."""
+        axes = np.eye(len(self._rows[0])) * (abs(self._radius) + _BEYOND)
+        shocks = np.hstack([np.zeros((len(axes), 1)), axes, -axes])[:, None, :].repeat(len(self.draws.rows), axis=1)
+        worth = self._proxy_worth(shocks)
+        return worth[:, 0], (worth[:, :1] - worth[:, 1:]).reshape(len(worth), 2, -1)
+
+    @property
+    def mean_worth(self) -> Floats:
+        """(state,), by the proxy, from a parabola along each axis."""
+        central, falls = self._pilot
+        return np.asarray(central - falls.sum(axis=(1, 2)) / (2 * (abs(self._radius) + _BEYOND) ** 2))
+
+    def _directions(self) -> tuple[Floats, Floats]:
+        """Unit vectors (state, direction, axis) to shift shocks along, and their shares. The last is no shift."""
+        central, falls = self._pilot
+        count, _, size = falls.shape
+        steepest = np.where(falls[:, 0] >= falls[:, 1], 1.0, -1.0) * (np.maximum(falls.max(axis=1), 0.0) + 1e-100)
+        steepest /= np.linalg.norm(steepest, axis=1, keepdims=True)
+        along = np.stack([steepest, -steepest], axis=1)
+        worth = self._proxy_worth(along.transpose(2, 0, 1) * (abs(self._radius) + _BEYOND))
+        losses = np.hstack([central[:, None] - worth, falls.reshape(count, -1)])
+        worst = losses.max(axis=1, keepdims=True)
+        shares = np.exp(_FOCUS * (losses - worst) / (np.abs(worst) + 1e-100))
+        shares *= (1 - _PLAIN_SHARE) / shares.sum(axis=1, keepdims=True)
+        axes = np.broadcast_to(np.vstack([np.eye(size), -np.eye(size), np.zeros(size)]), (count, 2 * size + 1, size))
+        return np.concatenate([along, axes], axis=1), np.column_stack([shares, np.full(count, _PLAIN_SHARE)])
+
+    @cached_property
+    def tail(self) -> ProxyTail:
+        """Its losses leave out the value at the year's start, which is the same for all shocks."""
+        directions, shares = self._directions()
+        count, kinds, size = directions.shape
+        counts = np.diff(np.rint(shares.cumsum(axis=1) * self.shocks), prepend=0).astype(np.int64)
+        kind = np.tile(np.arange(kinds), count).repeat(counts.ravel()).reshape(count, -1, 1)
+        z = self.draws.of("shocks").normals(size, self.shocks).transpose(1, 2, 0)
+        # A reflection lays the first Sobol coordinate, which is the most even, along the steepest direction.
+        mirror = directions[:, :1] + np.copysign(np.eye(size)[0], directions[:, :1, :1])
+        z = z - (z @ mirror.mT) * (2 * mirror / (mirror @ mirror.mT))
+        shifts = directions * self._radius
+        z += np.take_along_axis(shifts, kind, 1)
+        densities = np.exp(z @ shifts.mT - (shifts**2).sum(axis=2)[:, None, :] / 2) @ counts[:, :, None].astype(float)
+        shocks = z.transpose(2, 0, 1)
+        losses = -self._proxy_worth(shocks)
+        order = np.argsort(-losses, axis=1, kind="stable")
+        losses, weights = (np.take_along_axis(own, order, 1) for own in (losses, 1 / densities[:, :, 0]))
+        return ProxyTail(np.take_along_axis(shocks, order[None], 2), losses, weights.cumsum(axis=1))
+
+    def by_proxy(self, value: Floats) -> Floats:
+        """(state,): the quantile of the loss, given the `value` at the year's start."""
+        return value + self.tail.quantile(1 - self.level)
+
+    def _valued_worth(self, shocks: Floats, paths: range, draws: Draws) -> Floats:
+        """(state, 2), of a pair of shocks (row of normals, state, 2) that share their inner paths."""
+        ageing, year, extra = self.ageing, self.year + 1, len(self._rows[1])
+        if not extra:
+            after, discount = self._stepped(self.state, shocks, np.empty((0, 1, 1)))
+            values = value_of(after, year, paths, draws, ageing, twins=2)
+            return np.asarray((discount * (values.ravel() + cash_flow_of(after))).reshape(-1, 2))
+
+        def worth(rows: slice, z: Floats) -> Floats:
+            """Each inner path has hedgeable normals of its own."""
+            hedged = z[:extra].reshape(extra, -1, 2, z.shape[2])
+            after, discount = self._stepped(taken(self.state, rows), shocks[:, rows, :, None], hedged)
+            values = ageing.inner(after, z[extra:].reshape(len(z) - extra, -1, 1), year)[:, 0]
+            return np.asarray((discount * (values + cash_flow_of(after))).reshape(z.shape[1:]))
+
+        return mean_over(paths, draws, ageing, worth, 2, extra)
+
+    def by_valuations(self, value: Floats, inner: int) -> Floats:
+        """(state,): the same, corrected with this many inner paths for each state."""
+        tail, chance, each = self.tail, 1 - self.level, inner // (2 * _PAIRS * _BATCHES)
+        spread = (np.arange(2 * _PAIRS) + self.draws.of("window").uniforms()[:, None]) / _PAIRS - 1
+        places = tail.place(chance * np.exp(_WINDOW * spread))
+        shocks = np.take_along_axis(tail.shocks, places[None], 2).reshape(len(tail.shocks), -1, _PAIRS, 2)
+        worth = [
+            [
+                self._valued_worth(shocks[:, :, pair], range(pair * each, (pair + 1) * each), draws)
+                for pair in range(_PAIRS)
+            ]
+            for draws in (self.draws.of(f"batch {batch}") for batch in range(_BATCHES))
+        ]
+        proxy = np.take_along_axis(tail.losses, places, 1).reshape(-1, _PAIRS, 2)
+        errors = -np.array(worth).transpose(0, 2, 1, 3) - proxy  # (batch, state, pair, 2)
+        gaps = errors[..., 0] - errors[..., 1]
+        scatter = (gaps[0] * gaps[1]).mean(axis=1) / 2  # the batches' noises are independent, and so drop out
+        quantile = tail.quantile(chance)
+        distance = (tail.quantile(chance / 2) - tail.quantile(2 * chance)) / np.log(4)
+        distance = np.maximum(distance, _NARROWEST * np.abs(quantile + self.mean_worth))
+        distance = np.maximum(distance, np.sqrt(np.abs(scatter)) / (2 * abs(self._radius)) + 1e-100)
+        return np.asarray(value + quantile + errors.mean(axis=(0, 2, 3)) + scatter / (2 * distance))

@@ -1,0 +1,72 @@
+"""What management does with the solvency ratio, and the cash account that follows from it."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from scrflow.tasks.arrays import Floats
+from scrflow.tasks.capital.reported import Adjustments
+from scrflow.tasks.contract.ageing import Entries
+from scrflow.tasks.stored import Stored
+
+_HIGHEST_RATIO = 1e6  # where next to no capital is needed
+
+
+class Position(NamedTuple):
+    """The model's figures at a year's end, each (path,). Amounts are in that day's money."""
+
+    discount: Floats
+    cash_flow: Floats
+    value: Floats
+    scr: Floats
+    risk_margin: Floats
+
+
+class YearEnd(NamedTuple):
+    """Each is (path,), in that day's money. All is before the action, but for the `parameters` that it sets."""
+
+    own_funds: Floats
+    net_scr: Floats
+    ratio: Floats
+    dividend: Floats
+    injection: Floats
+    parameters: Entries
+
+
+@dataclass(frozen=True)
+class Policy(Stored):
+    """A rule's points are (ratio, value). It is linear between them, and flat beyond."""
+
+    adjustments: Adjustments
+    dividend_above: float | None = None
+    inject_below: float | None = None
+    rules: dict[str, list[list[float]]] = field(default_factory=dict)
+
+
+def _ratio(own_funds: Floats, net_scr: Floats) -> Floats:
+    return np.asarray(own_funds / np.maximum(net_scr, np.abs(own_funds) / _HIGHEST_RATIO + 1e-300))
+
+
+class Account:
+    """The cash of some paths, from one year's end to the next."""
+
+    def __init__(self, policy: Policy, cash: Floats | float) -> None:
+        self._policy = policy
+        self._cash = cash
+        """Discounted to today, so that it earns interest by standing still."""
+
+    def close(self, at: Position) -> YearEnd:
+        policy, adjustments = self._policy, self._policy.adjustments
+        cash = self._cash / at.discount + at.cash_flow
+        own_funds = cash + at.value - at.risk_margin - adjustments.risk_margin
+        net_scr = adjustments.net_scrs(np.maximum(at.scr, 0.0))
+        dividend = injection = np.zeros(own_funds.shape)
+        if policy.dividend_above is not None:
+            dividend = np.maximum(own_funds - policy.dividend_above * net_scr, 0.0)
+        if policy.inject_below is not None:
+            injection = np.maximum(policy.inject_below * net_scr - own_funds, 0.0)
+        self._cash = (cash - dividend + injection) * at.discount
+        after = _ratio(own_funds - dividend + injection, net_scr)
+        parameters = {name: np.interp(after, *np.array(points).T) for name, points in policy.rules.items()}
+        return YearEnd(own_funds, net_scr, _ratio(own_funds, net_scr), dividend, injection, parameters)
