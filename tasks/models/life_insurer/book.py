@@ -9,7 +9,7 @@ Shareholders take the rest, and make good a deficit that the bonus reserve canno
 everything, and pays out all reserves.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,17 +17,17 @@ from scrflow.tasks.arrays import Floats
 from scrflow.tasks.compiled.jit import inline, kernel
 from scrflow.tasks.compiled.loops import lanes, whole_lanes
 from scrflow.tasks.compiled.strips import aligned_zeros
-from scrflow.tasks.models.life_insurer.market import CASH, GAIN, MARKET_ROWS, Years, grow
+from scrflow.tasks.models.life_insurer.market import CASH, GAIN, MARKET_ROWS, Years, grow, roll_convexity
 
 LEAST_LAPSE_RESPONSE, MOST_LAPSE_RESPONSE = 0.5, 3.0
 
 _STRIP = 64  # paths carried through all the years together
 
-# The rows of a strip's scratch, after the market's: what a path is given, what a year works out, and what it carries.
-_LAPSE, _MORTALITY, _ANNUITANT_MORTALITY = range(MARKET_ROWS, MARKET_ROWS + 3)
-_BONUS_RATE, _CHARGED, _STAYING, _NET_OUTGO, _SURPLUS = range(MARKET_ROWS + 3, MARKET_ROWS + 8)
-_ASSETS, _ENDOWMENTS, _ANNUITIES, _UNITS, _BONUS_RESERVE = range(MARKET_ROWS + 8, MARKET_ROWS + 13)
-_IN_FORCE, _DEFLATOR, _PROFITS, _OUTGO, _ROWS = range(MARKET_ROWS + 13, MARKET_ROWS + 18)
+# The rows of a strip's scratch, after the market's: what a path is given, what it carries, and what a year works out.
+_LAPSE, _MORTALITY, _ANNUITANT_MORTALITY, _CONVEXITY = range(MARKET_ROWS, MARKET_ROWS + 4)
+_ASSETS, _ENDOWMENTS, _ANNUITIES, _UNITS, _BONUS_RESERVE = range(MARKET_ROWS + 4, MARKET_ROWS + 9)
+_IN_FORCE, _PROFITS, _OUTGO, _DEFLATOR = range(MARKET_ROWS + 9, MARKET_ROWS + 13)
+_BONUS_RATE, _CHARGED, _STAYING, _NET_OUTGO, _SURPLUS, _ROWS = range(MARKET_ROWS + 13, MARKET_ROWS + 19)
 
 
 class Book(NamedTuple):
@@ -131,6 +131,30 @@ def _share_surplus(w: Floats, count: int, book: Book, last: float) -> None:
         w[_OUTGO, j] += w[_DEFLATOR, j] * (net_outgo + (units - fee) * (1 - w[_STAYING, j]) + unit_expenses)
 
 
+@inline
+def _open_strip(w: Floats, count: int, book: Book, given: Floats, first: int, each: int, scenarios: Any) -> None:
+    """Give each path from `first` on the column of its scenario, which has `each` paths. `scenarios` is scratch."""
+    scenario, path = divmod(first, each)
+    for i in range(count):
+        scenarios[i] = scenario
+        scenario, path = (scenario + 1, 0) if path + 1 == each else (scenario, path + 1)
+    for row in range(len(given)):
+        source, target = given[row], w[CASH + row]
+        for i in range(count):
+            target[i] = source[scenarios[i]]
+    for j in whole_lanes(count):
+        w[_LAPSE, j] *= book.lapse_rate
+        w[_DEFLATOR, j], w[_PROFITS, j], w[_OUTGO, j] = w[CASH, j], 0.0, 0.0
+
+
+@inline
+def _run_year(w: Floats, count: int, book: Book, decrements: Decrements, year: int) -> None:
+    last = 1.0 if year == len(decrements.maturing) - 1 else 0.0
+    _set_rates(w, count, book, decrements, year)
+    _run_policies(w, count, book, decrements, year, last)
+    _share_surplus(w, count, book, last)
+
+
 @kernel
 def project(book: Book, decrements: Decrements, market: Years, given: Floats, z: Floats, out: Floats) -> None:
     """Fill `out` (2, path) with the present values of profits, and of benefits and expenses less premiums.
@@ -146,25 +170,39 @@ def project(book: Book, decrements: Decrements, market: Years, given: Floats, z:
     general = book.endowments + book.annuities + book.term_reserve + book.bonus_reserve + book.shareholders_equity
     for first in range(0, paths, _STRIP):
         count = min(_STRIP, paths - first)
-        scenario, path = divmod(first, each)
-        for i in range(count):
-            scenarios[i] = scenario
-            scenario, path = (scenario + 1, 0) if path + 1 == each else (scenario, path + 1)
-        for row in range(len(given)):
-            source, target = given[row], w[CASH + row]
-            for i in range(count):
-                target[i] = source[scenarios[i]]
+        _open_strip(w, count, book, given, first, each, scenarios)
         for j in whole_lanes(count):
-            w[_LAPSE, j] *= book.lapse_rate
             w[_ASSETS, j], w[_ENDOWMENTS, j], w[_ANNUITIES, j] = general, book.endowments, book.annuities
             w[_UNITS, j], w[_BONUS_RESERVE, j], w[_IN_FORCE, j] = book.unit_linked, book.bonus_reserve, 1.0
-            w[_DEFLATOR, j], w[_PROFITS, j], w[_OUTGO, j] = w[CASH, j], 0.0, 0.0
         for year in range(years):
             if year >= past:
                 grow(market, year - past, z, first, count, w)
-            last = 1.0 if year == years - 1 else 0.0
-            _set_rates(w, count, book, decrements, year)
-            _run_policies(w, count, book, decrements, year, last)
-            _share_surplus(w, count, book, last)
+            _run_year(w, count, book, decrements, year)
         for j in lanes(count):
             out[0, first + j], out[1, first + j] = w[_PROFITS, j], w[_OUTGO, j]
+
+
+@kernel
+def project_aged(
+    book: Book, decrements: Decrements, market: Years, start: int, given: Floats, z: Floats, out: Floats
+) -> None:
+    """As `project`, for a book that is `start` years old, over the market's years.
+
+    If the market has none, it runs one year on the growth that is given. `given` (17, scenario) has seven more rows:
+    the curve's convexity as in `roll_convexity`; and the assets, endowments, annuities, units, bonus reserve and share
+    of policies in force. `out` (7, path) gets those six at the end, and the profits. With one row, it gets the profits.
+    """
+    w, scenarios = aligned_zeros(_ROWS * _STRIP).reshape(_ROWS, _STRIP), np.zeros(_STRIP, np.uint64)
+    years, paths = len(market.forwards), out.shape[1]
+    each, first_kept = paths // max(given.shape[1], 1), _PROFITS + 1 - len(out)
+    for first in range(0, paths, _STRIP):
+        count = min(_STRIP, paths - first)
+        _open_strip(w, count, book, given, first, each, scenarios)
+        for year in range(max(years, 1)):
+            if years:
+                grow(market, year, z, first, count, w)
+                roll_convexity(market, _CONVEXITY, count, w)
+            _run_year(w, count, book, decrements, start + year)
+        for row in range(len(out)):
+            for j in lanes(count):
+                out[row, first + j] = w[first_kept + row, j]

@@ -67,6 +67,15 @@ def grow(years: Years, year: int, z: Floats, first: int, count: int, w: Floats) 
         w[GAIN, j] = w[CASH, j] * mix
 
 
+@inline
+def roll_convexity(years: Years, row: int, count: int, w: Floats) -> None:
+    """After `grow`, for a curve whose forward t years on is also shifted by w[row] decay^t b_t."""
+    decay = years.decay
+    for j in whole_lanes(count):
+        w[_SHORT, j] = fma(decay, w[row, j], w[_SHORT, j])
+        w[row, j] *= decay * decay
+
+
 @dataclass(frozen=True, eq=False)
 class Investments:
     """The insurer's bonds, equity, property and cash. The share of equity is a driver, and bonds take the rest."""

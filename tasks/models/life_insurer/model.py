@@ -20,8 +20,9 @@ from scrflow.tasks.arrays import Floats, State, contiguous, count_of
 from scrflow.tasks.contract.given import Sample
 from scrflow.tasks.drivers.copula import CopulaTable, correlation_matrix
 from scrflow.tasks.drivers.driver import FAR_SCORE, DriverTable
-from scrflow.tasks.drivers.space import DriverSpace
+from scrflow.tasks.drivers.space import DriverSpace, Ranges
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.models.life_insurer.ageing import AgeingInsurer
 from scrflow.tasks.models.life_insurer.book import Book, Decrements, project
 from scrflow.tasks.models.life_insurer.market import FACTORS, Investments, Years
 from scrflow.tasks.models.parameters import Parameters
@@ -55,16 +56,20 @@ CORRELATIONS = (
 )
 
 
-def driver_space(overrides: Mapping[str, DriverTable], copula: CopulaTable | None, most_equity: float) -> DriverSpace:
+def driver_limits(most_equity: float) -> Ranges:
+    rate = (-0.25, 0.25)
+    limits = {"short_rate": rate, "rate_level": rate, "rate_volatility": (0.0, 0.1), "equity_volatility": (0.0, 2.0)}
+    limits |= {"credit": (-1.0, 1.0), "longevity": (0.01, math.inf), "equity_ratio": (0.0, most_equity)}
+    return dict.fromkeys(DRIVERS, (0.0, math.inf)) | limits
+
+
+def driver_space(overrides: Mapping[str, DriverTable], copula: CopulaTable | None, limits: Ranges) -> DriverSpace:
     if unknown := [name for name in overrides if name not in DRIVERS]:
         raise InputError(f'There is no driver "{unknown[0]}". The drivers are {", ".join(DRIVERS)}.')
     tables = {name: overrides.get(name, DriverTable()).over(default) for name, default in DRIVERS.items()}
     space = DriverSpace.of(tables, copula, CORRELATIONS)
-    rate = (-0.25, 0.25)
-    limits = {"short_rate": rate, "rate_level": rate, "rate_volatility": (0.0, 0.1), "equity_volatility": (0.0, 2.0)}
-    limits |= {"credit": (-1.0, 1.0), "longevity": (0.01, math.inf), "equity_ratio": (0.0, most_equity)}
     for driver in space.drivers:
-        low, high = limits.get(driver.name, (0.0, math.inf))
+        low, high = limits[driver.name]
         if wrong := [x for x in (driver.base, *(driver.range or ())) if not low <= x <= high]:
             raise InputError(
                 f'Driver "{driver.name}": its base and its range must lie within {low:g} to {high:g}; found '
@@ -131,7 +136,18 @@ class LifeInsurer(Parameters):
 
     @cached_property
     def driver_space(self) -> DriverSpace:
-        return driver_space(self.risk_drivers, self.copula, 1 - self.property_share - self.cash_share)
+        return driver_space(self.risk_drivers, self.copula, self._limits)
+
+    @cached_property
+    def ageing(self) -> AgeingInsurer:
+        """The same insurer as a model that ages."""
+        if self.scenarios is not None:
+            raise InputError(
+                "model.scenarios gives the drivers for one year, and a projection over several needs their "
+                "distributions. Remove it, and state them in model.risk_drivers and model.copula."
+            )
+        market = self._market, self._forwards, self.factor_correlation, self.first_year_growth
+        return AgeingInsurer(self.driver_space, self._limits, self._book, self._decrements, *market)
 
     @property
     def driver_ranges(self) -> dict[str, tuple[float, float]]:
@@ -250,6 +266,10 @@ class LifeInsurer(Parameters):
         out = np.empty((2, math.prod(z.shape[1:])))
         project(self._book, self._decrements, years, given, contiguous(z).reshape(len(z), -1), out)
         return out.reshape(2, *z.shape[1:])
+
+    @property
+    def _limits(self) -> Ranges:
+        return driver_limits(1 - self.property_share - self.cash_share)
 
     @cached_property
     def _years_from_today(self) -> Years:
