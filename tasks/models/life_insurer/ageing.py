@@ -25,7 +25,7 @@ from scrflow.tasks.models.life_insurer.book import Book, Decrements, project_age
 from scrflow.tasks.models.life_insurer.market import FACTORS, Investments, Years
 
 LEAST_FACTOR, MOST_FACTOR = 0.1, 5.0
-"""A decrement factor stays within these multiples of its mean."""
+"""A decrement factor stays within these multiples of its mean, or within its fitting range where that is wider."""
 
 _ACCOUNTS = ("endowments", "annuities", "unit_linked", "bonus_reserve", "in_force")
 _VOLATILITIES = ("rate_volatility", "equity_volatility")
@@ -190,7 +190,8 @@ class AgeingInsurer:
         for name in self._insurance:
             usual = self._usual(name, is_first)
             factor = draws[name] * (state[name] / usual)
-            factors[name] = factor if is_first else factor.clip(LEAST_FACTOR * usual, MOST_FACTOR * usual)
+            ends = LEAST_FACTOR * usual, MOST_FACTOR * usual, *(self._random[name].range or ())
+            factors[name] = factor if is_first else factor.clip(min(ends), max(ends))
         return factors
 
     def _usual(self, name: str, is_first: bool) -> float:

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from life_insurer_twin import twin
+from life_insurer_twin import InsurerTwin
 
 from scrflow.tasks.actuarial.curve import Curve, default_curve
 from scrflow.tasks.actuarial.rates import HullWhiteSteps, Vasicek
@@ -42,10 +42,10 @@ def pvfp(**drivers):
 @pytest.mark.parametrize("model", [MODEL, OTHER])
 def test_the_kernels_agree_with_the_twin(model):
     z = normals(model.today_dimension, 300)
-    assert np.allclose(own_funds(model.today(z)), twin(model)(z), rtol=0, atol=1e-11)
+    assert np.allclose(own_funds(model.today(z)), InsurerTwin(model).pvfp(z), rtol=0, atol=1e-11)
     state = model.outer(2 * normals(model.outer_dimension, 300))
     values = own_funds(model.inner(columns(state), z[3:, :, None]))
-    assert np.allclose(values[:, 0], twin(model)(z[3:], state), rtol=0, atol=1e-11)
+    assert np.allclose(values[:, 0], InsurerTwin(model).pvfp(z[3:], state), rtol=0, atol=1e-11)
 
 
 def test_a_path_does_not_depend_on_its_tile():
