@@ -166,7 +166,9 @@ class AgeingInsurer:
         moved["equity"] = cash * np.exp(v * (loading[1, 0] * z[0] + loading[1, 1] * z[1] - v / 2))
         return moved
 
-    def _real_market(self, state: State, draws: State, cash: Floats, is_first: bool) -> tuple[State, Floats]:
+    def _real_market(
+        self, state: State, draws: State, cash: Floats, is_first: bool
+    ) -> tuple[dict[str, Floats], Floats]:
         """The market's entries after a year with these draws of the drivers, and the portfolio's growth."""
         moved, shifts = self._rolled_curve(state), {}
         for name in ("short_rate", "rate_level"):
