@@ -48,6 +48,8 @@ class Call:
     is_renewed: Callable[[], bool]
     """Whether the model had to be built again since the call was made, which is then made again."""
     method: str
+    written_as: str
+    """The model's own method that does the work."""
     on_rows: Callable[[slice], Any]
     """Calls the method on some of the scenarios."""
     scenarios: range | Integers
@@ -133,7 +135,7 @@ class Call:
 
     def _where(self, row: int | None) -> str:
         noun = "path set" if self.method in ("today", "output", "projection") else "scenario"
-        called = f"{self.model}.{self.method}() for {noun}"
+        called = f"{self.model}.{self.written_as}() for {noun}"
         if row is None:
             return f"{called}s {self.scenarios[0]} to {self.scenarios[-1]}"
         shown = ", ".join(f"{name} = {entry[row]:.6g}" for name, entry in list(self.shown.items())[:8])

@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scrflow.tasks.arrays import Floats, Integers, State
+from scrflow.tasks.contract.ageing_parts import CONTRACT, needs_year, stepped, what_it_lacks
 from scrflow.tasks.contract.call import Call, copied
+from scrflow.tasks.contract.first_year import FirstYear
 from scrflow.tasks.contract.given import GivenValuations
 from scrflow.tasks.contract.host import Host
 from scrflow.tasks.contract.items import Items, ItemsError
@@ -48,7 +50,8 @@ class Model:
     Otherwise a ModelError names the scenario and the user's line.
 
     A model with `items` returns those of a balance sheet. Its value is own funds, unless a caller asks `by_line`, and
-    the parts that follow from its items and its `driver_space` are supplied if it lacks them.
+    the parts that follow from its items and its `driver_space` are supplied if it lacks them. A model that ages is
+    seen here through its `first_year`, and in later years through `Ageing`.
     """
 
     def __init__(self, implementation: Any, host: Host | None = None) -> None:
@@ -81,11 +84,41 @@ class Model:
 
     def part(self, name: str) -> Any:
         """An attribute of the implementation, or what is supplied for it. None if there is neither."""
+        if name in self._of_first_year:
+            return self._of_first_year[name]
         found = self._own(name)
         return self._supplied.get(name) if found is None else found
 
     @cached_property
+    def why_not_ageing(self) -> str | None:
+        """Words that follow the model's name, or None if it ages."""
+        return what_it_lacks(self._own)
+
+    @cached_property
+    def first_year(self) -> FirstYear | None:
+        """None unless the model ages."""
+        if self.why_not_ageing:
+            return None
+        return FirstYear(self.name, self._own, lambda: self.implementation, self.own_items)
+
+    @cached_property
+    def _of_first_year(self) -> dict[str, Any]:
+        return self.first_year.parts() if self.first_year else {}
+
+    def is_from_ageing(self, part: str) -> bool:
+        """Whether the model lacks it, and its first year gives it."""
+        return self.first_year is not None and part in self.first_year.stands_in_for
+
+    def written_as(self, method: str) -> str:
+        """The model's own method that does this one's work, for a message."""
+        return {"outer": "step", "today": "inner"}.get(method, method) if self.is_from_ageing(method) else method
+
+    @cached_property
     def items(self) -> Items | None:
+        return self.first_year.items if self.first_year else self.own_items
+
+    @cached_property
+    def own_items(self) -> Items | None:
         """Those of outside software are columns of its answers, and are not read here."""
         found = self._own("items")
         if found is None or (self._own("inner") is None and self._own("exact") is None):
@@ -102,7 +135,7 @@ class Model:
     @cached_property
     def today_is_base(self) -> bool:
         """Whether today's value is that of `inner` at the drivers' base."""
-        if self._space is None or self._own("inner") is None:
+        if self._space is None or self._own("inner") is None or self.first_year:
             return False
         return self._own("today") is None and self._own("value0") is None
 
@@ -122,7 +155,7 @@ class Model:
         if (space := self._space) is not None:
             if len(space.known_ranges) == len(space.drivers):
                 parts["driver_ranges"] = space.ranges
-            if self._own("outer") is None:
+            if self._own("outer") is None and not self.first_year:
                 parts |= {"outer": lambda z: self._state_at(space.real_world(z)), "outer_dimension": space.dimension}
         if self.today_is_base:
             parts |= {f"today{part}": self._own(f"inner{part}") for part in ("", "_dimension", "_times")}
@@ -130,7 +163,7 @@ class Model:
 
     def _method(self, name: str) -> Any:
         """Within a turn."""
-        return getattr(self.implementation, name, None) or self._supplied[name]
+        return self._of_first_year.get(name) or getattr(self.implementation, name, None) or self._supplied[name]
 
     def _own(self, name: str) -> Any:
         try:
@@ -152,18 +185,30 @@ class Model:
             raise ModelError(f"{self.name}.{method}() raised {self.describe(error)}") from error
 
     def require(self, part: str, needed_by: str) -> None:
-        if not callable(self.part(part)):
+        is_missing = not callable(self.part(part))
+        if part == "inner" and not is_missing:
+            is_meant_to_age = needs_year(self.part(part))
+        else:
+            is_meant_to_age = is_missing and part != "exact" and self._has_signs_of_ageing
+        if is_meant_to_age and self.why_not_ageing:
+            raise InputError(f"{needed_by} cannot use {self.name}, which {self.why_not_ageing}. {CONTRACT}")
+        if is_missing:
             raise InputError(
                 f"{needed_by} needs the model to have a method `{part}`, and {self.name} has none. "
                 "Add one, or choose another method."
             )
+
+    @property
+    def _has_signs_of_ageing(self) -> bool:
+        has_parts = callable(self._own("step")) or isinstance(self._own("start"), Mapping)
+        return needs_year(self._own("inner")) or (has_parts and not self.has("outer"))
 
     def dimension(self, method: str) -> int:
         """The number of normals that `outer`, `inner` or `today` takes."""
         found = self.part(f"{method}_dimension")
         if not isinstance(found, int | np.integer) or not 1 <= found <= DIMENSION_LIMIT:
             raise ModelError(
-                f"{self.name}.{method}_dimension must be the number of normals that {method}() takes, "
+                f"{self.name}.{method}_dimension must be the number of normals that {self.written_as(method)}() takes, "
                 f"a whole number from 1 to {DIMENSION_LIMIT:,}; found {found!r}."
             )
         return operator.index(found)
@@ -198,9 +243,12 @@ class Model:
     def outer(self, z: Floats, scenarios: Scenarios) -> State:
         """z (outer_dimension, n) -> {name: (n,)}"""
         call = self.call("outer", lambda rows: self._method("outer")(z[:, rows].copy()), scenarios, {})
-        started, found = time.perf_counter(), call.result()
+        started, first_year = time.perf_counter(), self.first_year
+        found = stepped(call, first_year.start, 0) if first_year and self.is_from_ageing("outer") else call.result()
         if not isinstance(found, Mapping) or not found or not all(k and isinstance(k, str) for k in found):
             raise call.fault(f'returned {type(found).__name__}, not a dictionary such as {{"rate": array}}')
+        if first_year and (lost := [name for name in first_year.start if name not in found]):
+            raise call.fault(f"did not return {lost[0]!r}, which `start` has. Return it, or remove outer()")
         state: dict[str, NDArray[Any]] = {}
         for name, entry in found.items():
             label = f" as {name!r}"
@@ -244,7 +292,7 @@ class Model:
         columns = {name: entry[:, None] for name, entry in state.items()}
 
         def on_rows(rows: slice) -> Any:
-            return self.implementation.inner(copied(columns, rows), z[:, rows])
+            return self._method("inner")(copied(columns, rows), z[:, rows])
 
         return self._on_paths(self.call("inner", on_rows, scenarios, state, refill), z.shape[1:], z, by_line)
 
@@ -271,8 +319,13 @@ class Model:
             state = {name: entry.repeat(z.shape[1]) for name, entry in self._base_state.items()}
             return self.inner(state, z, scenarios, refill, by_line=by_line)
 
+        if self.is_from_ageing(method):
+            year = {"year": np.zeros(z.shape[1], np.int64)}
+            call = self.call(method, lambda rows: self._method(method)(z[:, rows]), scenarios, year, refill)
+            return self._on_paths(call, z.shape[1:], z, by_line)
+
         def on_rows(rows: slice) -> Any:
-            found = getattr(self.implementation, method)(z[:, rows].reshape(len(z), -1))
+            found = self._method(method)(z[:, rows].reshape(len(z), -1))
             return np.vstack([found["output"], *_series(found).values()]) if method == "projection" else found
 
         return self._on_paths(self.call(method, on_rows, scenarios, {}, refill), (z[0].size,), z, by_line)
@@ -317,7 +370,7 @@ class Model:
 
     def exact(self, state: State, scenarios: Scenarios, *, by_line: bool = False) -> Floats:
         """state {name: (n,)} -> (policies, n)"""
-        call = self.call("exact", lambda rows: self.implementation.exact(copied(state, rows)), scenarios, state)
+        call = self.call("exact", lambda rows: self._method("exact")(copied(state, rows)), scenarios, state)
         started, values = time.perf_counter(), self._values(call, (len(scenarios),), by_line)
         checked = values.sum(axis=0, keepdims=True) if by_line else values
         self._made("exact", started, lambda: (without_normals(state), checked[:, :, None]))
@@ -351,7 +404,9 @@ class Model:
                 self.implementation = called
             return called is not before
 
-        return Call(self.name, self.host, is_renewed, method, on_rows, scenarios, shown, refill)
+        return Call(
+            self.name, self.host, is_renewed, method, self.written_as(method), on_rows, scenarios, shown, refill
+        )
 
     def describe(self, error: BaseException) -> str:
         return self.host.describe(error)

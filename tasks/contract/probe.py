@@ -178,7 +178,7 @@ def probe(
 
     valued = next((source for source in ("inner", "exact") if source in sources), None)
     if valued:
-        sample("outer", arguments.outer, trial=PurityTrial(f"{model.name}.outer()", outer))
+        sample("outer", arguments.outer, trial=PurityTrial(f"{model.name}.{model.written_as('outer')}()", outer))
         arguments.state = joined_states(states, states[0])
     policies: dict[Source, tuple[str, ...]] = (
         {"projection": model.projection_columns()} if "projection" in sources else {}
@@ -199,7 +199,8 @@ def probe(
         _require_fall_in_own_funds(model, loss.ravel(), value0, value)
     drivers = model.names("drivers") or tuple(state)
     if unknown := [name for name in drivers if name not in state]:
-        raise ModelError(f"{model.name}.drivers lists {unknown}, but outer() returns only {list(state)}.")
+        outer_name = model.written_as("outer")
+        raise ModelError(f"{model.name}.drivers lists {unknown}, but {outer_name}() returns only {list(state)}.")
     if thorough and model.host.is_users and model.has("state_at"):
         _try_state_at(model, {name: state[name] for name in drivers})
     of_state = {f"outer()[{name!r}]": entry.astype(np.float64).tolist() for name, entry in state.items()}

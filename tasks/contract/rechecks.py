@@ -50,7 +50,7 @@ def trial_of(model: Model, method: str, value0: float = 0.0) -> PurityTrial:
             return model.loss(state, value, value0, rows)[None, :, None]
         return model.today(z, rows, refill, method)
 
-    return PurityTrial(f"{model.name}.{method}()", function)
+    return PurityTrial(f"{model.name}.{model.written_as(method)}()", function)
 
 
 def _first_of(wanted: list[int], others: list[int], count: int) -> list[int]:

@@ -11,6 +11,7 @@ from scrflow.pipeline.loading.own_model.placement import Placement
 from scrflow.pipeline.loading.own_model.shipment import DATA, text_of
 from scrflow.pipeline.schema.tables import suggest
 from scrflow.pipeline.schema.values import from_json, to_json
+from scrflow.tasks.contract.ageing_parts import has_parameter
 from scrflow.tasks.errors import InputError
 
 
@@ -40,6 +41,14 @@ def _with_paths(value: Any, placement: Placement) -> Any:
     return _path_here(value, placement) if isinstance(value, str | PurePath) else value
 
 
+def require_horizon_of_a_step(model: str, horizon: float) -> None:
+    if horizon != 1:
+        raise InputError(
+            f"risk.horizon: {model} ages by step(), a year at a time, so its horizon is 1; found {horizon:g}. "
+            "Remove the key. To look further ahead, add the table [orsa]."
+        )
+
+
 def _arguments(
     factory: Callable[..., Any], attribute: str, arguments: dict[str, Any], horizon: float
 ) -> dict[str, Any]:
@@ -48,6 +57,8 @@ def _arguments(
     if "horizon" in named:
         arguments = arguments | {"horizon": horizon}
     elif horizon != 1:  # **keywords could swallow it, and give a one-year answer under another name
+        if has_parameter(getattr(factory, "step", None), "pricing"):
+            require_horizon_of_a_step(attribute, horizon)
         raise InputError(
             f"risk.horizon: {attribute} has no `horizon` parameter, so it is taken to be a one-year "
             f"model; found {horizon:g}. Give it that parameter, or set the horizon to 1."

@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 from scrflow.pipeline.loading.own_model import sources
-from scrflow.pipeline.loading.own_model.factory import Factory
+from scrflow.pipeline.loading.own_model.factory import Factory, require_horizon_of_a_step
 from scrflow.pipeline.loading.own_model.host import UsersHost
 from scrflow.pipeline.loading.own_model.packing import FileKeys, Packing
 from scrflow.pipeline.loading.own_model.placement import Placement
@@ -53,6 +53,8 @@ def from_job(
     host = UsersHost(factory, Placement(shipment, inputs, is_fresh=True), inputs)
     host.modules.start_adopting()
     model = Model(host.build(), host)
+    if model.why_not_ageing is None:
+        require_horizon_of_a_step(model.name, horizon)
     found = trial(model)
     with turn():
         packing.settle(host.watch, host.modules.stop_adopting())
