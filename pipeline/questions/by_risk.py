@@ -21,10 +21,11 @@ def risks_of(problem: Problem, drivers: Sequence[str]) -> Risks:
     return (problem.capital or CapitalTable()).risks_of(drivers)
 
 
-def check_drivers(problem: Problem, plan: LossPlan, asker: str) -> None:
+def check_drivers(problem: Problem, plan: LossPlan, asker: str, risks: Risks | None = None) -> None:
     """For a question that holds or moves drivers: the loss must follow from them."""
     values = problem.probe.sample[1]
-    require_loss_of_drivers(problem.model, plan.drivers, float(values.mean()) if len(values) else 0.0, asker)
+    value = float(values.mean()) if len(values) else 0.0
+    require_loss_of_drivers(problem.model, plan.drivers, value, asker, list((risks or {}).values()))
 
 
 def check_risks(problem: Problem, method: str, plan: LossPlan | None) -> None:
@@ -39,7 +40,9 @@ def check_risks(problem: Problem, method: str, plan: LossPlan | None) -> None:
             f"[capital]: a split by risk comes from a proxy, and method {method} holds none. Set method.name "
             'to "guided" or "lsmc", or give only `own_funds`.'
         )
-    check_drivers(problem, plan, "capital.by_risk" if table.risks is None else "capital.risks")
+    check_drivers(
+        problem, plan, "capital.by_risk" if table.risks is None else "capital.risks", table.risks_of(plan.drivers)
+    )
 
 
 def _alone(risk: RiskNode) -> Case:

@@ -1,11 +1,14 @@
 """What a model shows of its loss, on a few real-world scenarios."""
 
+from collections.abc import Collection, Sequence
+
 import numpy as np
 
 from scrflow.tasks.arrays import Floats, State, count_of
 from scrflow.tasks.capital.loss import as_floats
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.drivers.drivers import Drivers
+from scrflow.tasks.drivers.ties import tied_drivers
 from scrflow.tasks.errors import InputError, ModelError
 
 _VALUE_STEP = 1e-6  # relative: enough to show the sign of a slope
@@ -26,10 +29,26 @@ def _replaced(state: State, name: str, source: State) -> State:
     return others | {name: source[name]} if name in source else others
 
 
-def require_loss_of_drivers(model: Model, names: tuple[str, ...], value: float, asker: str) -> None:
-    """The drivers alone must give the loss that the whole state gives. `value` is any that the model could have."""
+def _require_untied(model: Model, risks: Collection[Sequence[str]], asker: str) -> None:
+    """The state of a model that ages holds the year's results beside their causes."""
+    if model.is_from_ageing("outer") and (tied := tied_drivers(model, risks)):
+        raise InputError(
+            f"{asker}: each risk must be able to move while the others are held, and {model.name}.step() ties "
+            f"{', '.join(tied[:8])} together. List the entries that are risks in the model's `drivers`, and give it a "
+            "method state_at(drivers), which returns the whole state a year on that they imply."
+        )
+
+
+def require_loss_of_drivers(
+    model: Model, names: tuple[str, ...], value: float, asker: str, risks: Collection[Sequence[str]] | None = None
+) -> None:
+    """The drivers alone must give the loss that the whole state gives. `value` is any that the model could have.
+
+    `risks` are the drivers that move together. Otherwise each moves alone.
+    """
     if not model.has("outer"):
         return
+    _require_untied(model, risks or [(name,) for name in names], asker)
     drivers = Drivers.of(model)
     state = drivers.trial_state()
     rows = range(count_of(state))
@@ -48,10 +67,13 @@ def require_loss_of_drivers(model: Model, names: tuple[str, ...], value: float, 
         return
     needed = [name for name in state if not is_same(_replaced(state, name, implied))]
     lacking = ", ".join([name for name in needed if name not in names][:8])
+    outer = model.written_as("outer")
     if not lacking:
         remedy = f"it cannot take {', '.join(needed or names)} as fractions, which lie between the base and a scenario"
     elif drivers.has_state_at:
-        remedy = f"its state_at() does not give the {lacking} that outer() gives. Correct it, or add them to `drivers`"
+        remedy = (
+            f"its state_at() does not give the {lacking} that {outer}() gives. Correct it, or add them to `drivers`"
+        )
     else:
         remedy = (
             f"it also needs {lacking}. The model lacks a method state_at(drivers), which returns the whole state that "

@@ -253,7 +253,8 @@ class Drivers:
         """What the model's loss is shown for these drivers (n,). They may lie between the values that `outer` gives."""
         found = self._implied(drivers)
         if not isinstance(found, Mapping):
-            raise ModelError(f"{self._model.name}.state_at() must return a dictionary, as outer() does.")
+            outer = self._model.written_as("outer")
+            raise ModelError(f"{self._model.name}.state_at() must return a dictionary, as {outer}() does.")
         return {name: np.asarray(entry) for name, entry in found.items()}
 
     def whole_state(self, drivers: State, dtypes: Mapping[str, str]) -> State:
@@ -267,7 +268,8 @@ class Drivers:
         found = self._implied(drivers)
         if not isinstance(found, Mapping) or set(found) != set(dtypes):
             shown = list(found) if isinstance(found, Mapping) else type(found).__name__
-            raise ModelError(f"{model.name}.state_at() must return {list(dtypes)}, as outer() does; found {shown}.")
+            outer = model.written_as("outer")
+            raise ModelError(f"{model.name}.state_at() must return {list(dtypes)}, as {outer}() does; found {shown}.")
         state = {}
         for name, dtype in dtypes.items():
             entry = np.asarray(found[name])

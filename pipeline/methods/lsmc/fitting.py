@@ -68,7 +68,7 @@ def plan_simulated(
         if set(ranges) != set(drivers) or not set(ranges) <= set(stage.state):
             raise InputError(
                 f"{problem.model.name}.driver_ranges names {', '.join(ranges)}. It must name the drivers, each of "
-                f"which outer() returns: {', '.join(problem.drivers.names)}."
+                f"which {problem.model.written_as('outer')}() returns: {', '.join(problem.drivers.names)}."
             )
         problem.drivers.whole_state(design_points(ranges, "random", problem.seed, 0, range(13)), stage.state)
     return stage

@@ -24,15 +24,15 @@ _LONGEST_SECONDS = 3.0
 _SECONDS = 0.4
 _SCENARIOS, _PATHS, _CANDIDATES, _MOST_NUMBERS = 2**12, 8, 2**16, 2**21
 _COMPARED_SCENARIOS, _FEWEST_PATHS, _MOST_PATHS = 8, 64, 2**19
-_STANDARD_ERRORS = 4.2  # ten comparisons of normal means then raise a false alarm 0.03% of the time
-_UNSEEN = 14  # an outcome that is due this often in a sample is absent from one in a million
-_ROUNDING = 1e-6
+STANDARD_ERRORS = 4.2  # ten comparisons of normal means then raise a false alarm 0.03% of the time
+UNSEEN = 14  # an outcome that is due this often in a sample is absent from one in a million
+ROUNDING = 1e-6
 _ENOUGH = 1024  # scenarios or paths: they miss a fault as rare as the 99.5% tail less than once in a hundred
 _ENOUGH_FAR = 256  # the furthest come first, so these need only point in many directions
 _WIDEST_GAP = 0.1  # that a comparison may overlook and yet pass, as a share of the value or of a path's deviation
 
 
-def _paced(attempt: Callable[[int], object], most: int, allowance: float, enough: int = 1) -> int:
+def paced(attempt: Callable[[int], object], most: int, allowance: float, enough: int = 1) -> int:
     """Attempts ever larger sizes, from 1, for about `allowance` seconds, and returns the last.
 
     It goes on for longer while the time grows more slowly than the size, as such calls are mostly overhead, or if
@@ -91,7 +91,7 @@ def _try_scenarios(name: str, problem: Problem, simulation: Simulation, z: Float
         state = simulation.outer(z[:, :count].copy(), range(count))
         problem.model.loss(state, _totals(simulation, state, count, paths).mean(axis=1), value0, range(count))
 
-    count = _paced(attempt, z.shape[1], _SECONDS, enough)
+    count = paced(attempt, z.shape[1], _SECONDS, enough)
     tried = f"{count:,} scenario{'s' if count > 1 else ''}, out to |z| = {np.abs(z[:, :count]).max():.1f}"
     return _all_finite(name, tried, count, enough)
 
@@ -110,7 +110,8 @@ def _scenarios(prepared: Prepared, source: Source) -> list[Finding]:
     except ModelError as error:
         if (method := prepared.job._method).visits_far_scenarios:
             remedy = (
-                f"Method {method.name} asks for scenarios this far out. Bound the state in outer(), or use method mlmc."
+                f"Method {method.name} asks for scenarios this far out. Bound the state in "
+                f"{problem.model.written_as('outer')}(), or use method mlmc."
             )
             return [*found, Finding("far scenarios", "failed", f"{error}\n{remedy}")]
         remedy = "This job is unlikely to go so far out, but method guided would."
@@ -124,7 +125,8 @@ def finite(prepared: Prepared) -> list[Finding]:
             found += _scenarios(prepared, source)
         else:
             paths = _sample(_simulation(prepared.problem, source, "paths"), {}, 1, 2**14).size
-            found.append(_all_finite("paths from today", f"{paths:,} paths of {source}()", paths, _ENOUGH))
+            tried = f"{paths:,} paths of {prepared.problem.model.written_as(source)}()"
+            found.append(_all_finite("paths from today", tried, paths, _ENOUGH))
     return found
 
 
@@ -150,7 +152,7 @@ def _sample(simulation: Simulation, state: State, scenarios: int, most: int) -> 
         done = sum(part.shape[1] for part in parts)
         parts.append(_totals(simulation, state, scenarios, range(done, paths)))
 
-    _paced(attempt, most // scenarios, _SECONDS, _ENOUGH // scenarios)
+    paced(attempt, most // scenarios, _SECONDS, _ENOUGH // scenarios)
     return np.hstack(parts)
 
 
@@ -162,7 +164,7 @@ def allowed_gaps(samples: Floats, largest: float) -> Floats:
     """
     paths = samples.shape[1]
     errors = samples.std(axis=1, ddof=1) / math.sqrt(paths)
-    return np.asarray(_STANDARD_ERRORS * errors + (_UNSEEN / paths + _ROUNDING) * largest)
+    return np.asarray(STANDARD_ERRORS * errors + (UNSEEN / paths + ROUNDING) * largest)
 
 
 def compare(name: str, claim: str, source: str, stated: Floats, samples: Floats, places: list[str]) -> Finding:
@@ -205,4 +207,5 @@ def value_today(problem: Problem) -> Finding:
     if problem.value0 is None or not problem.model.has("today"):
         return Finding("today's value", "skipped", "it takes both value0 and today()")
     samples = _sample(_simulation(problem, "today", "today"), {}, 1, _MOST_PATHS)
-    return compare("today's value", "value0", "today()", np.array([problem.value0]), samples, [""])
+    source = f"{problem.model.written_as('today')}()"
+    return compare("today's value", "value0", source, np.array([problem.value0]), samples, [""])

@@ -11,6 +11,7 @@ from scrflow.pipeline.loading.own_model.shipment import SOURCE
 from scrflow.pipeline.methods.planning import require_room, size_text
 from scrflow.pipeline.runs.checks import values
 from scrflow.pipeline.runs.checks.costs import Costs, estimate
+from scrflow.pipeline.runs.checks.martingale import ageing_findings
 from scrflow.pipeline.runs.checks.software import try_software
 from scrflow.pipeline.runs.checks.values import Finding
 from scrflow.pipeline.runs.doubts import driver_warnings, horizon_warnings
@@ -18,6 +19,7 @@ from scrflow.pipeline.runs.preparation import Prepared, as_bad_input, prepare
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.runtime.timing import working_clock
 from scrflow.storage.readers.text import first_few
+from scrflow.tasks.contract.ageing import Ageing
 from scrflow.tasks.errors import InputError, ModelError
 
 _SLOW_START_SECONDS = 5.0
@@ -110,12 +112,14 @@ def _findings(prepared: Prepared, is_slow: bool) -> list[Finding]:
     if not is_slow and prepared.recipe.kind != "built-in":
         repeats = values.repeatable(prepared)
     problem = prepared.problem
+    ages = problem.model.first_year is not None
     return [
         _shapes(prepared),
         repeats,
         *values.finite(prepared),
         values.closed_form(problem),
         values.value_today(problem),
+        *(ageing_findings(Ageing(problem.model), problem.seed) if ages else []),
     ]
 
 
