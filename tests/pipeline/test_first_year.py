@@ -95,7 +95,7 @@ def test_policies_share_the_loss(tmp_path):
             return value0[:, None] - state["discount"] * (values + flows)
     """
     result = run(saver_job(tmp_path, methods, "nested"))
-    assert [row["contribution"] for row in result.contributions] == pytest.approx([result.scr, 0], abs=1e-6)
+    assert [row["scr"] for row in result.groups] == pytest.approx([result.scr, 0], abs=1e-6)
 
 
 def test_its_own_outer_and_loss_are_kept(tmp_path):

@@ -1,6 +1,7 @@
 """Under `pricing`, is a year's value the mean of the next year's value and cash flow, discounted?
 
-If it is not, every loss of that year is wrong by the gap. So a gap is measured against the deviation of that loss.
+If it is not, every loss of that year is wrong by the gap. So a gap is measured against the deviation of that loss,
+or against the first year's if that is larger: late in a run-off, there may be little risk and little at stake.
 """
 
 import math
@@ -28,7 +29,6 @@ _SECONDS, _TIMING_SECONDS = 1.5, 0.1
 _CALL_NUMBERS = 2**19
 _MATERIAL = 0.025  # of the loss's deviation: it moves a normal loss's SCR by 1%
 _WIDEST = 0.2  # of it, that a test may overlook and yet pass: a usual risk premium, left in by mistake, is as large
-_LEAST_SPREAD = 0.1  # of the first year's, since a year may have no risk at all
 _TINY = 1e-100
 _SUSPECT_ERRORS, _MOST_SUSPECTS = 2.5, 3
 
@@ -57,9 +57,14 @@ class _Gaps:
     spread: Floats
 
     @property
+    def material(self) -> Floats:
+        """For one state, it is the gap that would alone make their mean's material."""
+        return _MATERIAL * self.spread * np.array([*[_STATES] * _STATES, 1])
+
+    @property
     def seen(self) -> Floats:
         """The least gap that fails."""
-        return _MATERIAL * self.spread + self.noise
+        return self.material + self.noise
 
     @property
     def excess(self) -> Floats:
@@ -68,7 +73,7 @@ class _Gaps:
 
     @property
     def is_suspect(self) -> bool:
-        return bool((np.abs(self.gap) > _MATERIAL * self.spread + _SUSPECT_ERRORS * self.error).any())
+        return bool((np.abs(self.gap) > self.material + _SUSPECT_ERRORS * self.error).any())
 
 
 def _with_mean(figures: Floats) -> Floats:
@@ -175,7 +180,7 @@ class _Trial:
         unseen = UNSEEN * largest / (points * np.array([*[_REPLICATES] * _STATES, _SETS]))
         noise = STANDARD_ERRORS * error + unseen
         value = now.mean(axis=(0, 2))
-        least = _LEAST_SPREAD * self._own_spread(0).mean() / discount_of(self.states(year))
+        least = self._own_spread(0).mean() / discount_of(self.states(year))
         rounding = max(ROUNDING * float(np.abs(value).max()) / _MATERIAL, _TINY)
         spread = np.maximum(self._own_spread(year), np.maximum(least, rounding))
         return _Gaps(year, _with_mean(value), means.mean(axis=1), error, noise, _with_mean(spread))
@@ -221,7 +226,7 @@ def _failure(trial: _Trial, found: _Gaps) -> Finding:
         "failed",
         f"{place}, inner() gives {found.value[i]:.6g}. After a step under `pricing`, the discounted value and cash "
         f"flow have a mean of {found.value[i] + found.gap[i]:.6g}.\nThe gap is {found.gap[i]:.3g} (standard error "
-        f"{found.error[i]:.2g}), and that year's loss has a deviation of {found.spread[i]:.3g}.\n{causes}",
+        f"{found.error[i]:.2g}), and a year's loss has a deviation of {found.spread[i]:.3g}.\n{causes}",
     )
 
 
@@ -232,7 +237,7 @@ def _no_failure(tested: list[_Gaps], years: int) -> Finding:
     which = "every year" if len(tested) == years else f"{len(tested)} of {years} years"
     detail = (
         f"in {which}, the largest gap is {largest.gap[-1]:.2g} (standard error {largest.error[-1]:.2g}), in year "
-        f"{largest.year}.\nThat is {abs(largest.gap[-1]) / largest.spread[-1]:.2%} of the deviation of that year's "
+        f"{largest.year}.\nThat is {abs(largest.gap[-1]) / largest.spread[-1]:.2%} of the deviation of a year's "
         f"loss. A gap of {seen:.1%} would show in any year that was tested"
     )
     if seen > _WIDEST:
