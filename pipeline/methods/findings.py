@@ -440,7 +440,7 @@ class OrsaScenario(TypedDict):
     years: list[ScenarioYear]
 
 
-class ProxyErrors(TypedDict):
+class YearProxyErrors(TypedDict):
     """Of one proxy in one year, on the checked paths: the proxy less the valuations, as a share of the mean SCR."""
 
     year: int
@@ -460,7 +460,7 @@ class OrsaMethod(TypedDict):
     inner_paths: int
     """In all the projection's stages."""
     run_off: int
-    errors: list[ProxyErrors]
+    errors: list[YearProxyErrors]
 
 
 class EffectiveDimension(TypedDict):

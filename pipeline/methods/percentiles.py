@@ -142,7 +142,7 @@ def with_answered_percentiles(problem: Problem, findings: Findings) -> Findings:
     if stated is None:
         return replace(findings, percentiles=rows)
     own_funds = float(stated[0]) if findings.own_funds is None else findings.own_funds
-    error = today_half_width(findings) if problem.capital is None or problem.capital.own_funds is None else 0.0
+    error = today_half_width(findings) if problem.own_funds is None else 0.0
     for row in rows:
         low, high = row["interval"]
         left = Estimate(own_funds - row["loss"], own_funds - high, own_funds - low).with_noise(error)

@@ -95,10 +95,21 @@ class Problem:
     asked: Asked = field(default_factory=Asked)
     lines: tuple[Line, ...] = ()
     """Of a Python model's balance sheet. A stage keeps only own funds, unless it is planned `by_line`."""
+    own_funds: float | None = None
+    """Today's, before any risk margin, if the job states them or its projection has found them."""
+    awaits_own_funds: bool = False
+    """Whether a projection will find them, before the method starts."""
 
     @property
     def drivers(self) -> Drivers:
         return Drivers.of(self.model)
+
+    @property
+    def early_own_funds(self) -> float | None:
+        """As they are stated, or else today's value if that is. None if they are still to be found."""
+        if self.awaits_own_funds:
+            return None
+        return self.value0 if self.own_funds is None else self.own_funds
 
 
 def _batch_units(units: int, usual: int) -> int:

@@ -195,8 +195,8 @@ def weigh_today(problem: Problem, engine: Engine, today: Today, sample: LossSamp
 
 def own_funds_today(problem: Problem, value0: Floats) -> Floats | None:
     """(1 + refit,), as `value0` is, and before any risk margin. None if they are not known."""
-    if problem.capital is not None and problem.capital.own_funds is not None:
-        return np.array([problem.capital.own_funds])
+    if problem.own_funds is not None:
+        return np.array([problem.own_funds])
     return value0 if problem.model.part("value_is_own_funds") else None
 
 

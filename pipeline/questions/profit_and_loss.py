@@ -25,8 +25,7 @@ def check_actuals(problem: Problem, moves: Sequence[Move], risk_margin: float) -
     if not (actuals := [move.own_funds for move in moves if move.own_funds is not None]):
         return
     require_own_funds(problem, f"{_KEY}: actual own funds are compared with those at the close")
-    stated = problem.capital.own_funds if problem.capital else None
-    if (before_margin := problem.value0 if stated is None else stated) is None:
+    if (before_margin := problem.early_own_funds) is None:
         return
     close = before_margin - risk_margin
     if _are_out_by(_PLAIN_FACTOR, actuals, close) and _are_out_by(_PLAIN_FACTOR, actuals, before_margin):

@@ -40,14 +40,12 @@ def _why_unknown(problem: Problem) -> str | None:
 
 def _own_funds(problem: Problem, risk_margin: float) -> float | None:
     """After the risk margin. None if they rest on today's value, and that is still to be found."""
-    assert problem.capital is not None
-    stated = problem.capital.own_funds
-    if stated is None and (reason := _why_unknown(problem)):
+    if problem.own_funds is None and not problem.awaits_own_funds and (reason := _why_unknown(problem)):
         raise InputError(
             f"{KEY}: `true` asks for a loss of all own funds, and those of {problem.model.name} are not known, since "
             f"{reason}. Give capital.own_funds, or an amount in place of `true`."
         )
-    if (before_margin := problem.value0 if stated is None else stated) is None:
+    if (before_margin := problem.early_own_funds) is None:
         return None
     if (own_funds := before_margin - risk_margin) <= 0:
         raise _no_funds(f"{own_funds:,.6g}")
@@ -97,7 +95,8 @@ def checked_reverse(problem: Problem, method: str, plan: LossPlan | None, risk_m
             f"{_MOST_NORMALS:,}. Draw it in fewer steps, or remove the key."
         )
     amount = _own_funds(problem, risk_margin) if asked is True else float(asked)
-    _try(problem, amount, risk_margin)
+    if amount is not None or not problem.awaits_own_funds:
+        _try(problem, amount, risk_margin)
     return Reverse(amount, risk_margin)
 
 

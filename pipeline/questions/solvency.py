@@ -17,7 +17,7 @@ from scrflow.tasks.estimate import Estimate
 
 def require_own_funds(problem: Problem, subject: str) -> None:
     """`subject` starts the message, and says what needs them."""
-    if own_funds_today(problem, np.zeros(1)) is None:
+    if own_funds_today(problem, np.zeros(1)) is None and not problem.awaits_own_funds:
         raise InputError(
             f"{subject}, and those of {problem.model.name} are not known. Give them, before any risk margin, as "
             "capital.own_funds."
@@ -38,14 +38,16 @@ def check_solvency(problem: Problem, method: str, plan: LossPlan | None, table: 
 
 def adjustments_of(findings: Findings) -> Adjustments:
     tax = findings.tax or {"rate": 0.0, "limit": 0.0}
-    return Adjustments(sum((findings.add_ons or {}).values()), tax["rate"], tax["limit"], findings.risk_margin or 0.0)
+    low, high = findings.orsa_today["own_funds_interval"] if findings.orsa_today else (0.0, 0.0)
+    add_ons = sum((findings.add_ons or {}).values())
+    return Adjustments(add_ons, tax["rate"], tax["limit"], findings.risk_margin or 0.0, (high - low) / 2)
 
 
 def funds_at(problem: Problem, start: Start) -> Figure | None:
     """Own funds before the risk margin, with all their errors. None if they are not known."""
     if start.own_funds is None:
         return None
-    is_stated = problem.capital is not None and problem.capital.own_funds is not None
+    is_stated = problem.own_funds is not None
     # A `funds_error` holds that of today's value already, where valuations have set it.
     return Figure.of(start.own_funds).with_noise(max(start.funds_error, 0.0 if is_stated else start.value0_error))
 

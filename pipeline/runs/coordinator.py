@@ -19,8 +19,10 @@ from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.percentiles import with_answered_percentiles, with_percentiles
 from scrflow.pipeline.methods.risk_drivers import with_risk_drivers
 from scrflow.pipeline.methods.true_up import with_true_up
-from scrflow.pipeline.questions.asking import with_answers
+from scrflow.pipeline.questions.asking import with_answers, with_questions
 from scrflow.pipeline.questions.moves import range_warnings
+from scrflow.pipeline.questions.orsa.answers import project
+from scrflow.pipeline.questions.orsa.opening import with_opening_balance, with_projection
 from scrflow.pipeline.results.result import Result
 from scrflow.pipeline.runs.doubts import TRIAL_SECONDS, answer_warnings, driver_warnings, horizon_warnings
 from scrflow.pipeline.runs.job_folder import place_of
@@ -159,22 +161,25 @@ def findings_of(prepared: Prepared, engine: Engine) -> Findings:
     problem, model = prepared.problem, prepared.problem.model
     if problem.lines and not engine.decide("values by line", lambda: not engine.stage_names()):
         problem = replace(problem, lines=())  # life-insurer has only own funds in a store of format 1 or 2
+    balance_sheet, projected = prepared.job._balance_sheet, None
+    if prepared.orsa:  # first, since own funds rest on it, and some of the method's questions on them
+        projected = project(prepared.orsa, engine)
+        problem, balance_sheet = with_opening_balance(problem, balance_sheet, projected)
+        problem = with_questions(problem, prepared.job._method.name, prepared.loss_plan, balance_sheet)
     if prepared.loss_plan is not None and not prepared.job._method.corrects(problem):
         for warning in range_warnings(problem, prepared.loss_plan.ranges):  # while there is time to stop
             engine.tell(f"Warning: {warning}")
     findings, sample, loss_model, check = prepared.job._method.estimate(problem, engine)
-    findings = replace(findings, warnings=prepared.warnings + findings.warnings)
+    findings = with_projection(replace(findings, warnings=prepared.warnings + findings.warnings), projected)
     if problem.valuer.loss_is_fall_in_value and findings.correction is None:
         findings = with_true_up(findings, is_value0_fitted=bool(problem.valuer.held) and problem.value0 is None)
     if sample is None:
-        return with_answers(problem, loss_model, findings, prepared.job._balance_sheet)
+        return with_answers(problem, loss_model, findings, balance_sheet)
     if checked := check() if check else None:
         findings = with_proxy_check(checked, problem.level, findings)
     findings = with_risk_drivers(problem, engine, sample, loss_model.base if loss_model else None, findings)
     findings = with_percentiles(problem, engine, sample, checked, findings)
-    findings = with_answered_percentiles(
-        problem, with_answers(problem, loss_model, findings, prepared.job._balance_sheet)
-    )
+    findings = with_answered_percentiles(problem, with_answers(problem, loss_model, findings, balance_sheet))
     distribution, drivers = describe_losses(engine, sample, problem.level)
     findings = replace(findings, loss_distribution=findings.loss_distribution or distribution, tail_scenario=drivers)
     if (exact := model.optional("exact_risk", problem.level)) is not None:

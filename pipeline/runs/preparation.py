@@ -12,6 +12,8 @@ from scrflow.pipeline.methods.loss_model import LossPlan
 from scrflow.pipeline.methods.planning import Problem, require_room
 from scrflow.pipeline.questions.asking import plan_questions, with_questions
 from scrflow.pipeline.questions.moves import with_moves_read
+from scrflow.pipeline.questions.orsa.planning import plan_orsa
+from scrflow.pipeline.questions.orsa.stages import OrsaPlan, planned_stages
 from scrflow.pipeline.runs.fingerprint import fingerprint, require_same
 from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.process_settings import computing
@@ -52,6 +54,7 @@ class Prepared:
     warnings: list[str]
     """About the model and its files."""
     is_from_store: bool
+    orsa: OrsaPlan | None = None
 
     @property
     def software(self) -> Software | None:
@@ -119,7 +122,10 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
             capital=job._capital,
             what_if=method.what_ifs(),
             lines=model.items.lines if model.items else (),
+            own_funds=job._capital.own_funds if job._capital else None,
         )
+        orsa = job._orsa and plan_orsa(problem, job._orsa, job._balance_sheet)
+        problem = replace(problem, awaits_own_funds=orsa is not None)
         loss_plan = method.plan_loss_model(problem)
         problem, doubts = with_moves_read(problem, loss_plan, job._folder)
         problem = with_questions(problem, method.name, loss_plan, job._balance_sheet)
@@ -130,9 +136,8 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
         marks = fingerprint(job, recipe)
         method.check_limits(problem, stages)
         warnings += problem.valuer.range_warnings(problem.level)
-        return Prepared(
-            job, recipe, sources, problem, stages, loss_plan, marks, recipe.warnings + warnings, is_from_store
-        )
+        warnings = recipe.warnings + warnings
+        return Prepared(job, recipe, sources, problem, stages, loss_plan, marks, warnings, is_from_store, orsa)
 
 
 def find_store(files: Files) -> RunStore | None:
@@ -164,6 +169,9 @@ def check_store(prepared: Prepared, files: Files) -> RunStore | None:
             resolved = (store.resolve(replace(stage, name=store.stored_name(stage.name))) for stage in prepared.stages)
             stages = [(stage, len(store.blocks(stage).recorded())) for stage in resolved]
         require_room(stages, files.free_bytes(), files.location, prepared.job._method.smaller(prepared.problem))
+        if prepared.orsa and store is None:  # otherwise the runner sees to each stage, which may be there already
+            stages += [(stage, 0) for stage in planned_stages(prepared.orsa)]
+            require_room(stages, files.free_bytes(), files.location, "lower orsa.paths")
         return store
 
 

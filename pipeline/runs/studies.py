@@ -167,7 +167,7 @@ def _stage_name(tables: Document, prepared: Prepared, *, with_orders: bool = Tru
 
 def _case(job: Job, changes: dict[str, Any], repeats: int, reference: float | None) -> _Case:
     try:
-        prepared = prepare(job.changed(changes))
+        prepared = prepare(job.changed(changes | ({"orsa": None} if job._orsa else {})))  # it measures none of that
         _require_memory(prepared.stages)
     except InputError as error:
         where = ", ".join(f"{key} = {shown(hide(key, value))}" for key, value in changes.items())

@@ -17,14 +17,16 @@ class Adjustments:
 
         gross = VaR + add_ons        tax relief = min(tax_rate x gross, tax_limit)        net SCR = gross - tax relief
 
-    All but the rate are amounts in the model's units, and none has an error. The rate is below 1, so the net SCR
-    rises with the VaR. The `risk_margin` comes off own funds.
+    All but the rate are amounts in the model's units, and the rate is below 1, so the net SCR rises with the VaR.
+    The `risk_margin` comes off own funds. If a projection has found it, or the opening cash, `funds_error` is the 95%
+    half-width that they give own funds.
     """
 
     add_ons: float = 0.0
     tax_rate: float = 0.0
     tax_limit: float = 0.0
     risk_margin: float = 0.0
+    funds_error: float = 0.0
 
     def tax_relief(self, var: float) -> float:
         """A gain brings none."""
@@ -42,7 +44,7 @@ class Adjustments:
         return Estimate(*map(self.net_scr, (var.value, *var.interval)))
 
     def own_funds(self, before_margin: Figure) -> Figure:
-        return before_margin.shifted(-self.risk_margin)
+        return before_margin.shifted(-self.risk_margin).with_noise(self.funds_error)
 
     def solvency_ratio(self, before_margin: Figure, var: Figure) -> Estimate | None:
         """None if the net SCR could be zero or less.

@@ -108,8 +108,8 @@ class Figures:
     @cached_property
     def today(self) -> Start:
         """Paired valuations take today's error out of the losses, but not out of own funds."""
-        start, capital = self.proxy.start, self.problem.capital
-        funds_error = start.value0_error if capital is None or capital.own_funds is None else 0.0
+        start = self.proxy.start
+        funds_error = start.value0_error if self.problem.own_funds is None else 0.0
         own_funds = None if start.own_funds is None else start.own_funds[:1]
         return replace(start, own_funds=own_funds, error=0.0, funds_error=funds_error)
 

@@ -13,7 +13,7 @@ from scrflow.pipeline.methods.findings import (
     OrsaScenario,
     OrsaToday,
     OrsaTotals,
-    ProxyErrors,
+    YearProxyErrors,
     ScenarioYear,
 )
 from scrflow.pipeline.methods.method import Engine
@@ -21,6 +21,7 @@ from scrflow.pipeline.questions.orsa.stages import (
     OrsaPlan,
     fitted_proxies,
     policy_stages,
+    require_same_model,
     scenario_stage,
     today_stage,
     work_of,
@@ -174,7 +175,7 @@ def _scenario(plan: OrsaPlan, name: str, found: Valuations, cash: Floats) -> Ors
     return OrsaScenario(name=name, normals=plan.scenarios[name], years=years)
 
 
-def _proxy_errors(proxies: YearProxies, checks: Valuations) -> list[ProxyErrors]:
+def _proxy_errors(proxies: YearProxies, checks: Valuations) -> list[YearProxyErrors]:
     """With a rule, they include what the proxies' errors in earlier years did to the path."""
     found, weights = positions(checks.values, 1 + len(VALUATIONS)), checks.extras[WEIGHT]
     rows = []
@@ -186,7 +187,7 @@ def _proxy_errors(proxies: YearProxies, checks: Valuations) -> list[ProxyErrors]
                 moments = [(one + other) / 2, one * other, (one - other) ** 2 / 2]
                 mean, misfit, noise = np.average(moments, axis=1, weights=weights).tolist()
                 rows.append(
-                    ProxyErrors(
+                    YearProxyErrors(
                         year=year,
                         proxy=name,
                         terms=len(fitted.coefficients),
@@ -204,6 +205,7 @@ def project(plan: OrsaPlan, engine: Engine) -> Findings:
     def whole(stage: Stage) -> Valuations:
         return engine.reduce(stage, Everything(by_policy=True))
 
+    require_same_model(plan, engine)
     proxies = fitted_proxies(plan, engine)
     engine.simulate(today := today_stage(plan, proxies))
     opening = _opening(plan, whole(today))

@@ -11,6 +11,7 @@ from scrflow.pipeline.schema.orsa import OrsaTable
 from scrflow.pipeline.schema.tables import suggest
 from scrflow.tasks.capital.reported import Adjustments
 from scrflow.tasks.contract.ageing import CASH_FLOW, DISCOUNT, Ageing
+from scrflow.tasks.contract.ageing_trial import require_ageing
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.orsa.policy import Policy
 from scrflow.tasks.orsa.scenarios import FURTHEST, normals_reaching
@@ -101,7 +102,8 @@ def _check_the_model(ageing: Ageing, table: OrsaTable) -> None:
 
 
 def plan_orsa(problem: Problem, table: OrsaTable, balance_sheet: BalanceSheetTable | None) -> OrsaPlan:
-    ageing, own_funds = Ageing(problem.model), problem.capital.own_funds if problem.capital else None
+    answers = require_ageing(problem.model, problem.seed)
+    ageing, own_funds = Ageing(problem.model), problem.own_funds
     _check_the_model(ageing, table)
     if not _LEVELS[0] <= problem.level <= _LEVELS[1]:
         raise InputError(f"risk.level: [orsa] takes levels from {_LEVELS[0]} to {_LEVELS[1]}; found {problem.level}.")
@@ -118,4 +120,4 @@ def plan_orsa(problem: Problem, table: OrsaTable, balance_sheet: BalanceSheetTab
     scenarios = {
         name: _scenario(ageing, years, table.years, f"orsa.scenarios.{name}") for name, years in table.scenarios.items()
     }
-    return OrsaPlan(table, ageing, problem.level, policies, scenarios, own_funds)
+    return OrsaPlan(table, ageing, problem.level, policies, scenarios, own_funds, answers)

@@ -16,6 +16,8 @@ from scrflow.pipeline.schema.orsa import OrsaTable
 from scrflow.storage.store.manifest import digest_of
 from scrflow.tasks.arrays import Floats, power_of_two
 from scrflow.tasks.contract.ageing import Ageing
+from scrflow.tasks.contract.probe import changed_answers
+from scrflow.tasks.errors import OutOfReach
 from scrflow.tasks.orsa.capital import HEDGE_POINTS
 from scrflow.tasks.orsa.fitting import FAMILY, Fitted, YearFits, YearsDesign
 from scrflow.tasks.orsa.paths import (
@@ -47,6 +49,7 @@ class OrsaPlan:
         policies: By name. That of the table itself is first, under None.
         scenarios: The normals (year, row) of each.
         own_funds: Today's before the risk margin, if the job states them.
+        answers: Sample results of the model in later years.
     """
 
     table: OrsaTable
@@ -55,6 +58,7 @@ class OrsaPlan:
     policies: dict[str | None, Policy]
     scenarios: dict[str, list[list[float]]]
     own_funds: float | None
+    answers: dict[str, list[float]]
 
     @property
     def margin(self) -> MarginRule | None:
@@ -129,6 +133,15 @@ def _fits(plan: OrsaPlan, engine: Engine, fitted: Fitted, stage: Stage) -> dict[
 
     stored = engine.decide(f"proxies of {stage.name}", fit)
     return dict(zip(plan.years_of(fitted), map(YearProxy.from_document, stored), strict=True))
+
+
+def require_same_model(plan: OrsaPlan, engine: Engine) -> None:
+    """The store has checked the model's files and its first year. A package that it uses may have changed the rest."""
+    if parts := changed_answers(plan.answers, engine.decide("answers in later years", lambda: plan.answers)):
+        raise OutOfReach(
+            f"{plan.ageing.name} gives other results than it did for this store, in {parts[0]}: has a file that it "
+            "reads or a package that it uses changed? Name a new store with --store, or undo the change."
+        )
 
 
 def fitted_proxies(plan: OrsaPlan, engine: Engine) -> YearProxies:

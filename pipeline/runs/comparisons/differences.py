@@ -25,7 +25,7 @@ _NOT_THE_BUSINESS = [
     for keys in (
         ("model.risk_drivers", "model.copula", "model.scenarios"),
         ("seed", "risk.level", "method.forecast"),
-        ("capital", "output", "model.validation", "method.validation", "method.what_if", "method.surfaces"),
+        ("capital", "orsa", "output", "model.validation", "method.validation", "method.what_if", "method.surfaces"),
         ("balance_sheet",),
     )
     for key in keys

@@ -38,7 +38,7 @@ from scrflow.tasks.errors import InputError
 if TYPE_CHECKING:
     from distributed import Client
 
-_QUESTIONS = ("capital", "balance_sheet", "method.what_if", "method.surfaces", "method.validation")
+_QUESTIONS = ("capital", "balance_sheet", "orsa", "method.what_if", "method.surfaces", "method.validation")
 """They change no SCR, so the runs in between do without them."""
 
 
