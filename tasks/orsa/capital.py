@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.contract.ageing import Ageing, Entries, cash_flow_of, discount_of
@@ -19,9 +19,8 @@ from scrflow.tasks.orsa.proxies import YearProxy
 HEDGE_POINTS = 8
 """Over which the proxy averages the hedgeable normals."""
 
-_BEYOND = 0.4  # the pilot shocks lie this far beyond the quantile of one normal
+_BEYOND = np.array([0.0, 0.5, 1.0, 1.5])  # the pilot shocks lie so far beyond the quantile of one normal
 _PLAIN_SHARE = 0.125  # of the shocks are not shifted, in case the pilot has missed a way to lose
-_FOCUS = 6.0  # a direction whose pilot loss is a share x of the worst gets exp(-_FOCUS (1 - x)) of that one's shocks
 _PAIRS, _BATCHES = 4, 2
 _WINDOW = 0.4  # the valued shocks have tail chances within a factor exp(_WINDOW) of the level's
 _NARROWEST = 0.05  # of the quantile: the least distance over which the tail is taken to fall off
@@ -102,46 +101,60 @@ class YearAhead:
         return float(ndtri(self.level))
 
     @cached_property
+    def _central(self) -> Floats:
+        """(state,): the worth with no shock."""
+        return self._proxy_worth(np.zeros((len(self._rows[0]), len(self.draws.rows), 1)))[:, 0]
+
+    def _falls(self, directions: Floats) -> Floats:
+        """(state, direction, distance): the fall in worth at the _BEYOND distances along (state, direction, axis)."""
+        shocks = directions.transpose(2, 0, 1)[..., None] * (self._radius + _BEYOND)
+        worth = self._proxy_worth(shocks.reshape(*shocks.shape[:2], -1))
+        return np.asarray((self._central[:, None] - worth).reshape(shocks.shape[1:]))
+
+    @cached_property
     def _pilot(self) -> tuple[Floats, Floats]:
-        """The worth with no shock (state,), and how far it falls up and down each axis (state, 2, axis)."""
-        axes = np.eye(len(self._rows[0])) * (abs(self._radius) + _BEYOND)
-        shocks = np.hstack([np.zeros((len(axes), 1)), axes, -axes])[:, None, :].repeat(len(self.draws.rows), axis=1)
-        worth = self._proxy_worth(shocks)
-        return worth[:, 0], (worth[:, :1] - worth[:, 1:]).reshape(len(worth), 2, -1)
+        """The directions up each axis and then down each, with their falls."""
+        axes = np.eye(len(self._rows[0]))
+        directions = np.tile(np.vstack([axes, -axes]), (len(self.draws.rows), 1, 1))
+        return directions, self._falls(directions)
 
     @property
     def mean_worth(self) -> Floats:
         """(state,), by the proxy, from a parabola along each axis."""
-        central, falls = self._pilot
-        return np.asarray(central - falls.sum(axis=(1, 2)) / (2 * (abs(self._radius) + _BEYOND) ** 2))
+        return np.asarray(self._central - self._pilot[1][:, :, 0].sum(axis=1) / (2 * self._radius**2))
 
-    def _directions(self) -> tuple[Floats, Floats]:
-        """Unit vectors (state, direction, axis) to shift shocks along, and their shares. The last is no shift."""
-        central, falls = self._pilot
-        count, _, size = falls.shape
-        steepest = np.where(falls[:, 0] >= falls[:, 1], 1.0, -1.0) * (np.maximum(falls.max(axis=1), 0.0) + 1e-100)
-        steepest /= np.linalg.norm(steepest, axis=1, keepdims=True)
-        along = np.stack([steepest, -steepest], axis=1)
-        worth = self._proxy_worth(along.transpose(2, 0, 1) * (abs(self._radius) + _BEYOND))
-        losses = np.hstack([central[:, None] - worth, falls.reshape(count, -1)])
-        worst = losses.max(axis=1, keepdims=True)
-        shares = np.exp(_FOCUS * (losses - worst) / (np.abs(worst) + 1e-100))
+    def _shifts(self) -> tuple[Floats, Floats]:
+        """The centres (state, centre, axis) around which shocks are drawn, and their shares. The last is no shift.
+
+        The directions are the steepest, its opposite, and the axes. Each gets a centre where its loss reaches a first
+        guess at the quantile. So a second way to lose, or a jump that is rarer than the level, has shocks of its own.
+        """
+        axes, falls = self._pilot
+        up, down = np.split(falls[:, :, 0], 2, axis=1)
+        steepest = np.where(up >= down, 1.0, -1.0) * (np.maximum(np.maximum(up, down), 0.0) + 1e-100)
+        along = np.stack([steepest, -steepest], axis=1) / np.linalg.norm(steepest, axis=1)[:, None, None]
+        falls = np.concatenate([self._falls(along), falls], axis=1)
+        is_reached = falls >= falls[:, :, :1].max(axis=1, keepdims=True)
+        distances = self._radius + np.maximum(_BEYOND[is_reached.argmax(axis=2)] - _BEYOND[1] / 2, 0.0)
+        shares = np.where(is_reached.any(axis=2), np.sqrt(ndtr(-distances)), 0.0)
         shares *= (1 - _PLAIN_SHARE) / shares.sum(axis=1, keepdims=True)
-        axes = np.broadcast_to(np.vstack([np.eye(size), -np.eye(size), np.zeros(size)]), (count, 2 * size + 1, size))
-        return np.concatenate([along, axes], axis=1), np.column_stack([shares, np.full(count, _PLAIN_SHARE)])
+        shifts = np.concatenate([along, axes], axis=1) * distances[:, :, None]
+        return np.pad(shifts, [(0, 0), (0, 1), (0, 0)]), np.pad(shares, [(0, 0), (0, 1)], constant_values=_PLAIN_SHARE)
 
     @cached_property
     def tail(self) -> ProxyTail:
         """Its losses leave out the value at the year's start, which is the same for all shocks."""
-        directions, shares = self._directions()
-        count, kinds, size = directions.shape
+        shifts, shares = self._shifts()
+        is_used = shares.any(axis=0)
+        steepest = shifts[:, :1] / np.linalg.norm(shifts[:, :1], axis=2, keepdims=True)
+        shifts, shares = shifts[:, is_used], shares[:, is_used]
+        count, kinds, size = shifts.shape
         counts = np.diff(np.rint(shares.cumsum(axis=1) * self.shocks), prepend=0).astype(np.int64)
         kind = np.tile(np.arange(kinds), count).repeat(counts.ravel()).reshape(count, -1, 1)
         z = self.draws.of("shocks").normals(size, self.shocks).transpose(1, 2, 0)
         # A reflection lays the first Sobol coordinate, which is the most even, along the steepest direction.
-        mirror = directions[:, :1] + np.copysign(np.eye(size)[0], directions[:, :1, :1])
+        mirror = steepest + np.copysign(np.eye(size)[0], steepest[:, :, :1])
         z = z - (z @ mirror.mT) * (2 * mirror / (mirror @ mirror.mT))
-        shifts = directions * self._radius
         z += np.take_along_axis(shifts, kind, 1)
         densities = np.exp(z @ shifts.mT - (shifts**2).sum(axis=2)[:, None, :] / 2) @ counts[:, :, None].astype(float)
         shocks = z.transpose(2, 0, 1)
@@ -191,5 +204,5 @@ class YearAhead:
         quantile = tail.quantile(chance)
         distance = (tail.quantile(chance / 2) - tail.quantile(2 * chance)) / np.log(4)
         distance = np.maximum(distance, _NARROWEST * np.abs(quantile + self.mean_worth))
-        distance = np.maximum(distance, np.sqrt(np.abs(scatter)) / (2 * abs(self._radius)) + 1e-100)
+        distance = np.maximum(distance, np.sqrt(np.abs(scatter)) / (2 * self._radius) + 1e-100)
         return np.asarray(value + quantile + errors.mean(axis=(0, 2, 3)) + scatter / (2 * distance))
