@@ -9,6 +9,7 @@ from scrflow.pipeline.results.sections import (
     Section,
     balance_sheet,
     capital,
+    orsa,
     portfolio,
     proxy,
     real_world,
@@ -55,6 +56,8 @@ def _reported(result: ResultFields) -> _Lines:
         yield "Tax relief", number(result.tax_relief) + ("   at its limit" if is_at_tax_limit(result) else "")
     if result.net_scr is not None:
         yield "Net SCR", _figure(number, result.net_scr, result.net_scr_interval, None, name)
+    if result.risk_margin is not None and result.risk_margin_interval:
+        yield "Risk margin", _figure(number, result.risk_margin, result.risk_margin_interval, None)
     if result.own_funds is not None:
         margin = f"   after a risk margin of {number(result.risk_margin)}" if result.risk_margin else ""
         yield "Own funds", number(result.own_funds) + margin
@@ -182,7 +185,7 @@ def aligned(table: Sequence[Sequence[str]]) -> str:
 
 
 def sections(result: ResultFields) -> list[Section]:
-    parts = (simulation, balance_sheet, portfolio, proxy, capital, reported, stresses, real_world)
+    parts = (simulation, balance_sheet, portfolio, proxy, capital, reported, stresses, orsa, real_world)
     return [section for part in parts for section in part.sections(result)]
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from scrflow.pipeline.results.report.board_tables import INTERVAL_HEADINGS
 from scrflow.pipeline.results.report.head import PageHead
 from scrflow.pipeline.results.report.tables import PageTable
-from scrflow.pipeline.results.report.words import shortened, width
+from scrflow.pipeline.results.words import shortened, width
 
 _PAGE, _PADDING, _LETTER, LONGEST_WORD = 102, 2.5, 0.9, 14  # in a table's digits
 _BRIEF = 16
@@ -58,7 +58,8 @@ def _width(table: PageTable, column: int, *, is_text: bool) -> float:
 def blocks(table: PageTable) -> list[list[int]]:
     """The columns in blocks, each of which repeats the rows' labels. An interval stays beside its figure."""
     widths = [_width(table, column, is_text=is_text) for column, is_text in enumerate(table.is_text)]
-    labels = [0, 1] if table.is_text[:2] == [True, True] else [0]
+    has_two_labels = table.is_text[:2] == [True, True] or list(table.headings[1:2]) == ["year"]
+    labels = [0, 1] if has_two_labels else [0]
     bundles: list[list[int]] = []
     for column in range(len(labels), len(widths)):
         if bundles and table.headings[column] in INTERVAL_HEADINGS:

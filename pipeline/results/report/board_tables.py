@@ -13,6 +13,8 @@ from scrflow.pipeline.results.sections.numbers import (
     Ends,
     RatioRounding,
     Rounding,
+    chance,
+    chance_rounding,
     per_cent,
     percent,
     ratio,
@@ -40,6 +42,8 @@ def _rule(show: Callable[[Any], str], value: Any, ends: Ends, money: Rounding) -
         return money
     if show is percent:
         return per_cent if 0.01 < value < 0.99 else None  # in a tail, the further digits are the point
+    if show is chance:
+        return chance_rounding
     if show is ratio:
         return per_cent
     return Rounding.around(value, ends) if ends and abs(value) > _SMALLEST_PLAIN else None

@@ -1,8 +1,8 @@
 """The chapters that explain the capital, for a board."""
 
-from scrflow.pipeline.results.report import capital_plots, details, what_if_plots
+from scrflow.pipeline.results.report import capital_plots, details, orsa_plots, orsa_text, what_if_plots
 from scrflow.pipeline.results.report.topic import Topic
-from scrflow.pipeline.results.sections import reported
+from scrflow.pipeline.results.sections import orsa, reported
 
 BOARD_TOPICS = (
     Topic(
@@ -82,5 +82,35 @@ BOARD_TOPICS = (
         "Reverse stress test",
         "It starts from a loss, and asks how likely that is and what would most likely cause it.",
         articles="Directive 2009/138/EC, Article 124; Delegated Regulation 2015/35, Article 242",
+    ),
+    Topic(
+        "orsa",
+        "Capital over several years",
+        orsa_text.outlook,
+        [
+            (
+                orsa_plots.ratio_fan,
+                "The ratio under the job's own policy. It is shown before each year's dividend or injection, so it can "
+                "lie beyond the ratios that set them off. Any named scenarios are the thin, labelled lines.",
+            ),
+            (
+                orsa_plots.breach_chances,
+                "The chance that the ratio has been under 100% at a year's end, with 95% intervals. A breach counts "
+                "even if an injection then mends it.",
+            ),
+            (
+                orsa_plots.payments,
+                "Dividends against injections under the job's own policy: real-world means, discounted to today. Lines "
+                "are 95% intervals.",
+            ),
+            (
+                orsa_plots.trade_off,
+                "What each policy pays, against its risk. Net dividends are dividends less injections, over all the "
+                "years. They leave out the own funds that remain at the end. The crosses are 95% intervals.",
+            ),
+        ],
+        orsa_text.every_policy,
+        articles="Directive 2009/138/EC, Article 45",
+        sections=orsa.for_the_board,
     ),
 )

@@ -19,9 +19,9 @@ from scrflow.pipeline.results.report.waterfall import (
     spans,
     standalone_steps,
 )
-from scrflow.pipeline.results.report.words import shortened
 from scrflow.pipeline.results.sections.capital import by_size
 from scrflow.pipeline.results.sections.numbers import Rounding
+from scrflow.pipeline.results.words import shortened
 
 MOST_STEPS, MOST_CONTRIBUTIONS = 15, 20
 _BAR, _LONGEST_ITEM = 0.62, 48

@@ -74,7 +74,8 @@ def _chapter(result: ResultFields, topic: Topic, part: str, own: list[Section]) 
         for section in own
     ]
     tables += topic.details(result)
-    notes, doubt = [topic.note], caveat(result.method, topic.field)
+    opening = topic.note if isinstance(topic.note, str) else topic.note(result)
+    notes, doubt = [opening], caveat(result.method, topic.field)
     if not any(doubt in table.note for table in tables if doubt):
         notes.append(doubt)
     if topic.field == "proxy" and not (result.validation or result.correction):
@@ -101,7 +102,7 @@ def _key_figures(result: ResultFields) -> Chapter:
 
 def chapters(result: ResultFields) -> Iterator[Chapter]:
     claimed = {own.title for topic in BOARD_TOPICS if topic.sections for own in topic.sections(result)}
-    unplaced = [section for section in sections(result) if section.title not in claimed]
+    unplaced = [section for section in sections(result) if section.is_in_report and section.title not in claimed]
     for part, topics in ((BOARD, BOARD_TOPICS), (VALIDATOR, VALIDATOR_TOPICS)):
         if part == VALIDATOR:
             yield _key_figures(result)

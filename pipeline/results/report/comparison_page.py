@@ -17,8 +17,8 @@ from scrflow.pipeline.results.report.key_figures import coverage
 from scrflow.pipeline.results.report.lead import MODEL_LEFT_OUT, UNCHECKED_CAUTION, facts, left_out
 from scrflow.pipeline.results.report.tables import PageTable
 from scrflow.pipeline.results.report.waterfall import figure_of
-from scrflow.pipeline.results.report.words import listed, named
 from scrflow.pipeline.results.sections.numbers import per_cent
+from scrflow.pipeline.results.words import listed, named
 
 _MOST_NAMED = 3
 

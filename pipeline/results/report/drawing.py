@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import Formatter, LogLocator, MaxNLocator, NullFormatter
 
-from scrflow.pipeline.results.report.words import shortened
+from scrflow.pipeline.results.words import shortened
 
 INK, BLUE, PALE, RED, GREY = "#1d2733", "#1f4e79", "#b9cde0", "#a8322d", "#66707c"
 ORANGE, GREEN = "#c07a1c", "#2e7d5b"

@@ -8,6 +8,7 @@ from scrflow.pipeline.results.compared import UNMET_EVENTS
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.tables import PageTable
 from scrflow.pipeline.results.sections.numbers import formatter, percent, ratio
+from scrflow.pipeline.results.sections.reported import margin_rule
 from scrflow.pipeline.results.summary import MODEL_ERROR, missed_events, risk_formatter
 
 _ERRORS = {
@@ -70,6 +71,8 @@ def _figures(result: ResultFields) -> Iterator[tuple[str, Callable[[float], str]
     yield "Value today", money, row(result.value0, error=result.value0_standard_error)
     yield "Tax relief", money, row(result.tax_relief)
     yield "Net SCR", money, row(result.net_scr, result.net_scr_interval)
+    if result.risk_margin_interval:
+        yield "Risk margin", money, row(result.risk_margin, result.risk_margin_interval)
     yield "Own funds", money, row(result.own_funds, result.own_funds_interval)
     yield "Solvency ratio", ratio, row(result.solvency_ratio, result.solvency_ratio_interval)
     yield "Inner bias, not subtracted", money, row(result.inner_bias)
@@ -103,6 +106,8 @@ def key_figures(result: ResultFields) -> PageTable:
     notes = []
     if result.expected_shortfall is not None:
         notes.append("The expected shortfall is the mean loss beyond the VaR.")
+    if rule := margin_rule(result):
+        notes.append(rule)
     if headings.index("exact") in used:
         notes.append("Exact values are those that the model itself states.")
     if result.tolerance_met is not None:

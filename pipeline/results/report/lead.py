@@ -7,12 +7,12 @@ from dataclasses import replace
 
 from scrflow.pipeline.methods.findings import GROUPS_MISFIT
 from scrflow.pipeline.results.fields import UNCHECKED, ResultFields, is_unchecked, titled
-from scrflow.pipeline.results.report import waterfall
+from scrflow.pipeline.results.report import orsa_text, waterfall
 from scrflow.pipeline.results.report.board_tables import rounding_of
 from scrflow.pipeline.results.report.head import PageHead, SummaryLine
-from scrflow.pipeline.results.report.words import listed, named
 from scrflow.pipeline.results.sections.numbers import Ends, Rounding, formatter, per_cent, years
 from scrflow.pipeline.results.summary import headline, interval_name
+from scrflow.pipeline.results.words import listed, named
 
 _MOST_NAMED = 3
 
@@ -113,6 +113,9 @@ def _sentences(result: ResultFields, scr: float, level: float, money: Rounding) 
     if not result.risks:
         yield "The job asks for no split by risk, so this report cannot say which risks drive the figure."
     yield from _tax(result, scr, money)
+    yield orsa_text.margin_sentences(result)
+    if result.orsa:
+        yield orsa_text.breach_sentence(result)
 
 
 def left_out(*, has_tax: bool, has_add_ons: bool, has_risk_margin: bool) -> list[tuple[str, str]]:

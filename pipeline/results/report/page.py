@@ -15,7 +15,7 @@ from scrflow.pipeline.results.report.head import PageHead
 from scrflow.pipeline.results.report.lead import lead
 from scrflow.pipeline.results.report.tables import csv_files
 from scrflow.pipeline.results.report.templates import template
-from scrflow.pipeline.results.report.words import named, now
+from scrflow.pipeline.results.words import named, now
 from scrflow.pipeline.schema.corrections import outdated_notices
 from scrflow.pipeline.version import VERSION
 from scrflow.storage.store.run_store import RunStore

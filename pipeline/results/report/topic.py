@@ -14,13 +14,13 @@ from scrflow.pipeline.results.sections import Section
 class Topic:
     field: str
     title: str
-    note: str
+    note: str | Callable[[ResultFields], str]
     plots: Sequence[tuple[Callable[[ResultFields], Figure | None], str]] = ()
     """Each with its caption. A plot is named after its function."""
     details: Callable[[ResultFields], Iterable[PageTable]] = lambda result: ()
     articles: str = ""
     """Those of Solvency II that it serves."""
     sections: Callable[[ResultFields], Iterable[Section]] | None = None
-    """Only where it shares its field with another topic: the tables that are its own. It is left out if it has none."""
+    """Its tables, if they are not the summary's for its field. It is left out if it has none."""
     most_rows: int | None = None
     """Of a validator's table, that the page shows. The rest are in its CSV file."""

@@ -1,7 +1,8 @@
 """The chapters that show how far the figures can be trusted, for a validator."""
 
-from scrflow.pipeline.results.report import details, proxy_plots, real_world_plots, risk_plots
+from scrflow.pipeline.results.report import details, orsa_text, proxy_plots, real_world_plots, risk_plots
 from scrflow.pipeline.results.report.topic import Topic
+from scrflow.pipeline.results.sections import orsa
 
 
 def _articles(directive: str, regulation: str) -> str:
@@ -172,6 +173,14 @@ VALIDATOR_TOPICS = (
         "directions can average to no shift.",
         [(risk_plots.tail_scenario, "How far each driver is from its usual value in the tail, the furthest first.")],
         articles=_articles("121(4)", "232"),
+    ),
+    Topic(
+        "orsa_method",
+        "How the years were projected",
+        orsa_text.method,
+        details=orsa_text.scenario_normals,
+        articles=_VALIDATION,
+        sections=orsa.for_the_validator,
     ),
     Topic(
         "projection",

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from scrflow.pipeline.methods.findings import CapitalRow
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.head import ShownBar, WaterfallBar
-from scrflow.pipeline.results.report.words import named
 from scrflow.pipeline.results.sections.capital import by_size, has_base_loss
 from scrflow.pipeline.results.sections.numbers import Rounding
+from scrflow.pipeline.results.words import named
 
 _MOST_RISKS, _MOST_ADD_ONS, _LONGEST_NAME = 8, 2, 36
 

@@ -9,7 +9,7 @@ from scrflow.pipeline.results.report.chapters import Chapter
 from scrflow.pipeline.results.report.head import PageHead, SummaryLine
 from scrflow.pipeline.results.report.sheet_tables import sheet_table
 from scrflow.pipeline.results.report.tables import PageTable
-from scrflow.pipeline.results.report.words import named, now
+from scrflow.pipeline.results.words import named, now
 from scrflow.pipeline.version import VERSION
 from scrflow.storage.writers.number_formats import NumberFormat, format_like
 from scrflow.storage.writers.xlsx_writer import (

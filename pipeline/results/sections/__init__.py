@@ -16,6 +16,8 @@ class Section:
     note: str = ""
     terminal_rows: int = 12
     """The terminal shows this many of the first rows; 0 leaves the table to the report."""
+    is_in_report: bool = True
+    """False for a short form of tables that the report has in full."""
 
     def cells(self) -> list[list[str]]:
         return [["" if v is None else show(v) for v, show in zip(row, self.formats, strict=True)] for row in self.rows]

@@ -92,11 +92,17 @@ class Rounding:
         return _to_place(interval[0], place, math.floor), _to_place(interval[1], place, math.ceil)
 
 
+@dataclass(frozen=True)
 class RatioRounding:
     """Whole per cent, or tens if the interval supports no more. A ratio under 100% is never shown as 100%."""
 
+    finest: int = 0
+    """The place of the last digit, in per cent, if the interval is narrow enough."""
+
     def _place(self, value: float, interval: Ends) -> int:
-        place = _supported(100 * value, interval and [100 * end for end in interval], 0)
+        ends = [100 * end for end in interval or (value, value)]
+        is_whole = ends[0] == ends[1] and value in (0, 1)
+        place = 0 if is_whole else _supported(100 * value or ends[1], ends, self.finest)
         while value < 1 - 1e-9 and round(100 * value, -place) >= 100:
             place -= 1
         return place
@@ -109,7 +115,7 @@ class RatioRounding:
         return f"{_to_place(100 * low, place, math.floor)}%", f"{_to_place(100 * high, place, math.ceil)}%"
 
 
-per_cent = RatioRounding()
+per_cent, chance_rounding = RatioRounding(), RatioRounding(finest=-3)
 
 
 def significant(value: float) -> str:
@@ -119,6 +125,13 @@ def significant(value: float) -> str:
 
 def percent(chance: float) -> str:
     return f"{100 * chance:.4g}%"
+
+
+def chance(value: float) -> str:
+    """To a tenth of a point, or finer where that would show what is possible as 0% or as 100%."""
+    gap = min(abs(value), 1 - abs(value))
+    decimals = min(max(1, -_place(100 * gap)), 6)
+    return f"{value:z.{decimals}%}"
 
 
 def ratio(value: float) -> str:

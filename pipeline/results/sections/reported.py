@@ -8,6 +8,7 @@ from scrflow.pipeline.results.fields import UNCHECKED, ResultFields, is_unchecke
 from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.results.sections.capital import moves_of, value_changes_of
 from scrflow.pipeline.results.sections.numbers import formatter, percent, ratio, years
+from scrflow.pipeline.schema.orsa import MarginTable
 
 _TERMINAL_RISKS = 4  # columns of the modelled change
 _NO_ENDS = (None, None)
@@ -22,6 +23,22 @@ def not_allowed_for(result: ResultFields) -> str:
 
 def is_at_tax_limit(result: ResultFields) -> bool:
     return result.tax is not None and result.tax["rate"] > 0 and result.tax_relief == result.tax["limit"]
+
+
+def margin_rule(result: ResultFields) -> str:
+    """Empty unless the run computed the risk margin."""
+    if not (rule := result.risk_margin_rule):
+        return ""
+    text = (
+        f"The risk margin's rule has a cost of capital of {100 * rule['cost']:.10g}%, a decay of "
+        f"{rule['decay']:.10g} a year, and a floor of {rule['floor']:.10g}."
+    )
+    if rule == MarginTable().model_dump():
+        text += (
+            " This is the rule from 30 January 2027 (Delegated Regulation 2015/35, Articles 37 and 39, as amended by "
+            "2026/269)."
+        )
+    return text
 
 
 def _to_the_ratio(result: ResultFields, scr: float, net_scr: float) -> Section:
@@ -40,8 +57,10 @@ def _to_the_ratio(result: ResultFields, scr: float, net_scr: float) -> Section:
         notes.append("For the solvency ratio, give capital.own_funds.")
     else:
         if result.risk_margin is not None:
+            ends = [0.0 - end for end in reversed(result.risk_margin_interval or ())] or _NO_ENDS
             rows.append(["own funds before the risk margin", result.own_funds + result.risk_margin, *_NO_ENDS])
-            rows.append(["risk margin", 0.0 - result.risk_margin, *_NO_ENDS])
+            rows.append(["risk margin", 0.0 - result.risk_margin, *ends])
+            notes.append(margin_rule(result))
         rows.append(["own funds", result.own_funds, *(result.own_funds_interval or _NO_ENDS)])
     headings, formats = ["step", "amount", "95% from", "to"], [str, *[number] * 3]
     if result.solvency_ratio is not None:
@@ -51,7 +70,8 @@ def _to_the_ratio(result: ResultFields, scr: float, net_scr: float) -> Section:
     if lacking := not_allowed_for(result):
         notes.append(f"The job gives nothing for {lacking}.")
     title = "From the VaR to the ratio" + (f": {UNCHECKED}" if is_unchecked(result) else "")
-    return Section(title, headings, rows, formats, " ".join(notes), terminal_rows=0)  # the summary has these lines
+    note = " ".join(filter(None, notes))
+    return Section(title, headings, rows, formats, note, terminal_rows=0)  # the summary has these lines
 
 
 def _what_ifs(result: ResultFields, what_ifs: list[WhatIfRow]) -> Section:
@@ -69,6 +89,8 @@ def _what_ifs(result: ResultFields, what_ifs: list[WhatIfRow]) -> Section:
         for cells, row in zip(rows, what_ifs, strict=True):
             cells += [row["own_funds"], row["solvency_ratio"], *(row["solvency_ratio_interval"] or _NO_ENDS)]
     note = "Add-ons, the tax limit and the risk margin stay as the job states them."
+    if result.risk_margin_rule:
+        note = "Add-ons and the tax limit stay as the job states them, and the risk margin is not computed again."
     if any(row["level"] != result.level for row in what_ifs):
         note += " They are not scaled to another level, so such a row shows only what the VaR does."
     return Section(titled("Net SCR after each change", result), headings, rows, formats, note, terminal_rows=50)

@@ -4,6 +4,8 @@ import datetime
 import unicodedata
 from collections.abc import Sequence
 
+SHORT_NAME = 24
+
 
 def width(text: str) -> int:
     """A wide letter, as in Chinese, counts as two."""
@@ -18,6 +20,13 @@ def shortened(text: str, longest: int) -> str:
     while width(text) >= longest:
         text = text[:-1]
     return f"{text}…"
+
+
+def told_apart(names: Sequence[str], longest: int) -> list[str]:
+    """Shortened. If any would look the same as a `SHORT_NAME`, all are numbered, and so alike at every length."""
+    if len({shortened(name, SHORT_NAME) for name in names}) < len(names):
+        names = [f"{place}. {name}" for place, name in enumerate(names, start=1)]
+    return [shortened(name, longest) for name in names]
 
 
 def named(name: str, longest: int = 32) -> str:
