@@ -21,6 +21,8 @@ UNMET_EVENTS = "rare events that the pair did not meet"
 NOTHING_DIFFERS = "No key, file or source differs."
 TABLE_STEPS = ("add-ons, less tax relief on them", "tax rate and limit", "risk margin")
 """The steps to the reported figures that [balance_sheet] makes. They have no noise."""
+COMPUTED_MARGIN = "computed risk margin"
+"""Takes the place of the last of them, if a run computed its risk margin. It has noise."""
 
 _DIGEST_SHOWN = 12
 _STEPS_NOTE = (
@@ -124,8 +126,8 @@ def label(found: ComparisonFields) -> str:
 
 
 def only_restates(differences: Iterable[Difference]) -> bool:
-    """Whether they all lie between the VaR and the ratio, as they do if there are none."""
-    keys = [("balance_sheet",), ("capital", "own_funds")]
+    """Whether they all lie between the VaR and the ratio or in later years, as they do if there are none."""
+    keys = [("balance_sheet",), ("capital", "own_funds"), ("orsa",)]
     return all(row["kind"] == "key" and is_within(row["name"], keys) for row in differences)
 
 
@@ -146,7 +148,9 @@ def verdict(found: ComparisonFields, number: Callable[[float], str] | None = Non
     if found.significant is None:
         return "A run has no interval, so the change cannot be told from noise."
     if _is_restated(found):
-        text = "The VaR is the same in both runs. They differ only in what takes it to the solvency ratio."
+        has_orsa = any(is_within(row["name"], [("orsa",)]) for row in found.differences)
+        text = "The VaR is the same in both runs. They differ only in what takes it to the solvency ratio"
+        text += ", today or in later years." if has_orsa else "."
     else:
         text = f"The change in the {label(found)} is {'beyond' if found.significant else 'within'} the runs' noise."
     return text + _table_effect(found, number or money(found))
@@ -200,7 +204,7 @@ def _reported_runs(found: ComparisonFields) -> Section:
         for name, run in (("before", found.before), ("after", found.after))
     ]
     headings = ["run", "net SCR", "95% from", "to", "own funds", "solvency ratio", "95% from", "to", "amounts in"]
-    bare = "Without [balance_sheet], a run's figures are before add-ons, tax and the risk margin."
+    bare = "Without [balance_sheet], a run's figures are before add-ons, tax and any stated risk margin."
     note = bare if None in (found.before["net_scr"], found.after["net_scr"]) else ""
     return _without_empty_columns(
         Section("The reported figures", headings, rows, [str, *[money(found)] * 4, *[ratio] * 3, str], note)
@@ -221,6 +225,8 @@ def _reported_steps(found: ComparisonFields, steps: list[ReportedStep]) -> Secti
     changes = [[step["net_scr"], step["own_funds"], step["solvency_ratio"]] for step in steps]
     total = [None if None in column else sum(filter(None, column), 0.0) for column in zip(*changes, strict=True)]
     rows = [[step["name"], *own] for step, own in zip(steps, changes, strict=True) if any(own)]
+    has_computed = any(name == COMPUTED_MARGIN for name, *_ in rows)
+    noise = " A computed risk margin has noise: each run's report gives its interval." if has_computed else ""
     return _without_empty_columns(
         Section(
             "From the change in the VaR to the ratio",
@@ -228,7 +234,7 @@ def _reported_steps(found: ComparisonFields, steps: list[ReportedStep]) -> Secti
             [*rows, ["after less before", *total]],
             [str, money(found), money(found), _points],
             "Each step is made once those above it are, and steps of zero are left out. Tax relief follows the "
-            "earlier run's rate and limit until the step that changes them.",
+            f"earlier run's rate and limit until the step that changes them.{noise}",
         )
     )
 

@@ -13,7 +13,7 @@ from scrflow.pipeline.results.comparison import Comparison
 from scrflow.pipeline.results.result import Result, finished_run
 from scrflow.pipeline.runs.comparisons.changes import Change, FigureName, Gauge, gauge, own_figure
 from scrflow.pipeline.runs.comparisons.differences import differences, in_the_business, step_name
-from scrflow.pipeline.runs.comparisons.reported import reported_steps, reported_warnings
+from scrflow.pipeline.runs.comparisons.reported import projection_advice, reported_steps, reported_warnings
 from scrflow.pipeline.runs.comparisons.run import Run
 from scrflow.pipeline.runs.comparisons.steps import KeyStep, StepPlace, key_steps, plan_steps, runs_of
 from scrflow.pipeline.runtime.process_settings import computing
@@ -221,5 +221,5 @@ def compare_runs(
         reported_steps=reported_steps(first, second, change) if figure == "scr" and change is not None else None,
         differences=found,
         warnings=reported_warnings(first, second) + (measured.warnings if measured else []) + _warnings(runs),
-        advice=measured.advice if measured else [],
+        advice=(measured.advice if measured else []) + projection_advice(first, second),
     )

@@ -107,9 +107,10 @@ def _left_out(found: ComparisonFields) -> list[tuple[str, str]]:
     if found.figure != "scr":
         return [MODEL_LEFT_OUT]
     has_table = found.before["net_scr"] is not None or found.after["net_scr"] is not None
-    names = left_out(has_tax=has_table, has_add_ons=has_table, has_risk_margin=has_table)
-    stated = ("Add-ons, tax or a risk margin", "Each counts only in a run whose job states it.")
-    return [stated, *names] if has_table else names
+    has_margin = has_table or any(step["name"] == compared.COMPUTED_MARGIN for step in found.reported_steps or ())
+    names = left_out(has_tax=has_table, has_add_ons=has_table, has_risk_margin=has_margin)
+    stated = ("Add-ons, tax or a risk margin", "Each counts only in a run whose job states or computes it.")
+    return [stated, *names] if has_margin else names
 
 
 def contents(found: ComparisonFields) -> tuple[PageHead, list[Chapter]]:

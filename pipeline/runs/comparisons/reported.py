@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from scrflow.pipeline.questions.solvency import adjustments_of
-from scrflow.pipeline.results.compared import TABLE_STEPS, ReportedStep
+from scrflow.pipeline.results.compared import COMPUTED_MARGIN, TABLE_STEPS, ReportedStep
 from scrflow.pipeline.results.result import Result
 from scrflow.pipeline.schema.balance_sheet import differ_as_currencies
 
@@ -18,9 +18,17 @@ def reported_warnings(before: Result, after: Result) -> list[str]:
         ]
     if None in (before.scr, after.scr) or (before.net_scr is None) == (after.net_scr is None):
         return []
+    name, bare = ("earlier", before) if before.net_scr is None else ("later", after)
+    lacking = "add-ons or tax relief" if bare.risk_margin_rule else "add-ons, tax relief or risk margin"
+    return [f"The {name} run has no [balance_sheet], so it counts as having no {lacking}."]
+
+
+def projection_advice(before: Result, after: Result) -> list[str]:
+    if not (before.orsa or after.orsa):
+        return []
     return [
-        f"The {'earlier' if before.net_scr is None else 'later'} run has no [balance_sheet], so it counts as having no "
-        "add-ons, tax relief or risk margin."
+        "Only today's figures are compared, and not the years that [orsa] projects. To set policies side by side on "
+        "the same paths, name them in orsa.policies."
     ]
 
 
@@ -31,6 +39,8 @@ def _changes(before: Result, after: Result, var_change: float) -> dict[str, tupl
     on_old_terms = replace(old, add_ons=new.add_ons)
     moved = old.tax_relief(after.scr)
     add_ons, tax, margin = TABLE_STEPS
+    if before.risk_margin_rule or after.risk_margin_rule:
+        margin = COMPUTED_MARGIN
     margin_change = new.risk_margin - old.risk_margin
     return {
         "VaR": (var_change, 0.0),
