@@ -174,8 +174,9 @@ def test_names_stay_text_and_can_be_told_apart():
     assert page.within("text").count("20. =$x^$ <b>With-Profits</b>…") == 3
     assert page.table("named-scenarios.csv")[-1][0] == f"'{name}"
     assert all(block[:2] == [0, 1] for block in a4.blocks(tables(result)["named-scenarios"]))
-    sheet = openpyxl.load_workbook(io.BytesIO(workbook(head, body)))["Totals by policy"]
-    label, breach = sheet["A25"], sheet["B25"]
+    assert "Every policy by year" in page.within("a") and page.text.count("Every policy by year") == 1
+    sheet = openpyxl.load_workbook(io.BytesIO(workbook(head, body)))["Every policy by year"]
+    label, breach = sheet["A214"], sheet["C214"]
     assert (label.value, label.data_type, breach.value, breach.number_format[-1]) == (name, "s", 1, "%")
 
 

@@ -74,7 +74,7 @@ def method(result: ResultFields) -> str:
 
 
 def every_policy(result: ResultFields) -> Iterator[PageTable]:
-    yield replace(PageTable.of(orsa.every_policy(result)), cells=[])
+    yield replace(PageTable.of(orsa.every_policy(result)), is_link_only=True)
 
 
 def scenario_normals(result: ResultFields) -> Iterator[PageTable]:

@@ -22,6 +22,8 @@ class PageTable:
     note: str = ""
     style: str = ""
     """A class in the style sheet."""
+    is_link_only: bool = False
+    """On the page. Its `cells` then serve only to give a sheet its number formats."""
 
     @classmethod
     def of(cls, section: Section, most_rows: int | None = None, style: str = "") -> "PageTable":
@@ -30,6 +32,10 @@ class PageTable:
     @classmethod
     def download(cls, title: str, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> "PageTable":
         return cls(title, headings, list(rows), [])
+
+    @property
+    def is_printed(self) -> bool:
+        return bool(self.cells) and not self.is_link_only
 
     @property
     def file_name(self) -> str:
