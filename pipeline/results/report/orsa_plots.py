@@ -120,7 +120,7 @@ def ratio_fan(result: ResultFields) -> Figure:
 
     def in_per_cent(ratios: Floats) -> Floats:
         far = 100 * (high - low)  # a browser may not draw a line to a point much further off
-        return 100 * ratios.clip(low - far, high + far)
+        return np.asarray(100 * ratios.clip(low - far, high + far))
 
     figure, axes = _labelled_panel(len(thresholds) + len(scenarios), 3.6)
     times, (lowest, lower, median, higher, highest) = range(len(rows) + 1), in_per_cent(fan)
@@ -193,8 +193,8 @@ def trade_off(result: ResultFields) -> Figure | None:
     for name, policy, (_, colour) in _styled(policies):
         totals = policy["totals"]
         x, y = 100 * totals["breach_chance"], totals["net_dividends"]
-        axes.hlines(y, *(100 * end for end in totals["breach_chance_interval"]), color=colour, lw=1.5)
-        axes.vlines(x, *totals["net_dividends_interval"], color=colour, lw=1.5)
+        axes.plot([100 * end for end in totals["breach_chance_interval"]], [y, y], color=colour, lw=1.5)
+        axes.plot([x, x], totals["net_dividends_interval"], color=colour, lw=1.5)
         axes.plot(x, y, "D" if policy["name"] is None else "o", color=colour, ms=5, clip_on=False)
         labels.append(_EndLabel(name, x, y, colour))
     axes.margins(0.1)

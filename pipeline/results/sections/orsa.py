@@ -84,7 +84,8 @@ def _money(result: ResultFields) -> Callable[[float], str]:
 
 def _small_money(result: ResultFields) -> Callable[[float], str]:
     """Not an `AmountFormat`, so a board sees it to the digits of its own interval, and not to those of the SCR."""
-    return _money(result).__call__
+    money = _money(result)
+    return lambda amount: money(amount)
 
 
 def _scr_name(result: ResultFields) -> str:
