@@ -138,6 +138,8 @@ def _work(result: ResultFields) -> _Lines:
     if missed := missed_events(result):
         yield "Could have missed", missed
     work = f"{result.evaluations:,} evaluations" if result.evaluations else f"{result.inner_paths or 0:,} inner paths"
+    if result.orsa_method:
+        work += f", and {result.orsa_method['inner_paths']:,} for the projection,"
     blocks = f"{result.blocks_computed:,} blocks computed, {result.blocks_reused:,} reused"
     yield "Work", f"{work} in {result.seconds:.1f} s; {blocks}"
     if result.utilisation is not None and result.seconds > _SHORT_SECONDS:

@@ -52,6 +52,7 @@ def test_the_chapter_opens_with_what_a_board_asks():
     ]
     assert "131,072 real-world paths. On 1,024 checked paths" in found[METHOD].notes[0]
     assert lead(usual(), []).sentences[-1] == orsa_text.breach_sentence(usual())
+    assert "value of 650 plus opening cash of 10." in lead(usual(), []).sentences[-2]
     assert not {YEARS, METHOD} & by_title(close()).keys()
 
 
@@ -120,6 +121,7 @@ def test_the_terminal_and_the_notebook_have_short_tables():
     shown = lines(usual())
     assert "5 356.0 100.0 15.0 48.2% 148.8% 42.8% 42.4% 43.2%" in shown
     assert "prudent 400.0 45.0 600.0 25.0% 24.6% 25.4%" in shown
+    assert any("9,876,543 for the projection" in line for line in shown)
     text = summary(crowded())
     assert max(map(len, text[text.index(YEARS) :].splitlines())) <= 100
     view = Page(notebook_view(crowded()))

@@ -115,6 +115,7 @@ def _sentences(result: ResultFields, scr: float, level: float, money: Rounding) 
     yield from _tax(result, scr, money)
     yield orsa_text.margin_sentences(result)
     if result.orsa:
+        yield orsa_text.cash_sentence(result)
         yield orsa_text.breach_sentence(result)
 
 

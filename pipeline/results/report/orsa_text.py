@@ -19,6 +19,17 @@ def breach_sentence(result: ResultFields) -> str:
     return f"The chance of a breach, which is a solvency ratio under 100% {when}, is {line.figure} ({line.remark})."
 
 
+def cash_sentence(result: ResultFields) -> str:
+    """Empty if there is no opening cash."""
+    today, money = orsa.projected(result)[0], rounding_of(result)
+    if not today["cash"]:
+        return ""
+    return (
+        f"Before any risk margin, own funds are the model's value of {money(today['value'])} plus opening cash of "
+        f"{money(today['cash'])}. That cash follows from what the job states, and is not a finding."
+    )
+
+
 def margin_sentences(result: ResultFields) -> str:
     """Empty unless the run computed the risk margin."""
     if result.risk_margin is None or result.risk_margin_interval is None:

@@ -120,7 +120,7 @@ per_cent, chance_rounding = RatioRounding(), RatioRounding(finest=-3)
 
 def significant(value: float) -> str:
     """Four digits, but a large amount in full rather than with an exponent."""
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:z.4g}"
 
 
 def percent(chance: float) -> str:

@@ -174,11 +174,14 @@ def _by_year(result: ResultFields) -> Iterator[Section]:
     today_note = "Year 0 is the projection's own estimate of today, so it can differ a little from the headline SCR."
     if result.model == "life-insurer":
         today_note += " Its loss is also discounted by a year, and the headline's is not."
+    margin_note = margin_rule(result)
+    if result.risk_margin and not margin_note:
+        margin_note = "The risk margin is the amount that the job states, in each year's money."
     yield _table(
         "Capital by year",
         [_YEAR, *_capital_columns(result)],
         _from_today(result),
-        f"{_MEANS}, before that year's dividend or injection. {today_note} {margin_rule(result)}".rstrip(),
+        f"{_MEANS}, before that year's dividend or injection. {today_note} {margin_note}".rstrip(),
     )
     if own["rules"] or own["dividend_above"] is not None or own["inject_below"] is not None:
         yield _table(
@@ -295,7 +298,7 @@ def for_the_validator(result: ResultFields) -> Iterator[Section]:
         _named((_PROXY_NAMES[row["proxy"]] for row in errors), errors),
         f"On {method['checked_paths']:,} checked paths. An error is the proxy less the fresh valuation, as a share of "
         "the mean SCR, before any correction. The misfit is its root mean square, with the valuations' own noise taken "
-        "out. The noise is the standard deviation of one valuation.",
+        "out, so it is 0 where that noise hides it. The noise is the standard deviation of one valuation.",
     )
     yield _table(
         "Quantiles of the ratio by year",
