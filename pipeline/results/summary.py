@@ -138,10 +138,11 @@ def _work(result: ResultFields) -> _Lines:
     if missed := missed_events(result):
         yield "Could have missed", missed
     work = f"{result.evaluations:,} evaluations" if result.evaluations else f"{result.inner_paths or 0:,} inner paths"
-    if result.orsa_method:
-        work += f", and {result.orsa_method['inner_paths']:,} for the projection,"
     blocks = f"{result.blocks_computed:,} blocks computed, {result.blocks_reused:,} reused"
     yield "Work", f"{work} in {result.seconds:.1f} s; {blocks}"
+    if found := result.orsa_method:
+        paths = f"{found['paths']:,} paths, {found['checked_paths']:,} of them checked"
+        yield "Projection", f"{paths}; {found['inner_paths']:,} more inner paths"
     if result.utilisation is not None and result.seconds > _SHORT_SECONDS:
         slots = "1 slot" if result.slots == 1 else f"{result.slots:,} slots"
         yield "Workers", f"{slots}, busy for {result.utilisation:.0%} of the time"

@@ -8,7 +8,9 @@ import openpyxl
 import pytest
 from orsa_report_cases import RULE, bare_year, crowded, policy, projection, usual, wild
 from report_cases import Page, close
+from saver import saver
 
+from scrflow.pipeline import Job, compare, run
 from scrflow.pipeline.results.compared import TABLE_STEPS
 from scrflow.pipeline.results.report import a4, orsa_plots, orsa_text
 from scrflow.pipeline.results.report.chapters import BOARD, VALIDATOR, chapters
@@ -45,7 +47,8 @@ def test_the_chapter_opens_with_what_a_board_asks():
     assert (found[YEARS].part, found[METHOD].part) == (BOARD, VALIDATOR) and "Further tables" not in found
     assert found[YEARS].notes == [
         "The chance of a breach, which is a solvency ratio under 100% at one or more of the next 5 year ends, is 42.8% "
-        "(95% interval 42.4% to 43.2%). The ratio starts at 160%. After 5 years its median is 149%, and on one path in "
+        "(95% interval 42.4% to 43.2%). The ratio starts at 160%, on the projection's own estimate of today's SCR. "
+        "After 5 years its median is 149%, and on one path in "
         "twenty it is under 48%. At each year's end, the job's own policy pays out all above a ratio of 180%, and "
         "injects capital up to a ratio of 100%. Over 5 years, dividends come to 500 and injections come to 45, on "
         "average and discounted to today."
@@ -121,7 +124,7 @@ def test_the_terminal_and_the_notebook_have_short_tables():
     shown = lines(usual())
     assert "5 356.0 100.0 15.0 48.2% 148.8% 42.8% 42.4% 43.2%" in shown
     assert "prudent 400.0 45.0 600.0 25.0% 24.6% 25.4%" in shown
-    assert any("9,876,543 for the projection" in line for line in shown)
+    assert "Projection 131,072 paths, 1,024 of them checked; 9,876,543 more inner paths" in shown
     text = summary(crowded())
     assert max(map(len, text[text.index(YEARS) :].splitlines())) <= 100
     view = Page(notebook_view(crowded()))
@@ -140,7 +143,7 @@ def test_one_year_with_no_barriers_and_no_risk_margin_shows_only_what_it_has():
 def test_a_huge_ratio_does_not_wreck_the_fan():
     (axes,) = orsa_plots.ratio_fan(wild()).axes
     low, high = axes.get_ylim()
-    assert -200 < low < 0 and 200 < high < 500 and "cuts off" in axes.get_xlabel()
+    assert -200 < low < 0 and 200 < high < 800 and "cuts off" in axes.get_xlabel()
     assert {"run-off ↑", "2,000%: dividends ↑", "120%: injections", "100%: breach"} == {
         t.get_text() for t in axes.texts
     }
@@ -185,3 +188,17 @@ def test_names_stay_text_and_can_be_told_apart():
 def test_a_policy_may_take_the_name_that_the_report_gives_the_first():
     rows = tables(projection(policy(), policy("the job's own")))["totals-by-policy"].cells
     assert rows[0][0] == "the job's own" != rows[1][0]
+
+
+def test_real_runs_report_and_two_that_differ_only_in_policy_have_the_same_var(tmp_path):
+    sizes = {"years": 1, "paths": 1, "checked_paths": 1, "inner": 64, "fitting_states": 1024}
+    tables = {"model": {"factory": saver(tmp_path), "years": 2}, "cluster": {"kind": "inline"}}
+    tables["method"] = {"name": "nested", "outer": 2000, "inner": 16}
+    before, after = (
+        run(Job(**tables, orsa=sizes | {"ratio": 1.5, "dividend_above": barrier}), store=tmp_path / f"{barrier}.zarr")
+        for barrier in (1.8, 2.2)
+    )
+    sheet = openpyxl.load_workbook(before.report(tmp_path / "report.xlsx"))["Management actions by year"]
+    assert sheet["B5"].value == pytest.approx(before.orsa[0]["dividend"]) and sheet["B5"].value > 0
+    found = compare(before, after)
+    assert found.change_interval == (0, 0) and "not the years that [orsa] projects" in found.advice[-1]

@@ -32,7 +32,7 @@ from scrflow.pipeline.results.words import told_apart
 from scrflow.tasks.arrays import Floats
 
 _LONGEST_LABEL, _LABEL_INCHES, _FRAME_INCHES = 30, 0.16, 0.9
-_REACH, _HIGHEST_USUAL_RATIO = 2.5, 5.0
+_REACH, _HIGHEST_USUAL_RATIO = 4.0, 5.0
 _BAR = 0.36
 _LINE_COLOURS = [colour for colour in COLOURS if colour not in (BLUE, RED, GREY)]  # those have meanings in the fan
 

@@ -61,9 +61,12 @@ def outlook(result: ResultFields) -> str:
     today, rows, _ = orsa.projected(result)
     quantiles, ends = rows[-1]["ratio_quantiles"], rows[-1]["ratio_quantiles_interval"]
     median, lowest = (per_cent(quantiles[level], ends[level]) for level in (orsa.MEDIAN, orsa.LOWEST))
+    start = per_cent(today["ratio"], today["ratio_interval"])
+    if result.solvency_ratio is None or start != per_cent(result.solvency_ratio, result.solvency_ratio_interval):
+        start += ", on the projection's own estimate of today's SCR"
     ratios = (
-        f"The ratio starts at {per_cent(today['ratio'], today['ratio_interval'])}. After {years(len(rows))} its median "
-        f"is {median}, and on one path in twenty it is under {lowest}."
+        f"The ratio starts at {start}. After {years(len(rows))} its median is {median}, and on one path in twenty it "
+        f"is under {lowest}."
     )
     sentences = [breach_sentence(result), ratios, _payments_sentence(result)]
     return " ".join(sentences)

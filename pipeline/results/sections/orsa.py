@@ -228,7 +228,7 @@ def _side_by_side(result: ResultFields) -> Iterator[Section]:
             "Differences between policies",
             columns(_small_money(result)),
             _named(names, (policy["difference"] for policy in policies)),
-            "Each policy's totals less those of the job's own, on the same paths, so that much of their error cancels. "
+            "Each policy's totals less those of the job's own, on the same real-world paths. "
             "If an interval holds zero, the run cannot tell the two apart. A difference in the chance of a breach is "
             "in percentage points.",
         )
