@@ -142,8 +142,7 @@ def test_one_year_with_no_barriers_and_no_risk_margin_shows_only_what_it_has():
 
 def test_a_huge_ratio_does_not_wreck_the_fan():
     (axes,) = orsa_plots.ratio_fan(wild()).axes
-    low, high = axes.get_ylim()
-    assert -200 < low < 0 and 200 < high < 800 and "cuts off" in axes.get_xlabel()
+    assert axes.get_ylim() == pytest.approx((-160 - 40, 4 * 160 + 40)) and "cuts off" in axes.get_xlabel()
     assert {"run-off ↑", "2,000%: dividends ↑", "120%: injections", "100%: breach"} == {
         t.get_text() for t in axes.texts
     }
