@@ -9,6 +9,7 @@ from scrflow.pipeline.results.sections import (
     Section,
     balance_sheet,
     capital,
+    orsa,
     portfolio,
     proxy,
     real_world,
@@ -55,6 +56,8 @@ def _reported(result: ResultFields) -> _Lines:
         yield "Tax relief", number(result.tax_relief) + ("   at its limit" if is_at_tax_limit(result) else "")
     if result.net_scr is not None:
         yield "Net SCR", _figure(number, result.net_scr, result.net_scr_interval, None, name)
+    if result.risk_margin is not None and result.risk_margin_interval:
+        yield "Risk margin", _figure(number, result.risk_margin, result.risk_margin_interval, None)
     if result.own_funds is not None:
         margin = f"   after a risk margin of {number(result.risk_margin)}" if result.risk_margin else ""
         yield "Own funds", number(result.own_funds) + margin
@@ -137,6 +140,9 @@ def _work(result: ResultFields) -> _Lines:
     work = f"{result.evaluations:,} evaluations" if result.evaluations else f"{result.inner_paths or 0:,} inner paths"
     blocks = f"{result.blocks_computed:,} blocks computed, {result.blocks_reused:,} reused"
     yield "Work", f"{work} in {result.seconds:.1f} s; {blocks}"
+    if found := result.orsa_method:
+        paths = f"{found['paths']:,} paths, {found['checked_paths']:,} of them checked"
+        yield "Projection", f"{paths}; {found['inner_paths']:,} more inner paths"
     if result.utilisation is not None and result.seconds > _SHORT_SECONDS:
         slots = "1 slot" if result.slots == 1 else f"{result.slots:,} slots"
         yield "Workers", f"{slots}, busy for {result.utilisation:.0%} of the time"
@@ -182,7 +188,7 @@ def aligned(table: Sequence[Sequence[str]]) -> str:
 
 
 def sections(result: ResultFields) -> list[Section]:
-    parts = (simulation, balance_sheet, portfolio, proxy, capital, reported, stresses, real_world)
+    parts = (simulation, balance_sheet, portfolio, proxy, capital, reported, stresses, orsa, real_world)
     return [section for part in parts for section in part.sections(result)]
 
 

@@ -17,8 +17,8 @@ from scrflow.pipeline.results.report.key_figures import coverage
 from scrflow.pipeline.results.report.lead import MODEL_LEFT_OUT, UNCHECKED_CAUTION, facts, left_out
 from scrflow.pipeline.results.report.tables import PageTable
 from scrflow.pipeline.results.report.waterfall import figure_of
-from scrflow.pipeline.results.report.words import listed, named
 from scrflow.pipeline.results.sections.numbers import per_cent
+from scrflow.pipeline.results.words import listed, named
 
 _MOST_NAMED = 3
 
@@ -107,9 +107,10 @@ def _left_out(found: ComparisonFields) -> list[tuple[str, str]]:
     if found.figure != "scr":
         return [MODEL_LEFT_OUT]
     has_table = found.before["net_scr"] is not None or found.after["net_scr"] is not None
-    names = left_out(has_tax=has_table, has_add_ons=has_table, has_risk_margin=has_table)
-    stated = ("Add-ons, tax or a risk margin", "Each counts only in a run whose job states it.")
-    return [stated, *names] if has_table else names
+    has_margin = has_table or any(step["name"] == compared.COMPUTED_MARGIN for step in found.reported_steps or ())
+    names = left_out(has_tax=has_table, has_add_ons=has_table, has_risk_margin=has_margin)
+    stated = ("Add-ons, tax or a risk margin", "Each counts only in a run whose job states or computes it.")
+    return [stated, *names] if has_margin else names
 
 
 def contents(found: ComparisonFields) -> tuple[PageHead, list[Chapter]]:
