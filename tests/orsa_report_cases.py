@@ -68,7 +68,12 @@ def projection(own=None, *others, unit=1.0, **changes):
         risk_margin_interval=(39.2, 40.6),
         risk_margin_rule=RULE,
         orsa=own["years"],
-        orsa_today={"cash": 10 * unit, "net_scr": 388 * unit, **with_intervals(0.004, ratio=1.6)}
+        orsa_today={
+            "cash": 10 * unit,
+            "net_scr": 388 * unit,
+            "ratio_is_stated": False,
+            **with_intervals(0.004, ratio=1.6),
+        }
         | with_intervals(unit, value=650 * unit, own_funds=620.8 * unit, scr=482 * unit),
         orsa_policies=[own, *others],
         orsa_method={"paths": 131072, "checked_paths": 1024, "inner_paths": 9876543, "run_off": 20, "errors": errors},

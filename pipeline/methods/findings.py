@@ -389,6 +389,7 @@ class OrsaToday(TypedDict):
     net_scr: float
     ratio: float
     ratio_interval: list[float]
+    ratio_is_stated: bool
 
 
 class OrsaTotals(TypedDict):

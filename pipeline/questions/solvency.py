@@ -38,9 +38,15 @@ def check_solvency(problem: Problem, method: str, plan: LossPlan | None, table: 
 
 def adjustments_of(findings: Findings) -> Adjustments:
     tax = findings.tax or {"rate": 0.0, "limit": 0.0}
-    low, high = findings.orsa_today["own_funds_interval"] if findings.orsa_today else (0.0, 0.0)
-    add_ons = sum((findings.add_ons or {}).values())
-    return Adjustments(add_ons, tax["rate"], tax["limit"], findings.risk_margin or 0.0, (high - low) / 2)
+    found = Adjustments(sum((findings.add_ons or {}).values()), tax["rate"], tax["limit"], findings.risk_margin or 0.0)
+    if (today := findings.orsa_today) is None or findings.scr is None or findings.interval is None:
+        return found
+    if not today["ratio_is_stated"]:
+        low, high = today["own_funds_interval"]
+        return replace(found, funds_error=(high - low) / 2)
+    net = found.net(Estimate(findings.scr, *findings.interval))
+    shift = today["ratio"] * net.value - today["own_funds"]
+    return replace(found, funds_error=today["ratio"] * net.half_width, to_stated_ratio=shift)
 
 
 def funds_at(problem: Problem, start: Start) -> Figure | None:
@@ -87,6 +93,9 @@ def with_solvency(
     adjustments = adjustments_of(findings)
     own = adjustments.own_funds(funds).estimate
     findings = replace(findings, own_funds=own.value, own_funds_interval=own.interval if own.half_width else None)
+    if findings.orsa_today and findings.orsa_today["ratio_is_stated"]:
+        stated = findings.orsa_today["ratio"]
+        return replace(findings, solvency_ratio=stated, solvency_ratio_interval=(stated, stated))
     scr = answers.scr if answers and not findings.correction else Figure(var)
     if (ratio := adjustments.solvency_ratio(funds, scr)) is None:
         warning = "There is no solvency ratio, since the SCR's interval reaches down to zero."

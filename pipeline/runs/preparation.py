@@ -124,7 +124,7 @@ def prepare(job: Job, recipe: Recipe | None = None) -> Prepared:
             lines=model.items.lines if model.items else (),
             own_funds=job._capital.own_funds if job._capital else None,
         )
-        orsa = job._orsa and plan_orsa(problem, job._orsa, job._balance_sheet)
+        orsa = plan_orsa(problem, job._orsa, job._balance_sheet) if job._orsa else None
         problem = replace(problem, awaits_own_funds=orsa is not None)
         loss_plan = method.plan_loss_model(problem)
         problem, doubts = with_moves_read(problem, loss_plan, job._folder)

@@ -19,7 +19,8 @@ class Adjustments:
 
     All but the rate are amounts in the model's units, and the rate is below 1, so the net SCR rises with the VaR.
     The `risk_margin` comes off own funds. If a projection has found it, or the opening cash, `funds_error` is the 95%
-    half-width that they give own funds.
+    half-width that they give own funds. If it starts from a stated ratio, own funds are so many times its own SCR,
+    and `to_stated_ratio` makes them so many times the method's.
     """
 
     add_ons: float = 0.0
@@ -27,6 +28,7 @@ class Adjustments:
     tax_limit: float = 0.0
     risk_margin: float = 0.0
     funds_error: float = 0.0
+    to_stated_ratio: float = 0.0
 
     def tax_relief(self, var: float) -> float:
         """A gain brings none."""
@@ -44,7 +46,7 @@ class Adjustments:
         return Estimate(*map(self.net_scr, (var.value, *var.interval)))
 
     def own_funds(self, before_margin: Figure) -> Figure:
-        return before_margin.shifted(-self.risk_margin).with_noise(self.funds_error)
+        return before_margin.shifted(self.to_stated_ratio - self.risk_margin).with_noise(self.funds_error)
 
     def solvency_ratio(self, before_margin: Figure, var: Figure) -> Estimate | None:
         """None if the net SCR could be zero or less.

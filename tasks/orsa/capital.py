@@ -1,8 +1,9 @@
 """The capital that states need for the year ahead: first by the proxy of next year's value, then by valuations.
 
-The proxy finds the shocks whose loss is near the quantile, by importance sampling. To first order the true quantile is
-the proxy's, plus the mean of (true loss - proxy's loss) over those shocks (Gourieroux, Laurent and Scaillet 2000). If
-that difference scatters with a variance s^2, and the tail falls off over a distance d, the second order adds s^2 / (2 d).
+The proxy finds the shocks whose loss is near the quantile, by importance sampling. To first order the true quantile
+is the proxy's, plus the mean of (true loss - proxy's loss) over those shocks (Gourieroux, Laurent and Scaillet 2000).
+If that difference scatters with a variance s^2, and the tail falls off over a distance d, the second order adds
+s^2 / (2 d).
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from scipy.special import ndtr, ndtri
 
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.contract.ageing import Ageing, Entries, cash_flow_of, discount_of
-from scrflow.tasks.orsa.draws import Draws, mean_over, repeated, taken, value_of
+from scrflow.tasks.orsa.draws import CALL_PATHS, RowDraws, mean_over, repeated, taken, value_of
 from scrflow.tasks.orsa.proxies import YearProxy
 
 HEDGE_POINTS = 8
@@ -67,7 +68,7 @@ class YearAhead:
     level: float
     is_hedged: bool
     shocks: int
-    draws: Draws
+    draws: RowDraws
 
     @cached_property
     def _rows(self) -> tuple[list[int], list[int]]:
@@ -77,7 +78,7 @@ class YearAhead:
         return shocked, [row for row in every if row not in shocked]
 
     def _stepped(self, state: Entries, shocks: Floats, hedged: Floats) -> tuple[Entries, Floats]:
-        """From n states, and normals that broadcast to (row, n, ...): the states a year on, and their discount factors."""
+        """From n states, and normals that broadcast to (row, n, ...): the states a year on, and the discounts."""
         shape = np.broadcast_shapes(shocks.shape[1:], hedged.shape[1:])
         z = np.empty((self.ageing.dimension, *shape))
         z[self._rows[0]], z[self._rows[1]] = shocks, hedged
@@ -92,9 +93,13 @@ class YearAhead:
 
     def _proxy_worth(self, shocks: Floats) -> Floats:
         """(state, shock): next year's value and cash flow, in this year's money."""
-        after, discount = self._stepped(self.state, shocks[..., None], self._hedged)
-        worth = discount * (cash_flow_of(after) + (self.later(after) if self.later else 0.0))
-        return np.asarray(worth.reshape(*shocks.shape[1:], -1).mean(axis=2))
+        (_, states, count), points = shocks.shape, self._hedged.shape[3]
+        found, step = np.empty((states, count)), max(CALL_PATHS // (count * points), 1)
+        for rows in (slice(start, start + step) for start in range(0, len(found), step)):
+            after, discount = self._stepped(taken(self.state, rows), shocks[:, rows, :, None], self._hedged[:, rows])
+            worth = discount * (cash_flow_of(after) + (self.later(after) if self.later else 0.0))
+            found[rows] = worth.reshape(-1, count, points).mean(axis=2)
+        return found
 
     @cached_property
     def _radius(self) -> float:
@@ -167,7 +172,7 @@ class YearAhead:
         """(state,): the quantile of the loss, given the `value` at the year's start."""
         return value + self.tail.quantile(1 - self.level)
 
-    def _valued_worth(self, shocks: Floats, paths: range, draws: Draws) -> Floats:
+    def _valued_worth(self, shocks: Floats, paths: range, draws: RowDraws) -> Floats:
         """(state, 2), of a pair of shocks (row of normals, state, 2) that share their inner paths."""
         ageing, year, extra = self.ageing, self.year + 1, len(self._rows[1])
         if not extra:

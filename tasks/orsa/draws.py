@@ -11,18 +11,19 @@ from scrflow.tasks.contract.ageing import Ageing, Entries
 from scrflow.tasks.sampling.construction import constructor
 from scrflow.tasks.sampling.samplers import Sobol
 
-_CALL_NUMBERS, _CALL_PATHS = 2**21, 2**14
+CALL_PATHS, _CALL_NUMBERS = 2**13, 2**21
+"""The most for one call of the model, which keeps its arrays near the cache."""
 
 
 @dataclass(frozen=True)
-class Draws:
+class RowDraws:
     """A scrambled Sobol sequence for each of some rows. Other rows, and other purposes, are independent."""
 
     seed: int
     stream: str
     rows: Integers
 
-    def of(self, purpose: object) -> "Draws":
+    def of(self, purpose: object) -> "RowDraws":
         return replace(self, stream=f"{self.stream}/{purpose}")
 
     def normals(self, dimension: int, count: int, first: int = 0) -> Floats:
@@ -47,14 +48,14 @@ def taken(state: Entries, rows: slice | Integers) -> Entries:
 
 
 def mean_over(
-    paths: range, draws: Draws, ageing: Ageing, values: Callable[[slice, Floats], Floats], twins: int, extra: int = 0
+    paths: range, draws: RowDraws, ageing: Ageing, values: Callable[[slice, Floats], Floats], twins: int, extra: int = 0
 ) -> Floats:
     """(row, twin): the mean over these points of each row's sequence. A row's twins share its normals.
 
     `values` takes some rows, and normals (extra + inner_dimension, row x twin, path). It returns (row x twin, path).
     """
     dimension, sums = extra + ageing.inner_dimension, np.zeros((len(draws.rows), twins))
-    most = power_of_two(_CALL_NUMBERS // (dimension * twins), 1, _CALL_PATHS // twins)
+    most = power_of_two(_CALL_NUMBERS // (dimension * twins), 1, CALL_PATHS // twins)
     bridge, step = constructor("bridge", ageing.model.time_grid("inner")), max(most // len(paths), 1)
     for start in range(0, len(sums), step):
         rows = slice(start, start + step)
@@ -65,7 +66,7 @@ def mean_over(
     return sums / len(paths)
 
 
-def value_of(state: Entries, year: int, paths: range, draws: Draws, ageing: Ageing, twins: int = 1) -> Floats:
+def value_of(state: Entries, year: int, paths: range, draws: RowDraws, ageing: Ageing, twins: int = 1) -> Floats:
     """(row, twin), of the states (row x twin,) at `year`."""
     if year >= ageing.years:
         return np.zeros((len(draws.rows), twins))

@@ -7,6 +7,8 @@ Noise in a valuation would bias a dividend, which is convex in it. The bias is t
 the mean of two, so twice the one figure less the other has none, to first order.
 """
 
+import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -27,12 +29,20 @@ QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _BINS, _REACH = 2**13, 8.0  # of asinh(ratio), which is near the ratio around 0 and near its logarithm far out
 _EDGES = np.linspace(-_REACH, _REACH, _BINS + 1)
 _BREACH = float(np.arcsinh(1.0))
+_GRAIN = 2e-4  # of any figure, for the bias of a quantile from finitely many shocks: thrice that of a normal loss
+_LEFT_OVER = 0.25  # of a correction, which is exact only to the second order
 _BLUR = 0.15  # of the ratio's spread. A path that crosses a threshold counts by degrees, or it would be all noise
 
 
 def estimate_of(replicates: Floats) -> Estimate:
     mean, error = float(replicates.mean()), float(replicates.std(ddof=1)) / len(replicates) ** 0.5
-    return Estimate(mean, mean - t95(len(replicates) - 1) * error, mean + t95(len(replicates) - 1) * error)
+    half_width = math.hypot(t95(len(replicates) - 1) * error, _GRAIN * mean)
+    return Estimate(mean, mean - half_width, mean + half_width)
+
+
+def corrected_estimate(both: Floats) -> Estimate:
+    """From (2, replicate): a figure with its correction, and by the proxies alone."""
+    return estimate_of(both[0]).with_noise(_LEFT_OVER * abs(float(np.mean(both[0] - both[1]))))
 
 
 def replicate_of(rows: Integers, block: int) -> Integers:
@@ -93,11 +103,12 @@ class PathTotals:
         bins = np.clip((outcomes.ratios + _REACH) * (_BINS / (2 * _REACH)), 0, _BINS - 1).astype(np.int64)
         places = bins * REPLICATES + replicate_of(valuations.scenarios, PATH_BLOCK)
         ratios = np.array([np.bincount(year, minlength=_BINS * REPLICATES).reshape(_BINS, -1) for year in places])
-        means, breaches = (count * by_replicate(own, PATH_BLOCK) for own in (outcomes.means, outcomes.worst < _BREACH))
+        is_breached = (outcomes.worst < _BREACH).astype(np.float64)
+        means, breaches = (count * by_replicate(own, PATH_BLOCK) for own in (outcomes.means, is_breached))
         return PathSums(count, means, breaches, ratios)
 
     def combine(self, first: PathSums, second: PathSums) -> PathSums:
-        return PathSums._make(one + other for one, other in zip(first, second, strict=True))
+        return PathSums._make(map(operator.add, first, second))
 
 
 @dataclass(frozen=True)
@@ -119,13 +130,13 @@ class ValuedPaths:
 
 
 class YearFigures(NamedTuple):
-    """The last axis of each is the replicate."""
+    """Each ends in the axes (year, 2, replicate), which hold the corrected figure and that of the proxies alone."""
 
     means: Floats
-    """(figure, year, replicate), as in `Outcomes`."""
+    """(figure, ...), as in `Outcomes`."""
     breaches: Floats
     quantiles: Floats
-    """(quantile, year, replicate), as asinh(ratio)."""
+    """(quantile, ...), as asinh(ratio)."""
 
 
 def _blur(ratios: Floats) -> Floats:
@@ -152,8 +163,12 @@ def corrected(sums: PathSums, checks: Valuations, policy: Policy, cash: Floats, 
     def error(figure: Callable[[Outcomes], Floats]) -> Floats:
         return by_replicate(checks.extras[WEIGHT] * (valued(figure) - figure(by_proxy)), block)
 
-    means = sums.means / sums.paths + error(lambda paths: paths.means)
-    breaches = sums.breaches / sums.paths + error(lambda paths: ndtr((_BREACH - paths.worst) / _blur(by_proxy.worst)))
+    def both(by_proxies: Floats, errors: Floats) -> Floats:
+        return np.stack([by_proxies + errors, np.broadcast_to(by_proxies, errors.shape)], axis=-2)
+
+    means = both(sums.means / sums.paths, error(lambda paths: paths.means))
+    blur = _blur(by_proxy.worst)
+    breaches = both(sums.breaches / sums.paths, error(lambda paths: ndtr((_BREACH - paths.worst) / blur)))
 
     counts = sums.ratios.sum(axis=2)
     chances = np.repeat(np.array(QUANTILES)[:, None], len(counts), axis=1)
@@ -168,4 +183,4 @@ def corrected(sums: PathSums, checks: Valuations, policy: Policy, cash: Floats, 
         axis=2,
     )
     spread = (REPLICATES - 1) * (leave_outs.mean(axis=2, keepdims=True) - leave_outs)  # the jackknife's
-    return YearFigures(means, breaches, whole[:, :, None] + spread)
+    return YearFigures(means, breaches, both(first, whole[:, :, None] + spread - first))

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.ageing import Ageing, Entries
 from scrflow.tasks.contract.model import Model
-from scrflow.tasks.orsa.draws import Draws, repeated, taken, value_of
+from scrflow.tasks.orsa.draws import RowDraws, repeated, taken, value_of
 from scrflow.tasks.orsa.proxies import YearProxy, fit_proxy
 from scrflow.tasks.orsa.valuing import Valuing, YearProxies
 from scrflow.tasks.stage import Block, BlockValues, Stage, StageDesign, Valuations
@@ -63,23 +63,18 @@ class _Paths:
         ]
         return {name: np.concatenate([part[name] for part in parts]) for name in state}
 
-    def reached(self, year: int, draws: Draws, first: int) -> Entries:
-        ranges, dimension = self.design.ranges, self.ageing.dimension
-        z = draws.normals((year + 1) * (dimension + len(ranges)), self.count, first).reshape(year + 1, -1, self.count)
-
-        def managed(state: Entries, normals: Floats) -> Entries:
-            drawn = zip(ranges.items(), ndtr(normals[dimension:]), strict=True)
-            return state | {name: low + (high - low) * share for (name, (low, high)), share in drawn}
-
-        state = self.ageing.starts(self.count)
-        # The latest years get the first Sobol coordinates. A proxy of the first year needs the range too.
-        state = managed(state, z[0]) if self.design.fitted == "value" and year == 0 else state
-        for past in range(year):
-            state = managed(self.step(state, _WIDER * z[year - 1 - past, :dimension], past), z[year - 1 - past])
+    def reached(self, year: int, draws: RowDraws, first: int) -> Entries:
+        """The latest years get the first Sobol coordinates, which are the most even."""
+        ranges, dimension, state = self.design.ranges, self.ageing.dimension, self.ageing.starts(self.count)
+        z = draws.normals(year * (dimension + len(ranges)), self.count, first)
+        for past, normals in enumerate(z.reshape(year, dimension + len(ranges), self.count)[::-1]):
+            state = self.step(state, _WIDER * normals[:dimension], past)
+            for (name, (low, high)), share in zip(ranges.items(), ndtr(normals[dimension:]), strict=True):
+                state[name] = low + (high - low) * share
         return state
 
 
-def _families(paths: _Paths, year: int, draws: Draws, first: int) -> Entries:
+def _families(paths: _Paths, year: int, draws: RowDraws, first: int) -> Entries:
     """A shock and its opposite, and both again with other unhedgeable normals, whose effect is easily lost in noise."""
     ageing = paths.ageing
     one, other = draws.of("last").normals(2 * ageing.dimension, paths.count, first).reshape(2, ageing.dimension, -1)
@@ -92,11 +87,11 @@ def _families(paths: _Paths, year: int, draws: Draws, first: int) -> Entries:
 def compute(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     ageing, design, rows = Ageing(model), YearsDesign.of(stage), stage.scenarios_of(block)
     years_on, first = divmod(rows.start, design.set_size)
-    year, own = design.first_year + years_on, Draws(seed, stage.stream, np.arange(rows.start, rows.stop))
-    of_year = Draws(seed, f"{stage.stream}/states", np.array([year]))
+    year, own = design.first_year + years_on, RowDraws(seed, stage.stream, np.arange(rows.start, rows.stop))
+    of_year = RowDraws(seed, f"{stage.stream}/states", np.array([year]))
     if design.fitted == "value":
         state = _families(_Paths(ageing, design, len(rows) // FAMILY, True), year, of_year, first // FAMILY)
-        shared = Draws(seed, stage.stream, own.rows[::FAMILY])
+        shared = RowDraws(seed, stage.stream, own.rows[::FAMILY])
         values = value_of(state, year, range(stage.paths), shared, ageing, FAMILY)
     else:
         state = _Paths(ageing, design, len(rows), design.fitted == "unhedgeable").reached(year, of_year, first)

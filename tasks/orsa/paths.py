@@ -5,14 +5,14 @@ each year. Dividends and injections only move cash, so without a rule no row dep
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.contract.ageing import Ageing, Entries
 from scrflow.tasks.contract.model import Model
-from scrflow.tasks.orsa.draws import Draws
+from scrflow.tasks.orsa.draws import RowDraws
 from scrflow.tasks.orsa.policy import Account, Policy, Position
 from scrflow.tasks.orsa.valuing import Valuing, YearProxies
 from scrflow.tasks.stage import WEIGHT, Block, BlockValues, Stage, StageDesign
@@ -79,19 +79,19 @@ def _by_proxies(ageing: Ageing, design: PathsDesign, z: Floats) -> Floats:
     )
 
 
-def _valued(ageing: Ageing, design: PathsDesign, state: Entries, year: int, draws: Draws) -> Floats:
+def _valued(ageing: Ageing, design: PathsDesign, state: Entries, year: int, draws: RowDraws) -> Floats:
     each = (Valuing(ageing, design.proxies, state, year, draws.of(f"{year} {name}")) for name in VALUATIONS)
     return np.array([valuing.valued(design.inner) for valuing in each])
 
 
-def _by_valuations(ageing: Ageing, design: PathsDesign, z: Floats, block: Block, draws: Draws) -> Floats:
+def _by_valuations(ageing: Ageing, design: PathsDesign, z: Floats, block: Block, draws: RowDraws) -> Floats:
     cash = design.cash[block.row % REPLICATES] if design.cash else 0.0
     return _followed(ageing, z, design.policy, cash, lambda state, year: _valued(ageing, design, state, year, draws))
 
 
-def _draws(stage: Stage, block: Block, seed: int) -> Draws:
+def _draws(stage: Stage, block: Block, seed: int) -> RowDraws:
     rows = stage.scenarios_of(block)
-    return Draws(seed, stage.stream, np.arange(rows.start, rows.stop))
+    return RowDraws(seed, stage.stream, np.arange(rows.start, rows.stop))
 
 
 def compute_today(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
@@ -103,7 +103,7 @@ def compute_today(model: Model, stage: Stage, block: Block, seed: int) -> BlockV
 def compute_paths(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     ageing, design = Ageing(model), PathsDesign.of(stage)
     before, replicate = divmod(block.row, REPLICATES)
-    draws = Draws(seed, stage.stream, np.array([replicate]))
+    draws = RowDraws(seed, stage.stream, np.array([replicate]))
     z = draws.normals(design.years * ageing.dimension, PATH_BLOCK, before * PATH_BLOCK)
     return _as_block(_by_proxies(ageing, design, z.reshape(design.years, ageing.dimension, -1)))
 
@@ -123,14 +123,14 @@ def compute_checks(model: Model, stage: Stage, block: Block, seed: int) -> Block
     """
     ageing, design, draws = Ageing(model), PathsDesign.of(stage), _draws(stage, block, seed)
     z = draws.normals(design.years * ageing.dimension, CANDIDATES).reshape(design.years, ageing.dimension, -1)
-    candidates = _by_proxies(ageing, design, z)
+    candidates = _by_proxies(ageing, replace(design, policy=None), z)  # so that all policies check the same paths
     by_rank = 1 / np.arange(1, CANDIDATES + 1)
     chances = (1 / CANDIDATES + by_rank / by_rank.sum()) / 2
     ranks = np.minimum(np.searchsorted(chances.cumsum(), draws.of("choice").uniforms()), CANDIDATES - 1)
     order, rows = np.argsort(-_falls(candidates[0]).reshape(-1, CANDIDATES), kind="stable"), np.arange(len(ranks))
     chosen = rows * CANDIDATES + order[rows, ranks]
-    valued = _by_valuations(ageing, design, z[:, :, chosen], block, draws)
-    return _as_block(np.concatenate([candidates[..., chosen], valued]), {WEIGHT: 1 / (CANDIDATES * chances[ranks])})
+    found = _by_proxies(ageing, design, z[:, :, chosen]), _by_valuations(ageing, design, z[:, :, chosen], block, draws)
+    return _as_block(np.concatenate(found), {WEIGHT: 1 / (CANDIDATES * chances[ranks])})
 
 
 def compute_scenario(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:

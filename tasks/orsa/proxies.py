@@ -1,9 +1,9 @@
 """A proxy of one year: a straight line in the state, plus a few smooth hinges.
 
-A hinge is (a + sqrt(1 + a^2)) / 2 of a weighted sum a of the state's entries. It has the shape of an option on that sum,
-which is the shape that guarantees and buffers give a value. The weights are fitted too, so a hinge can follow a small gap
-between large entries, such as assets and reserves. This is projection pursuit (Friedman and Stuetzle 1981), or a network
-with one hidden layer. A polynomial in so many entries misses by several times more, and swings in the tails.
+A hinge is (a + sqrt(1 + a^2)) / 2 of a weighted sum a of the state's entries. It has the shape of an option on that
+sum, as guarantees and buffers have. The weights are fitted too, so a hinge can follow a small gap between large
+entries, such as assets and reserves. This is projection pursuit (Friedman and Stuetzle 1981), or a network with one
+hidden layer. On `life-insurer` a polynomial of 120 chosen terms misses by three times as much.
 """
 
 from dataclasses import dataclass
@@ -167,7 +167,7 @@ def _first_weights(x: Floats, values: Floats, hinges: int) -> Floats:
     weights = np.random.default_rng(0).standard_normal((hinges, len(x))) / np.sqrt(len(x))
     weights[:, :-1] += steepest / (np.linalg.norm(steepest) + 1e-100)
     weights[:, -1] = np.linspace(-2.5, 2.5, hinges)
-    return weights
+    return np.asarray(weights)
 
 
 def _between(residuals: Floats) -> float:

@@ -7,14 +7,16 @@ import numpy as np
 
 from scrflow.tasks.arrays import Floats, count_of
 from scrflow.tasks.contract.ageing import Ageing, Entries, cash_flow_of, discount_of
-from scrflow.tasks.orsa.capital import YearAhead
-from scrflow.tasks.orsa.draws import Draws, repeated, taken, value_of
+from scrflow.tasks.orsa.capital import HEDGE_POINTS, YearAhead
+from scrflow.tasks.orsa.draws import RowDraws, repeated, taken, value_of
 from scrflow.tasks.orsa.policy import Position
 from scrflow.tasks.orsa.proxies import YearProxy
 from scrflow.tasks.stored import Stored
 
-SHOCKS, HEDGED_SHOCKS, PRICING_PATHS = 256, 64, 16
-"""For each state: those of a proxy's quantile, of an unhedgeable one, and of a risk margin's mean."""
+FITTING_SHOCKS, PRICING_PATHS = 256, 16
+"""For each state: those of a quantile to which a proxy is fitted, and of a risk margin's mean."""
+
+_FEWEST_SHOCKS = 64
 
 
 @dataclass(frozen=True)
@@ -51,19 +53,19 @@ class Valuing:
     proxies: YearProxies
     state: Entries
     year: int
-    draws: Draws
+    draws: RowDraws
 
-    def _ahead(self, *, is_hedged: bool) -> YearAhead:
+    def _ahead(self, shocks: int, *, is_hedged: bool) -> YearAhead:
         later = self.proxies.value[self.year + 1] if self.year + 1 < self.ageing.years else None
-        shocks, draws = HEDGED_SHOCKS if is_hedged else SHOCKS, self.draws.of(f"hedged {is_hedged}")
-        return YearAhead(self.ageing, self.state, self.year, later, self.proxies.level, is_hedged, shocks, draws)
+        count, draws = shocks_of(shocks, is_hedged=is_hedged), self.draws.of(f"hedged {is_hedged}")
+        return YearAhead(self.ageing, self.state, self.year, later, self.proxies.level, is_hedged, count, draws)
 
     def proxy_scr(self) -> Floats:
-        return self._ahead(is_hedged=False).by_proxy(self.proxies.value[self.year](self.state))
+        return self._ahead(FITTING_SHOCKS, is_hedged=False).by_proxy(self.proxies.value[self.year](self.state))
 
     def proxy_unhedgeable(self) -> Floats:
         """Under pricing the value is next year's mean worth. Taking that cancels most of the proxy's error."""
-        ahead = self._ahead(is_hedged=True)
+        ahead = self._ahead(FITTING_SHOCKS, is_hedged=True)
         return ahead.by_proxy(ahead.mean_worth)
 
     def _run_off(self) -> Iterator[tuple[Entries, Floats, Floats]]:
@@ -99,16 +101,21 @@ class Valuing:
         chosen = min(int(np.searchsorted(chances.cumsum(), self.draws.of("year").uniforms()[0])), len(years) - 1)
         (state, capital, weight), first = years[chosen], slice(None, None, PRICING_PATHS)
         later = replace(self, state=taken(state, first), year=self.year + chosen, draws=self.draws.of("later"))
-        valued = later._ahead(is_hedged=True).by_valuations(later._value(inner // 2), inner // 2)
+        valued = later._ahead(inner, is_hedged=True).by_valuations(later._value(inner // 2), inner // 2)
         error = weight[first] * (valued - capital[first]) / chances[chosen]
         return np.asarray(costs.sum(axis=0).reshape(-1, PRICING_PATHS).mean(axis=1) + error)
 
     def valued(self, inner: int) -> Position:
         """With noise, but with no error of the proxies to first order. It takes `paths_of(inner)` for each state."""
         value = self._value(inner)
-        scr = self._ahead(is_hedged=False).by_valuations(value, inner)
+        scr = self._ahead(inner, is_hedged=False).by_valuations(value, inner)
         margin = self._valued_margin(inner) if self.proxies.margin else np.zeros(len(value))
         return Position(discount_of(self.state), cash_flow_of(self.state), value, scr, margin)
+
+
+def shocks_of(wanted: int, *, is_hedged: bool) -> int:
+    """An unhedgeable quantile takes fewer, since each of its shocks is averaged over several points."""
+    return max(wanted // HEDGE_POINTS, _FEWEST_SHOCKS) if is_hedged else max(wanted, FITTING_SHOCKS)
 
 
 def paths_of(inner: int, *, has_margin: bool) -> int:

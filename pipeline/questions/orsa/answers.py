@@ -1,6 +1,6 @@
 """Runs the projection, and arranges its figures for the result."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, astuple, dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -13,8 +13,8 @@ from scrflow.pipeline.methods.findings import (
     OrsaScenario,
     OrsaToday,
     OrsaTotals,
-    YearProxyErrors,
     ScenarioYear,
+    YearProxyErrors,
 )
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.questions.orsa.stages import (
@@ -37,6 +37,7 @@ from scrflow.tasks.orsa.figures import (
     YearFigures,
     by_replicate,
     corrected,
+    corrected_estimate,
     estimate_of,
 )
 from scrflow.tasks.orsa.paths import CHECK_BLOCK, SCENARIO_BLOCK, VALUATIONS, positions
@@ -58,12 +59,7 @@ def _within(found: Estimate, least: float, most: float = np.inf) -> Estimate:
     return Estimate(*(min(max(x, least), most) for x in (found.value, *found.interval)))
 
 
-def _chance(replicates: Floats, paths: int) -> Estimate:
-    return _within(estimate_of(replicates).with_noise(_NONE_SEEN / paths), 0.0, 1.0)
-
-
-def _as_ratio(replicates: Floats) -> Estimate:
-    found = estimate_of(replicates)
+def _as_ratio(found: Estimate) -> Estimate:
     return Estimate(*np.sinh([found.value, *found.interval]).tolist())
 
 
@@ -94,31 +90,34 @@ def _opening(plan: OrsaPlan, found: Valuations) -> Opening:
     return Opening(at, net_scr, cash, cash + at.value - margin)
 
 
-def _today(opening: Opening) -> OrsaToday:
+def _today(plan: OrsaPlan, opening: Opening) -> OrsaToday:
     figures = {"value": opening.at.value, "own_funds": opening.own_funds, "scr": opening.at.scr}
-    figures["ratio"] = opening.own_funds / opening.net_scr
-    fields = _fields(**{name: estimate_of(own) for name, own in figures.items()})
-    return cast(OrsaToday, {"cash": float(opening.cash.mean()), "net_scr": float(opening.net_scr.mean())} | fields)
+    found = {name: estimate_of(own) for name, own in figures.items()}
+    stated = plan.table.ratio
+    found["ratio"] = estimate_of(opening.own_funds / opening.net_scr) if stated is None else Estimate(*[stated] * 3)
+    fields = {"cash": float(opening.cash.mean()), "net_scr": float(opening.net_scr.mean())} | _fields(**found)
+    return cast(OrsaToday, fields | {"ratio_is_stated": stated is not None})
 
 
 def _rows(figures: YearFigures, policy: Policy, paths: int) -> list[OrsaRow]:
-    rows, least_chance = [], 0.0
+    rows, before = [], Estimate(0.0, 0.0, 0.0)
     for place in range(len(figures.breaches)):
-        means = dict(zip((*AMOUNTS, *range(len(policy.rules))), map(estimate_of, figures.means[:, place]), strict=True))
-        amounts = {name: means[name] if name == "own_funds" else _within(means[name], 0.0) for name in AMOUNTS}
-        chance = _within(_chance(figures.breaches[place], paths), least_chance, 1.0)  # noise must not let it fall
-        least_chance = chance.low
-        ratios = dict(zip(map(str, QUANTILES), map(_as_ratio, figures.quantiles[:, place]), strict=True))
+        means = [corrected_estimate(both) for both in figures.means[:, place]]
+        amounts = {name: _within(found, 0.0) for name, found in zip(AMOUNTS, means, strict=False)}
+        amounts["own_funds"] = means[AMOUNTS.index("own_funds")]
+        chance = _within(corrected_estimate(figures.breaches[place]).with_noise(_NONE_SEEN / paths), 0.0, 1.0)
+        before = chance = Estimate(*np.maximum(astuple(chance), astuple(before)).tolist())  # noise must not let it fall
+        ratios = [_as_ratio(corrected_estimate(both)) for both in figures.quantiles[:, place]]
         row = {"year": place + 1} | _fields(**amounts, breach_chance=chance)
-        row["ratio_quantiles"] = {level: found.value for level, found in ratios.items()}
-        row["ratio_quantiles_interval"] = {level: list(found.interval) for level, found in ratios.items()}
-        row["parameters"] = {name: means[index].value for index, name in enumerate(policy.rules)}
+        row["ratio_quantiles"] = {str(at): found.value for at, found in zip(QUANTILES, ratios, strict=True)}
+        row["ratio_quantiles_interval"] = {str(at): list(r.interval) for at, r in zip(QUANTILES, ratios, strict=True)}
+        row["parameters"] = {name: found.value for name, found in zip(policy.rules, means[len(AMOUNTS) :], strict=True)}
         rows.append(cast(OrsaRow, row))
     return rows
 
 
 def _totals(figures: YearFigures) -> dict[str, Floats]:
-    """Each is (replicate,)."""
+    """Each is (2, replicate), as in `YearFigures`."""
     means = dict(zip(AMOUNTS, figures.means, strict=False))
     net = means["dividend"] - means["injection"]
     return {
@@ -135,10 +134,10 @@ def _policies(plan: OrsaPlan, figures: dict[str | None, YearFigures]) -> list[Or
     found, first = [], _totals(figures[None])
     for name, policy in plan.policies.items():
         own, rows = _totals(figures[name]), _rows(figures[name], policy, plan.paths)
-        totals = {figure: estimate_of(replicates) for figure, replicates in own.items()}
+        totals = {figure: corrected_estimate(both) for figure, both in own.items()}
         totals |= {figure: _within(totals[figure], 0.0) for figure in ("dividends", "injections")}
         totals["breach_chance"] = Estimate(rows[-1]["breach_chance"], *rows[-1]["breach_chance_interval"])
-        difference = _fields(**{figure: estimate_of(own[figure] - first[figure]) for figure in own})
+        difference = _fields(**{figure: corrected_estimate(own[figure] - first[figure]) for figure in own})
         found.append(
             OrsaPolicy(
                 name=name,
@@ -170,7 +169,7 @@ def _scenario(plan: OrsaPlan, name: str, found: Valuations, cash: Floats) -> Ors
             dividend=max(means["dividend"][place], 0.0),
             injection=max(means["injection"][place], 0.0),
         )
-        for place, ratio in enumerate(map(_as_ratio, ratios))
+        for place, ratio in enumerate(_as_ratio(estimate_of(own)) for own in ratios)
     ]
     return OrsaScenario(name=name, normals=plan.scenarios[name], years=years)
 
@@ -222,7 +221,7 @@ def project(plan: OrsaPlan, engine: Engine) -> Findings:
     policies = _policies(plan, figures)
     findings = Findings(
         orsa=policies[0]["years"],
-        orsa_today=_today(opening),
+        orsa_today=_today(plan, opening),
         orsa_policies=policies,
         orsa_scenarios=[_scenario(plan, name, whole(stage), cash) for name, stage in scenarios.items()] or None,
         orsa_method=OrsaMethod(

@@ -1,6 +1,7 @@
 """What the projection gives today's balance sheet: the risk margin, and own funds with the opening cash."""
 
 from dataclasses import replace
+from typing import Any
 
 from scrflow.pipeline.methods.findings import Findings
 from scrflow.pipeline.methods.planning import Problem
@@ -16,7 +17,9 @@ def with_opening_balance(
     if projected.risk_margin is not None:
         table = table.model_copy(update={"risk_margin": projected.risk_margin})
     own_funds = problem.own_funds
-    if own_funds is None and (today["cash"] or not problem.model.part("value_is_own_funds")):
+    if own_funds is None and (
+        today["cash"] or today["ratio_is_stated"] or not problem.model.part("value_is_own_funds")
+    ):
         own_funds = today["cash"] + today["value"]
     return replace(problem, own_funds=own_funds, awaits_own_funds=False), table
 
@@ -25,5 +28,6 @@ def with_projection(findings: Findings, projected: Findings | None) -> Findings:
     """The method's findings, with every field that the projection has filled."""
     if projected is None:
         return findings
-    own = {name: value for name, value in vars(projected).items() if value is not None and value != []}
-    return replace(findings, **own | {"warnings": findings.warnings + projected.warnings})
+    own: dict[str, Any] = {name: value for name, value in vars(projected).items() if value not in (None, [])}
+    own["warnings"] = findings.warnings + projected.warnings
+    return replace(findings, **own)

@@ -1,7 +1,7 @@
 """The projection's stages, and the order in which they run.
 
-A stage's name ends in a digest of all that its values depend on. So another policy, or another rule for the risk margin,
-finds in the store whatever it can use, and leaves the rest as it is.
+A stage's name ends in a digest of all that its values depend on. So another policy, or another rule for the risk
+margin, finds in the store whatever it can use, and leaves the rest as it is.
 """
 
 import functools
@@ -32,9 +32,10 @@ from scrflow.tasks.orsa.paths import (
 )
 from scrflow.tasks.orsa.policy import Policy
 from scrflow.tasks.orsa.proxies import YearProxy
-from scrflow.tasks.orsa.valuing import HEDGED_SHOCKS, PRICING_PATHS, SHOCKS, MarginRule, YearProxies, paths_of
+from scrflow.tasks.orsa.valuing import FITTING_SHOCKS, PRICING_PATHS, MarginRule, YearProxies, paths_of, shocks_of
 from scrflow.tasks.stage import WEIGHT, Kind, Stage, StageDesign
 
+_TITLES = {"value": "value", "scr": "SCR", "unhedgeable": "unhedgeable SCR", "risk_margin": "risk margin"}
 _VALUE_BLOCK, _CAPITAL_BLOCK = 1024, 256
 _FITTING_INNER = 16  # a fitting state has this many times fewer inner paths than a valuation
 _FEWER_STATES: dict[Fitted, int] = {"value": 1, "scr": 4, "unhedgeable": 8, "risk_margin": 4}
@@ -62,7 +63,7 @@ class OrsaPlan:
 
     @property
     def margin(self) -> MarginRule | None:
-        return self.table.risk_margin and MarginRule(**self.table.risk_margin.model_dump())
+        return MarginRule(**self.table.risk_margin.model_dump()) if self.table.risk_margin else None
 
     @property
     def inner(self) -> int:
@@ -128,7 +129,7 @@ def fitting_stage(plan: OrsaPlan, fitted: Fitted, proxies: YearProxies) -> Stage
 
 def _fits(plan: OrsaPlan, engine: Engine, fitted: Fitted, stage: Stage) -> dict[int, YearProxy]:
     def fit() -> list[object]:
-        engine.tell(f"ORSA: fitting the proxies of stage `{stage.name}`")
+        engine.tell(f"ORSA: fitting the {_TITLES[fitted]} in {len(plan.years_of(fitted))} year(s)")
         return [proxy.document() for proxy in engine.reduce(stage, YearFits(fitted, plan.ageing.valued))]
 
     stored = engine.decide(f"proxies of {stage.name}", fit)
@@ -216,10 +217,15 @@ class ProjectionWork(NamedTuple):
 def work_of(plan: OrsaPlan) -> ProjectionWork:
     """The steps are roughly counted. Most are followed by a proxy."""
     years, run_off, stages = plan.table.years, plan.ageing.years, planned_stages(plan)
-    scr, unhedgeable = SHOCKS + 2 * plan.ageing.dimension, HEDGED_SHOCKS * HEDGE_POINTS
     margin = PRICING_PATHS * (run_off - years // 2)
+
+    def steps_of(shocks: int) -> tuple[int, int]:
+        return shocks_of(shocks, is_hedged=False), shocks_of(shocks, is_hedged=True) * HEDGE_POINTS
+
+    scr, unhedgeable = steps_of(plan.inner)
     valuation = len(VALUATIONS) * (scr + (margin + unhedgeable + plan.inner // 2 if plan.margin else 0))
-    fitting = {"value": run_off // (2 * FAMILY) + 1, "scr": scr, "unhedgeable": unhedgeable, "risk_margin": margin}
+    fitting = dict(zip(("scr", "unhedgeable"), steps_of(FITTING_SHOCKS), strict=True))
+    fitting |= {"value": run_off // (2 * FAMILY) + 1, "risk_margin": margin}
     by_kind = {"orsa-today": valuation, "orsa-paths": years, "orsa-scenario": years * valuation}
     by_kind["orsa-checks"] = years * (valuation + CANDIDATES)
     steps = sum(stage.scenarios * (by_kind.get(stage.kind) or fitting[stage.policies[0]]) for stage in stages)

@@ -22,6 +22,8 @@ def breach_sentence(result: ResultFields) -> str:
 def cash_sentence(result: ResultFields) -> str:
     """Empty if there is no opening cash."""
     today, money = orsa.projected(result)[0], rounding_of(result)
+    if today["ratio_is_stated"]:
+        return "The job states today's solvency ratio, and own funds follow from it. Neither is a finding."
     if not today["cash"]:
         return ""
     return (
@@ -79,7 +81,7 @@ def method(result: ResultFields) -> str:
     if result.risk_margin_rule:
         margin = f", and of the risk margin over the run-off of {years(found['run_off'])}"
     return (
-        "For each year, a polynomial in the entries of the model's state is fitted as a proxy of the value. Two "
+        "For each year, a proxy of the value is fitted: a straight line in the model's state, plus smooth hinges. Two "
         f"successive ones give a proxy of that year's SCR{margin}. These proxies value {found['paths']:,} real-world "
         f"paths. On {found['checked_paths']:,} checked paths, each year is valued afresh by inner paths, and the mean "
         "difference from the proxies corrects each figure and sets its interval. In all, the projection took "
