@@ -1,9 +1,16 @@
-"""Models that age, in plain NumPy as a user would write them. Only the references call `value` and `exact_scr`."""
+"""Models that age, in plain NumPy as a user would write them.
 
-from functools import cache
+Only the tests' references call `value`, `true_scr` and `true_unhedgeable_scr`.
+"""
+
+from functools import cache, cached_property
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.integrate import quad
+from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri
+
+TAIL = 0.005
 
 
 class UnitLinked:
@@ -136,3 +143,94 @@ def _running_sums(persistence, years, weight_of_end):
     levels = np.tril(persistence ** np.abs(lags))
     sums = np.cumsum(weight_of_end * levels[1:] + (1 - weight_of_end) * levels[:-1], axis=0)
     return sums[:, 0], sums[:, 1:]
+
+
+class Walk:
+    """A surplus with no drift and no interest, which shareholders get at the end.
+
+    A year's loss is `exposure` x (`market` z[0] + `other` z[1]), and has a deviation of 10 by default. The SCR is
+    constant, unless `exposure_volatility` lets z[2] move the exposure. Then the SCR follows an entry that the value
+    ignores, and only its mean is constant.
+    """
+
+    outer_dimension, unhedgeable = 3, (1,)
+
+    def __init__(self, years=8, market=8.0, other=6.0, exposure_volatility=0.0):
+        self.years, self.inner_dimension = years, 3 * years
+        self.market, self.other, self.exposure_volatility = market, other, exposure_volatility
+        self.start = {"surplus": 50.0, "exposure": 1.0, "discount": 1.0, "cash_flow": 0.0}
+
+    def other_loss(self, z):
+        """The unhedgeable part, with a mean of 0."""
+        return self.other * z
+
+    def other_quantile(self):
+        return self.other_loss(-ndtri(TAIL))
+
+    def chance_above(self, loss):
+        return ndtr(-loss / np.hypot(self.market, self.other))
+
+    def step(self, state, z, year, pricing=False):
+        surplus = state["surplus"] - state["exposure"] * (self.market * z[0] + self.other_loss(z[1]))
+        return {
+            "surplus": surplus,
+            "exposure": state["exposure"] * np.exp(self.exposure_volatility * z[2] - self.exposure_volatility**2 / 2),
+            "discount": state["discount"],
+            "cash_flow": surplus if year + 1 == self.years else np.zeros_like(surplus),
+        }
+
+    def inner(self, state, z, year):
+        total = np.zeros(z.shape[1:])
+        for ahead in range(self.years - year):
+            state = self.step(state, z[3 * ahead : 3 * ahead + 3], year + ahead, pricing=True)
+            total += state["cash_flow"]
+        return total
+
+    def value(self, state, year):
+        return state["surplus"] if year < self.years else 0.0
+
+    @cached_property
+    def scr_of_a_unit(self):
+        return brentq(lambda loss: self.chance_above(loss) - TAIL, 0, 20 * (self.market + self.other))
+
+    def true_scr(self, state):
+        return state["exposure"] * self.scr_of_a_unit
+
+    def true_unhedgeable_scr(self, state):
+        return state["exposure"] * self.other_quantile()
+
+
+class Catastrophe(Walk):
+    """z[1] does nothing in 99 years of 100. In the last it costs `other`, which sets the SCR. Premiums cover it."""
+
+    chance = 0.01
+
+    def __init__(self, years=8, market=8.0, other=50.0, exposure_volatility=0.2):
+        super().__init__(years, market, other, exposure_volatility)
+
+    def other_loss(self, z):
+        return self.other * (np.where(z > -ndtri(self.chance), 1.0, 0.0) - self.chance)
+
+    def chance_above(self, loss):
+        calm = ndtr(-(loss + self.chance * self.other) / self.market)
+        struck = ndtr(-(loss - (1 - self.chance) * self.other) / self.market)
+        return (1 - self.chance) * calm + self.chance * struck
+
+
+class Straddle(Walk):
+    """A move of z[1] either way is a loss, so the tail has two halves and the loss has no slope in z[1] at 0."""
+
+    def __init__(self, years=8, market=4.0, other=6.0, exposure_volatility=0.2):
+        super().__init__(years, market, other, exposure_volatility)
+
+    def other_loss(self, z):
+        return self.other * (z**2 - 1)
+
+    def other_quantile(self):
+        return self.other_loss(ndtri(TAIL / 2))
+
+    def chance_above(self, loss):
+        def given(z):
+            return ndtr((self.other_loss(z) - loss) / self.market) * np.exp(-(z**2) / 2)
+
+        return np.sqrt(2 / np.pi) * quad(given, 0, 10)[0]

@@ -2,6 +2,7 @@
 
 The model needs `value(state, year)`, the exact mean of its `inner`. Its `step` and `value` must broadcast: the normals
 come as a list of arrays. Its loss must have one tail, so that it crosses its quantile once along the steepest line.
+A model whose loss is not like that gives `true_scr(state)` and `true_unhedgeable_scr(state)`.
 """
 
 import itertools
@@ -111,10 +112,14 @@ def one_year_loss(model, state, year, pricing=False):
 
 
 def scr(model, state, year, nodes):
+    if hasattr(model, "true_scr"):
+        return model.true_scr(state)
     return quantile(one_year_loss(model, state, year), model.outer_dimension, nodes, turns=2, passes=3)
 
 
 def unhedgeable_scr(model, state, year, nodes):
+    if hasattr(model, "true_unhedgeable_scr"):
+        return model.true_unhedgeable_scr(state)
     loss = one_year_loss(model, state, year, pricing=True)
     hedgeable = [row for row in range(model.outer_dimension) if row not in model.unhedgeable]
     points, weights = gauss_hermite(len(hedgeable), nodes)
