@@ -241,7 +241,7 @@ def _no_failure(tested: list[_Gaps], years: int) -> Finding:
         f"loss. A gap of {seen:.1%} would show in any year that was tested"
     )
     if seen > _WIDEST:
-        return Finding(_NAME, "skipped", f"there was time for too few paths to pass: {detail}")
+        return Finding(_NAME, "skipped", f"the paths are too few to pass: {detail}")
     return Finding(_NAME, "passed", detail)
 
 
