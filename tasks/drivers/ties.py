@@ -83,7 +83,7 @@ def tied_drivers(model: Model, risks: Collection[Sequence[str]]) -> list[str]:
         return tied
     if Drivers.of(model).listed:
         return []
-    is_smooth, moved_by = slopes.any(axis=(0, 2)), _moved_by(model, names)
+    is_smooth, moved_by = np.abs(slopes).sum(axis=(0, 2)) > 0, _moved_by(model, names)
     for one, other in itertools.permutations(range(len(names)), 2):
         may_follow = names[one] in (CASH_FLOW, DISCOUNT) or not is_smooth[one]
         if may_follow and risk_of[one] != risk_of[other] and moved_by[one] & moved_by[other]:

@@ -59,7 +59,7 @@ class _Gaps:
     @property
     def material(self) -> Floats:
         """For one state, it is the gap that would alone make their mean's material."""
-        return _MATERIAL * self.spread * np.array([*[_STATES] * _STATES, 1])
+        return _MATERIAL * np.append(_STATES * self.spread[:-1], self.spread[-1])
 
     @property
     def seen(self) -> Floats:
