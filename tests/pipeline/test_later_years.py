@@ -9,7 +9,7 @@ from outside_software import software_job
 from saver import ITEMS, changing_step, fees, saver
 from support import job, own_model
 
-from scrflow.pipeline import InputError
+from scrflow.pipeline import InputError, Job
 from scrflow.pipeline.runs.checks import martingale
 from scrflow.pipeline.runs.checks.verdict import check
 from scrflow.pipeline.runs.preparation import as_bad_input, prepare
@@ -141,3 +141,19 @@ def test_a_noisy_model_does_not_pass_on_too_few_paths(findings):
 def test_check_fails_a_job_whose_model_is_no_martingale(tmp_path):
     verdict = check(job(saver(tmp_path, changing_step("after['cash_flow'] *= 2"))))
     assert not verdict.passed and "failed   martingale" in str(verdict)
+
+
+def test_check_counts_the_projection(tmp_path):
+    tables = {"model": {"factory": saver(tmp_path)}, "method": {"name": "nested", "outer": 100, "inner": 4}}
+    plain, verdict = check(Job(**tables)), check(Job(**tables, orsa={"years": 2, "checked_paths": 256, "inner": 64}))
+    found, valuations = verdict.to_dict()["costs"]["orsa"], 256 * 3 * 2 * 64
+    assert plain.costs.orsa is None and verdict.costs.store_bytes > plain.costs.store_bytes
+    assert found["inner_paths"] > valuations and found["steps"] > 2 * 2**17
+    assert verdict.costs.core_seconds > found["core_seconds"] > 0
+    assert f"{found['inner_paths']:,} inner paths" in str(verdict)
+
+
+def test_the_life_insurers_small_drift_does_not_fail(monkeypatch):
+    monkeypatch.setattr(martingale, "_affordable_paths", lambda trial: 2**18)
+    verdict = check(Job(model={"name": "life-insurer"}, orsa={"years": 2}))
+    assert [found.status for found in verdict.checks if found.name == "martingale"] == ["passed"]

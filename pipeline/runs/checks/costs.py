@@ -7,6 +7,8 @@ import psutil
 
 from scrflow.deploy.cluster import planned_slots
 from scrflow.pipeline.methods.method import Method
+from scrflow.pipeline.questions.orsa.stages import planned_stages
+from scrflow.pipeline.runs.checks.projection import ProjectionCosts, projection_costs
 from scrflow.pipeline.runs.preparation import Prepared
 from scrflow.pipeline.runtime.shapes import TASK_SECONDS, Cut, Cutter, call_memory
 from scrflow.storage.store.layout import chunk_bytes, stored_bytes
@@ -38,6 +40,8 @@ class Costs:
     advice: list[str]
     useful_cores: int
     """The most that the job would keep busy for half of their time."""
+    orsa: ProjectionCosts | None
+    """The projection's part. The times and the store's size above include it."""
 
 
 def _cut(cutter: Cutter, stage: Stage, slots: int) -> Cut:
@@ -113,15 +117,23 @@ def estimate(prepared: Prepared, trial_seconds: float) -> Costs:
     cores = min(slots, psutil.cpu_count() or 1) if cluster.kind == "local" else slots
     held = psutil.Process().memory_info().rss + _BLOCK_COPIES * max(sum(chunk_bytes(cut.stage)) for cut in cuts)
     is_capped = later is not None and later.at_most is not None
+    orsa = projection_costs(prepared.orsa) if prepared.orsa else None
+    projecting = orsa.core_seconds if orsa else 0.0
+    stored = [cut.stage for cut in cuts] + (planned_stages(prepared.orsa) if prepared.orsa else [])
     return Costs(
-        core_seconds=core_seconds,
+        core_seconds=core_seconds + projecting,
         workers=workers,
-        seconds=first + on_each + _seconds(cuts, cores) if workers else None,
+        seconds=first + on_each + _seconds(cuts, cores) + projecting / min(cores, orsa.useful_cores if orsa else 1)
+        if workers
+        else None,
         seconds_per_million_paths=1e6 * _work(largest) / largest.stage.inner_paths if largest else None,
-        most_core_seconds=max(setting_up + _work(largest), core_seconds) if largest and is_capped else None,
+        most_core_seconds=max(setting_up + _work(largest), core_seconds) + projecting
+        if largest and is_capped
+        else None,
         block_seconds=max(cut.task_seconds or 0.0 for cut in every),
         worker_bytes=held + cutter.call_bytes + _DASK_BYTES,
-        store_bytes=sum(stored_bytes(cut.stage) for cut in cuts) + sum(map(len, prepared.recipe.inputs.values())),
+        store_bytes=sum(map(stored_bytes, stored)) + sum(map(len, prepared.recipe.inputs.values())),
         advice=advice,
-        useful_cores=_useful_cores(cutter, stages),
+        useful_cores=max(_useful_cores(cutter, stages), orsa.useful_cores if orsa else 1),
+        orsa=orsa,
     )

@@ -44,6 +44,9 @@ def _cost_rows(costs: Costs) -> list[tuple[str, str]]:
             f"{_duration(costs.most_core_seconds)} on one core."
         )
     rows = [("time", f"{time.removesuffix('.')}.\nFitting and about 2 s of start-up are not counted.")]
+    if orsa := costs.orsa:
+        work = f"{orsa.inner_paths:,} inner paths and about {orsa.steps:,} steps"
+        rows.append(("orsa", f"about {_duration(orsa.core_seconds)} of that on one core, for {work}"))
     if costs.seconds_per_million_paths is not None:
         rows.append(("speed", f"{_duration(costs.seconds_per_million_paths)} for a million paths on one core"))
     rows.append(("cores", f"the job can use about {costs.useful_cores:,}"))
@@ -112,7 +115,7 @@ def _findings(prepared: Prepared, is_slow: bool) -> list[Finding]:
     if not is_slow and prepared.recipe.kind != "built-in":
         repeats = values.repeatable(prepared)
     problem = prepared.problem
-    ages = problem.model.first_year is not None
+    ages = prepared.orsa is not None or problem.model.first_year is not None
     return [
         _shapes(prepared),
         repeats,
