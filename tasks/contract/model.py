@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scrflow.tasks.arrays import Floats, Integers, State
-from scrflow.tasks.contract.ageing_parts import CONTRACT, needs_year, stepped, what_it_lacks
+from scrflow.tasks.contract.ageing_parts import CONTRACT, accepts, needs_year, stepped, what_it_lacks
 from scrflow.tasks.contract.call import Call, copied
 from scrflow.tasks.contract.first_year import FirstYear
 from scrflow.tasks.contract.given import GivenValuations
@@ -97,7 +97,7 @@ class Model:
     @cached_property
     def first_year(self) -> FirstYear | None:
         """None unless the model ages."""
-        if self.why_not_ageing:
+        if not accepts(self._own("inner"), 3) or self.why_not_ageing:  # a one-year model's `step` is left unread
             return None
         return FirstYear(self.name, self._own, lambda: self.implementation, self.own_items)
 

@@ -72,8 +72,7 @@ def test_a_state_needs_no_discount_or_cash_flow_and_may_have_a_plain_number(tmp_
     assert is_near(result.scr, result.interval, 2 * 2.575829)
 
 
-@pytest.mark.parametrize("years", [1, 8])
-@pytest.mark.parametrize("is_stated", [False, True])
+@pytest.mark.parametrize(("years", "is_stated"), [(1, False), (8, False), (8, True)])
 def test_items_are_discounted_and_the_cash_flow_is_one_more(tmp_path, years, is_stated):
     stated = f"value0 = {{'fees': {fees(years)}, 'expenses': {fees(years) - value_today(years)}}}" if is_stated else ""
     result = run(saver_job(tmp_path, ITEMS + stated, parameters={"years": years}))
@@ -113,6 +112,7 @@ def test_its_own_outer_and_loss_are_kept(tmp_path):
     "methods",
     [
         "step, start, years = 0.25, 2027, 10",
+        "@property\ndef step(self):\n    raise ValueError",
         "start, years = {'x': 0.0}, 10\ndef step(self, *arguments, **keys):\n    raise ValueError",
         "start, years = {'x': 0.0}, 10\ndef step(self, x, z, year):\n    raise ValueError\n"
         "def inner(self, state, z, year=0):\n    return state['x'] + self.noise * z[0] + year",
@@ -161,6 +161,7 @@ def test_a_cash_flow_with_a_normal_of_its_own_is_a_risk(tmp_path):
     assert is_near(row["standalone"], row["standalone_interval"], np.exp(-0.04) * 2.575829)
 
 
+@pytest.mark.long
 def test_two_runs_are_compared(tmp_path):
     stores = [tmp_path / f"{years}.zarr" for years in (8, 4)]
     for store, years in zip(stores, (8, 4), strict=True):

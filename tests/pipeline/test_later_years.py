@@ -144,7 +144,7 @@ def test_check_fails_a_job_whose_model_is_no_martingale(tmp_path):
 
 
 def test_check_counts_the_projection(tmp_path):
-    tables = {"model": {"factory": saver(tmp_path)}, "method": {"name": "nested", "outer": 100, "inner": 4}}
+    tables = {"model": {"factory": saver(tmp_path)}, "method": {"name": "nested", "outer": 1000, "inner": 4}}
     plain, verdict = check(Job(**tables)), check(Job(**tables, orsa={"years": 2, "checked_paths": 256, "inner": 64}))
     found, valuations = verdict.to_dict()["costs"]["orsa"], 256 * 3 * 2 * 64
     assert plain.costs.orsa is None and verdict.costs.store_bytes > plain.costs.store_bytes

@@ -53,7 +53,7 @@ def from_job(
     host = UsersHost(factory, Placement(shipment, inputs, is_fresh=True), inputs)
     host.modules.start_adopting()
     model = Model(host.build(), host)
-    if model.why_not_ageing is None:
+    if model.first_year:
         require_horizon_of_a_step(model.name, horizon)
     found = trial(model)
     with turn():

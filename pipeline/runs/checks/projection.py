@@ -1,6 +1,5 @@
 """What the table [orsa] adds to a job's cost, from timings of the model's `step` and `inner`."""
 
-import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,6 +20,8 @@ _MOST_PATHS, _ROW_PATHS = 2**14, 64
 _PROXY_SECONDS, _ENTRY_SECONDS = 3e-8, 1e-8  # of the proxy that follows a step, and more for each entry
 _FIT_SECONDS = 0.007  # of one year's fit, for each entry
 _BLOCK_SECONDS = 0.007  # to begin, store and reduce
+
+_WAIT_SECONDS = 0.3  # a rough allowance for the workers' wait between two stages
 
 
 @dataclass(frozen=True)
@@ -68,9 +69,9 @@ def projection_costs(plan: OrsaPlan) -> ProjectionCosts:
     ageing, work = plan.ageing, work_of(plan)
     step = _step_seconds(ageing, pricing=plan.margin is not None)  # a risk margin takes most of the steps
     step += _PROXY_SECONDS + _ENTRY_SECONDS * len(ageing.start)
-    blocks = [math.ceil(stage.scenarios / stage.block_scenarios) for stage in planned_stages(plan)]
+    blocks = [stage.block_count for stage in planned_stages(plan)]
     fits = sum(len(plan.years_of(fitted)) for fitted in get_args(Fitted))
-    shared = work.inner_paths * _inner_seconds(ageing, 0) + work.steps * step + sum(blocks) * _BLOCK_SECONDS
-    fitting = fits * len(ageing.start) * _FIT_SECONDS
-    cores = power_of_two(shared / fitting, 1, max(blocks))
-    return ProjectionCosts(work.inner_paths, work.steps, shared + fitting, cores)
+    seconds = work.inner_paths * _inner_seconds(ageing, 0) + work.steps * step + sum(blocks) * _BLOCK_SECONDS
+    seconds += fits * len(ageing.start) * _FIT_SECONDS
+    cores = power_of_two(seconds / (len(blocks) * _WAIT_SECONDS), 1, max(blocks))
+    return ProjectionCosts(work.inner_paths, work.steps, seconds, cores)
