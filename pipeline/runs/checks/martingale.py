@@ -59,7 +59,7 @@ class _Gaps:
     @property
     def material(self) -> Floats:
         """For one state, it is the gap that would alone make their mean's material."""
-        return _MATERIAL * self.spread * np.array([*[_STATES] * _STATES, 1])
+        return _MATERIAL * np.append(_STATES * self.spread[:-1], self.spread[-1])
 
     @property
     def seen(self) -> Floats:
@@ -241,7 +241,7 @@ def _no_failure(tested: list[_Gaps], years: int) -> Finding:
         f"loss. A gap of {seen:.1%} would show in any year that was tested"
     )
     if seen > _WIDEST:
-        return Finding(_NAME, "skipped", f"there was time for too few paths to pass: {detail}")
+        return Finding(_NAME, "skipped", f"the paths are too few to pass: {detail}")
     return Finding(_NAME, "passed", detail)
 
 
