@@ -1,7 +1,7 @@
 """Is the projection true, and what does it cost? python orsa.py coverage CASE [--seeds N] | insurer
 
-`coverage` holds the default settings against brute force. CASE is one of those below, or the path of a model's file that
-has a class `Guarantee` and a function `truth`. `--model` and `--orsa` take other terms for that one, as JSON.
+`coverage` holds the default settings against brute force. CASE is one of those below, or the path of a model's file
+that has a class `Guarantee` and a function `truth`. `--model` and `--orsa` take other terms for that one, as JSON.
 `insurer` projects life-insurer for five years, with the usual paths and with ten times as many.
 """
 

@@ -79,7 +79,7 @@ def _opening(plan: OrsaPlan, found: Valuations) -> Opening:
     net_scr, margin = adjustments.net_scrs(np.maximum(at.scr, 0.0)), at.risk_margin + adjustments.risk_margin
     if net_scr.min() <= 0:
         raise OutOfReach(
-            f"[orsa]: today's SCR of {plan.ageing.name} is {at.scr.mean():,.6g}, so it has no solvency ratio to project. "
+            f"[orsa]: today's SCR of {plan.ageing.name} is {at.scr.mean():,.6g}, so it has no ratio to project. "
             "Check that step() moves the value, and that inner() gives what shareholders receive, with its sign."
         )
     cash = np.full(len(net_scr), table.cash or 0.0)

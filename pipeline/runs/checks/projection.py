@@ -11,7 +11,7 @@ from scrflow.pipeline.questions.orsa.stages import OrsaPlan, planned_stages, wor
 from scrflow.pipeline.runs.checks.values import paced
 from scrflow.tasks.arrays import power_of_two
 from scrflow.tasks.contract.ageing import Ageing
-from scrflow.tasks.orsa.draws import Draws, value_of
+from scrflow.tasks.orsa.draws import RowDraws, value_of
 from scrflow.tasks.orsa.fitting import Fitted
 
 _SECONDS = 0.15
@@ -45,8 +45,8 @@ def _seconds_each(attempt: Callable[[int], object]) -> float:
     return min(found)
 
 
-def _draws(rows: int) -> Draws:
-    return Draws(0, "check/timing", np.arange(rows, dtype=np.int64))
+def _draws(rows: int) -> RowDraws:
+    return RowDraws(0, "check/timing", np.arange(rows, dtype=np.int64))
 
 
 def _inner_seconds(ageing: Ageing, year: int) -> float:
