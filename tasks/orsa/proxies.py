@@ -33,11 +33,10 @@ def _is_better_as_log(entry: Floats) -> bool:
 
 @dataclass(frozen=True)
 class Inputs(Stored):
-    """The entries that vary, standardised. Beyond the fitted states, an entry counts as the last value seen."""
+    """The entries that vary, standardised. One that enters by its logarithm is held at or above its `floor`."""
 
     entries: tuple[str, ...]
-    low: StoredFloats
-    high: StoredFloats
+    floor: StoredFloats
     is_log: StoredFlags
     centre: StoredFloats
     scale: StoredFloats
@@ -46,17 +45,15 @@ class Inputs(Stored):
     def of(cls, state: Entries) -> "Inputs":
         entries = tuple(name for name, entry in state.items() if np.ptp(entry) > 1e-12 * np.abs(entry).max())
         raw = np.array([state[name] for name in entries]).reshape(len(entries), count_of(state))
-        low, high, is_log = raw.min(axis=1), raw.max(axis=1), np.array([_is_better_as_log(row) for row in raw], bool)
+        floor, is_log = raw.min(axis=1) / 2, np.array([_is_better_as_log(row) for row in raw], bool)
         raw[is_log] = np.log(raw[is_log])
-        return cls(entries, low, high, is_log, raw.mean(axis=1), raw.std(axis=1))
+        return cls(entries, floor, is_log, raw.mean(axis=1), raw.std(axis=1))
 
     def __call__(self, state: Entries) -> Floats:
         """(entry, state), and a last row of ones."""
         x = np.ones((len(self.entries) + 1, count_of(state)))
         for place, (name, row) in enumerate(zip(self.entries, x, strict=False)):
-            np.minimum(np.maximum(state[name], self.low[place], out=row), self.high[place], out=row)
-            if self.is_log[place]:
-                np.log(row, out=row)
+            row[:] = np.log(np.maximum(state[name], self.floor[place])) if self.is_log[place] else state[name]
         x[:-1] -= self.centre[:, None]
         x[:-1] *= 1 / self.scale[:, None]
         return x
