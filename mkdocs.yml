@@ -16,6 +16,7 @@ nav:
   - index.md
   - Start:
       - tutorial.md
+      - orsa-tutorial.md
       - own-software.md
       - answers.md
       - choosing.md
@@ -34,6 +35,7 @@ nav:
       - capital.md
       - balance-sheet.md
       - reported.md
+      - orsa.md
       - correction.md
       - stresses.md
       - compare.md

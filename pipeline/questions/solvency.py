@@ -94,8 +94,7 @@ def with_solvency(
     own = adjustments.own_funds(funds).estimate
     findings = replace(findings, own_funds=own.value, own_funds_interval=own.interval if own.half_width else None)
     if findings.orsa_today and findings.orsa_today["ratio_is_stated"]:
-        stated = findings.orsa_today["ratio"]
-        return replace(findings, solvency_ratio=stated, solvency_ratio_interval=(stated, stated))
+        return replace(findings, solvency_ratio=findings.orsa_today["ratio"])
     scr = answers.scr if answers and not findings.correction else Figure(var)
     if (ratio := adjustments.solvency_ratio(funds, scr)) is None:
         warning = "There is no solvency ratio, since the SCR's interval reaches down to zero."

@@ -216,8 +216,9 @@ def project(plan: OrsaPlan, engine: Engine) -> Findings:
 
     figures = {}
     for name, (paths, checks) in following.items():
+        checked = whole(checks)  # first, since it takes the time, and so its progress is what is shown
         sums = engine.reduce(paths, PathTotals(plan.policies[name], float(cash.mean())))
-        figures[name] = corrected(sums, whole(checks), plan.policies[name], cash, CHECK_BLOCK)
+        figures[name] = corrected(sums, checked, plan.policies[name], cash, CHECK_BLOCK)
     policies = _policies(plan, figures)
     findings = Findings(
         orsa=policies[0]["years"],
