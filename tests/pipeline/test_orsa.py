@@ -119,6 +119,11 @@ def test_the_risk_margin_and_the_stated_ratio_reach_the_balance_sheet(finished):
     assert result.risk_margin == pytest.approx(0.0475 * (1 + 0.96 + 0.96**2) * 6 * ndtri(0.995), rel=0.03)
 
 
+def test_the_report_says_that_a_stated_ratio_is_no_finding(finished, tmp_path):
+    assert "as the job states it" in str(finished[0])
+    assert "Neither is a finding" in Path(finished[0].report(tmp_path / "page.html")).read_text("utf-8")
+
+
 @pytest.mark.parametrize(
     ("changes", "before_margin"), [({"orsa.cash": -10.0}, 40), ({}, 50), ({"capital.own_funds": 70.0}, 70)]
 )

@@ -65,7 +65,9 @@ def _to_the_ratio(result: ResultFields, scr: float, net_scr: float) -> Section:
     headings, formats = ["step", "amount", "95% from", "to"], [str, *[number] * 3]
     if result.solvency_ratio is not None:
         rows = [[*row, None, *_NO_ENDS] for row in rows]
-        rows.append(["solvency ratio", None, *_NO_ENDS, result.solvency_ratio, *(result.solvency_ratio_interval or ())])
+        rows.append(
+            ["solvency ratio", None, *_NO_ENDS, result.solvency_ratio, *(result.solvency_ratio_interval or _NO_ENDS)]
+        )
         headings, formats = [*headings, "ratio", "95% from", "to"], [*formats, *[ratio] * 3]
     if lacking := not_allowed_for(result):
         notes.append(f"The job gives nothing for {lacking}.")
