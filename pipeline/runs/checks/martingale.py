@@ -16,6 +16,7 @@ from scrflow.tasks.contract.ageing import Ageing, cash_flow_of, discount_of
 from scrflow.tasks.contract.ageing_parts import Entries
 from scrflow.tasks.contract.ageing_trial import walk
 from scrflow.tasks.errors import ModelError
+from scrflow.tasks.orsa.draws import repeated, taken
 from scrflow.tasks.sampling.samplers import Sobol
 
 _NAME = "martingale"
@@ -80,10 +81,6 @@ def _with_mean(figures: Floats) -> Floats:
     return np.concatenate([figures, figures.mean(axis=0, keepdims=True)])
 
 
-def _repeated(state: Entries, times: int) -> Entries:
-    return {name: entry.repeat(times) for name, entry in state.items()}
-
-
 def _flat(z: Floats) -> Floats:
     """(dimension, set, point) -> (dimension, path)"""
     return z.reshape(len(z), -1)
@@ -116,21 +113,21 @@ class _Trial:
             z = self._normals("ranking", ageing.dimension + ageing.inner_dimension, range(1), range(_FEW_PATHS))
             step, later = np.split(z.repeat(_CANDIDATES, axis=1), [ageing.dimension])
             now, step, later = ageing.inner(state, later.copy(), year), _flat(step), _flat(later)[:, :, None]
-            year_on = self._year_on(_repeated(state, _FEW_PATHS), year, step, later, pricing=True)
+            year_on = self._year_on(repeated(state, _FEW_PATHS), year, step, later, pricing=True)
             rows = (now + year_on.reshape(now.shape)).mean(axis=1).argsort()[_RANKS]
-            self._states[year] = {name: entry[rows] for name, entry in state.items()}
+            self._states[year] = taken(state, rows)
         return self._states[year]
 
     def paths(self, year: int, stream: str, sets: range, points: range, pairing: _Pairing) -> Floats:
         """(2, set, point): the value now, and a year on. The sets go through the year's states in turn."""
         ageing = self.ageing
-        state = {name: entry[np.array(sets) % _STATES] for name, entry in self.states(year).items()}
+        state = taken(self.states(year), np.array(sets) % _STATES)
         before_later = ageing.dimension + pairing.first
         z = self._normals(f"{stream}/{year}", before_later + ageing.inner_dimension, sets, points)
         own = z[0 if pairing.takes_step else ageing.dimension :][: ageing.inner_dimension]
         now = ageing.inner(state, own.copy(), year)
         step, later = _flat(z[: ageing.dimension]), _flat(z[before_later:])[:, :, None]
-        year_on = self._year_on(_repeated(state, len(points)), year, step, later, pricing=True)
+        year_on = self._year_on(repeated(state, len(points)), year, step, later, pricing=True)
         return np.array([now, year_on.reshape(now.shape)])
 
     def _sample(self, year: int, stream: str, points: int, pairing: _Pairing) -> Floats:
@@ -165,7 +162,7 @@ class _Trial:
             ageing = self.ageing
             z = self._normals("scenarios", ageing.dimension, range(_STATES), range(_SPREAD_SCENARIOS))
             later = self._normals("spread", ageing.inner_dimension, range(_STATES), range(_FEW_PATHS))
-            state, later = _repeated(self.states(year), _SPREAD_SCENARIOS), later.repeat(_SPREAD_SCENARIOS, axis=1)
+            state, later = repeated(self.states(year), _SPREAD_SCENARIOS), later.repeat(_SPREAD_SCENARIOS, axis=1)
             worth = self._year_on(state, year, _flat(z), later, pricing=False)
             self._spreads[year] = worth.mean(axis=1).reshape(_STATES, -1).std(axis=1)
         return self._spreads[year]
