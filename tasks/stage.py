@@ -50,10 +50,11 @@ Kind: TypeAlias = Literal[
     "managed-sets",  # the same, under several values of a management parameter
     "sparse-grid",  # a node
     "orsa-fitting",  # a state in some year, with its value or its capital
+    "orsa-shocks",  # a state in some year, with its capital from few shocks and from many
     "orsa-today",  # today's state, with fresh valuations of its value, its SCR and its risk margin
     "orsa-paths",  # a real-world path, with those figures in each year by the proxies
     "orsa-checks",  # a weighted path, with them by the proxies and by valuations
-    "orsa-scenario",  # a named path, with them by valuations
+    "orsa-scenario",  # a named path, with them in both ways
     "repeats",  # one whole run of a study
 ]
 """What a row of a stage is. These names are part of the store's format."""

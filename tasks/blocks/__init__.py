@@ -22,6 +22,7 @@ KINDS: dict[Kind, str] = {
     "representatives": "scrflow.tasks.metamodel.blocks:compute",
     "regressed-groups": "scrflow.tasks.metamodel.blocks:compute_regressed_groups",
     "orsa-fitting": "scrflow.tasks.orsa.fitting:compute",
+    "orsa-shocks": "scrflow.tasks.orsa.shocks:compute",
     "orsa-today": "scrflow.tasks.orsa.paths:compute_today",
     "orsa-paths": "scrflow.tasks.orsa.paths:compute_paths",
     "orsa-checks": "scrflow.tasks.orsa.paths:compute_checks",

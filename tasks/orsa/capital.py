@@ -22,6 +22,8 @@ HEDGE_POINTS = 8
 
 _BEYOND = np.array([0.0, 0.5, 1.0, 1.5])  # the pilot shocks lie so far beyond the quantile of one normal
 _PLAIN_SHARE = 0.125  # of the shocks are not shifted, in case the pilot has missed a way to lose
+_MOST_BY_FALL = 0.75
+_MEAN_SHOCKS = 32
 _PAIRS, _BATCHES = 4, 2
 _WINDOW = 0.4  # the valued shocks have tail chances within a factor exp(_WINDOW) of the level's
 _NARROWEST = 0.05  # of the quantile: the least distance over which the tail is taken to fall off
@@ -117,44 +119,47 @@ class YearAhead:
         return np.asarray((self._central[:, None] - worth).reshape(shocks.shape[1:]))
 
     @cached_property
-    def _pilot(self) -> tuple[Floats, Floats]:
-        """The directions up each axis and then down each, with their falls."""
-        axes = np.eye(len(self._rows[0]))
-        directions = np.tile(np.vstack([axes, -axes]), (len(self.draws.rows), 1, 1))
-        return directions, self._falls(directions)
-
-    @property
     def mean_worth(self) -> Floats:
-        """(state,), by the proxy, from a parabola along each axis."""
-        return np.asarray(self._central - self._pilot[1][:, :, 0].sum(axis=1) / (2 * self._radius**2))
+        """(state,), by the proxy."""
+        shocks = self.draws.of("mean").normals(len(self._rows[0]), _MEAN_SHOCKS)
+        return np.asarray(self._proxy_worth(shocks).mean(axis=1))
 
     def _shifts(self) -> tuple[Floats, Floats]:
         """The centres (state, centre, axis) around which shocks are drawn, and their shares. The last is no shift.
 
         The directions are the steepest, its opposite, and the axes. Each gets a centre where its loss reaches a first
         guess at the quantile. So a second way to lose, or a jump that is rarer than the level, has shocks of its own.
+        Jumps also reach it together. They show in a steepest direction that loses less than the axes' falls promise,
+        and every axis then gets a share by its own fall.
         """
-        axes, falls = self._pilot
-        up, down = np.split(falls[:, :, 0], 2, axis=1)
+        size = len(self._rows[0])
+        axes = np.tile(np.vstack([np.eye(size), -np.eye(size)]), (len(self.draws.rows), 1, 1))
+        of_axes = self._falls(axes)
+        up, down = np.split(of_axes[:, :, 0], 2, axis=1)
         steepest = np.where(up >= down, 1.0, -1.0) * (np.maximum(np.maximum(up, down), 0.0) + 1e-100)
-        along = np.stack([steepest, -steepest], axis=1) / np.linalg.norm(steepest, axis=1)[:, None, None]
-        falls = np.concatenate([self._falls(along), falls], axis=1)
+        promised = np.linalg.norm(steepest, axis=1, keepdims=True)
+        along = np.stack([steepest, -steepest], axis=1) / promised[:, :, None]
+        falls = np.concatenate([self._falls(along), of_axes], axis=1)
+
         is_reached = falls >= falls[:, :, :1].max(axis=1, keepdims=True)
         distances = self._radius + np.maximum(_BEYOND[is_reached.argmax(axis=2)] - _BEYOND[1] / 2, 0.0)
-        shares = np.where(is_reached.any(axis=2), np.sqrt(ndtr(-distances)), 0.0)
-        shares *= (1 - _PLAIN_SHARE) / shares.sum(axis=1, keepdims=True)
-        shifts = np.concatenate([along, axes], axis=1) * distances[:, :, None]
-        return np.pad(shifts, [(0, 0), (0, 1), (0, 0)]), np.pad(shares, [(0, 0), (0, 1)], constant_values=_PLAIN_SHARE)
+        by_reach = np.where(is_reached.any(axis=2), np.sqrt(ndtr(-distances)), 0.0)
+        by_fall = np.pad(np.maximum(of_axes[:, :, 0], 0.0) + 1e-100, [(0, 0), (2, 0)])
+        lacking = np.clip(1 - falls[:, :1, 0] / promised, 0.0, _MOST_BY_FALL)
+        shares = sum(
+            part * own / own.sum(axis=1, keepdims=True) for part, own in ((1 - lacking, by_reach), (lacking, by_fall))
+        )
+        shifts = np.pad(np.concatenate([along, axes], axis=1) * distances[:, :, None], [(0, 0), (0, 1), (0, 0)])
+        return shifts, np.pad((1 - _PLAIN_SHARE) * shares, [(0, 0), (0, 1)], constant_values=_PLAIN_SHARE)
 
     @cached_property
     def tail(self) -> ProxyTail:
         """Its losses leave out the value at the year's start, which is the same for all shocks."""
         shifts, shares = self._shifts()
-        is_used = shares.any(axis=0)
-        steepest = shifts[:, :1] / np.linalg.norm(shifts[:, :1], axis=2, keepdims=True)
-        shifts, shares = shifts[:, is_used], shares[:, is_used]
-        count, kinds, size = shifts.shape
         counts = np.diff(np.rint(shares.cumsum(axis=1) * self.shocks), prepend=0).astype(np.int64)
+        steepest = shifts[:, :1] / np.linalg.norm(shifts[:, :1], axis=2, keepdims=True)
+        shifts, counts = shifts[:, counts.any(axis=0)], counts[:, counts.any(axis=0)]
+        count, kinds, size = shifts.shape
         kind = np.tile(np.arange(kinds), count).repeat(counts.ravel()).reshape(count, -1, 1)
         z = self.draws.of("shocks").normals(size, self.shocks).transpose(1, 2, 0)
         # A reflection lays the first Sobol coordinate, which is the most even, along the steepest direction.
@@ -168,9 +173,9 @@ class YearAhead:
         losses, weights = (np.take_along_axis(own, order, 1) for own in (losses, 1 / densities[:, :, 0]))
         return ProxyTail(np.take_along_axis(shocks, order[None], 2), losses, weights.cumsum(axis=1))
 
-    def by_proxy(self, value: Floats) -> Floats:
-        """(state,): the quantile of the loss, given the `value` at the year's start."""
-        return value + self.tail.quantile(1 - self.level)
+    def by_proxy(self, value: Floats | None) -> Floats:
+        """(state,): the quantile of the loss from the `value` at the year's start, or else from the `mean_worth`."""
+        return (self.mean_worth if value is None else value) + self.tail.quantile(1 - self.level)
 
     def _valued_worth(self, shocks: Floats, paths: range, draws: RowDraws) -> Floats:
         """(state, 2), of a pair of shocks (row of normals, state, 2) that share their inner paths."""
@@ -208,6 +213,6 @@ class YearAhead:
         scatter = (gaps[0] * gaps[1]).mean(axis=1) / 2  # the batches' noises are independent, and so drop out
         quantile = tail.quantile(chance)
         distance = (tail.quantile(chance / 2) - tail.quantile(2 * chance)) / np.log(4)
-        distance = np.maximum(distance, _NARROWEST * np.abs(quantile + self.mean_worth))
+        distance = np.maximum(distance, _NARROWEST * np.abs(quantile + self._central))
         distance = np.maximum(distance, np.sqrt(np.abs(scatter)) / (2 * self._radius) + 1e-100)
         return np.asarray(value + quantile + errors.mean(axis=(0, 2, 3)) + scatter / (2 * distance))

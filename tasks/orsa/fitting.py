@@ -42,18 +42,19 @@ class YearsDesign(StageDesign):
 
 
 @dataclass(frozen=True)
-class _Paths:
+class FittingPaths:
     """Half stay in the real world, and if `is_mixed` the others turn to pricing in one year or another, as the paths of
     a risk margin do. In each year after the first, what a rule sets is drawn anew over its range.
     """
 
     ageing: Ageing
-    design: YearsDesign
+    real_years: int
+    ranges: dict[str, tuple[float, float]]
     count: int
     is_mixed: bool
 
     def step(self, state: Entries, z: Floats, year: int) -> Entries:
-        size, years = z.shape[1], self.design.real_years
+        size, years = z.shape[1], self.real_years
         share = max(1 - (year + 1) / (2 * years), 0.5) if self.is_mixed else 1.0
         real = round(self.count * share) * (size // self.count) if year < years else 0
         parts = [
@@ -65,7 +66,7 @@ class _Paths:
 
     def reached(self, year: int, draws: RowDraws, first: int) -> Entries:
         """The latest years get the first Sobol coordinates, which are the most even."""
-        ranges, dimension, state = self.design.ranges, self.ageing.dimension, self.ageing.starts(self.count)
+        ranges, dimension, state = self.ranges, self.ageing.dimension, self.ageing.starts(self.count)
         z = draws.normals(year * (dimension + len(ranges)), self.count, first)
         for past, normals in enumerate(z.reshape(year, dimension + len(ranges), self.count)[::-1]):
             state = self.step(state, _WIDER * normals[:dimension], past)
@@ -74,7 +75,7 @@ class _Paths:
         return state
 
 
-def _families(paths: _Paths, year: int, draws: RowDraws, first: int) -> Entries:
+def _families(paths: FittingPaths, year: int, draws: RowDraws, first: int) -> Entries:
     """A shock and its opposite, and both again with other unhedgeable normals, whose effect is easily lost in noise."""
     ageing = paths.ageing
     one, other = draws.of("last").normals(2 * ageing.dimension, paths.count, first).reshape(2, ageing.dimension, -1)
@@ -90,11 +91,18 @@ def compute(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     year, own = design.first_year + years_on, RowDraws(seed, stage.stream, np.arange(rows.start, rows.stop))
     of_year = RowDraws(seed, f"{stage.stream}/states", np.array([year]))
     if design.fitted == "value":
-        state = _families(_Paths(ageing, design, len(rows) // FAMILY, True), year, of_year, first // FAMILY)
+        state = _families(
+            FittingPaths(ageing, design.real_years, design.ranges, len(rows) // FAMILY, True),
+            year,
+            of_year,
+            first // FAMILY,
+        )
         shared = RowDraws(seed, stage.stream, own.rows[::FAMILY])
         values = value_of(state, year, range(stage.paths), shared, ageing, FAMILY)
     else:
-        state = _Paths(ageing, design, len(rows), design.fitted == "unhedgeable").reached(year, of_year, first)
+        state = FittingPaths(
+            ageing, design.real_years, design.ranges, len(rows), design.fitted == "unhedgeable"
+        ).reached(year, of_year, first)
         valuing = Valuing(ageing, design.proxies, state, year, own)
         figures = {"scr": valuing.proxy_scr, "unhedgeable": valuing.proxy_unhedgeable}
         values = figures.get(design.fitted, valuing.proxy_margin)()

@@ -24,6 +24,8 @@ PATH_BLOCK, CHECK_BLOCK, SCENARIO_BLOCK = 1024, 16, 4
 VALUATIONS = ("first", "second")
 """Each checked state is valued twice, which shows the noise, and the bias that it would cause."""
 
+SOURCES = ("proxy", *VALUATIONS)
+
 CANDIDATES = 64
 """Each checked path is chosen from so many."""
 
@@ -95,9 +97,14 @@ def _draws(stage: Stage, block: Block, seed: int) -> RowDraws:
 
 
 def compute_today(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
-    """Every row values today's state anew."""
-    ageing, draws = Ageing(model), _draws(stage, block, seed)
-    return _as_block(_valued(ageing, PathsDesign.of(stage), ageing.starts(len(draws.rows)), 0, draws))
+    """Every row values today's state anew. Today's value has no proxy, so the valuations stand in for that."""
+    ageing, design, draws = Ageing(model), PathsDesign.of(stage), _draws(stage, block, seed)
+    state, proxies = ageing.starts(len(draws.rows)), design.proxies
+    valued, valuing = _valued(ageing, design, state, 0, draws), Valuing(ageing, proxies, state, 0, draws)
+    at = Position(*valued.mean(axis=0))
+    at = at._replace(scr=valuing.proxy_capital(proxies.shocks.fitting, at.value, is_hedged=False))
+    at = at._replace(risk_margin=valuing.proxy_margin()) if proxies.margin else at
+    return _as_block(np.concatenate([[at], valued]))
 
 
 def compute_paths(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
@@ -137,4 +144,4 @@ def compute_scenario(model: Model, stage: Stage, block: Block, seed: int) -> Blo
     """Every row values the same path anew."""
     ageing, design, draws = Ageing(model), PathsDesign.of(stage), _draws(stage, block, seed)
     z = np.array(design.normals)[:, :, None].repeat(len(draws.rows), axis=2)
-    return _as_block(_by_valuations(ageing, design, z, block, draws))
+    return _as_block(np.concatenate([_by_proxies(ageing, design, z), _by_valuations(ageing, design, z, block, draws)]))

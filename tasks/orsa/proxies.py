@@ -67,7 +67,7 @@ def _terms(weights: Floats, x: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class YearProxy(Stored):
-    """A figure as a function of the state in one year. It stays within the `bounds` of what it was fitted to.
+    """A figure as a function of the state in one year. Beyond the fitted states it runs on straight.
 
     With a `softness`, the figure is softness x log(1 + exp(sum of the terms)). That is always above zero, and follows
     the sum once it is well above the softness.
@@ -80,7 +80,6 @@ class YearProxy(Stored):
     inputs: Inputs
     weights: StoredFloats
     coefficients: StoredFloats
-    bounds: tuple[float, float]
     softness: float = 0.0
 
     def __call__(self, state: Entries) -> Floats:
@@ -89,9 +88,8 @@ class YearProxy(Stored):
         a *= a
         a += 1
         found = halves @ np.sqrt(a, out=a) + (self.coefficients[len(halves) :] + halves @ self.weights) @ x
-        found = found.clip(*self.bounds)
         if self.softness:
-            found = self.softness * (np.maximum(found, 0) + np.log1p(np.exp(-np.abs(found))))
+            found = self.softness * np.maximum(np.maximum(found, 0) + np.log1p(np.exp(-np.abs(found))), _LEAST / _SOFT)
         return np.asarray(found)
 
 
@@ -199,5 +197,4 @@ def fit_proxy(state: Entries, values: Floats, *, family: int = 1, is_positive: b
 
     coefficients = scale * np.concatenate([coefficients[:hinges], coefficients[hinges:] @ whitening])
     coefficients[-1] += mean
-    bounds = float(values.min()), float(values.max())
-    return YearProxy(inputs, weights @ whitening, coefficients, bounds, softness)
+    return YearProxy(inputs, weights @ whitening, coefficients, softness)

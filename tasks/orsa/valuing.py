@@ -7,16 +7,30 @@ import numpy as np
 
 from scrflow.tasks.arrays import Floats, count_of
 from scrflow.tasks.contract.ageing import Ageing, Entries, cash_flow_of, discount_of
-from scrflow.tasks.orsa.capital import HEDGE_POINTS, YearAhead
+from scrflow.tasks.orsa.capital import YearAhead
 from scrflow.tasks.orsa.draws import RowDraws, repeated, taken, value_of
 from scrflow.tasks.orsa.policy import Position
 from scrflow.tasks.orsa.proxies import YearProxy
 from scrflow.tasks.stored import Stored
 
-FITTING_SHOCKS, PRICING_PATHS = 256, 16
-"""For each state: those of a quantile to which a proxy is fitted, and of a risk margin's mean."""
+PRICING_PATHS = 16
+"""For the risk margin of one state."""
 
-_FEWEST_SHOCKS = 64
+_MOST_NORMALS = 2**20  # of the shocks that are held at once
+
+
+@dataclass(frozen=True)
+class Shocks:
+    """How many a valuation's quantile takes. Its `noise` and the most `bias` that it may have are shares of it."""
+
+    count: int = 0
+    noise: float = 0.0
+    bias: float = 0.0
+
+    @property
+    def fitting(self) -> int:
+        """For a state to which a proxy is fitted, since the fit averages many."""
+        return max(self.count // 4, min(self.count, 64))
 
 
 @dataclass(frozen=True)
@@ -35,6 +49,8 @@ class YearProxies(Stored):
 
     level: float
     margin: MarginRule | None = None
+    shocks: Shocks = field(default_factory=Shocks)
+    hedged_shocks: Shocks = field(default_factory=Shocks)
     value: dict[int, YearProxy] = field(default_factory=dict)
     scr: dict[int, YearProxy] = field(default_factory=dict)
     unhedgeable: dict[int, YearProxy] = field(default_factory=dict)
@@ -55,18 +71,32 @@ class Valuing:
     year: int
     draws: RowDraws
 
-    def _ahead(self, shocks: int, *, is_hedged: bool) -> YearAhead:
+    def _ahead(self, shocks: int, *, is_hedged: bool) -> Iterator[tuple[slice, YearAhead]]:
+        """For a few rows at a time."""
         later = self.proxies.value[self.year + 1] if self.year + 1 < self.ageing.years else None
-        count, draws = shocks_of(shocks, is_hedged=is_hedged), self.draws.of(f"hedged {is_hedged}")
-        return YearAhead(self.ageing, self.state, self.year, later, self.proxies.level, is_hedged, count, draws)
+        draws, step = self.draws.of(f"hedged {is_hedged}"), max(_MOST_NORMALS // (shocks * self.ageing.dimension), 1)
+        for rows in (slice(start, start + step) for start in range(0, len(draws.rows), step)):
+            state, own = taken(self.state, rows), replace(draws, rows=draws.rows[rows])
+            yield rows, YearAhead(self.ageing, state, self.year, later, self.proxies.level, is_hedged, shocks, own)
+
+    def proxy_capital(self, shocks: int, value: Floats | None = None, *, is_hedged: bool) -> Floats:
+        """With no `value`, the loss is from next year's mean worth."""
+        parts = self._ahead(shocks, is_hedged=is_hedged)
+        return np.concatenate([ahead.by_proxy(None if value is None else value[rows]) for rows, ahead in parts])
 
     def proxy_scr(self) -> Floats:
-        return self._ahead(FITTING_SHOCKS, is_hedged=False).by_proxy(self.proxies.value[self.year](self.state))
+        return self.proxy_capital(
+            self.proxies.shocks.fitting, self.proxies.value[self.year](self.state), is_hedged=False
+        )
 
     def proxy_unhedgeable(self) -> Floats:
         """Under pricing the value is next year's mean worth. Taking that cancels most of the proxy's error."""
-        ahead = self._ahead(FITTING_SHOCKS, is_hedged=True)
-        return ahead.by_proxy(ahead.mean_worth)
+        return self.proxy_capital(self.proxies.hedged_shocks.fitting, is_hedged=True)
+
+    def _valued_capital(self, value: Floats, inner: int, *, is_hedged: bool) -> Floats:
+        shocks = self.proxies.hedged_shocks if is_hedged else self.proxies.shocks
+        parts = self._ahead(shocks.count, is_hedged=is_hedged)
+        return np.concatenate([ahead.by_valuations(value[rows], inner) for rows, ahead in parts])
 
     def _run_off(self) -> Iterator[tuple[Entries, Floats, Floats]]:
         """For each year left, on paths under pricing (state x path,): the states at its start, their unhedgeable SCR
@@ -101,21 +131,16 @@ class Valuing:
         chosen = min(int(np.searchsorted(chances.cumsum(), self.draws.of("year").uniforms()[0])), len(years) - 1)
         (state, capital, weight), first = years[chosen], slice(None, None, PRICING_PATHS)
         later = replace(self, state=taken(state, first), year=self.year + chosen, draws=self.draws.of("later"))
-        valued = later._ahead(inner, is_hedged=True).by_valuations(later._value(inner // 2), inner // 2)
+        valued = later._valued_capital(later._value(inner // 2), inner // 2, is_hedged=True)
         error = weight[first] * (valued - capital[first]) / chances[chosen]
         return np.asarray(costs.sum(axis=0).reshape(-1, PRICING_PATHS).mean(axis=1) + error)
 
     def valued(self, inner: int) -> Position:
         """With noise, but with no error of the proxies to first order. It takes `paths_of(inner)` for each state."""
         value = self._value(inner)
-        scr = self._ahead(inner, is_hedged=False).by_valuations(value, inner)
+        scr = self._valued_capital(value, inner, is_hedged=False)
         margin = self._valued_margin(inner) if self.proxies.margin else np.zeros(len(value))
         return Position(discount_of(self.state), cash_flow_of(self.state), value, scr, margin)
-
-
-def shocks_of(wanted: int, *, is_hedged: bool) -> int:
-    """An unhedgeable quantile takes fewer, since each of its shocks is averaged over several points."""
-    return max(wanted // HEDGE_POINTS, _FEWEST_SHOCKS) if is_hedged else max(wanted, FITTING_SHOCKS)
 
 
 def paths_of(inner: int, *, has_margin: bool) -> int:

@@ -1,6 +1,6 @@
 """Runs the projection, and arranges its figures for the result."""
 
-from dataclasses import asdict, astuple, dataclass, replace
+from dataclasses import asdict, astuple, replace
 from typing import Any, cast
 
 import numpy as np
@@ -17,6 +17,7 @@ from scrflow.pipeline.methods.findings import (
     YearProxyErrors,
 )
 from scrflow.pipeline.methods.method import Engine
+from scrflow.pipeline.questions.orsa.opening import LEAST_SCR, Opening
 from scrflow.pipeline.questions.orsa.stages import (
     OrsaPlan,
     fitted_proxies,
@@ -27,25 +28,25 @@ from scrflow.pipeline.questions.orsa.stages import (
     work_of,
 )
 from scrflow.tasks.arrays import Floats
-from scrflow.tasks.errors import OutOfReach
 from scrflow.tasks.estimate import Estimate
 from scrflow.tasks.orsa.figures import (
     AMOUNTS,
     QUANTILES,
+    REACH,
+    CheckedPaths,
     PathTotals,
-    ValuedPaths,
     YearFigures,
     by_replicate,
-    corrected,
-    corrected_estimate,
     estimate_of,
+    year_figures,
 )
-from scrflow.tasks.orsa.paths import CHECK_BLOCK, SCENARIO_BLOCK, VALUATIONS, positions
+from scrflow.tasks.orsa.paths import CHECK_BLOCK, SCENARIO_BLOCK, SOURCES, positions
 from scrflow.tasks.orsa.policy import Policy, Position
 from scrflow.tasks.orsa.valuing import YearProxies
 from scrflow.tasks.stage import WEIGHT, Stage, Valuations
 from scrflow.tasks.statistic import Everything
 
+_NOTABLE = 0.005
 _NONE_SEEN = 3.0  # an event that n paths never met may have a chance of up to this over n
 
 
@@ -59,55 +60,45 @@ def _within(found: Estimate, least: float, most: float = np.inf) -> Estimate:
     return Estimate(*(min(max(x, least), most) for x in (found.value, *found.interval)))
 
 
+def _with_room(found: Estimate, down: float, up: float) -> Estimate:
+    return Estimate(found.value, found.low + down, found.high + up)
+
+
 def _as_ratio(found: Estimate) -> Estimate:
-    return Estimate(*np.sinh([found.value, *found.interval]).tolist())
+    return Estimate(*np.sinh(astuple(_within(found, -REACH, REACH))[:3]).tolist())
 
 
-@dataclass(frozen=True)
-class Opening:
-    """Today's figures, each (replicate,)."""
-
-    at: Position
-    net_scr: Floats
-    cash: Floats
-    own_funds: Floats
+def _rising(figures: list[Estimate]) -> list[Estimate]:
+    """Of figures that cannot fall, but for their noise."""
+    return [Estimate(*row) for row in np.sort([astuple(found) for found in figures], axis=0).tolist()]
 
 
-def _opening(plan: OrsaPlan, found: Valuations) -> Opening:
-    at = Position(*by_replicate(positions(found.values, len(VALUATIONS)).mean(axis=0)[0], CHECK_BLOCK))
-    adjustments, table = plan.policies[None].adjustments, plan.table
-    net_scr, margin = adjustments.net_scrs(np.maximum(at.scr, 0.0)), at.risk_margin + adjustments.risk_margin
-    if net_scr.min() <= 0:
-        raise OutOfReach(
-            f"[orsa]: today's SCR of {plan.ageing.name} is {at.scr.mean():,.6g}, so it has no ratio to project. "
-            "Check that step() moves the value, and that inner() gives what shareholders receive, with its sign."
-        )
-    cash = np.full(len(net_scr), table.cash or 0.0)
-    if table.ratio is not None:
-        cash = table.ratio * net_scr + margin - at.value
-    elif plan.own_funds is not None:
-        cash = plan.own_funds - at.value
-    return Opening(at, net_scr, cash, cash + at.value - margin)
-
-
-def _today(plan: OrsaPlan, opening: Opening) -> OrsaToday:
-    figures = {"value": opening.at.value, "own_funds": opening.own_funds, "scr": opening.at.scr}
-    found = {name: estimate_of(own) for name, own in figures.items()}
-    stated = plan.table.ratio
-    found["ratio"] = estimate_of(opening.own_funds / opening.net_scr) if stated is None else Estimate(*[stated] * 3)
-    fields = {"cash": float(opening.cash.mean()), "net_scr": float(opening.net_scr.mean())} | _fields(**found)
+def _today(opening: Opening) -> OrsaToday:
+    stated = opening.plan.table.ratio
+    fields = _fields(
+        value=opening.estimate(lambda today: today.at.value),
+        own_funds=opening.estimate(lambda today: today.own_funds),
+        scr=opening.estimate(lambda today: today.at.scr),
+        ratio=opening.estimate(lambda today: today.own_funds / today.net_scr)
+        if stated is None
+        else Estimate(*[stated] * 3),
+    )
+    fields |= {"cash": float(opening.cash.mean()), "net_scr": float(opening.net_scr.mean())}
     return cast(OrsaToday, fields | {"ratio_is_stated": stated is not None})
 
 
 def _rows(figures: YearFigures, policy: Policy, paths: int) -> list[OrsaRow]:
-    rows, before = [], Estimate(0.0, 0.0, 0.0)
-    for place in range(len(figures.breaches)):
-        means = [corrected_estimate(both) for both in figures.means[:, place]]
+    chances = [
+        _within(_with_room(estimate_of(year).with_noise(_NONE_SEEN / paths), *room), 0.0, 1.0)
+        for year, room in zip(figures.breaches, figures.breach_room.T.tolist(), strict=True)
+    ]
+    rows = []
+    for place, chance in enumerate(_rising(chances)):
+        means = [estimate_of(figure) for figure in figures.means[:, place]]
         amounts = {name: _within(found, 0.0) for name, found in zip(AMOUNTS, means, strict=False)}
         amounts["own_funds"] = means[AMOUNTS.index("own_funds")]
-        chance = _within(corrected_estimate(figures.breaches[place]).with_noise(_NONE_SEEN / paths), 0.0, 1.0)
-        before = chance = Estimate(*np.maximum(astuple(chance), astuple(before)).tolist())  # noise must not let it fall
-        ratios = [_as_ratio(corrected_estimate(both)) for both in figures.quantiles[:, place]]
+        quantiles = zip(figures.quantiles[:, place], figures.quantile_room[:, :, place].T, strict=True)
+        ratios = _rising([_as_ratio(_with_room(estimate_of(figure), *room)) for figure, room in quantiles])
         row = {"year": place + 1} | _fields(**amounts, breach_chance=chance)
         row["ratio_quantiles"] = {str(at): found.value for at, found in zip(QUANTILES, ratios, strict=True)}
         row["ratio_quantiles_interval"] = {str(at): list(r.interval) for at, r in zip(QUANTILES, ratios, strict=True)}
@@ -117,7 +108,7 @@ def _rows(figures: YearFigures, policy: Policy, paths: int) -> list[OrsaRow]:
 
 
 def _totals(figures: YearFigures) -> dict[str, Floats]:
-    """Each is (2, replicate), as in `YearFigures`."""
+    """Each is (1 + doubt, replicate), as in `YearFigures`."""
     means = dict(zip(AMOUNTS, figures.means, strict=False))
     net = means["dividend"] - means["injection"]
     return {
@@ -134,10 +125,14 @@ def _policies(plan: OrsaPlan, figures: dict[str | None, YearFigures]) -> list[Or
     found, first = [], _totals(figures[None])
     for name, policy in plan.policies.items():
         own, rows = _totals(figures[name]), _rows(figures[name], policy, plan.paths)
-        totals = {figure: corrected_estimate(both) for figure, both in own.items()}
+        totals = {figure: estimate_of(sums) for figure, sums in own.items()}
         totals |= {figure: _within(totals[figure], 0.0) for figure in ("dividends", "injections")}
         totals["breach_chance"] = Estimate(rows[-1]["breach_chance"], *rows[-1]["breach_chance_interval"])
-        difference = _fields(**{figure: corrected_estimate(own[figure] - first[figure]) for figure in own})
+        differences = {figure: estimate_of(own[figure] - first[figure]) for figure in own}
+        room = figures[name].breach_room[:, -1] - figures[None].breach_room[::-1, -1]
+        difference = _fields(
+            **differences | {"breach_chance": _with_room(differences["breach_chance"], *room.tolist())}
+        )
         found.append(
             OrsaPolicy(
                 name=name,
@@ -152,31 +147,48 @@ def _policies(plan: OrsaPlan, figures: dict[str | None, YearFigures]) -> list[Or
     return found
 
 
-def _scenario(plan: OrsaPlan, name: str, found: Valuations, cash: Floats) -> OrsaScenario:
-    valuations = positions(found.values, len(VALUATIONS))
-    valued = ValuedPaths.of(valuations, plan.policies[None], cash, SCENARIO_BLOCK)
-    discount = Position(*valuations[0].swapaxes(0, 1)).discount
-    amounts = valued(lambda paths: paths.means[: len(AMOUNTS)] / discount).mean(axis=2)
-    means = dict(zip(AMOUNTS, amounts.tolist(), strict=True))
-    ratios = by_replicate(valued(lambda paths: paths.ratios), SCENARIO_BLOCK)
-    years = [
-        ScenarioYear(
-            year=place + 1,
-            ratio=ratio.value,
-            ratio_interval=list(ratio.interval),
-            own_funds=means["own_funds"][place],
-            net_scr=means["net_scr"][place],
-            dividend=max(means["dividend"][place], 0.0),
-            injection=max(means["injection"][place], 0.0),
+def _scenario(name: str, found: Floats, opening: Opening) -> OrsaScenario:
+    paths = CheckedPaths.of(found, opening.policy(None), opening.cash, opening.variants(None), SCENARIO_BLOCK)
+    discount = Position(*found[1].swapaxes(0, 1)).discount
+    amounts = paths.corrected(lambda own: by_replicate(own.means[: len(AMOUNTS)] / discount, SCENARIO_BLOCK))
+    means, years = dict(zip(AMOUNTS, amounts[:, :, 0].mean(axis=2).tolist(), strict=True)), []
+    for place, figure in enumerate(paths.corrected(lambda own: by_replicate(own.ratios, SCENARIO_BLOCK))):
+        is_undecided, is_faint = (flags[place].mean() > 0.5 for flags in (paths.both.is_undecided, paths.both.is_faint))
+        room = -np.inf if is_undecided else 0.0, np.inf if is_undecided or is_faint else 0.0
+        ratio = _as_ratio(_with_room(estimate_of(figure), *room))
+        years.append(
+            ScenarioYear(
+                year=place + 1,
+                ratio=ratio.value,
+                ratio_interval=list(ratio.interval),
+                own_funds=means["own_funds"][place],
+                net_scr=means["net_scr"][place],
+                dividend=max(means["dividend"][place], 0.0),
+                injection=max(means["injection"][place], 0.0),
+            )
         )
-        for place, ratio in enumerate(_as_ratio(estimate_of(own)) for own in ratios)
-    ]
-    return OrsaScenario(name=name, normals=plan.scenarios[name], years=years)
+    return OrsaScenario(name=name, normals=opening.plan.scenarios[name], years=years)
+
+
+def _warnings(proxies: YearProxies, faint: float) -> list[str]:
+    found = []
+    if faint > _NOTABLE:
+        found.append(
+            f"On up to {faint:.1%} of the projected paths, the net SCR is under {LEAST_SCR:.0%} of today's. A ratio means "
+            "little there, so ratios and barriers take that much as the SCR. The intervals allow for the difference."
+        )
+    for name, shocks in (("SCR", proxies.shocks), ("unhedgeable SCR", proxies.hedged_shocks)):
+        if shocks.bias > _NOTABLE:
+            found.append(
+                f"The projected {name} may be off by {shocks.bias:.1%} even with {shocks.count:,} shocks, as when a jump "
+                "is about as rare as the level. The intervals allow for that. A higher orsa.inner takes more shocks."
+            )
+    return found
 
 
 def _proxy_errors(proxies: YearProxies, checks: Valuations) -> list[YearProxyErrors]:
     """With a rule, they include what the proxies' errors in earlier years did to the path."""
-    found, weights = positions(checks.values, 1 + len(VALUATIONS)), checks.extras[WEIGHT]
+    found, weights = positions(checks.values, len(SOURCES)), checks.extras[WEIGHT]
     rows = []
     for name in ("value", "scr", "risk_margin"):
         for year, (proxy, first, second) in enumerate(found[:, :, Position._fields.index(name)].swapaxes(0, 1), 1):
@@ -207,24 +219,29 @@ def project(plan: OrsaPlan, engine: Engine) -> Findings:
     require_same_model(plan, engine)
     proxies = fitted_proxies(plan, engine)
     engine.simulate(today := today_stage(plan, proxies))
-    opening = _opening(plan, whole(today))
+    opening = Opening.of(plan, proxies, whole(today))
     cash = opening.cash
-    following = {name: policy_stages(plan, proxies, policy, cash) for name, policy in plan.policies.items()}
-    scenarios = {name: scenario_stage(plan, proxies, name, cash) for name in plan.scenarios}
+    following = {name: policy_stages(plan, proxies, opening.policy(name), cash) for name in plan.policies}
+    scenarios = {name: scenario_stage(plan, proxies, name, opening.policy(None), cash) for name in plan.scenarios}
     for stage in (*(stage for pair in following.values() for stage in pair), *scenarios.values()):
         engine.simulate(stage)
 
     figures = {}
     for name, (paths, checks) in following.items():
-        checked = whole(checks)  # first, since it takes the time, and so its progress is what is shown
-        sums = engine.reduce(paths, PathTotals(plan.policies[name], float(cash.mean())))
-        figures[name] = corrected(sums, checked, plan.policies[name], cash, CHECK_BLOCK)
+        found, policy = whole(checks), opening.policy(name)  # first: it takes the time, so its progress is to be shown
+        checked = CheckedPaths.of(
+            positions(found.values, len(SOURCES)), policy, cash, opening.variants(name), CHECK_BLOCK
+        )
+        sums = engine.reduce(paths, PathTotals(policy, float(cash.mean())))
+        figures[name] = year_figures(sums, checked, found.extras[WEIGHT])
+    named = [_scenario(name, positions(whole(own).values, len(SOURCES)), opening) for name, own in scenarios.items()]
     policies = _policies(plan, figures)
     findings = Findings(
         orsa=policies[0]["years"],
-        orsa_today=_today(plan, opening),
+        orsa_today=_today(opening),
         orsa_policies=policies,
-        orsa_scenarios=[_scenario(plan, name, whole(stage), cash) for name, stage in scenarios.items()] or None,
+        orsa_scenarios=named or None,
+        warnings=_warnings(proxies, max(own.faint for own in figures.values())),
         orsa_method=OrsaMethod(
             paths=plan.paths,
             checked_paths=plan.checked_paths,
@@ -235,7 +252,7 @@ def project(plan: OrsaPlan, engine: Engine) -> Findings:
     )
     if plan.margin is None:
         return findings
-    margin = _within(estimate_of(opening.at.risk_margin), 0.0)
+    margin = _within(opening.estimate(lambda today: today.at.risk_margin), 0.0)
     return replace(
         findings, risk_margin=margin.value, risk_margin_interval=margin.interval, risk_margin_rule=asdict(plan.margin)
     )

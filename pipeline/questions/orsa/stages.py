@@ -26,16 +26,20 @@ from scrflow.tasks.orsa.paths import (
     PATH_BLOCK,
     REPLICATES,
     SCENARIO_BLOCK,
+    SOURCES,
     VALUATIONS,
     PathsDesign,
     columns,
 )
 from scrflow.tasks.orsa.policy import Policy
 from scrflow.tasks.orsa.proxies import YearProxy
-from scrflow.tasks.orsa.valuing import FITTING_SHOCKS, PRICING_PATHS, MarginRule, YearProxies, paths_of, shocks_of
+from scrflow.tasks.orsa.shocks import COLUMNS, TRIAL_BLOCK, TRIAL_BLOCKS, ShocksDesign, measured
+from scrflow.tasks.orsa.valuing import PRICING_PATHS, MarginRule, Shocks, YearProxies, paths_of
 from scrflow.tasks.stage import WEIGHT, Kind, Stage, StageDesign
+from scrflow.tasks.statistic import Everything
 
 _TITLES = {"value": "value", "scr": "SCR", "unhedgeable": "unhedgeable SCR", "risk_margin": "risk margin"}
+_NOISE, _HEDGED_NOISE, _MOST_TRIES = 0.01, 0.02, 3  # a quantile's bias is a few times the square of its noise
 _VALUE_BLOCK, _CAPITAL_BLOCK = 1024, 256
 _FITTING_INNER = 16  # a fitting state has this many times fewer inner paths than a valuation
 _FEWER_STATES: dict[Fitted, int] = {"value": 1, "scr": 4, "unhedgeable": 8, "risk_margin": 4}
@@ -145,19 +149,45 @@ def require_same_model(plan: OrsaPlan, engine: Engine) -> None:
         )
 
 
+def _first_shocks(plan: OrsaPlan, *, is_hedged: bool) -> int:
+    """An unhedgeable quantile takes fewer, if each of its shocks is averaged over several points."""
+    is_averaged = is_hedged and len(plan.ageing.unhedgeable) < plan.ageing.dimension
+    return max(plan.inner // HEDGE_POINTS, 64) if is_averaged else max(plan.inner, 256)
+
+
+def _shocks(plan: OrsaPlan, engine: Engine, given: YearProxies, *, is_hedged: bool) -> Shocks:
+    """Four times as many at each try, until their noise is small enough."""
+    last = plan.ageing.years - 1 if is_hedged else plan.table.years
+    years, first = (
+        np.linspace(0, last, TRIAL_BLOCKS).round().astype(int).tolist(),
+        _first_shocks(plan, is_hedged=is_hedged),
+    )
+    for count in (first * 4**more for more in range(_MOST_TRIES)):
+        design = ShocksDesign(is_hedged, count, years, plan.table.years + 1, plan.ranges, given)
+        stage = _stage("shocks", "orsa-shocks", design, TRIAL_BLOCKS * TRIAL_BLOCK, TRIAL_BLOCK, 0, policies=COLUMNS)
+        engine.simulate(stage)
+        found = measured(count, engine.reduce(stage, Everything(by_policy=True)))
+        if found.noise <= (_HEDGED_NOISE if is_hedged else _NOISE):
+            break
+    return found
+
+
 def fitted_proxies(plan: OrsaPlan, engine: Engine) -> YearProxies:
     def started(fitted: Fitted, given: YearProxies) -> functools.partial[dict[int, YearProxy]]:
         engine.simulate(stage := fitting_stage(plan, fitted, given))
         return functools.partial(_fits, plan, engine, fitted, stage)
 
     value = started("value", YearProxies(0.0))()  # it serves every level
-    near = {year: proxy for year, proxy in value.items() if year <= plan.table.years + 1}
-    scr = started("scr", YearProxies(plan.level, value=near))
+    near = YearProxies(plan.level, value={year: own for year, own in value.items() if year <= plan.table.years + 1})
+    shocks = _shocks(plan, engine, near, is_hedged=False)
+    scr = started("scr", replace(near, shocks=shocks))
     if not plan.margin:
-        return YearProxies(plan.level, value=value, scr=scr())
-    unhedgeable = started("unhedgeable", YearProxies(plan.level, value=value))()
+        return replace(near, shocks=shocks, scr=scr())
+    whole = YearProxies(plan.level, value=value)
+    hedged_shocks = _shocks(plan, engine, whole, is_hedged=True)
+    unhedgeable = started("unhedgeable", replace(whole, hedged_shocks=hedged_shocks))()
     margin = started("risk_margin", YearProxies(plan.level, plan.margin, unhedgeable=unhedgeable))
-    return YearProxies(plan.level, plan.margin, value, scr(), unhedgeable, margin())
+    return YearProxies(plan.level, plan.margin, shocks, hedged_shocks, value, scr(), unhedgeable, margin())
 
 
 def _valued_paths(plan: OrsaPlan, years: int) -> int:
@@ -166,7 +196,7 @@ def _valued_paths(plan: OrsaPlan, years: int) -> int:
 
 def today_stage(plan: OrsaPlan, proxies: YearProxies) -> Stage:
     design = PathsDesign(0, replace(proxies, scr={}, risk_margin={}), inner=plan.inner)
-    rows, labels = plan.checked_paths, columns(range(1), VALUATIONS)
+    rows, labels = plan.checked_paths, columns(range(1), SOURCES)
     return _stage("today", "orsa-today", design, rows, CHECK_BLOCK, _valued_paths(plan, 1), policies=labels)
 
 
@@ -185,18 +215,18 @@ def policy_stages(plan: OrsaPlan, proxies: YearProxies, policy: Policy, cash: Fl
     )  # fmt: skip
     checks = _stage(
         "checks", "orsa-checks", design, plan.checked_paths, CHECK_BLOCK, _valued_paths(plan, len(years)),
-        policies=columns(years, ("proxy", *VALUATIONS)), state={WEIGHT: "float64"},
+        policies=columns(years, SOURCES), state={WEIGHT: "float64"},
     )  # fmt: skip
     return paths, checks
 
 
-def scenario_stage(plan: OrsaPlan, proxies: YearProxies, name: str, cash: Floats) -> Stage:
-    design = _following(plan, replace(proxies, scr={}, risk_margin={}), plan.policies[None], cash)
+def scenario_stage(plan: OrsaPlan, proxies: YearProxies, name: str, policy: Policy, cash: Floats) -> Stage:
+    design = _following(plan, proxies, policy, cash)
     rows, years = plan.checked_paths // CHECK_BLOCK, range(1, plan.table.years + 1)
     return _stage(
         "scenario", "orsa-scenario", replace(design, normals=plan.scenarios[name]),
         _whole_replicates(rows, SCENARIO_BLOCK), SCENARIO_BLOCK, _valued_paths(plan, len(years)),
-        policies=columns(years, VALUATIONS),
+        policies=columns(years, SOURCES),
     )  # fmt: skip
 
 
@@ -205,7 +235,7 @@ def planned_stages(plan: OrsaPlan) -> list[Stage]:
     proxies, cash = YearProxies(plan.level), np.zeros(REPLICATES)
     fitting = [fitting_stage(plan, fitted, proxies) for fitted in _FEWER_STATES if plan.years_of(fitted)]
     following = [stage for policy in plan.policies.values() for stage in policy_stages(plan, proxies, policy, cash)]
-    scenarios = [scenario_stage(plan, proxies, name, cash) for name in plan.scenarios]
+    scenarios = [scenario_stage(plan, proxies, name, plan.policies[None], cash) for name in plan.scenarios]
     return list({s.name: s for s in (*fitting, today_stage(plan, proxies), *following, *scenarios)}.values())
 
 
@@ -215,17 +245,14 @@ class ProjectionWork(NamedTuple):
 
 
 def work_of(plan: OrsaPlan) -> ProjectionWork:
-    """The steps are roughly counted. Most are followed by a proxy."""
+    """The steps are roughly counted, for a loss that needs no more shocks than usual. Most are followed by a proxy."""
     years, run_off, stages = plan.table.years, plan.ageing.years, planned_stages(plan)
     margin = PRICING_PATHS * (run_off - years // 2)
 
-    def steps_of(shocks: int) -> tuple[int, int]:
-        return shocks_of(shocks, is_hedged=False), shocks_of(shocks, is_hedged=True) * HEDGE_POINTS
-
-    scr, unhedgeable = steps_of(plan.inner)
+    scr, unhedgeable = _first_shocks(plan, is_hedged=False), max(plan.inner, 64 * HEDGE_POINTS)
     valuation = len(VALUATIONS) * (scr + (margin + unhedgeable + plan.inner // 2 if plan.margin else 0))
-    fitting = dict(zip(("scr", "unhedgeable"), steps_of(FITTING_SHOCKS), strict=True))
-    fitting |= {"value": run_off // (2 * FAMILY) + 1, "risk_margin": margin}
+    fitting = {"value": run_off // (2 * FAMILY) + 1, "scr": scr // 4, "risk_margin": margin}
+    fitting["unhedgeable"] = 3 * unhedgeable // 4
     by_kind = {"orsa-today": valuation, "orsa-paths": years, "orsa-scenario": years * valuation}
     by_kind["orsa-checks"] = years * (valuation + CANDIDATES)
     steps = sum(stage.scenarios * (by_kind.get(stage.kind) or fitting[stage.policies[0]]) for stage in stages)
