@@ -24,6 +24,7 @@ from scrflow.pipeline.questions.moves import range_warnings
 from scrflow.pipeline.questions.orsa.answers import project
 from scrflow.pipeline.questions.orsa.opening import with_opening_balance, with_projection
 from scrflow.pipeline.results.result import Result
+from scrflow.pipeline.runs.checks.martingale import ageing_findings
 from scrflow.pipeline.runs.doubts import TRIAL_SECONDS, answer_warnings, driver_warnings, horizon_warnings
 from scrflow.pipeline.runs.job_folder import place_of
 from scrflow.pipeline.runs.preparation import Prepared, as_bad_input, check_store, run_name
@@ -249,13 +250,31 @@ def _doubts(prepared: Prepared, desk: Desk | None, seconds: float) -> list[str]:
     return horizon_warnings(prepared) + idle
 
 
+def _broken_martingale(prepared: Prepared, engine: Engine) -> list[str]:
+    """The test that `check` makes, once for a store and while there is time to stop. The projection rests on it."""
+    if (plan := prepared.orsa) is None or not plan.ageing.model.host.is_users:
+        return []
+
+    def tested() -> list[str]:
+        failed = [found for found in ageing_findings(plan.ageing, prepared.problem.seed) if found.status == "failed"]
+        subject = f"{plan.ageing.name} is no martingale under `pricing`, so do not rely on its SCRs or its risk margin"
+        return [f"{subject}: {' '.join(found.detail.split())}" for found in failed]
+
+    warnings: list[str] = engine.decide("martingale warnings", tested)
+    for warning in warnings:
+        engine.tell(f"Warning: {warning}")
+    return warnings
+
+
 def coordinate(prepared: Prepared, files: Files, client: "Client | None", progress: Progress, started: float) -> Result:
     """`started` is a reading of time.monotonic()."""
     job = prepared.job
     with session(prepared, files, client, progress) as runner:
         for line in prepared.recipe.echo:
             progress.tell(line)
+        broken = _broken_martingale(prepared, runner)
         findings = findings_of(prepared, runner)
+        findings = replace(findings, warnings=broken + findings.warnings)
         usage = runner.complete()
         if desk := runner.desk:
             findings = desk.with_caveats(findings)

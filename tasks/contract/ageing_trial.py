@@ -6,7 +6,7 @@ import numpy as np
 
 from scrflow.tasks.arrays import Floats, count_of
 from scrflow.tasks.contract.ageing import Ageing, cash_flow_of, discount_of
-from scrflow.tasks.contract.ageing_parts import CONTRACT, Entries
+from scrflow.tasks.contract.ageing_parts import CONTRACT, DISCOUNT, Entries
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.purity import Arguments, PurityTrial, stacked
 from scrflow.tasks.contract.rechecks import rechecking
@@ -70,6 +70,26 @@ def _require_pure(ageing: Ageing, state: Entries, year: int, seed: int, *, prici
         PurityTrial(f"{ageing.name}.{method.__name__}() in year {year}{measure}", method).within(given, method(given))
 
 
+def _require_all_valued(ageing: Ageing, state: Entries, year: int, seed: int) -> None:
+    """No entry that `valued` leaves out may change the value, or what the next year brings."""
+    z, later = (
+        _normals(seed, ageing.dimension, _SCENARIOS, 1),
+        _normals(seed, ageing.inner_dimension, _SCENARIOS, _PATHS),
+    )
+
+    def results(given: Entries) -> Floats:
+        after = ageing.step(given, z[:, :, 0], year)
+        ahead = [discount_of(after) / discount_of(given), cash_flow_of(after)]
+        ahead += [after[name] for name in ageing.valued if name != DISCOUNT]
+        return np.array([ageing.inner(given, later, year).mean(axis=1), *ahead])
+
+    before = results(state)
+    for name in (name for name in state if name not in ageing.valued):
+        gaps = np.abs(results(state | {name: np.roll(state[name], 1)}) - before).max(axis=1)
+        if (gaps > _SAME_LOSS * np.abs(before).max(axis=1)).any():
+            raise InputError(f"{ageing.name}.valued leaves out {name!r}, on which later cash flows depend. Add it.")
+
+
 def _require_loss_of_contract(ageing: Ageing, state: Entries, values: Floats, value0: float) -> None:
     """Or today's SCR and the projected ones would measure different things."""
     model, worth = ageing.model, discount_of(state) * (values + cash_flow_of(state))
@@ -101,6 +121,7 @@ def require_ageing(model: Model, seed: int) -> dict[str, list[float]]:
             continue
         for year in sorted({min(1, years - 1), years // 2, years - 1}):
             _require_pure(ageing, states[year], year, seed, pricing=pricing)
+            _require_all_valued(ageing, states[year], year, seed)
         if not pricing and model.items is None:  # with items, the first year's trial has required it
             _require_loss_of_contract(ageing, states[1], values[1], float(values[0].mean()))
     return answers

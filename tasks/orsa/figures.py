@@ -1,9 +1,9 @@
 """A policy's figures by year: those of many paths by the proxies, plus the mean error of a few that were valued.
 
 Every figure is found for each replicate, with that replicate's own paths, valuations and opening cash. So their spread
-holds all three errors. What it cannot hold, since all replicates share it, is kept beside it as *doubts*: signed amounts
-by which the figure could be off. An array of such figures ends in the axes (1 + doubt, replicate). Sums and differences
-of these arrays are figures too, so the difference of two policies has its interval in the same way.
+holds all three errors. What it cannot hold, since all replicates share it, is kept beside it as *doubts*: signed
+amounts by which the figure could be off. An array of such figures ends in the axes (1 + doubt, replicate). Sums and
+differences of these arrays are figures too, so the difference of two policies has its interval in the same way.
 """
 
 import math
@@ -167,7 +167,7 @@ class CheckedPaths:
         """(..., 1 + doubt, replicate). `of_all_paths` is the same figure on many paths, by the proxies.
 
         Noise in a valuation biases a dividend, which is convex in it. The bias is twice as large with one valuation as
-        with the mean of two, so their difference is what to take off. That holds for little noise, so it is a doubt too.
+        with the mean of two, so their difference is what to take off. It needs little noise, so it is a doubt too.
         """
         by_proxy, both = measure(self.by_proxy), measure(self.both)
         of_noise = np.mean([measure(one) for one in self.each], axis=0) - both

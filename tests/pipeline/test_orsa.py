@@ -9,7 +9,7 @@ import numpy as np
 import orsa_twin
 import pytest
 import xarray
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 from support import is_gone, own_model, scrflow_json, wait_until
 
 from scrflow.pipeline import InputError, Job, resume, run
@@ -167,7 +167,7 @@ def test_damaged_blocks_are_computed_again_to_the_bit(finished, store):
     for name in stages(store):
         (store / name / "values/c/1/0/0").write_bytes(b"damage")
     result = resume(store)
-    assert result.blocks_computed == len(stages(store)) == 7 and figures(result) == figures(finished[0])
+    assert result.blocks_computed == len(stages(store)) >= 9 and figures(result) == figures(finished[0])
 
 
 def test_the_paths_open_in_xarray(finished):
@@ -229,7 +229,11 @@ LOSES_AN_ENTRY = """
 
 @pytest.mark.parametrize(
     ("body", "message"),
-    [("    unhedgeable = ()", "has nothing unhedgeable"), (LOSES_AN_ENTRY, "lost the entry 'exposure'")],
+    [
+        ("    unhedgeable = ()", "has nothing unhedgeable"),
+        (LOSES_AN_ENTRY, "lost the entry 'exposure'"),
+        ("    valued = ['exposure']", "valued leaves out 'surplus'"),
+    ],
 )
 def test_a_model_that_cannot_be_projected_is_refused(tmp_path, body, message):
     with pytest.raises(InputError, match=message):
@@ -250,6 +254,47 @@ def test_models_that_do_not_age_are_refused(tmp_path):
 def test_a_model_with_no_risk_has_no_ratio_to_project(tmp_path):
     with pytest.raises(InputError, match="has no ratio to project"):
         projected(job("Walk", {"years": 1}, {"market": 0.0, "other": 0.0, "years": 2}))
+
+
+CALMS_DOWN = """
+    def step(self, state, z, year, pricing=False):
+        return super().step(state, z * (year < 2), year, pricing)
+"""
+
+
+def test_where_no_capital_is_needed_noise_makes_no_breach(tmp_path):
+    found = projected(job(changed_walk(tmp_path, CALMS_DOWN), BARRIERS | {"years": 3}, {"years": 5}))
+    exact = ndtr(-0.6 * WALK_SCR / 10)  # all of it is in the first year
+    assert [row["breach_chance"] for row in found.orsa] == pytest.approx([exact] * 3, abs=0.01)
+    assert found.orsa[0]["breach_chance_interval"] == pytest.approx([exact] * 2, abs=0.02)
+    assert found.orsa[1]["ratio_quantiles_interval"]["0.5"][1] == pytest.approx(1e6)  # the true ratio has no bound
+    assert "On up to 100.0% of the projected paths, the net SCR is under 1%" in found.warnings[0]
+
+
+RARE_JUMP = """
+    def other_loss(self, z):
+        return 120 * ((z > -ndtri(0.004)) - 0.004)
+"""
+
+
+def test_a_jump_just_rarer_than_the_level_gets_the_shocks_that_it_needs(tmp_path):
+    found = projected(job(changed_walk(tmp_path, RARE_JUMP), {"years": 1, "inner": 256}, {"years": 2}))
+    exact = -8 * ndtri(0.001 / 0.996) - 120 * 0.004
+    assert is_near(found.orsa_today, "scr", exact) and found.orsa_today["scr"] == pytest.approx(exact, rel=0.005)
+
+
+PRICES_WITH_A_PREMIUM = """
+    def step(self, state, z, year, pricing=False):
+        return super().step(state, z - 0.3, year, pricing)
+
+    def inner(self, state, z, year):
+        return state["surplus"] + z[0]
+"""
+
+
+def test_a_run_warns_of_a_model_that_is_no_martingale(tmp_path, finished):
+    result = run(job(changed_walk(tmp_path, PRICES_WITH_A_PREMIUM), {"years": 1}, {"years": 2}))
+    assert any("is no martingale" in warning for warning in result.warnings) and not finished[0].warnings
 
 
 WAITS_AT_A_GATE = """
@@ -275,7 +320,7 @@ def test_a_run_on_workers_that_is_killed_resumes_to_the_bit(tmp_path, start):
     family = coordinator.process.children(recursive=True)
     coordinator.process.kill()
     wait_until(lambda: all(map(is_gone, family)), 10)
-    assert len(stages(store)) == 5  # the fits are done, and today's valuations have begun
+    assert {"orsa_risk_margin", "orsa_today"} <= {name.rsplit("_", 1)[0] for name in stages(store)}
     gate.unlink()
     result = scrflow_json("resume", store, "--workers", 3)
     assert figures(result) == figures(undisturbed) and result["blocks_reused"] >= 3 + 2 + 4 + 2  # each year of each fit

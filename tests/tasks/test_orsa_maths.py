@@ -5,7 +5,7 @@ import pytest
 from ageing_models import UnitLinked, Walk
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
-from scipy.stats import chi2
+from scipy.stats import binom, chi2
 
 from scrflow.tasks.capital.reported import Adjustments
 from scrflow.tasks.contract.ageing import Ageing
@@ -13,11 +13,12 @@ from scrflow.tasks.contract.model import Model
 from scrflow.tasks.orsa import draws
 from scrflow.tasks.orsa.capital import YearAhead
 from scrflow.tasks.orsa.draws import RowDraws, value_of
-from scrflow.tasks.orsa.figures import ValuedPaths, estimate_of
+from scrflow.tasks.orsa.figures import QUANTILES, CheckedPaths, PathTotals, by_replicate, estimate_of, year_figures
 from scrflow.tasks.orsa.policy import Account, Policy, Position
 from scrflow.tasks.orsa.proxies import YearProxy, fit_proxy
 from scrflow.tasks.orsa.scenarios import normals_reaching
-from scrflow.tasks.orsa.valuing import MarginRule, Valuing, YearProxies
+from scrflow.tasks.orsa.valuing import MarginRule, Shocks, Valuing, YearProxies
+from scrflow.tasks.stage import Valuations
 
 DEPTH = ndtri(0.995)
 
@@ -55,6 +56,11 @@ def with_jump(chance, size):
     return 2, lambda z: z[0] + size * (z[1] > -ndtri(chance)), exact
 
 
+def two_of_ten():
+    counts = np.arange(11)
+    return brentq(lambda x: binom.pmf(counts, 10, 0.02) @ ndtr(10 * counts - x) - 0.005, 0, 100)
+
+
 LOSSES = {
     "linear in nine normals": (9, lambda z: z.sum(axis=0) / 3, DEPTH),
     "lognormal": (3, lambda z: np.exp(z.sum(axis=0) / 12**0.5), np.exp(DEPTH / 2)),
@@ -62,6 +68,7 @@ LOSSES = {
     "in every direction": (4, lambda z: (z**2).sum(axis=0), chi2.ppf(0.995, 4)),
     "a jump that sets the quantile": with_jump(0.01, 8),
     "a jump that is rarer than the level": with_jump(0.001, 8),
+    "any two of ten jumps": (11, lambda z: 10 * (z[1:] > ndtri(0.98)).sum(axis=0) + z[0], two_of_ten()),
     "capped": (2, lambda z: np.minimum(z[0], 1.0), 1.0),
     "none": (2, lambda z: 0 * z[0], 0.0),
 }
@@ -90,12 +97,17 @@ def test_valuations_correct_a_risk_margin_whose_proxies_are_wrong_by_year():
     ageing, rule, random = Ageing(Model(Walk(years=4))), MarginRule(0.06, 0.5, 0.2), np.random.default_rng(0)
     surplus = random.normal(50, 30, 1024)
     value = dict.fromkeys(range(1, 4), fit_proxy({"surplus": surplus}, 1.2 * surplus))
-    proxies = YearProxies(0.995, rule, value, unhedgeable={year: constant(10.0 + 4 * year) for year in range(4)})
+    proxies = YearProxies(
+        0.995, rule, Shocks(256), Shocks(64), value, {}, {t: constant(10.0 + 4 * t) for t in range(4)}
+    )
     found = [
         Valuing(ageing, proxies, ageing.starts(4), 0, RowDraws(seed, "test", np.arange(4))).valued(256).risk_margin
         for seed in range(64)
     ]
-    exact, estimate = 0.06 * (1 + 0.5 + 0.25 + 0.2) * 6 * DEPTH, estimate_of(np.mean(found, axis=1))
+    exact, estimate = (
+        0.06 * (1 + 0.5 + 0.25 + 0.2) * 6 * DEPTH,
+        estimate_of(np.reshape(found, (1, 16, -1)).mean(axis=2)),
+    )
     assert abs(estimate.value - exact) < 1.5 * estimate.half_width < 0.15 * exact
     assert Valuing(ageing, proxies, ageing.starts(1), 0, rows(1)).proxy_margin() == pytest.approx(
         0.06 * (10 + 7 + 4.5 + 4.4)
@@ -153,13 +165,32 @@ def test_the_account_by_hand():
 
 def test_noise_in_the_valuations_does_not_raise_the_dividend():
     random, count = np.random.default_rng(4), 2**18
-    found = np.zeros((2, 1, 5, count))
+    found = np.zeros((3, 1, 5, count))
     found[:, 0, [0, 3]], found[:, 0, 2] = 1.0, random.standard_normal(count)
     exact = np.maximum(found[0, 0, 2], 0).mean()
-    found[:, 0, 2] += 0.4 * random.standard_normal((2, count))
-    valued = ValuedPaths.of(found, Policy(Adjustments(), 0.0), np.zeros(16), 16)
-    assert valued.both.means[4].mean() > 1.03 * exact
-    assert valued(lambda paths: paths.means[4]).mean() == pytest.approx(exact, rel=0.006)
+    found[0, 0, 2] *= 1.2
+    found[1:, 0, 2] += 0.4 * random.standard_normal((2, count))
+    paths = CheckedPaths.of(found, Policy(Adjustments(), 0.0), np.zeros(16), [], 16)
+    assert paths.both.means[4].mean() > 1.03 * exact
+    dividend = estimate_of(paths.corrected(lambda own: by_replicate(own.means[4, 0], 16)))
+    assert dividend.value == pytest.approx(exact, rel=0.006)
+
+
+def test_quantiles_are_corrected_even_where_the_proxies_are_far_out():
+    """The proxies' ratios are normal around 1.5, and the true ones are all higher by four deviations."""
+    random, policy = np.random.default_rng(5), Policy(Adjustments())
+
+    def paths(sources, count):
+        found = np.zeros((sources, 1, 5, count))
+        found[:, 0, [0, 3]], found[:, 0, 2] = 1.0, random.normal(1.5, 0.1, count)
+        found[1:, 0, 2] += 0.4
+        return found
+
+    many = Valuations(np.arange(2**14), {}, paths(1, 2**14).reshape(5, 1, -1).T, np.ones(1))
+    checked = CheckedPaths.of(paths(3, 1024), policy, np.zeros(16), [], 16)
+    figures = year_figures(PathTotals(policy, 0.0).summarise(None, many), checked, np.ones(1024))
+    found = np.sinh([estimate_of(figure).value for figure in figures.quantiles[:, 0]])
+    assert found == pytest.approx(1.9 + 0.1 * ndtri(QUANTILES), abs=0.01)
 
 
 def test_a_scenario_takes_the_shortest_normals_that_reach_it():

@@ -19,6 +19,7 @@ from scrflow.pipeline.methods.findings import (
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.questions.orsa.opening import LEAST_SCR, Opening
 from scrflow.pipeline.questions.orsa.stages import (
+    HEDGED_NOISE,
     OrsaPlan,
     fitted_proxies,
     policy_stages,
@@ -69,8 +70,12 @@ def _as_ratio(found: Estimate) -> Estimate:
 
 
 def _rising(figures: list[Estimate]) -> list[Estimate]:
-    """Of figures that cannot fall, but for their noise."""
-    return [Estimate(*row) for row in np.sort([astuple(found) for found in figures], axis=0).tolist()]
+    """Of figures that cannot fall, but for their noise. Each is at least the last one's lower end, and so on."""
+    values, lows, highs = np.array([[found.value, *found.interval] for found in figures]).T
+    lows, highs = np.maximum.accumulate(lows), np.minimum.accumulate(highs[::-1])[::-1]
+    lows, highs = np.minimum(lows, highs), np.maximum(lows, highs)
+    values = np.maximum.accumulate(values.clip(lows, highs))
+    return [Estimate(*row) for row in np.column_stack([values, lows, highs]).tolist()]
 
 
 def _today(opening: Opening) -> OrsaToday:
@@ -174,14 +179,14 @@ def _warnings(proxies: YearProxies, faint: float) -> list[str]:
     found = []
     if faint > _NOTABLE:
         found.append(
-            f"On up to {faint:.1%} of the projected paths, the net SCR is under {LEAST_SCR:.0%} of today's. A ratio means "
-            "little there, so ratios and barriers take that much as the SCR. The intervals allow for the difference."
+            f"On up to {faint:.1%} of the projected paths, the net SCR is under {LEAST_SCR:.0%} of today's. A ratio "
+            "means little there, so ratios and barriers take that much as the SCR. The intervals allow for the difference."
         )
     for name, shocks in (("SCR", proxies.shocks), ("unhedgeable SCR", proxies.hedged_shocks)):
-        if shocks.bias > _NOTABLE:
+        if shocks.bias > _NOTABLE and shocks.noise > HEDGED_NOISE:
             found.append(
-                f"The projected {name} may be off by {shocks.bias:.1%} even with {shocks.count:,} shocks, as when a jump "
-                "is about as rare as the level. The intervals allow for that. A higher orsa.inner takes more shocks."
+                f"The projected {name} may be off by {shocks.bias:.1%} even with {shocks.count:,} shocks, as when a "
+                "jump is about as rare as the level. The intervals allow for that. A higher orsa.inner takes more."
             )
     return found
 

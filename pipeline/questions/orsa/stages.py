@@ -39,7 +39,7 @@ from scrflow.tasks.stage import WEIGHT, Kind, Stage, StageDesign
 from scrflow.tasks.statistic import Everything
 
 _TITLES = {"value": "value", "scr": "SCR", "unhedgeable": "unhedgeable SCR", "risk_margin": "risk margin"}
-_NOISE, _HEDGED_NOISE, _MOST_TRIES = 0.01, 0.02, 3  # a quantile's bias is a few times the square of its noise
+NOISE, HEDGED_NOISE, _MOST_TRIES = 0.01, 0.02, 3  # a quantile's bias is a few times the square of its noise
 _VALUE_BLOCK, _CAPITAL_BLOCK = 1024, 256
 _FITTING_INNER = 16  # a fitting state has this many times fewer inner paths than a valuation
 _FEWER_STATES: dict[Fitted, int] = {"value": 1, "scr": 4, "unhedgeable": 8, "risk_margin": 4}
@@ -167,7 +167,7 @@ def _shocks(plan: OrsaPlan, engine: Engine, given: YearProxies, *, is_hedged: bo
         stage = _stage("shocks", "orsa-shocks", design, TRIAL_BLOCKS * TRIAL_BLOCK, TRIAL_BLOCK, 0, policies=COLUMNS)
         engine.simulate(stage)
         found = measured(count, engine.reduce(stage, Everything(by_policy=True)))
-        if found.noise <= (_HEDGED_NOISE if is_hedged else _NOISE):
+        if found.noise <= (HEDGED_NOISE if is_hedged else NOISE):
             break
     return found
 
