@@ -180,7 +180,7 @@ def _warnings(proxies: YearProxies, faint: float) -> list[str]:
     if faint > _NOTABLE:
         found.append(
             f"On up to {faint:.1%} of the projected paths, the net SCR is under {LEAST_SCR:.0%} of today's. A ratio "
-            "means little there, so ratios and barriers take that much as the SCR. The intervals allow for the difference."
+            "means little there, so ratios and barriers take that much as the SCR. The intervals allow for it."
         )
     for name, shocks in (("SCR", proxies.shocks), ("unhedgeable SCR", proxies.hedged_shocks)):
         if shocks.bias > _NOTABLE and shocks.noise > HEDGED_NOISE:
