@@ -1,6 +1,6 @@
 """The stages on which the proxies are fitted. Their rows go year by year, and one span of rows is one year's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -90,19 +90,13 @@ def compute(model: Model, stage: Stage, block: Block, seed: int) -> BlockValues:
     years_on, first = divmod(rows.start, design.set_size)
     year, own = design.first_year + years_on, RowDraws(seed, stage.stream, np.arange(rows.start, rows.stop))
     of_year = RowDraws(seed, f"{stage.stream}/states", np.array([year]))
+    paths = FittingPaths(ageing, design.real_years, design.ranges, len(rows), design.fitted in ("value", "unhedgeable"))
     if design.fitted == "value":
-        state = _families(
-            FittingPaths(ageing, design.real_years, design.ranges, len(rows) // FAMILY, True),
-            year,
-            of_year,
-            first // FAMILY,
-        )
+        state = _families(replace(paths, count=len(rows) // FAMILY), year, of_year, first // FAMILY)
         shared = RowDraws(seed, stage.stream, own.rows[::FAMILY])
         values = value_of(state, year, range(stage.paths), shared, ageing, FAMILY)
     else:
-        state = FittingPaths(
-            ageing, design.real_years, design.ranges, len(rows), design.fitted == "unhedgeable"
-        ).reached(year, of_year, first)
+        state = paths.reached(year, of_year, first)
         valuing = Valuing(ageing, design.proxies, state, year, own)
         figures = {"scr": valuing.proxy_scr, "unhedgeable": valuing.proxy_unhedgeable}
         values = figures.get(design.fitted, valuing.proxy_margin)()
