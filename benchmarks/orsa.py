@@ -66,7 +66,8 @@ def case_of(options):
         tables = {"model": {"factory": f"{TESTS / 'ageing_models.py'}:{name}"}, **job}
         if options.reference and options.reference.exists():
             return tables, json.loads(options.reference.read_text())
-        truth = orsa_twin.reference(getattr(ageing_models, name)(), job)
+        pricing_paths = 4 if name == "UnitLinked" else 64  # the others have large risk margins, whose noise would show
+        truth = orsa_twin.reference(getattr(ageing_models, name)(), job, pricing_paths=pricing_paths)
         if options.reference:
             options.reference.write_text(json.dumps(truth))
         return tables, truth
