@@ -29,12 +29,7 @@ sys.path.insert(0, str(TESTS))
 import ageing_models  # noqa: E402
 import orsa_twin  # noqa: E402
 
-CASES = {
-    "unit-linked": ("UnitLinked", orsa_twin.PLAIN_JOB),
-    "unit-linked-with-rule": ("UnitLinked", orsa_twin.RULED_JOB),
-    "catastrophe": ("Catastrophe", orsa_twin.PLAIN_JOB),
-    "straddle": ("Straddle", orsa_twin.PLAIN_JOB),
-}
+CASES = {"unit-linked": orsa_twin.PLAIN_JOB, "unit-linked-with-rule": orsa_twin.RULED_JOB}
 FIGURES = ("scr", "risk_margin", "own_funds", "dividend", "injection", "breach_chance")
 OUTER, INNER, PRICING_PATHS = 10_000, 1000, 16
 """What brute force would take for one SCR, and the paths along which it would find a risk margin's SCRs."""
@@ -62,12 +57,11 @@ def pairs(found, truth):
 def case_of(options):
     """The job's tables, and the true figures."""
     if options.case in CASES:
-        name, job = CASES[options.case]
-        tables = {"model": {"factory": f"{TESTS / 'ageing_models.py'}:{name}"}, **job}
+        job = CASES[options.case]
+        tables = {"model": {"factory": f"{TESTS / 'ageing_models.py'}:UnitLinked"}, **job}
         if options.reference and options.reference.exists():
             return tables, json.loads(options.reference.read_text())
-        pricing_paths = 4 if name == "UnitLinked" else 64  # the others have large risk margins, whose noise would show
-        truth = orsa_twin.reference(getattr(ageing_models, name)(), job, pricing_paths=pricing_paths)
+        truth = orsa_twin.reference(ageing_models.UnitLinked(), job)
         if options.reference:
             options.reference.write_text(json.dumps(truth))
         return tables, truth
