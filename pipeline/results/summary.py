@@ -63,7 +63,7 @@ def _reported(result: ResultFields) -> _Lines:
         yield "Own funds", number(result.own_funds) + margin
     if result.solvency_ratio is not None:
         figure = _figure(ratio, result.solvency_ratio, result.solvency_ratio_interval, None, name)
-        figure += "   as the job states it" if result.orsa_today and result.orsa_today["ratio_is_stated"] else ""
+        figure += ", as the job states it" if result.orsa_today and result.orsa_today["ratio_is_stated"] else ""
         yield "Solvency ratio", figure + (f"   before {lacking}" if (lacking := not_allowed_for(result)) else "")
 
 
