@@ -23,7 +23,10 @@ def cash_sentence(result: ResultFields) -> str:
     """Empty if there is no opening cash."""
     today, money = orsa.projected(result)[0], rounding_of(result)
     if today["ratio_is_stated"]:
-        return "The job states today's solvency ratio, and own funds follow from it. Neither is a finding."
+        return (
+            "The job states today's solvency ratio, and own funds follow from it. Neither is a finding. Before any "
+            f"risk margin, they are the model's value of {money(today['value'])}, and the rest is taken to be cash."
+        )
     if not today["cash"]:
         return ""
     return (
