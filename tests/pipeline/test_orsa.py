@@ -299,7 +299,7 @@ def test_a_run_warns_of_a_model_that_is_no_martingale(tmp_path, finished):
 
 WAITS_AT_A_GATE = """
     def inner(self, state, z, year):
-        while year == 0 and z[0].size > 500 and __import__("os").path.exists({gate!r}):
+        while year == 0 and __import__("glob").glob({today!r}) and __import__("os").path.exists({gate!r}):
             open({gate!r} + ".reached", "w").close()
             __import__("time").sleep(0.05)
         return super().inner(state, z, year)
@@ -309,7 +309,8 @@ WAITS_AT_A_GATE = """
 @pytest.mark.long
 def test_a_run_on_workers_that_is_killed_resumes_to_the_bit(tmp_path, start):
     gate, store = tmp_path.parent / f"{tmp_path.name}.gate", tmp_path / "job.zarr"
-    given = job(changed_walk(tmp_path, WAITS_AT_A_GATE.format(gate=str(gate))), WALK, {"years": 4})
+    body = WAITS_AT_A_GATE.format(gate=str(gate), today=str(store / "orsa_today_*"))
+    given = job(changed_walk(tmp_path, body), WALK, {"years": 4})
     undisturbed = run(given, store=tmp_path / "undisturbed.zarr")
     keys = "".join(f"{key} = {json.dumps(value)}\n" for key, value in (SMALL | WALK).items())
     method = '[method]\nname = "nested"\nouter = 2048\ninner = 16\nblock_paths = 1000\n'
