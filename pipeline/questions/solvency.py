@@ -37,8 +37,7 @@ def check_solvency(problem: Problem, method: str, plan: LossPlan | None, table: 
 
 
 def adjustments_of(findings: Findings) -> Adjustments:
-    tax = findings.tax or {"rate": 0.0, "limit": 0.0}
-    found = Adjustments(sum((findings.add_ons or {}).values()), tax["rate"], tax["limit"], findings.risk_margin or 0.0)
+    found = Adjustments.of(findings.add_ons, findings.tax, findings.risk_margin)
     if (today := findings.orsa_today) is None or findings.scr is None or findings.interval is None:
         return found
     if not today["ratio_is_stated"]:

@@ -1,5 +1,6 @@
 """From the VaR to the SCR and the solvency ratio that an insurer reports."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,16 +31,26 @@ class Adjustments:
     funds_error: float = 0.0
     to_stated_ratio: float = 0.0
 
-    def tax_relief(self, var: float) -> float:
+    @classmethod
+    def of(
+        cls, add_ons: Mapping[str, float] | None, tax: Mapping[str, float] | None, risk_margin: float | None
+    ) -> "Adjustments":
+        """From the keys of [balance_sheet]."""
+        rate, limit = (tax["rate"], tax["limit"]) if tax else (0.0, 0.0)
+        return cls(sum((add_ons or {}).values()), rate, limit, risk_margin or 0.0)
+
+    def _reliefs(self, var: Floats | float) -> Floats:
         """A gain brings none."""
-        return min(self.tax_rate * max(var + self.add_ons, 0.0), self.tax_limit)
+        return np.asarray(np.minimum(self.tax_rate * np.maximum(var + self.add_ons, 0.0), self.tax_limit))
+
+    def tax_relief(self, var: float) -> float:
+        return float(self._reliefs(var))
+
+    def net_scrs(self, var: Floats | float) -> Floats:
+        return np.asarray(var + self.add_ons - self._reliefs(var))
 
     def net_scr(self, var: float) -> float:
-        return var + self.add_ons - self.tax_relief(var)
-
-    def net_scrs(self, var: Floats) -> Floats:
-        gross = var + self.add_ons
-        return np.asarray(gross - np.minimum(self.tax_rate * np.maximum(gross, 0.0), self.tax_limit))
+        return float(self.net_scrs(var))
 
     def net(self, var: Estimate) -> Estimate:
         """Its interval holds the truth exactly when the VaR's does, on whichever side of the limit that lies."""
@@ -62,7 +73,7 @@ class Adjustments:
         reach = np.where(along > 0, high - scr.value, scr.value - low)
         shared = _covariance(before_margin, var) / np.where(reach > 0, reach, np.inf)
         own = np.sqrt(np.maximum(funds.half_width**2 - shared**2, 0.0))
-        net = np.array([self.net_scr(point) for point in (scr.value + along * reach).tolist()])
+        net = self.net_scrs(scr.value + along * reach)
         ratios, ratio = (funds.value + along * shared + across * own) / net, funds.value / self.net_scr(scr.value)
         return Estimate(ratio, min(float(ratios.min()), ratio), max(float(ratios.max()), ratio))
 

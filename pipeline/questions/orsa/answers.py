@@ -5,8 +5,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from scrflow.pipeline.methods.findings import (
-    Findings,
+from scrflow.pipeline.methods.findings import Findings
+from scrflow.pipeline.methods.method import Engine
+from scrflow.pipeline.methods.orsa_findings import (
     OrsaMethod,
     OrsaPolicy,
     OrsaRow,
@@ -16,7 +17,6 @@ from scrflow.pipeline.methods.findings import (
     ScenarioYear,
     YearProxyErrors,
 )
-from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.questions.orsa.opening import LEAST_SCR, Opening
 from scrflow.pipeline.questions.orsa.stages import (
     HEDGED_NOISE,
@@ -231,9 +231,10 @@ def project(plan: OrsaPlan, engine: Engine) -> Findings:
     for stage in (*(stage for pair in following.values() for stage in pair), *scenarios.values()):
         engine.simulate(stage)
 
-    figures = {}
-    for name, (paths, checks) in following.items():
-        found, policy = whole(checks), opening.policy(name)  # first: it takes the time, so its progress is to be shown
+    # The checks first: they take the time, so theirs is the progress to show.
+    valuations, figures = {name: whole(checks) for name, (_, checks) in following.items()}, {}
+    for name, (paths, _) in following.items():
+        found, policy = valuations[name], opening.policy(name)
         checked = CheckedPaths.of(
             positions(found.values, len(SOURCES)), policy, cash, opening.variants(name), CHECK_BLOCK
         )
@@ -252,7 +253,7 @@ def project(plan: OrsaPlan, engine: Engine) -> Findings:
             checked_paths=plan.checked_paths,
             inner_paths=work_of(plan).inner_paths,
             run_off=plan.ageing.years,
-            errors=_proxy_errors(proxies, whole(following[None][1])),
+            errors=_proxy_errors(proxies, valuations[None]),
         ),
     )
     if plan.margin is None:

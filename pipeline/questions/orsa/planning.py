@@ -22,12 +22,6 @@ _DIMENSION_LIMIT = 200
 _TRIAL_PATHS = 8
 
 
-def _adjustments(table: BalanceSheetTable | None) -> Adjustments:
-    table = table or BalanceSheetTable()
-    rate, limit = (table.tax.rate, table.tax.limit) if table.tax else (0.0, 0.0)
-    return Adjustments(sum((table.add_ons or {}).values()), rate, limit, table.risk_margin or 0.0)
-
-
 def _require_entry(ageing: Ageing, name: str, key: str) -> None:
     if name not in ageing.start:
         raise InputError(f'{key}: the state of {ageing.name} has no "{name}". {suggest(name, ageing.start, "entries")}')
@@ -112,9 +106,10 @@ def plan_orsa(problem: Problem, table: OrsaTable, balance_sheet: BalanceSheetTab
     if own_funds is not None and (table.ratio is not None or table.cash is not None):
         key = "ratio" if table.cash is None else "cash"
         raise InputError(f"orsa.{key} and capital.own_funds: each sets today's own funds. Keep one.")
-    policies = {}
+    stated, policies = (balance_sheet or BalanceSheetTable()).model_dump(), {}
+    adjustments = Adjustments.of(stated["add_ons"], stated["tax"], stated["risk_margin"])
     for name in (None, *table.policies):
-        policies[name] = policy = Policy(_adjustments(balance_sheet), **table.policy(name).model_dump())
+        policies[name] = policy = Policy(adjustments, **table.policy(name).model_dump())
         for entry, points in policy.rules.items():
             _check_rule(ageing, entry, points, f"orsa{'' if name is None else f'.policies.{name}'}.rules.{entry}")
     scenarios = {

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from scrflow.pipeline.methods.findings import OrsaPolicy
+from scrflow.pipeline.methods.orsa_findings import OrsaPolicy
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.drawing import (
     BLUE,

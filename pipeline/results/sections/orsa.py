@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from scrflow.pipeline.methods.findings import OrsaPolicy, OrsaRow, OrsaScenario, OrsaToday
+from scrflow.pipeline.methods.orsa_findings import OrsaPolicy, OrsaRow, OrsaScenario, OrsaToday
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.results.sections.numbers import chance, formatter, per_cent, ratio, years
