@@ -93,6 +93,16 @@ def test_named_scenarios_follow_the_path_that_they_name():
     assert found.orsa_scenarios[1]["years"][0]["injection"] == pytest.approx(20 - 0.6 * WALK_SCR, rel=0.05)
 
 
+def test_a_scenario_far_beyond_the_fitted_states_has_the_scr_of_brute_force():
+    book, slump = ageing_models.UnitLinked(years=6), [{"fund": fund} for fund in (68.0, 46.0, 31.0, 21.0)]
+    usual_fit = {"inner": 1024, "fitting_states": 8192}  # the smallest fit points the wrong way in the last year
+    found = projected(job("UnitLinked", {"years": 4, "scenarios": {"slump": slump}} | usual_fit, {"years": 6}))
+    (scenario,), state = found.orsa_scenarios, {name: np.array([entry]) for name, entry in book.start.items()}
+    for z, row in zip(scenario["normals"], scenario["years"], strict=True):
+        state = book.step(state, np.array(z)[:, None], row["year"] - 1)
+        assert row["net_scr"] == pytest.approx(orsa_twin.scr(book, state, row["year"], 5)[0], rel=0.03)
+
+
 def test_a_breach_that_no_path_met_is_not_called_impossible():
     row = projected(job("Walk", {"years": 1, "ratio": 5}, {"years": 2})).orsa[0]
     assert row["breach_chance"] < 1e-9 and 1e-4 < row["breach_chance_interval"][1] < 1e-3
