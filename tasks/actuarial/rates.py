@@ -17,7 +17,8 @@ from scrflow.tasks.arrays import Floats
 STANDSTILL = 1e-6
 """With less speed and volatility than this, a `Cir` bond's closed form loses its digits, and a series takes over."""
 
-_MOST_VOLATILITY = 0.1  # of Hull-White: a larger one is in per cent
+MOST_RATE_VOLATILITY = 0.1
+"""Of Hull-White: a larger one is in per cent."""
 
 
 class RateModel(Protocol):
@@ -144,9 +145,9 @@ class HullWhite:
             raise TypeError(f"HullWhite: expected a Curve, as from read_curve; found {type(self.curve).__name__}.")
         if not 0 <= self.speed < math.inf:
             raise ValueError(f"HullWhite: expected a speed of 0 or more, found {self.speed:g}.")
-        if not 0 <= self.volatility <= _MOST_VOLATILITY:
+        if not 0 <= self.volatility <= MOST_RATE_VOLATILITY:
             raise ValueError(
-                f"HullWhite: expected a volatility from 0 to {_MOST_VOLATILITY:g}, found {self.volatility:g}. "
+                f"HullWhite: expected a volatility from 0 to {MOST_RATE_VOLATILITY:g}, found {self.volatility:g}. "
                 "For 1%, write 0.01."
             )
 

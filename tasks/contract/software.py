@@ -1,7 +1,9 @@
-"""Cash-flow software that values scenarios on request, and draws its own risk-neutral paths."""
+"""Cash-flow software that values scenarios on request."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+
+from scrflow.tasks.actuarial.scenarios.source import ScenarioSource
 
 
 @dataclass(frozen=True)
@@ -21,3 +23,5 @@ class Software:
     simulation: str | None
     vouched: frozenset[str]
     corrections: tuple[str, ...]
+    economy: ScenarioSource | None = None
+    """The scenarios that go with each request. With none, the software draws its own risk-neutral paths."""

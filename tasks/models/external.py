@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field, InstanceOf, model_validator
 from scipy.special import ndtr
 
+from scrflow.tasks.actuarial.scenarios.source import GivenEconomy, ScenarioSource
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.contract.given import GivenValuations, Sample
 from scrflow.tasks.contract.software import Software
@@ -89,6 +90,7 @@ class External(Parameters):
         default={}, description="Each driver's base value, fitting range and real-world distribution."
     )
     copula: CopulaTable | None = Field(default=None, description="The drivers' real-world dependence.")
+    economy: InstanceOf[GivenEconomy] | None = Field(default=None, exclude=True)
     fitting: InstanceOf[Sample] | None = Field(default=None, exclude=True)
     validation: dict[str, InstanceOf[Sample]] = Field(default={}, exclude=True)
     scenarios: InstanceOf[Sample] | None = Field(default=None, exclude=True)
@@ -171,6 +173,7 @@ class External(Parameters):
             simulation=self.simulation,
             vouched=frozenset(map(str, self.vouched)),
             corrections=tuple(self.corrections),
+            economy=ScenarioSource.of(self.economy, self._space) if self.economy else None,
             **{key: getattr(self, key) for key in (*_OF_COMMAND, *_OF_SOFTWARE)},
         )
 

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from scrflow.pipeline.loading.model_files import Arrays, Load, ModelFiles, Read
+from scrflow.pipeline.loading.model_files.economy import EconomyFiles
 from scrflow.pipeline.schema.corrections import wrong_tail
 from scrflow.storage.readers import samples
 from scrflow.storage.readers.samples import (
@@ -70,6 +71,9 @@ class ExternalFiles(ModelFiles):
         | {"vouched", "corrections", "harmless_changes"}
     )
 
+    economy: EconomyFiles | None = Field(
+        default=None, description="For software that reads [scenario files](../scenario-files.md): what they hold."
+    )
     fitting: SampleFiles | None = Field(
         default=None, description="The valued fitting scenarios. Without `command` or `exchange`, a run needs them."
     )
@@ -115,14 +119,14 @@ class ExternalFiles(ModelFiles):
             names = [*funds.funds, *(line.label for line in _layout(parameters).lines(funds) if line.fund)]
             of_funds = set(map(label_key, names))
             self._require_known([own for own in vouched if label_key(str(own)) not in of_funds], read.arrays)
-        return read
+        return self.economy.read(load) + read if self.economy else read
 
     @classmethod
     def groups(cls, parameters: dict[str, Any]) -> dict[str, list[str]]:
         read_with = ["model.items", "model.by", "model.simulation", "model.drivers"]
         groups = {"fitting": ["model.fitting", *read_with]} if parameters.get("fitting") else {}
         groups |= {f"validation {i}": [f"model.validation.{i}"] for i in range(len(parameters.get("validation", ())))}
-        return groups | ({"scenarios": ["model.scenarios"]} if parameters.get("scenarios") else {})
+        return groups | {key: [f"model.{key}"] for key in ("scenarios", "economy") if parameters.get(key)}
 
     def _require_known(self, vouched: Collection[str | int], arrays: Arrays) -> None:
         """Without requests, `vouched` can mean only these files."""
@@ -173,14 +177,14 @@ class ExternalFiles(ModelFiles):
         return []
 
     def arguments(self, arrays: Arrays) -> dict[str, Any]:
-        found = {group: Sample.from_arrays(parts) for group, parts in arrays.items()}
+        found = {group: Sample.from_arrays(parts) for group, parts in arrays.items() if group != "economy"}
+        others = {"scenarios": found.get("scenarios"), "economy": self.economy and self.economy.given(arrays)}
         if "fitting" not in found:
-            return {"scenarios": found.get("scenarios")}
-        return {
+            return others
+        return others | {
             "fitting": found["fitting"],
             "drivers": list(found["fitting"].drivers),
             "validation": {files.label: found[f"validation {i}"] for i, files in enumerate(self.validation)},
-            "scenarios": found.get("scenarios"),
         }
 
 

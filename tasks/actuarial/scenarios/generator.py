@@ -95,17 +95,9 @@ class ScenarioGenerator:
         steps = len(economy.times) - 1
         if state is None:
             self.__check_rows(z, steps, "today_dimension, or give the state too")
-            growth = economy.simulate(0, np.zeros([1] * (z.ndim - 1)), z)
-        else:
-            self.__check_rows(z, steps - self.__early, "inner_dimension, or leave the state out")
-            growth = self.__joined(z, state)
-        return ScenarioTable(
-            economy.times.copy(),
-            np.broadcast_to(growth.cash / economy.length, (steps, *z.shape[1:])),
-            np.broadcast_to(np.exp(-accumulated(growth.cash)), (steps + 1, *z.shape[1:])),
-            {name: np.expm1(logs, out=logs) for name, logs in growth.funds.items()},
-            economy.rates,
-        )
+            return economy.table(z)
+        self.__check_rows(z, steps - self.__early, "inner_dimension, or leave the state out")
+        return ScenarioTable.of(economy, self.__joined(z, state), z.shape[1:])
 
     def martingale_test(self, table: ScenarioTable, state: State | None = None) -> MartingaleTest:
         """Whether the table prices the curve's bonds and each fund: today, or at the horizon in each scenario."""
@@ -119,7 +111,8 @@ class ScenarioGenerator:
         first, shift = (
             (0, np.zeros(1)) if state is None else (self.__early, self.__shift(state, self.__early, shape[1]))
         )
-        bonds = np.exp(economy.log_bonds(first, shift))[1:]
+        later = economy.times[first + 1 :] - economy.times[first]
+        bonds = np.exp(economy.log_bonds(np.full_like(later, economy.times[first]), later, shift[None]))
         discount = table.discount_factors[first + 1 :] / (1.0 if state is None else table.discount_factors[first])
         ratios = {
             "discount_factors": discount / bonds,
@@ -135,16 +128,17 @@ class ScenarioGenerator:
             raise ValueError(f"table: with a state, expected z of shape (inner_dimension, n, k); found {z.shape}.")
         count = z.shape[1]
         later = economy.simulate(early, self.__shift(state, early, count), z)
-        cash = np.empty((len(economy.times) - 1, *later.cash.shape[1:]))
-        cash[early:] = later.cash
-        for step, time in enumerate(economy.times[:early]):
-            cash[step] = -economy.rates.log_bond(self.__shift(state, step, count), economy.length, time=time)
+        shifts = np.empty((len(economy.times), *later.shifts.shape[1:]))
+        shifts[early:] = later.shifts
+        for step in range(early):
+            shifts[step] = self.__shift(state, step, count)
+        cash = np.concatenate([-economy.log_bonds(economy.times[:early], economy.length, shifts[:early]), later.cash])
         funds = {}
         for name, logs in later.funds.items():
             index = np.array([self.__entry(state, name, step, count) for step in range(1, early + 1)])
             returns = np.diff(np.log(index), axis=0, prepend=0.0)
             funds[name] = np.concatenate([np.broadcast_to(returns, (early, *z.shape[1:])), logs])
-        return Growth(cash, funds)
+        return Growth(shifts, cash, funds)
 
     def __key(self, name: str, step: int) -> str:
         return name if step == self.__early else f"{name}@{step}"
