@@ -209,18 +209,6 @@ class HullWhiteSteps:
         """b_0 to b_(count - 1). The array is shared, so leave it unchanged."""
         return _sums(self.decay, count)
 
-    def log_growth(self, forwards: Floats, volatility: float, z: Floats) -> Floats:
-        """y (step, ...) from log forwards (step, ...) and normals (step - 1 or more, ...), which broadcast."""
-        deviation = volatility * self.unit_deviation
-        convexity = (deviation * self.sums(len(forwards))) ** 2 / 2
-        growth = np.empty((len(forwards), *z.shape[1:]))
-        x = np.zeros(z.shape[1:])
-        for step, forward in enumerate(forwards):
-            if step:
-                x = self.decay * x + deviation * z[step - 1]
-            growth[step] = forward + convexity[step] + x
-        return growth
-
 
 @dataclass(frozen=True)
 class Cir:

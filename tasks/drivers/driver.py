@@ -16,7 +16,7 @@ from scrflow.tasks.keys import Keys
 Distribution: TypeAlias = Literal["normal", "lognormal", "t", "uniform", "empirical", "fixed"]
 
 FAR_SCORE = 7.0  # one scenario in 10^12 is further out
-_RANGE_SCORE = 4.5
+RANGE_SCORE = 4.5
 _KEYS: dict[Distribution | None, tuple[str, ...]] = {
     "normal": ("mean", "deviation"),
     "lognormal": ("mean", "deviation"),
@@ -103,7 +103,7 @@ class Driver:
             span = span or [min(float(empirical.values[0]), base), max(float(empirical.values[-1]), base)]
         if span is None and scale:
             marginal = cls(name, base, None, kind, location, scale, table.degrees_of_freedom)
-            span = marginal.at_score(np.array([-_RANGE_SCORE, _RANGE_SCORE])).tolist()
+            span = marginal.at_score(np.array([-RANGE_SCORE, RANGE_SCORE])).tolist()
         if span and not span[0] <= base <= span[1]:
             raise InputError(
                 f'Driver "{name}": `base` ({base:g}) is outside the fitting range, {span[0]:g} to {span[1]:g}. '
