@@ -5,6 +5,8 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from scrflow.pipeline.methods.findings import Findings, Step
 from scrflow.pipeline.methods.loss_model import Answerer, LossPlan
 from scrflow.pipeline.methods.planning import Problem
@@ -58,6 +60,8 @@ def check_levels(problem: Problem, plan: LossPlan, levels: Point, key: str) -> N
                 f'{key}: "{name}" is lognormal, so its base must be above 0 before and after the move; found '
                 f"{value:g}. Give its new level, not its change: 0.9, not -0.1."
             )
+        if fault := problem.model.optional("driver_fault", name, np.array([value])):
+            raise InputError(f"{key}: {name} = {value:g} is its new level, and not its change. Then {fault}.")
         low, high = ranges.get(name, (value, value))
         if problem.probe.state and not low <= value <= high:
             raise InputError(

@@ -21,7 +21,8 @@ def _awaited(store: RunStore) -> dict[str, Any]:
     awaited, home = dict(store.manifest.decisions[WAITING]), find_home(store)
     if not Path(store.manifest.job["model"]["exchange"]).expanduser().is_absolute():
         folder = Path(home.folder if home else "", store.manifest.job["model"]["exchange"])
-        awaited |= {key: str(folder / PureWindowsPath(awaited[key]).name) for key in ("request", "results")}
+        files = awaited.keys() & {"request", "scenarios", "results"}
+        awaited |= {key: str(folder / PureWindowsPath(awaited[key]).name) for key in files}
     return awaited
 
 

@@ -26,10 +26,10 @@ from scrflow.tasks.capital.table_ends import require_tables_to_reach
 from scrflow.tasks.contract.model import Model
 from scrflow.tasks.contract.probe import Probe, probe, require_unmoved_by_first_calls
 from scrflow.tasks.contract.purity import passing_over_faults
-from scrflow.tasks.contract.software import Software
 from scrflow.tasks.errors import InputError, ModelError
 from scrflow.tasks.models.reach import check_reach
 from scrflow.tasks.outside.rows import is_requested
+from scrflow.tasks.outside.software import Software
 from scrflow.tasks.sampling.samplers import SAMPLERS, Random
 from scrflow.tasks.stage import MAIN_STREAM, Document, Source, Stage
 from scrflow.tasks.valuers import valuer_of

@@ -9,7 +9,8 @@ ORDER = "order of "
 """What the key of an order starts with."""
 
 # A driver's place gives it its random numbers, its column in a request, and its row in a matrix without `order`.
-_ORDERED = {"external": ("risk_drivers",), "group": ("risk_drivers", "units")}
+# So does a fund's in a scenario file.
+_ORDERED = {"external": ("risk_drivers", "economy.funds"), "group": ("risk_drivers", "units")}
 
 
 def dotted(key: str, name: str) -> str:
@@ -34,7 +35,8 @@ def orders(model: Document) -> dict[str, list[str]]:
     if "factory" in model:
         tables = [table for name, value in model.items() for table in _tables(value, dotted("model", name))]
     else:
-        tables = [(f"model.{key}", model.get(key, {})) for key in _ORDERED.get(model["name"], ())]
+        keys = [f"model.{key}" for key in _ORDERED.get(model["name"], ())]
+        tables = [(key, table) for key, table in _tables(model, "model") if key in keys]
     return {ORDER + key: list(table) for key, table in tables if len(table) > 1}
 
 

@@ -1,14 +1,14 @@
 """A store's requests to outside software, and their answers. Neither can be computed again, so neither is ever changed.
 
 Each is one sealed file in `requests/`. An answer holds its request, and the answer's own file to the byte. A correction
-is a further answer, which names the rows that it replaces.
+is a further answer, which names the rows that it replaces. Of a request's scenario file there is only the digest.
 """
 
 import datetime
 import io
 import json
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -27,7 +27,7 @@ from scrflow.tasks.outside.rows import CheckKind, Rows
 REQUESTS = "requests"
 CORRECTED = "corrected answers"
 """In the manifest: what superseded a result, when answers that it rested on were corrected."""
-_REQUEST, _ANSWER = ".request", ".answer"
+_REQUEST, _ANSWER, _SCENARIOS = ".request", ".answer", ".scenarios"
 _FILE = re.compile(r"(?P<name>[a-z]+-(?P<hand_off>\d+)(p\d+)?)\.(request|(?P<answer>\w+\.answer))")
 
 
@@ -54,6 +54,8 @@ class Request:
     """Whether its scenarios are in a random order."""
     breakdown: Breakdown = field(default_factory=Breakdown)
     """The store's, if that was settled when it was issued. Otherwise it is empty, and its answers may add funds."""
+    has_scenarios: bool = False
+    """Whether each row is a simulation in a scenario file."""
 
     @property
     def own(self) -> int:
@@ -85,11 +87,39 @@ class Request:
 
     @property
     def headings(self) -> list[str]:
-        return ["id", *self.drivers, "paths", "seed"]
+        return ["id", *self.drivers, "paths", "seed", *(["simulation"] if self.has_scenarios else [])]
+
+    def cells_of(self, ids: Sequence[str], rows: Rows, first: int) -> Iterator[tuple[Any, ...]]:
+        """Of some rows of its file, from the one with the number `first`."""
+        numbers = [range(first, first + len(rows))] if self.has_scenarios else []
+        columns = *rows.inputs.T.tolist(), rows.paths.tolist(), rows.plain_seeds().tolist()
+        return zip(ids, *columns, *numbers, strict=True)
 
     def cells(self) -> Iterator[tuple[Any, ...]]:
-        rows = self.rows
-        return zip(self.ids, *rows.inputs.T.tolist(), rows.paths.tolist(), rows.seeds.tolist(), strict=True)
+        return self.cells_of(self.ids, self.rows, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Handout:
+    """The rows of a request that go to the software in one file."""
+
+    request: Request
+    wanted: NDArray[np.bool_]
+    has_spares: bool
+    """Whether the first and the last come twice, under ids that answer nothing."""
+
+    def __len__(self) -> int:
+        return int(self.wanted.sum()) + 2 * self.has_spares
+
+
+@dataclass(frozen=True, eq=False)
+class WrittenScenarios:
+    """A scenario file. With the job's economy, `handed` makes it again."""
+
+    handed: Handout
+    file: str
+    sha256: str
+    size: int
 
 
 def _now() -> str:
@@ -127,7 +157,7 @@ class Answer:
 def _packed(request: Request, facts: Mapping[str, object], **arrays: NDArray[Any]) -> bytes:
     own = {"run": request.run, "hand_off": request.hand_off, "part": request.part, "drivers": request.drivers}
     own |= {"layout": vars(request.layout), "settled": vars(request.breakdown)}
-    own |= {"checks": request.checks, "is_mixed": request.is_mixed}
+    own |= {"checks": request.checks, "is_mixed": request.is_mixed, "has_scenarios": request.has_scenarios}
     entries: dict[str, Any] = {"facts": np.array(json.dumps(own | dict(facts))), **vars(request.rows), **arrays}
     np.savez(buffer := io.BytesIO(), allow_pickle=False, **entries)
     return layout.seal(buffer.getvalue())
@@ -137,16 +167,18 @@ def _breakdown(facts: Mapping[str, Any]) -> Breakdown:
     return Breakdown(tuple(facts.get("funds", ())), facts.get("simulations", 0))
 
 
-def _unpacked(data: bytes) -> Request | Answer:
+def _unpacked(data: bytes) -> Request | Answer | WrittenScenarios:
     found = np.load(io.BytesIO(layout.unseal(data)))
     facts, rows = json.loads(found["facts"].item()), Rows(found["inputs"], found["paths"], found["seeds"])
-    # Format 2 has no layout, breakdown, checks, is_mixed or turn.
+    # Format 2 has no layout, breakdown, checks, is_mixed, has_scenarios or turn.
     columns_named = AnswerLayout(**facts.get("layout", {}))
     checks = tuple(Check(*check) for check in facts.get("checks", ()))
     names = facts["run"], facts["hand_off"], facts["part"], tuple(facts["drivers"])
-    request = Request(
-        *names, rows, columns_named, checks, facts.get("is_mixed", False), _breakdown(facts.get("settled", {}))
-    )
+    is_mixed, settled = facts.get("is_mixed", False), _breakdown(facts.get("settled", {}))
+    request = Request(*names, rows, columns_named, checks, is_mixed, settled, facts.get("has_scenarios", False))
+    if "wanted" in found:
+        handed = Handout(request, found["wanted"], facts["has_spares"])
+        return WrittenScenarios(handed, facts["file"], facts["sha256"], facts["size"])
     if "values" not in found:
         return request
     columns = np.column_stack([found[name] for name in ("values", "items") if name in found])
@@ -178,6 +210,7 @@ class Ledger:
         """By name."""
         self.answers: list[Answer] = []
         """In the order in which they came."""
+        self.scenarios: list[WrittenScenarios] = []
         self.damage: list[Damage] = []
 
     @classmethod
@@ -190,7 +223,8 @@ class Ledger:
         """Read what is new in the store, or of one request. A listing may lag behind the files named by `also`."""
         start = f"{request.name}." if request else ""
         names = [name for name in {*self._files.names(REQUESTS), *also} if name.startswith(start)]
-        keys = [f"{REQUESTS}/{n}" for n in sorted(names) if n.endswith((_REQUEST, _ANSWER)) and n not in self.seen]
+        new = [name for name in names if name.endswith((_REQUEST, _ANSWER, _SCENARIOS)) and name not in self.seen]
+        keys = [f"{REQUESTS}/{name}" for name in sorted(new)]
         self.seen.update(names)
         answers = []
         for key, data in zip(keys, self._files.read(keys), strict=True):
@@ -200,6 +234,9 @@ class Ledger:
             if isinstance(found := _unpacked(data), Answer):
                 answers.append(found)
                 found = found.request
+            elif isinstance(found, WrittenScenarios):
+                self.scenarios.append(found)
+                found = found.handed.request
             self.requests.setdefault(found.name, found)
             self.breakdown = found.breakdown.joined(self.breakdown)
         for answer in sorted(answers, key=lambda answer: (answer.turn, answer.received)):
@@ -214,6 +251,15 @@ class Ledger:
         self._files.write(f"{REQUESTS}/{request.name}{_REQUEST}", _packed(request, {}))
         self.seen.add(request.name + _REQUEST)
         self.requests[request.name] = request
+
+    def put_scenarios(self, written: WrittenScenarios) -> None:
+        handed = written.handed
+        if (name := f"{handed.request.name}.{written.sha256[:16]}{_SCENARIOS}") not in self.seen:
+            facts = {"file": written.file, "sha256": written.sha256, "size": written.size}
+            data = _packed(handed.request, facts | {"has_spares": handed.has_spares}, wanted=handed.wanted)
+            self._files.write(f"{REQUESTS}/{name}", data)
+            self.seen.add(name)
+            self.scenarios.append(written)
 
     def put_answer(self, answer: Answer) -> None:
         answer = replace(answer, turn=max((earlier.turn + 1 for earlier in self.of(answer.request)), default=0))

@@ -16,7 +16,7 @@ _TRIAL_SCENARIOS = 256
 def why_not_valued(fitted: Fitted) -> str | None:
     """The mean of its paths' losses must be the loss of their mean."""
     model = fitted.model
-    if fitted.model.software or not model.has("inner"):
+    if fitted.model.takes_requests or not model.has("inner"):
         return "was valued by outside software"
     drivers = Drivers.of(model)
     drawn = {name: entry[:_TRIAL_SCENARIOS] for name, entry in drivers.trial_state().items()}

@@ -19,7 +19,7 @@ _SAME_LOSS = 1e-6  # of the amounts involved; leaves room for single precision
 
 def _why_not_here(model: Model) -> str | None:
     """For a model that is not run in Python, or is not one model."""
-    if model.software:
+    if model.takes_requests:
         return "Outside software cannot age yet: it is asked only for values a year from today, and for no later state."
     if model.given:
         return "Valuations from files cannot age yet: they hold only values a year from today, and no later state."

@@ -17,7 +17,6 @@ from scrflow.tasks.contract.given import GivenValuations
 from scrflow.tasks.contract.host import Host
 from scrflow.tasks.contract.items import Items, ItemsError
 from scrflow.tasks.contract.purity import VALUE, Arguments, stacked, without_normals
-from scrflow.tasks.contract.software import Software
 from scrflow.tasks.errors import InputError, ModelError
 from scrflow.tasks.sampling.construction import TimeGrid
 from scrflow.tasks.stage import EXTRA, Stage
@@ -74,10 +73,9 @@ class Model:
         return found if isinstance(found, GivenValuations) else None
 
     @property
-    def software(self) -> Software | None:
-        """What values the model's scenarios on request, in place of an `inner`."""
-        found = None if self.host.is_users else self.part("software")
-        return found if isinstance(found, Software) else None
+    def takes_requests(self) -> bool:
+        """Whether its part `software` values its scenarios, in place of an `inner`."""
+        return not self.host.is_users and self.has("software")
 
     def has(self, part: str) -> bool:
         return self.part(part) is not None

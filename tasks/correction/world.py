@@ -56,7 +56,7 @@ class World(Stored):
     def drawn(self, model: Model, numbers: Integers, copula: Copula | None = None) -> State:
         """For outside software they are within the drivers' ranges, as all that it is asked are until a move."""
         state = self._drawn(model, numbers, copula)
-        ranges = Drivers.of(model).requested.known_ranges if model.software else {}
+        ranges = Drivers.of(model).requested.known_ranges if model.takes_requests else {}
         return {name: entry.clip(*ranges[name]) if name in ranges else entry for name, entry in state.items()}
 
     def _drawn(self, model: Model, numbers: Integers, copula: Copula | None) -> State:

@@ -60,7 +60,7 @@ class Drivers:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """Those that the model lists, or else every entry of its state. Software has those of its requests."""
-        if self._model.software:
+        if self._model.takes_requests:
             return tuple(self.requested.base)
         if self.listed or not self._model.has("outer"):
             return self.listed or ()

@@ -14,13 +14,13 @@ from scipy.special import ndtr
 from scrflow.tasks.actuarial.scenarios.source import GivenEconomy, ScenarioSource
 from scrflow.tasks.arrays import Floats, State
 from scrflow.tasks.contract.given import GivenValuations, Sample
-from scrflow.tasks.contract.software import Software
 from scrflow.tasks.drivers.copula import CopulaTable
 from scrflow.tasks.drivers.driver import DriverTable
 from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.models.parameters import Parameters
 from scrflow.tasks.outside.rows import OWN_COLUMNS
+from scrflow.tasks.outside.software import Software
 
 _OF_COMMAND = ("licences", "timeout", "retries")
 _OF_SOFTWARE = ("deterministic", "min_paths", "max_rows")
@@ -123,6 +123,16 @@ class External(Parameters):
         return self
 
     @model_validator(mode="after")
+    def _check_the_economy(self) -> Self:
+        """A job is first checked without its files, and so without its economy."""
+        if self.economy and (keys := self._stated(_OF_SOFTWARE)):
+            raise InputError(
+                f"model.{keys[0]}: with model.economy, each row is one simulation, and method.budget counts them. "
+                "Remove the key."
+            )
+        return self
+
+    @model_validator(mode="after")
     def _check_the_drivers(self) -> Self:
         is_random = self._space.is_random
         if self.fitting is None and self.software is None:
@@ -176,6 +186,11 @@ class External(Parameters):
             economy=ScenarioSource.of(self.economy, self._space) if self.economy else None,
             **{key: getattr(self, key) for key in (*_OF_COMMAND, *_OF_SOFTWARE)},
         )
+
+    def driver_fault(self, name: str, values: Floats) -> str | None:
+        """Why the economy cannot take these values of a driver."""
+        source = self.software.economy if self.software else None
+        return source.bindings.fault(name, values) if source else None
 
     @property
     def outer_dimension(self) -> int:

@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 from scrflow.tasks.arrays import Floats, Integers, State
 from scrflow.tasks.blocks import compute_block
 from scrflow.tasks.contract.model import Model
-from scrflow.tasks.contract.software import Software
 from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.items import Line
-from scrflow.tasks.outside.rows import SPLIT_SCENARIOS, Rows, can_split, is_by_item, seeds_at
+from scrflow.tasks.outside.rows import SPLIT_SCENARIOS, Rows, as_asked, can_split, is_by_item, means_of, seeds_at
+from scrflow.tasks.outside.software import Software
 from scrflow.tasks.stage import Block, BlockValues, Stage, Valuations
 
 _FEWEST_REPEATS = 32  # fewer could all be equal by chance, where most paths pay nothing
@@ -116,10 +116,11 @@ class AnsweredMeans:
         places = scenarios[:, None] * max(stage.batches, 2) + np.arange(len(sizes))
         seeds = seeds_at(self.seed, stage.stream, places.ravel())
         rows = Rows(inputs.repeat(len(sizes), axis=0), np.tile(sizes, len(scenarios)), seeds)
-        values = self.answers.by_line(rows, stage.lines)
+        values = self.answers.by_line(asked := as_asked(rows, self.software), stage.lines)
         if (unknown := np.isnan(values[:, 0])).any():
-            self.lacking.append(rows.take(unknown))
-        return np.where(unknown[:, None], 0.0, values).reshape(*places.shape, values.shape[1])
+            self.lacking.append(asked.take(unknown))
+        means = means_of(rows, self.software, np.where(unknown[:, None], 0.0, values))
+        return means.reshape(*places.shape, values.shape[1])
 
     def __call__(self, stage: Stage, state: State, scenarios: Integers, sizes: Integers) -> Floats:
         """(scenario, batch, policy)"""

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from scrflow.tasks.arrays import Floats, Integers
-from scrflow.tasks.contract.software import Software
 from scrflow.tasks.doubts.signs import ERROR_CODES, Mask
 from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.outside.rows import ROW_LIMIT, CheckKind, Rows, seeds_at
+from scrflow.tasks.outside.software import Software
 from scrflow.tasks.outside.trend import GAP, Trend, distinct, evenly, reach, spread_of
 
 _ROUNDED_CODES = np.array(sorted(ERROR_CODES), np.float32)
@@ -231,7 +231,7 @@ class Evidence:
         """Whether a seed names the random numbers. Equal repeats show that only if other seeds give other values."""
         if self.whole is not None:
             return self.whole.is_reproducible
-        if self.software.deterministic:
+        if self.software.deterministic or self.software.economy:
             return True
         old, new = self.pairs(self.checks.of_kind("repeat", "sample"))
         gaps = np.diff(self.values, prepend=np.nan)[self.rows.is_repeat()]

@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from scrflow.tasks.contract.software import Software
 from scrflow.tasks.items import Line
+from scrflow.tasks.outside.software import Software
 
 _WHOLE_NUMBER = re.compile(r"\+?0*(\d+?)(?:[.,]0+)?")
 

@@ -8,9 +8,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from scrflow.tasks.actuarial.scenarios.source import POINT_SHIFT
 from scrflow.tasks.arrays import Floats, Integers, power_of_two
-from scrflow.tasks.contract.software import Software
 from scrflow.tasks.items import Line
+from scrflow.tasks.outside.software import Software
 from scrflow.tasks.stage import Stage
 
 ROW_LIMIT = 2_000_000
@@ -38,11 +39,15 @@ def _scrambled(numbers: Integers) -> Integers:
     return numbers ^ (numbers >> 16)
 
 
+def _seeds(numbers: Integers) -> Integers:
+    seeds = _scrambled(numbers % _SEEDS + 1)
+    return np.where(seeds > _SEEDS, _scrambled(seeds), seeds)
+
+
 def seeds_at(seed: int, stream: str, places: Integers) -> Integers:
     """Distinct for distinct places in a stream, and far apart: simple generators give alike paths for near seeds."""
     start = int.from_bytes(hashlib.sha256(f"{seed} {stream}".encode()).digest()[:7])
-    seeds = _scrambled((start + places) % _SEEDS + 1)
-    return np.where(seeds > _SEEDS, _scrambled(seeds), seeds)
+    return _seeds(start + places)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +58,7 @@ class Rows:
     """(row, driver)"""
     paths: Integers
     seeds: Integers
+    """A row that is one of the `simulations` of another has its address here, as `ScenarioSource` takes it."""
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -64,10 +70,21 @@ class Rows:
     def take(self, rows: Integers | NDArray[np.bool_]) -> "Rows":
         return Rows(self.inputs[rows], self.paths[rows], self.seeds[rows])
 
+    def simulations(self) -> "Rows":
+        """A row for each path. Those of one row are the points of its seed's Sobol set."""
+        rows = np.arange(len(self)).repeat(self.paths)
+        points = np.arange(len(rows)) - (np.cumsum(self.paths) - self.paths)[rows]
+        return Rows(self.inputs[rows], np.ones(len(rows), np.int64), self.seeds[rows] + (points << POINT_SHIFT))
+
+    def plain_seeds(self) -> Integers:
+        """As a request gives them: each simulation has its own, for any random numbers beside the economy's."""
+        points, seeds = np.divmod(self.seeds, 1 << POINT_SHIFT)
+        return np.where(points > 0, _seeds(seeds + points), seeds)
+
     def identities(self) -> list[bytes]:
         """Equal for rows that ask the same. Another processor may round a driver's last digits otherwise."""
         rounded = np.ascontiguousarray(self.inputs, np.float32).view(np.uint32)
-        table = np.column_stack([self.seeds, self.paths, rounded]).astype(np.uint32)
+        table = np.column_stack([self.seeds >> 32, self.seeds, self.paths, rounded]).astype(np.uint32)
         return [row.tobytes() for row in table]
 
     def is_repeat(self) -> NDArray[np.bool_]:
@@ -101,6 +118,18 @@ def can_split(stage: Stage, software: Software) -> bool:
     return (
         stage.kind != "paired" and stage.batches == 1 and stage.paths >= 2 * software.min_paths and stage.paths % 2 == 0
     )
+
+
+def as_asked(rows: Rows, software: Software) -> Rows:
+    """Software that reads scenario files gets a row for each path."""
+    return rows.simulations() if software.economy else rows
+
+
+def means_of(rows: Rows, software: Software, values: Floats) -> Floats:
+    """(row, ...), from the values of the rows `as_asked`."""
+    if software.economy is None or not len(rows):
+        return values
+    return np.asarray((np.add.reduceat(values, np.cumsum(rows.paths) - rows.paths).T / rows.paths).T)
 
 
 def is_requested(stage: Stage) -> bool:

@@ -8,7 +8,8 @@ from scrflow.tasks.valuers.valuer import FileValuer, ModelValuer, UnitsValuer, V
 
 def valuer_of(model: Model, hand_offs: int | None = None) -> Valuer:
     """`hand_offs` are the most that the job allows, if it says."""
-    if software := model.software:
+    if model.takes_requests:
+        software = model.part("software")
         return ProgramValuer(model, software) if software.command else PersonValuer(model, software, hand_offs)
     if model.given:
         return FileValuer(model)

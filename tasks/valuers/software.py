@@ -4,10 +4,10 @@ import math
 from dataclasses import replace
 
 from scrflow.tasks.contract.model import Model
-from scrflow.tasks.contract.software import Software
 from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.outside.rows import SPLIT_SCENARIOS, can_split, is_requested
+from scrflow.tasks.outside.software import Software
 from scrflow.tasks.stage import PATH_WEIGHT, Stage
 from scrflow.tasks.valuers.valuer import FileValuer, Limits, Valuer
 
@@ -38,6 +38,7 @@ class ProgramValuer(Valuer):
             least_paths=software.min_paths,
             is_deterministic=software.deterministic,
             gives_only_means=True,
+            has_a_row_per_path=software.economy is not None,
         )
         if self.held:
             self.fewer_drivers = FileValuer.fewer_drivers
@@ -69,6 +70,8 @@ class ProgramValuer(Valuer):
             return 0
         if self.limits.is_deterministic:
             return stage.scenarios
+        if self.limits.has_a_row_per_path:
+            return stage.inner_paths
         halved = min(stage.scenarios, SPLIT_SCENARIOS) if can_split(stage, self.software) else 0
         return stage.scenarios * stage.batches + halved
 

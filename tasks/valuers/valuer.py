@@ -7,10 +7,10 @@ from typing import NamedTuple
 from scrflow.tasks.arrays import power_of_two
 from scrflow.tasks.capital.units import Unit
 from scrflow.tasks.contract.model import Model
-from scrflow.tasks.contract.software import Software
 from scrflow.tasks.drivers.drivers import Drivers
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.outside.rows import ROW_LIMIT
+from scrflow.tasks.outside.software import Software
 from scrflow.tasks.proxy.idle import NEGLIGIBLE, idle_in_values
 from scrflow.tasks.stage import Stage
 
@@ -30,7 +30,9 @@ class Limits:
     is_deterministic: bool = False
     """Whether a scenario has one value, however many paths are asked for. A budget then counts valuations."""
     gives_only_means: bool = False
-    """Whether it draws its own paths. A method then neither chooses their normals nor sees their values."""
+    """Whether its paths follow from a row's seed. A method then neither chooses their normals nor sees their values."""
+    has_a_row_per_path: bool = False
+    """Whether each path is a row of its own, which goes with its economic scenario. A batch is then a Sobol set."""
 
     @property
     def unit(self) -> str:

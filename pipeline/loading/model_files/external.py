@@ -89,6 +89,7 @@ class ExternalFiles(ModelFiles):
 
     def read(self, parameters: dict[str, Any], load: Load) -> Read:
         check_layout(_layout(parameters), [*parameters.get("risk_drivers", {}), *(parameters.get("drivers") or ())])
+        self._check_the_economy(parameters)
         if self.fitting is None and not _takes_requests(parameters):
             raise InputError(
                 'model.fitting: missing. Name the valued scenarios, as in fitting = { inputs = "design.csv", '
@@ -120,6 +121,18 @@ class ExternalFiles(ModelFiles):
             of_funds = set(map(label_key, names))
             self._require_known([own for own in vouched if label_key(str(own)) not in of_funds], read.arrays)
         return self.economy.read(load) + read if self.economy else read
+
+    def _check_the_economy(self, parameters: dict[str, Any]) -> None:
+        command = parameters.get("command") or ()
+        is_named = any("{scenarios}" in part for part in command)
+        if self.economy is None and is_named:
+            raise InputError('model.command: "{scenarios}" stands for a file of [model.economy], and there is none.')
+        if self.economy is not None and not _takes_requests(parameters):
+            raise InputError("model.economy applies to requests. Give model.command or model.exchange too.")
+        if self.economy is not None and command and not is_named:
+            raise InputError(
+                'model.command: no argument holds "{scenarios}", which stands for the path of the scenario file.'
+            )
 
     @classmethod
     def groups(cls, parameters: dict[str, Any]) -> dict[str, list[str]]:

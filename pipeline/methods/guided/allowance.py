@@ -64,8 +64,8 @@ class Allowance:
         if software is None:
             return cls(limits, budget or DEFAULT_BUDGET, SAMPLERS[problem.sampler].unit, math.inf, has_tolerance)
         rows = limits.rows or ROW_LIMIT
-        if limits.is_deterministic and (budget or 0) > rows:
-            raise InputError(f"method.budget: {budget:,} valuations are more than the {rows:,} rows allowed.")
+        if (limits.is_deterministic or limits.has_a_row_per_path) and (budget or 0) > rows:
+            raise InputError(f"method.budget: {budget:,} {limits.unit} are more than the {rows:,} rows allowed.")
         budget = budget or (min(_SOFTWARE_CAP // 50, rows) if limits.is_deterministic else _SOFTWARE_CAP)
         least = 1 if limits.is_deterministic else max(limits.least_paths, math.ceil(budget / rows))
         checks = (2 * repeat_count(software) + _CHECKED_ROWS) * least + budget // 200

@@ -17,11 +17,11 @@ from scrflow.storage.readers.tables.problems import listed
 from scrflow.storage.store.files import open_files
 from scrflow.storage.store.requests import Ledger, Request
 from scrflow.tasks.arrays import Floats
-from scrflow.tasks.contract.software import Software
 from scrflow.tasks.drivers.idle import wide_scenarios
 from scrflow.tasks.estimate import t95
 from scrflow.tasks.outside.layout import AnswerLayout
-from scrflow.tasks.outside.rows import Rows, seeds_at
+from scrflow.tasks.outside.rows import Rows, as_asked, means_of, seeds_at
+from scrflow.tasks.outside.software import Software
 
 _DRAWN = 1024
 _TRIALS = ((1, 1), (12, 2))  # scenarios and paths: first the base, which clears most drivers, and then stressed ones
@@ -112,11 +112,14 @@ def _asked(prepared: Prepared) -> str:
 
 def _answer(prepared: Prepared, software: Software, rows: Rows) -> tuple[Floats | str, tuple[str, ...]]:
     """The values, or why there are none; and the funds."""
-    request = Request(run_letters(), 0, 0, prepared.problem.drivers.names, rows, AnswerLayout.of(software))
+    names, layout = prepared.problem.drivers.names, AnswerLayout.of(software)
+    request = Request(
+        run_letters(), 0, 0, names, as_asked(rows, software), layout, has_scenarios=software.economy is not None
+    )
     with tempfile.TemporaryDirectory(prefix="scrflow-") as scratch:
         ledger = Ledger(open_files(scratch))
         failure = Program(software, Site.of(prepared.job), request, ledger).answer(retries=0)
-        return failure or ledger.values(request), ledger.breakdown.funds
+        return failure or means_of(rows, software, ledger.values(request)), ledger.breakdown.funds
 
 
 def try_software(prepared: Prepared, software: Software) -> tuple[list[str], list[Finding]]:

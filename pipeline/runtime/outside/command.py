@@ -7,28 +7,33 @@ from dataclasses import replace
 from scrflow.pipeline.runtime.dispatch import Dispatcher
 from scrflow.pipeline.runtime.graph import Outcome, Task, single
 from scrflow.pipeline.runtime.operations import WorkerContext
+from scrflow.pipeline.runtime.outside import scenarios
 from scrflow.pipeline.runtime.outside.desk import Desk
-from scrflow.pipeline.runtime.outside.program import Program
+from scrflow.pipeline.runtime.outside.program import FOLDER, Program
 from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.progress import Progress
 from scrflow.storage.store.files import StoreError
 from scrflow.storage.store.requests import Ledger, Request
-from scrflow.tasks.contract.software import Software
 from scrflow.tasks.errors import RunError
 from scrflow.tasks.outside.rows import Rows
+from scrflow.tasks.outside.software import Software
 
 _FEWEST_REQUESTS = 8  # of a hand-off: a stop loses little, and a program that is slow to start is not started often
 _REQUESTS_PER_SLOT = 2  # so that a slot that starts late or runs slowly holds the others up for less
+MOST_SCENARIO_BYTES = 10**9
+"""Of one request, unless the job sets its size. So a large hand-off needs no large disk."""
+_MAKE_ROOM = "Make room, or have fewer on the disk at once: lower model.licences or method.block_paths."
 
 
 def _at_once(software: Software, slots: int) -> int:
     return min(slots, software.licences or slots)
 
 
-def _shared_out(rows: Rows, slots: int, block_paths: int | None) -> list[Rows]:
+def _shared_out(rows: Rows, slots: int, block_paths: int | None, scenario_bytes: int = 0) -> list[Rows]:
     """In whole waves of the slots, or in requests of at most `block_paths` where a pair of rows fits in one."""
     if block_paths is None:
-        return rows.dealt(slots * max(math.ceil(_FEWEST_REQUESTS / slots), _REQUESTS_PER_SLOT))
+        fewest = max(_FEWEST_REQUESTS, scenario_bytes / MOST_SCENARIO_BYTES)
+        return rows.dealt(slots * max(math.ceil(fewest / slots), _REQUESTS_PER_SLOT))
     count = math.ceil(rows.paths.sum() / block_paths)
     while count < len(rows) and any(part.paths.sum() > block_paths for part in rows.dealt(count)):
         count = math.ceil(1.05 * count)
@@ -96,9 +101,15 @@ class CommandDesk(Desk):
         if not len(rows := self._unanswered(rows)):
             return
         slots = _at_once(self._software, self._runner.workers().executor.slots)
-        requests = self._new_requests(_shared_out(rows.mixed(), slots, self._problem.block_paths), first_part=1)
+        source = self._software.economy
+        size = scenarios.file_bytes(source, len(rows)) if source else 0
+        parts = _shared_out(rows.mixed(), slots, self._problem.block_paths, size)
+        if source:
+            scenarios.require_disk(source, sum(map(len, parts[:slots])), site.folder / FOLDER, _MAKE_ROOM)
+        requests = self._new_requests(parts, first_part=1)
         count, paths = sum(len(own.rows) for own in requests), sum(own.rows.paths.sum() for own in requests)
         work = f"{count:,} rows" if self._limits.is_deterministic else f"{count:,} rows with {paths:,} paths"
+        work = f"{count:,} simulations" if source else work
         self._progress.tell(f"Asking the program for {work}, in {len(requests):,} requests.")
         self._run(requests, site)
 

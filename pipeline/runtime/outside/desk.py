@@ -34,7 +34,12 @@ WAITING = "waiting for answers"
 _INHERITED = "hand-offs before the correction"
 _RUN = "name of the run in requests"
 _LETTERS, _NAME_LENGTH = "bcdfghjkmnpqrstvwxz", 6  # no spreadsheet takes these for a number or a date
-IGNORES_SEED = (
+_IGNORES_SCENARIOS = (
+    "The simulations of one scenario came back equal, so the software does not read the scenario file, or its value "
+    "has no option in it. If it uses a file of its own for every row, that file's sampling error is in the SCR and not "
+    "in the interval. Make it read the file that comes with each request."
+)
+_IGNORES_SEED = (
     "Rows of one scenario came back equal, so the software ignores `seed`. If it uses one file of risk-neutral "
     "scenarios for every row, that file's sampling error is in the SCR and not in the interval, and it is large when "
     "only the first `paths` of the file are used. Make it use the seed. Or have it value every row in full, and set "
@@ -219,8 +224,9 @@ class Desk(ABC):
         """Of the next hand-off. Each part has its scenarios in a random order."""
         run, hand_off = self._runner.decide(_RUN, run_letters), self.ledger.last_hand_off + 1
         drivers, settled = self._problem.drivers.names, self._settled_breakdown()
+        has_scenarios = self._software.economy is not None
         requests = [
-            Request(run, hand_off, part, drivers, rows, self._layout, is_mixed=True, breakdown=settled)
+            Request(run, hand_off, part, drivers, rows, self._layout, (), True, settled, has_scenarios)
             for part, rows in enumerate(parts, first_part)
         ]
         self._put(requests := self._review.with_repeats(requests))
@@ -254,6 +260,12 @@ class Desk(ABC):
         requests = self.ledger.requests.values()
         return sum(int((r.rows.paths * ~self.ledger.lacking(r))[r.own :].sum()) for r in requests if r.checks)
 
+    @property
+    def _seed_warnings(self) -> list[str]:
+        if not self.answers.ignores_seed:
+            return []
+        return [_IGNORES_SCENARIOS if self._software.economy else _IGNORES_SEED]
+
     def _warnings(self) -> list[str]:
         causes = {"user": "were corrected by hand", "check": "proved wrong when asked for again, and were replaced"}
         ledger, warnings = self.ledger, []
@@ -273,7 +285,7 @@ class Desk(ABC):
             omits.append(BEYOND_RANGES)
         if ignores_seed:
             omits.append(SCENARIO_FILE)
-            warnings.append(IGNORES_SEED)
+            warnings += self._seed_warnings
         elif ignores_seed is None and not is_deterministic and findings.inner_paths:
             advice = [
                 *advice,

@@ -2,19 +2,27 @@
 
 import contextlib
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NoReturn, NotRequired, TypedDict
 
 import numpy as np
 
+from scrflow.pipeline.methods.planning import size_text
+from scrflow.pipeline.runtime.outside import scenarios
 from scrflow.pipeline.runtime.outside.corrections import take_results
-from scrflow.pipeline.runtime.outside.desk import IGNORES_SEED, WAITING, Desk
+from scrflow.pipeline.runtime.outside.desk import WAITING, Desk
 from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.storage.readers.samples.answers import FileAnswers
-from scrflow.storage.request_files import read_results, request_csv
-from scrflow.storage.store.requests import Request
+from scrflow.storage.request_files import handout, read_results, request_text
+from scrflow.storage.store.requests import Handout, Request
+from scrflow.tasks.actuarial.scenarios.source import ScenarioSource
 from scrflow.tasks.errors import AwaitingAnswers, InputError
 from scrflow.tasks.outside.rows import Rows
+from scrflow.tasks.outside.software import Software
+
+_FEW_PIECES = 16  # are made in less time than workers take to start
+MAKE_ROOM = "Make room, as by deleting scenario files that have been answered, or put model.exchange on another disk."
 
 
 class Awaited(TypedDict):
@@ -24,14 +32,21 @@ class Awaited(TypedDict):
     paths: int
     columns: NotRequired[list[str]]
     """Of the answer, if they are not just `value`."""
+    scenarios: NotRequired[str]
 
 
 def instructions(awaited: Awaited) -> str:
     *others, last = "id", *awaited.get("columns", ["value"])
+    on = f"on the scenarios in\n  {awaited['scenarios']}\n" if "scenarios" in awaited else ""
     return (
-        f"Waiting for answers. Have your software value the {awaited['rows']:,} rows of\n  {awaited['request']}\n"
+        f"Waiting for answers. Have your software value the {awaited['rows']:,} rows of\n  {awaited['request']}\n{on}"
         f"and save the columns {', '.join(others)} and {last} as\n  {awaited['results']}"
     )
+
+
+def exchange_folder(software: Software, site: Site) -> Path:
+    assert software.exchange is not None
+    return site.folder / Path(software.exchange).expanduser()
 
 
 class ExchangeDesk(Desk):
@@ -39,8 +54,7 @@ class ExchangeDesk(Desk):
 
     @property
     def _folder(self) -> Path:
-        assert self._software.exchange is not None
-        return self._site.folder / Path(self._software.exchange).expanduser()
+        return exchange_folder(self._software, self._site)
 
     def _results(self, request: Request) -> list[Path]:
         """The answers to the request itself come first, and then those to the rows that were asked for again."""
@@ -87,35 +101,62 @@ class ExchangeDesk(Desk):
                 f"method.exchanges: this store has had {used} hand-off(s), and the job needs another. "
                 f"Raise the key to at least {used + 1}."
             )
+        if source := self._software.economy:
+            scenarios.require_disk(source, len(rest), self._folder, MAKE_ROOM)
         return self._new_requests([rest.mixed()], first_part=0)[0]
 
     def _wait_for(self, request: Request, purpose: str) -> NoReturn:
         awaited, why = self._hand_over(request)
         self._store.manifest.decisions[WAITING] = awaited
         self._runner.save()
-        notes = [f"Warning: {IGNORES_SEED}"] if self.answers.ignores_seed else []
+        notes = [f"Warning: {warning}" for warning in self._seed_warnings]
         raise AwaitingAnswers("\n".join([*notes, why or purpose, instructions(awaited)]))
+
+    def _write_file(self, path: Path, text: Iterable[bytes]) -> None:
+        """It is whole or absent. What a killed run leaves of it is written over by the next."""
+        partial = path.with_name(f".{path.name}.partial")
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            with partial.open("wb") as file:
+                file.writelines(text)
+            partial.replace(path)
+        except OSError as error:
+            raise InputError(f"model.exchange: cannot write {path}: {error.strerror}. Name another folder.") from error
+        finally:
+            with contextlib.suppress(OSError):
+                partial.unlink()
+
+    def _write_scenarios(self, source: ScenarioSource, handed: Handout, path: Path) -> None:
+        scenarios.require_disk(source, len(handed), self._folder, MAKE_ROOM)
+        size = size_text(scenarios.file_bytes(source, len(handed)))
+        self._progress.tell(f"Writing the scenarios of {len(handed):,} simulations, {size}.")
+        is_small = len(handed) <= _FEW_PIECES * source.piece
+        text = (
+            scenarios.made_here(source, handed)
+            if is_small
+            else scenarios.made_by(self._runner.workers(), source, handed)
+        )
+        self._write_file(path, scenarios.recorded(text, handed, path.name, self.ledger))
 
     def _hand_over(self, request: Request) -> tuple[Awaited, str]:
         """Write the rows that have no answer. Returns what is awaited, and why if they were asked for before."""
         lacking, earlier = self.ledger.lacking(request), self.ledger.of(request)
         name = f"{request.name}-again{len(earlier)}" if earlier else request.name
         path = self._folder / f"{name}.request.csv"
-        data = request_csv(request, lacking, earlier[-1].data if earlier else b"")
-        try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            if not path.exists():
-                (partial := self._folder / f".{name}.partial").write_bytes(data)
-                partial.replace(path)
-        except OSError as error:
-            raise InputError(f"model.exchange: cannot write {path}: {error.strerror}. Name another folder.") from error
+        handed = handout(request, lacking, earlier[-1].data if earlier else b"")
         ids, paths = np.array(request.ids)[lacking].tolist(), int(request.rows.paths[lacking].sum())
         awaited = Awaited(
             request=str(path),
             results=str(self._folder / f"{name}.results.csv"),
-            rows=data.count(b"\n") - 1,
+            rows=len(handed),
             paths=paths,
         )
+        if source := self._software.economy:  # first, since something may be waiting for the request to appear
+            awaited["scenarios"] = str(beside := self._folder / f"{name}.scenarios.csv")
+            if not beside.exists():
+                self._write_scenarios(source, handed, beside)
+        if not path.exists():
+            self._write_file(path, request_text(handed))
         if request.layout.headings != ["value"]:
             awaited["columns"] = request.layout.headings
         if not earlier:

@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,15 +16,15 @@ import numpy as np
 
 from scrflow.deploy.workers import supervisor
 from scrflow.pipeline.runtime import stopping
-from scrflow.pipeline.runtime.outside import lock
+from scrflow.pipeline.runtime.outside import lock, scenarios
 from scrflow.pipeline.runtime.outside.site import CannotAsk, Site, named_files, not_stored, program_files
 from scrflow.storage.readers.tables import FILE_BYTES_LIMIT
 from scrflow.storage.readers.text import as_typed, read_bytes
-from scrflow.storage.request_files import read_results, request_csv
+from scrflow.storage.request_files import handout, read_results, request_text
 from scrflow.storage.store.hidden import COMMAND, HIDDEN, hide, is_hidden, is_plain_argument, scrubbed
 from scrflow.storage.store.requests import Answer, Ledger, Request
-from scrflow.tasks.contract.software import Software
 from scrflow.tasks.errors import InputError, RunError
+from scrflow.tasks.outside.software import Software
 
 FOLDER = "scrflow-requests"
 """In the job's folder. It holds a folder for each request that is under way or has failed."""
@@ -34,6 +34,7 @@ _PAUSE_SECONDS = 0.5  # before the first retry, and doubled for each, since a li
 _LONGEST_PAUSE_SECONDS = 60
 _OUTPUT_BYTES, _OUTPUT_LINES = 4000, 20
 _CODE = re.compile(r"\.(pyw?|pl|r|jl|m|rb|js|lua|awk|sas|sh|bash|bat|cmd|ps1|vbs|exe|dll|so|jar)$", re.IGNORECASE)
+_PLACES = re.compile(r"\{(request|scenarios|results)\}")
 _CHANGE_FOLDER = ("cd", "/d") if sys.platform == "win32" else ("cd",)
 
 
@@ -122,8 +123,7 @@ class Program:
     @property
     def _arguments(self) -> list[str]:
         assert self.software.command is not None
-        request, results = str(self._path("request.csv")), str(self._path("results.csv"))
-        return [part.replace("{request}", request).replace("{results}", results) for part in self.software.command]
+        return [_PLACES.sub(lambda name: str(self._path(f"{name[1]}.csv")), part) for part in self.software.command]
 
     def _without_secrets(self, text: str) -> str:
         """The names of the files that the command names, and of a request's columns, are no secret."""
@@ -173,7 +173,18 @@ class Program:
 
     def _write_request(self) -> None:
         last = self._path("results.csv").read_bytes() if self._path("results.csv").is_file() else b""
-        self._path("request.csv").write_bytes(request_csv(self.request, self.ledger.lacking(self.request), after=last))
+        handed = handout(self.request, self.ledger.lacking(self.request), after=last)
+        self._write(self._path("request.csv"), request_text(handed))
+        if source := self.software.economy:
+            path, text = self._path("scenarios.csv"), scenarios.made_here(source, handed)
+            self._write(path, scenarios.recorded(text, handed, path.name, self.ledger))
+
+    @staticmethod
+    def _write(path: Path, text: Iterable[bytes]) -> None:
+        with path.open("wb") as file:
+            for part in text:
+                _check_wanted()
+                file.write(part)
 
     def _run(self, held: int) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)

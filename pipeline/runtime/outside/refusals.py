@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from scrflow.storage.readers.text import first_few
 from scrflow.tasks.arrays import Floats
-from scrflow.tasks.contract.software import Software
 from scrflow.tasks.errors import InputError, RunError
 from scrflow.tasks.items import Line
+from scrflow.tasks.outside.software import Software
 
 _MOST_SHOWN = 10
 
@@ -80,10 +80,16 @@ def _compared(pairs: Sequence[Pair]) -> str:
 
 def changed(software: Software, name: str, pairs: Sequence[Pair]) -> Exception:
     """`name` is of a hand-off, or of a request that only checks."""
+    causes = "Has the software changed its units, its sign or its assumptions?"
+    if software.economy:
+        causes += (
+            " Did it read each request's own scenario file, and the right simulation in it? Do any random numbers of "
+            "its own follow from `seed`?"
+        )
     return _error(
         software,
         f"The answers to {name} are refused. It repeats some earlier rows, and they got other values:{_compared(pairs)}"
-        "\nHas the software changed its units, its sign or its assumptions? No result was made, and all answers are "
+        f"\n{causes} No result was made, and all answers are "
         f"in the store. Please {_remedy(software, 'these answers')}. If the earlier ones are wrong, correct those. If "
         f"the difference is only noise, {_vouching(software, [name])}",
     )

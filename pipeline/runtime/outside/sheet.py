@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from scrflow.storage.store.requests import Check, Ledger, Request
 from scrflow.tasks.arrays import Floats
-from scrflow.tasks.contract.software import Software
 from scrflow.tasks.doubts.signs import Mask
 from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.items import Line
 from scrflow.tasks.outside.evidence import Checks, Evidence
 from scrflow.tasks.outside.rows import CheckKind, Rows
+from scrflow.tasks.outside.software import Software
 
 Questions = Sequence[tuple[int, CheckKind]]
 Place = tuple[Request, int]

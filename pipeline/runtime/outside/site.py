@@ -10,8 +10,8 @@ from scrflow.pipeline.job import Job
 from scrflow.storage.store.hidden import COMMAND, is_hidden, secret_words, slow_digest
 from scrflow.storage.store.manifest import digest
 from scrflow.storage.store.requests import Answer, Ledger
-from scrflow.tasks.contract.software import Software
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.outside.software import Software
 
 _DIGESTED_BYTES = 2**26  # a larger file is known by its size and its time, since it is looked at for every request
 _GUESSABLE_BYTES, _SLOW = 128, "scrypt "  # so short a file may be just a password

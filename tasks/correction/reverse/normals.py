@@ -54,7 +54,7 @@ class Normals:
     @cached_property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """To which outside software keeps."""
-        return Drivers.of(self.model).requested.stated_ranges if self.model.software else {}
+        return Drivers.of(self.model).requested.stated_ranges if self.model.takes_requests else {}
 
     def state(self, z: Floats) -> State:
         """As it is valued."""
