@@ -15,7 +15,7 @@ ROUNDS = 2**14
 """Of `slow_digest`: 16 MB and about a twentieth of a second for each guess."""
 
 _LABEL = re.compile(r"<hidden( [0-9a-f]+)?>")
-_PLACES = re.compile(r"\{request\}|\{results\}")
+_PLACES = re.compile(r"\{request\}|\{scenarios\}|\{results\}")
 _LOGIN = re.compile(r"(^|://)(?:(?!://).)*@")
 _LEAST_ROUNDS = 2**7
 _TAG_DIGITS = 6
