@@ -22,6 +22,7 @@ from scrflow.storage.readers.tables import FILE_BYTES_LIMIT, TableFile
 from scrflow.storage.readers.text import read_bytes
 from scrflow.tasks.capital.loss import Point, as_state
 from scrflow.tasks.capital.measures import FittedRanges
+from scrflow.tasks.drivers.driver import RANGE_SCORE
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.proxy.extrapolation import Outside
 
@@ -70,9 +71,22 @@ def check_levels(problem: Problem, plan: LossPlan, levels: Point, key: str) -> N
             )
 
 
+def _check_shocks(problem: Problem, move: Move, key: str) -> None:
+    """The year's shocks go with a move, and may then take an index or a volatility below 0."""
+    law = problem.drivers.stated_law
+    for driver in law.drivers if law and problem.model.has("driver_fault") else ():
+        is_cut_off = problem.valuer.software is not None and driver.is_range_stated
+        if driver.name in move.drivers and driver.distribution not in (None, "lognormal") and not is_cut_off:
+            lowest = driver.at_score(np.array([-RANGE_SCORE])) + move.drivers[driver.name] - driver.base
+            if fault := problem.model.optional("driver_fault", driver.name, lowest):
+                raise InputError(f"{key}: the year's shocks then take {driver.name} to {lowest[0]:.4g}, and {fault}.")
+
+
 def check_moves(problem: Problem, plan: LossPlan, risk_margin: float) -> None:
     for move in (moves := listed_moves(problem, plan.drivers)):
-        check_levels(problem, plan, move.drivers, f"method.what_if.moves ({move.label})")
+        key = f"method.what_if.moves ({move.label})"
+        check_levels(problem, plan, move.drivers, key)
+        _check_shocks(problem, move, key)
     if moves:
         check_drivers(problem, plan, "method.what_if.moves")
     check_actuals(problem, moves, risk_margin)

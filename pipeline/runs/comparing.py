@@ -18,7 +18,7 @@ from scrflow.pipeline.runs.comparisons.run import Run
 from scrflow.pipeline.runs.comparisons.steps import KeyStep, StepPlace, key_steps, plan_steps, runs_of
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.schema.capital import CapitalTable
-from scrflow.pipeline.schema.corrections import outdated_notices
+from scrflow.pipeline.schema.corrections import ModelCode, outdated_notices
 from scrflow.storage.store.run_store import RunStore
 from scrflow.tasks.capital.loss import ProxyLoss
 from scrflow.tasks.capital.trial import require_loss_of_drivers
@@ -69,7 +69,8 @@ def _warnings(runs: tuple[Run, Run]) -> list[str]:
         if None not in (getattr(first, key), getattr(second, key)) and getattr(first, key) != getattr(second, key)
     ]
     for name, run in zip(("earlier", "later"), runs, strict=True):
-        own = outdated_notices(run.store.manifest.job, run.store.manifest.corrections) + run.result.warnings
+        manifest = run.store.manifest
+        own = outdated_notices(manifest.job, manifest.corrections, ModelCode.of(run.store)) + run.result.warnings
         warnings += [f"The {name} run: {text}" for text in own]
     return warnings
 

@@ -65,7 +65,7 @@ _TABLES_OF_THE_RESULT = ("method", "risk", "capital", "balance_sheet", "orsa")
 def _correct(store: RunStore, prepared: Prepared, progress: Progress) -> None:
     """Set aside what was computed before a correction that touches the store's job."""
     manifest = store.manifest
-    lacking = corrections_for(manifest.job, manifest.corrections)
+    lacking = corrections_for(manifest.job, manifest.corrections, code=prepared.code)
     # One that touches only what the job now adds, such as a what-if, has nothing to set aside.
     added = corrections_for(to_json(prepared.job.to_dict()), manifest.corrections)
     manifest.corrections = manifest.corrections + [c.name for c in added if c not in lacking]
@@ -100,7 +100,7 @@ def _begin(prepared: Prepared, files: Files, progress: Progress) -> RunStore:
     store = found or RunStore(files, Manifest(tables, prepared.fingerprint, model, answers, list(recipe.inputs)))
     manifest = store.manifest
     if not found and not manifest.is_study:
-        manifest.corrections = [correction.name for correction in corrections_for(tables)]
+        manifest.corrections = [correction.name for correction in corrections_for(tables, code=prepared.code)]
     manifest.model = replace(manifest.model, recipe=model.recipe, sources=model.sources)
     if not job._lost:
         manifest.model = replace(manifest.model, job_folder=model.job_folder, place=place_of(job, files.location))

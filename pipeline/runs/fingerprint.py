@@ -14,7 +14,7 @@ from scrflow.pipeline.loading.own_model.shipment import DATA, FILE, FOLDER, SOUR
 from scrflow.pipeline.loading.recipe import ARRAYS, Recipe
 from scrflow.pipeline.loading.unit_copy import is_same_external
 from scrflow.pipeline.runs.same_files import described, file_differences
-from scrflow.pipeline.schema.corrections import corrections_for, unknown_corrections
+from scrflow.pipeline.schema.corrections import ModelCode, corrections_for, unknown_corrections
 from scrflow.pipeline.schema.order import ORDER, dotted, from_first_difference, is_reordered, orders
 from scrflow.pipeline.schema.tables import shown
 from scrflow.pipeline.schema.values import from_json, is_text_table, to_json
@@ -192,7 +192,8 @@ def require_same(store: RunStore, recipe: Recipe, marks: Document, answers: dict
     files = file_differences(store, recipe) if is_own else {}
     if not differences:
         _require_same_reading(store, recipe)
-    is_corrected = any(found.changes_model for found in corrections_for(manifest.job, manifest.corrections))
+    code = ModelCode(lambda: recipe.inputs, manifest.answers)
+    is_corrected = any(found.changes_model for found in corrections_for(manifest.job, manifest.corrections, code=code))
     is_comparable = not (differences or manifest.is_study or is_corrected)
     if is_comparable and (parts := changed_answers(answers, manifest.answers)):
         cause = "" if files else ": has a file that it reads or a package that it uses changed?"

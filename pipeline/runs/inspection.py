@@ -7,7 +7,7 @@ from typing import Any
 from scrflow.pipeline.results.result import finished_run
 from scrflow.pipeline.runtime.outside.desk import WAITING
 from scrflow.pipeline.runtime.outside.exchange import instructions
-from scrflow.pipeline.schema.corrections import outdated_notices
+from scrflow.pipeline.schema.corrections import ModelCode, outdated_notices
 from scrflow.storage.store.claim import live_coordinator
 from scrflow.storage.store.requests import Ledger, latest_hand_off
 from scrflow.storage.store.run_store import RunStore
@@ -61,7 +61,7 @@ def status_text(store: RunStore, found: dict[str, Any], resume_command: str) -> 
         lines.append("This is a study. Its `scrflow study` command continues it, or shows its results.")
     elif found["state"] == "finished":
         lines += ["", str(finished_run(store))]
-        for notice in outdated_notices(store.manifest.job, store.manifest.corrections):
+        for notice in outdated_notices(store.manifest.job, store.manifest.corrections, ModelCode.of(store)):
             lines += ["", textwrap.fill(f"Warning: {notice}", 100)]
     elif found["state"] == "waiting" and not Path(found["waiting_for"]["request"]).is_absolute():
         lines.append(instructions(found["waiting_for"]))

@@ -18,6 +18,7 @@ from scrflow.pipeline.runs.fingerprint import fingerprint, require_same
 from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.runtime.timing import working_clock
+from scrflow.pipeline.schema.corrections import ModelCode
 from scrflow.storage.store.files import DiskFullError, Files, StoreError
 from scrflow.storage.store.manifest import digest
 from scrflow.storage.store.requests import Ledger
@@ -55,6 +56,10 @@ class Prepared:
     """About the model and its files."""
     is_from_store: bool
     orsa: OrsaPlan | None = None
+
+    @property
+    def code(self) -> ModelCode:
+        return ModelCode(lambda: self.recipe.inputs, self.problem.probe.answers)
 
     @property
     def software(self) -> Software | None:

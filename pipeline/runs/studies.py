@@ -161,7 +161,7 @@ class _Case:
 def _stage_name(tables: Document, prepared: Prepared, *, with_orders: bool = True) -> str:
     """After all that the case's numbers depend on. The names of formats 1 and 2 lack the orders."""
     ordered = list(orders(tables["model"]).items()) if with_orders else []
-    corrections = [correction.name for correction in corrections_for(tables, in_study=True)]
+    corrections = [correction.name for correction in corrections_for(tables, in_study=True, code=prepared.code)]
     return "case_" + digest_of([tables, prepared.problem.probe.answers, *corrections, *sorted(ordered)])[:12]
 
 

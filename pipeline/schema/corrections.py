@@ -6,11 +6,13 @@ a correction which touches its job has the affected stages computed again. Every
 
 import pkgutil
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from scrflow.storage.readers.samples.items import items_line, names_a_liability
+from scrflow.storage.store.run_store import RunStore
+from scrflow.tasks.errors import InputError
 from scrflow.tasks.models import BUILT_IN
 from scrflow.tasks.stored import Document
 
@@ -26,6 +28,25 @@ def wrong_tail(model: Document) -> str | None:
         f"tail, in which the liability falls. Do not rely on it: run the job into a new store, with "
         f"{items_line(column)} in place of value_column."
     )
+
+
+@dataclass(frozen=True)
+class ModelCode:
+    """What is known of a user's model beyond its job, with none of it run."""
+
+    read_inputs: Callable[[], Mapping[str, bytes]]
+    answers: Collection[str]
+    """The names of the model's sample results."""
+
+    @classmethod
+    def of(cls, store: RunStore) -> "ModelCode":
+        return cls(store.inputs, store.manifest.answers)
+
+    def mentions(self, word: bytes) -> bool:
+        try:
+            return any(word in data for name, data in self.read_inputs().items() if name.endswith(".py"))
+        except InputError:  # a damaged store still shows its result, and is mended before it is computed on
+            return False
 
 
 @dataclass(frozen=True)
@@ -46,6 +67,8 @@ class Correction:
     """Whether a run's store simply goes on. It then touches only studies, whose repeats store no decisions."""
     needs_job_file: bool = False
     """Whether the stored job may not say what the user's did. `resume` cannot then mend the store, and `run` does."""
+    touches_code: Callable[[ModelCode], bool] | None = None
+    """For a change to a building block: which users' models it touches, of the jobs that `touches` leaves."""
 
     @property
     def notice(self) -> str:
@@ -55,6 +78,11 @@ class Correction:
             f"This result and its interval predate a correction to scrflow. {self.reason} "
             f"{remedy} computes them again, and deletes nothing."
         )
+
+    def is_for(self, job: Document, code: ModelCode | None) -> bool:
+        if not self.touches(job):
+            return False
+        return self.touches_code is None or (code is not None and self.touches_code(code))
 
     def affects(self, name: str) -> bool:
         return self.unaffected is None or re.fullmatch(self.unaffected, name) is None
@@ -112,6 +140,13 @@ def _may_have_lost_order_or_nearest(job: Document) -> bool:
 def _reads_a_table_of_values(job: Document) -> bool:
     drivers = {} if "factory" in job["model"] else job["model"].get("risk_drivers") or {}
     return any(driver.get("table") for driver in drivers.values())
+
+
+def _may_draw_funds_under_random_rates(code: ModelCode) -> bool:
+    """The generator's state has the months, as `equity@1`, and with them `rate_shift` if rates are random."""
+    has_months = any(part.endswith("@1']") for part in code.answers)
+    has_certain_rates = has_months and "outer()['rate_shift']" not in code.answers
+    return not has_certain_rates and code.mentions(b"ScenarioGenerator")
 
 
 CORRECTIONS: tuple[Correction, ...] = (
@@ -181,13 +216,27 @@ CORRECTIONS: tuple[Correction, ...] = (
         unaffected=r".*",
         needs_job_file=True,
     ),
+    Correction(
+        "scenario generator: exact steps",
+        lambda job: "factory" in job["model"],
+        "Under random rates, ScenarioGenerator left the rate's moves within a step out of a fund's return. Options on "
+        "the fund were mispriced: a ten-year put by about 2% with yearly steps, and less with monthly ones.",
+        changes_model=True,
+        touches_code=_may_draw_funds_under_random_rates,
+    ),
 )
 
 
-def corrections_for(job: Document, applied: Collection[str] = (), *, in_study: bool = False) -> list[Correction]:
-    """Those that touch this job, less the ones that are applied already."""
+def corrections_for(
+    job: Document,
+    applied: Collection[str] = (),
+    *,
+    in_study: bool = False,
+    code: ModelCode | None = None,
+) -> list[Correction]:
+    """Those that touch this job and its model's `code`, less the ones that are applied already."""
     due = [found for found in CORRECTIONS if found.name not in applied and (in_study or not found.keeps_decisions)]
-    return [correction for correction in due if correction.touches(job)]
+    return [correction for correction in due if correction.is_for(job, code)]
 
 
 def unknown_corrections(applied: Collection[str]) -> list[str]:
@@ -195,9 +244,9 @@ def unknown_corrections(applied: Collection[str]) -> list[str]:
     return sorted(set(applied) - {correction.name for correction in CORRECTIONS})
 
 
-def outdated_notices(job: Document, applied: Collection[str]) -> list[str]:
+def outdated_notices(job: Document, applied: Collection[str], code: ModelCode | None = None) -> list[str]:
     """For the reader of a stored result."""
-    notices = [correction.notice for correction in corrections_for(job, applied)]
+    notices = [correction.notice for correction in corrections_for(job, applied, code=code)]
     if job["model"].get("name") == "external" and (tail := wrong_tail(job["model"])):
         notices.insert(0, tail)
     return notices

@@ -47,6 +47,20 @@ class Two:
     def inner(self, state, z): return 20 + 4 * state["a"] - 3 * state["b"] + 5 * z[0]
     def loss(self, state, value, value0): return value0 - value
 """
+PLAN = """\
+import numpy as np
+from scrflow.pipeline.actuarial import Curve, HullWhite, ScenarioGenerator
+
+class Plan(ScenarioGenerator):
+    def __init__(self):
+        rates, funds = HullWhite(Curve("flat", [5], [0.02]), 0.05, 0.01), {"equity": 0.18}
+        super().__init__(rates, years=3, fund_volatilities=funds, steps_per_year=1)
+    def put(self, table):
+        return table.discount_factors[-1] * np.maximum(1.2 - np.prod(1 + table.returns["equity"], axis=0), 0)
+    def today(self, z): return self.put(self.table(z))
+    def inner(self, state, z): return self.put(self.table(z, state))
+    def loss(self, state, value, value0): return value - value0
+"""
 INLINE = '[cluster]\nkind = "inline"\n'
 FITTED = f'[model]\nname = "external"\nfitting = "fit.csv"\n{DRIVERS}[method]\nname = "lsmc"\nforecast = 4096\n'
 POINTS = [(0.002 * (i % 21), 0.5 + 0.05 * (i // 21)) for i in range(21 * 28)]
@@ -56,6 +70,10 @@ FIT = "id,rate,equity,value\n" + "".join(
 )
 FILES = {
     "corrected": {},
+    "generator": {
+        "job.toml": f'[model]\nfactory = "plan.py:Plan"\n[method]\nname = "nested"\nouter = 1024\ninner = 16\n{INLINE}',
+        "plan.py": PLAN,
+    },
     "guided-capital": {
         "job.toml": '[model]\nfactory = "two.py:Two"\n[method]\nbudget = 30_000\n[risk]\nlevel = 0.9\n'
         f"[capital]\nby_risk = true\nown_funds = 20\n{INLINE}",

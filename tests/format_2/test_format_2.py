@@ -14,7 +14,8 @@ from outside_software import go_round, open_request, read_request, results_of
 from support import contents
 
 from scrflow.pipeline import InputError, Job, RunError, open_run, resume, run
-from scrflow.pipeline.runs.inspection import status, verify
+from scrflow.pipeline.runs.inspection import status, status_text, verify
+from scrflow.pipeline.schema.corrections import ModelCode, corrections_for
 from scrflow.storage.store.files import open_files
 from scrflow.storage.store.requests import Ledger
 from scrflow.storage.store.run_store import RunStore
@@ -51,10 +52,10 @@ def overlap(one, other):
 
 
 def test_every_archive_is_tested():
-    assert {archive.stem for archive in HERE.glob("*.zip")} == {*FINISHED, "software-waiting"}
+    assert {archive.stem for archive in HERE.glob("*.zip")} == {*FINISHED, "generator", "software-waiting"}
 
 
-@pytest.mark.parametrize("name", FINISHED)
+@pytest.mark.parametrize("name", [*FINISHED, "generator"])
 def test_it_opens_whole_and_reports(name, tmp_path):
     store = unpacked(name, tmp_path / "job")
     before, result, stored = contents(store), open_run(store), stored_result(store) | {"store": str(store)}
@@ -79,6 +80,36 @@ def test_it_resumes_from_the_store_alone(name, tmp_path):
         before, after = after, resume(store)
     assert after.blocks_computed == 0
     assert after.scr == pytest.approx(before.scr, rel=1e-7)
+
+
+def test_funds_under_random_rates_are_computed_again_and_join_no_old_block(tmp_path):
+    def shown():
+        opened = RunStore.open(open_files(store))
+        return " ".join(status_text(opened, status(opened), "").split())
+
+    store = unpacked("generator", tmp_path)
+    before = stored_result(store)
+    assert "ScenarioGenerator left the rate's moves" in shown()
+    after, fresh = resume(store), run(tmp_path / "job.toml", tmp_path / "fresh.zarr")
+    assert after.blocks_reused == 0 and after.scr == fresh.scr != before["scr"]
+    assert RunStore.open(open_files(store)).manifest.superseded[0].result == before
+    assert "predate" not in shown()
+    assert resume(store).blocks_computed == resume(tmp_path / "fresh.zarr").blocks_computed == 0
+
+
+@pytest.mark.parametrize(
+    ("source", "state", "is_touched"),
+    [
+        (b"ScenarioGenerator", ["equity@1", "equity", "rate_shift"], True),
+        (b"ScenarioGenerator", ["its own"], True),
+        (b"ScenarioGenerator", ["equity@1", "equity"], False),
+        (b"HullWhite", ["equity", "rate_shift"], False),
+    ],
+)
+def test_a_model_with_certain_rates_or_no_generator_keeps_its_blocks(source, state, is_touched):
+    job = {"model": {"factory": "plan.py:Plan"}, "method": {"name": "exact"}}
+    code = ModelCode(lambda: {"source:plan.py": source}, [f"outer()[{name!r}]" for name in state])
+    assert bool(corrections_for(job, code=code)) == is_touched
 
 
 def test_a_finished_guided_run_is_estimated_again_from_its_answers_and_asks_for_none(tmp_path):

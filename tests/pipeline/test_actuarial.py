@@ -169,3 +169,69 @@ def test_a_model_on_a_scenario_generator_has_the_scr_of_black_and_scholes(tmp_pa
     value0 = black_put(100, strike, 0.2 * math.sqrt(3))
     assert result.value0 == pytest.approx(value0, rel=0.002)
     assert result.scr == pytest.approx(black_put(stressed, strike, 0.2 * math.sqrt(2)) - value0, rel=0.005)
+
+
+BOUND = """
+import numpy as np
+from scrflow.actuarial import Curve, HullWhite, ScenarioGenerator, driver_space
+
+class Bound(ScenarioGenerator):
+    items = {"guarantee": -1}
+
+    def __init__(self):
+        risks = {
+            "level": {"base": 0.0, "distribution": "normal", "deviation": 0.006},
+            "equity": {"base": 1.0, "distribution": "lognormal", "deviation": 0.15},
+            "vol": {"base": 0.2, "distribution": "normal", "deviation": 0.03},
+            "policies": {"base": 100.0, "distribution": "normal", "deviation": 3.0},
+        }
+        super().__init__(
+            HullWhite(Curve("flat", [5], [np.expm1(0.02)]), 0.1, 0.01),
+            years=5,
+            steps_per_year=1,
+            fund_volatilities={"fund": 0.2},
+            correlations=[("rate", "fund", 0.5)],
+            driver_space=driver_space(risks),
+            drivers={"level": {"curve": {1: 1.0}}, "equity": {"index": "fund"}, "vol": {"volatility": "fund"}},
+        )
+
+    def inner(self, state, z):
+        table = self.table(z, state)
+        put = table.discount_factors[-1] * np.maximum(1.1 - table.index("fund")[-1], 0)
+        return {"guarantee": state["policies"] * put}
+"""
+
+
+def run_bound(folder, method=None, **capital):
+    (folder / "bound.py").write_text(BOUND)
+    model, method = {"factory": f"{folder}/bound.py:Bound"}, {"budget": 2**18} | (method or {})
+    return run(Job(model=model, method=method, capital={"by_risk": True} | capital, cluster={"kind": "inline"}))
+
+
+@pytest.mark.long
+def test_a_model_with_bound_drivers_answers_as_its_closed_form(tmp_path):
+    def put(level=0.0, equity=1.0, vol=0.2):
+        return 100 * black_put(equity, 1.1 * math.exp(-5 * (0.02 + level)), rates.fund_deviation(5, vol, 0.5))
+
+    rates, stress, score = Vasicek(0.1, 0, 0.01), {"level": -0.01, "equity": 0.7, "vol": 0.3}, ndtri(0.995)
+    result = run_bound(tmp_path, stresses={"crash": stress})
+    assert result.value0 == pytest.approx(-put(), rel=0.002)
+    assert result.stresses[0]["loss"] == pytest.approx(put(**stress) - put(), rel=0.01)
+    alone = {row["name"]: row["standalone"] for row in result.risks}
+    assert alone["level"] == pytest.approx(put(level=-0.006 * score) - put(), rel=0.02)
+    assert alone["vol"] == pytest.approx(put(vol=0.2 + 0.03 * score) - put(), rel=0.02)
+    assert alone["policies"] == pytest.approx(0.03 * score * put(), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("asked", "message"),
+    [
+        ({"stresses": {"calm": {"vol": 0.0}}}, "stresses.calm: vol = 0 .* must stay above 0"),
+        ({"stresses": {"per cent": {"level": 1.0}}}, "100 percentage points"),
+        ({"method": {"what_if": {"moves": [{"vol": -0.05}]}}}, "vol = -0.05 .* must stay above 0"),
+        ({"method": {"what_if": {"moves": [{"vol": 0.05}]}}}, "shocks then take vol to -0.085"),
+    ],
+)
+def test_a_level_that_the_market_cannot_take_is_refused(tmp_path, asked, message):
+    with pytest.raises(InputError, match=message):
+        run_bound(tmp_path, **asked)

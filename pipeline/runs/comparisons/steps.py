@@ -194,7 +194,7 @@ def _stands_for(run: Run, prepared: Prepared) -> bool:
     """Whether the run is what this release would make of that job, whose keys and files are the run's."""
     manifest = run.store.manifest
     is_same = not changed_answers(prepared.problem.probe.answers, manifest.answers)
-    return is_same and not outdated_notices(manifest.job, manifest.corrections)
+    return is_same and not outdated_notices(manifest.job, manifest.corrections, prepared.code)
 
 
 def _store(between: _Between, folder: str) -> str:

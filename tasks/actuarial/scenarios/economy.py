@@ -25,6 +25,7 @@ from scrflow.tasks.errors import InputError
 
 RATE, RATE_SHIFT = "rate", "rate_shift"
 MOST_STEPS_PER_YEAR, MOST_YEARS, MOST_FUND_VOLATILITY = 366, 200, 2.0
+_WIDE = 256  # paths
 _TAKEN = (RATE, RATE_SHIFT, "rates", "discount_factors")
 
 
@@ -50,7 +51,11 @@ class MarketStress:
 def accumulated(steps: Floats) -> Floats:
     """(steps + 1, ...): the sums of the first 0, 1, 2, ... rows."""
     sums = np.zeros((len(steps) + 1, *steps.shape[1:]))
-    np.cumsum(steps, axis=0, out=sums[1:])
+    if sums[0].size < _WIDE:
+        np.cumsum(steps, axis=0, out=sums[1:])
+    else:  # the same bits, and several times as fast
+        for step, row in enumerate(steps):
+            np.add(sums[step], row, out=sums[step + 1])
     return sums
 
 
@@ -163,16 +168,19 @@ class Economy:
         if self.rates.volatility:
             shifts = np.empty((steps + 1, *z.shape[1:]))
             shifts[0] = rate_shift
-            shifts[1:] = self._shocks(self.factors - 1, z) + _down(drifts, z.ndim - 1) * self.volatility(RATE) ** 2
+            self._shocks(self.factors - 1, z, out=shifts[1:])
+            shifts[1:] += _down(drifts, z.ndim - 1) * self.volatility(RATE) ** 2
             for step in range(steps):
                 shifts[step + 1] += decay * shifts[step]
         else:
             shifts = _down(decay ** np.arange(steps + 1), z.ndim - 1) * rate_shift
-        cash = -self.log_bonds(times[:-1], self.length, shifts[:-1])
+        cash = self.log_bonds(times[:-1], self.length, shifts[:-1])
+        np.negative(cash, out=cash)
         funds = {}
         for factor, name in enumerate(self.volatilities):
             funds[name] = self._shocks(factor, z)
-            funds[name] += cash - self._covariance(factor, factor) / 2
+            funds[name] += cash
+            funds[name] -= self._covariance(factor, factor) / 2
         return Growth(shifts, cash, funds)
 
     def table(self, z: Floats) -> "ScenarioTable":
@@ -227,10 +235,10 @@ class Economy:
                     own.append(rest / np.where(pivot > 0, pivot, np.inf))
         return rows
 
-    def _shocks(self, factor: int, z: Floats) -> Floats:
+    def _shocks(self, factor: int, z: Floats, out: Floats | None = None) -> Floats:
         # A matrix product would round a path differently in calls of different sizes.
         *others, own = self._loadings[factor]
-        shocks: Floats = own * z[factor :: self.factors]
+        shocks: Floats = np.multiply(own, z[factor :: self.factors], out=out)
         for other, loading in enumerate(others):
             if loading.any():
                 shocks += loading * z[other :: self.factors]
@@ -270,9 +278,13 @@ class ScenarioTable:
 
     def index(self, fund: str) -> Floats:
         """(steps + 1, ...): the fund's total-return index. At time 0 it is 1, or the driver that is bound to it."""
+        if fund not in self.returns:
+            raise ValueError(f'There is no fund "{fund}". The funds are {", ".join(self.returns) or "none"}.')
         index = np.empty(self.discount_factors.shape)
-        index[0], index[1:] = self._economy.stress.indices.get(fund, 1.0), 1 + self.returns[fund]
-        return np.cumprod(index, axis=0, out=index)
+        index[0] = self._economy.stress.indices.get(fund, 1.0)
+        for step, returns in enumerate(self.returns[fund]):
+            index[step + 1] = index[step] * (1 + returns)
+        return index
 
     def bond(self, years: float) -> Floats:
         """(steps + 1, ...): the price, at each time, of 1 paid `years` later."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from linear_logs import black, covariance, exchange, log_mean, unit_normals
 from scipy.special import ndtr
 
 from scrflow.pipeline.actuarial import Curve, HullWhite, ScenarioGenerator, driver_space
@@ -30,19 +31,6 @@ def normals(*shape, seed=1):
     return np.random.default_rng(seed).standard_normal(shape)
 
 
-def unit_normals(dimension):
-    """Logs are linear in z, so their responses to these give their law with no sampling error."""
-    return np.hstack([np.zeros((dimension, 1)), np.eye(dimension)])
-
-
-def covariance(first, second):
-    return ((first[..., 1:] - first[..., :1]) * (second[..., 1:] - second[..., :1])).sum(axis=-1)
-
-
-def log_mean(logs):
-    return logs[..., 0] + covariance(logs, logs) / 2
-
-
 def duration(years):
     return (1 - math.exp(-SPEED * years)) / SPEED
 
@@ -62,13 +50,27 @@ def test_a_table_from_today_prices_every_bond_and_fund(rates, steps_per_year):
     assert log_mean(discount[:-1] + table.log_bond(7.5)) == pytest.approx(CURVE.log_bond(table.times[:-1] + 7.5))
     equity, property_ = (discount[1:] + np.log1p(table.returns[name]).cumsum(axis=0) for name in FUNDS)
     assert np.abs([log_mean(equity), log_mean(property_)]).max() < 1e-12
-    assert covariance(equity, equity) == pytest.approx(0.04 * table.times[1:])
-    assert covariance(equity, property_) == pytest.approx(0.5 * 0.2 * 0.1 * table.times[1:])
-    if rates.volatility:
-        rate, first = table.rates[1], equity[0]
-        assert covariance(rate, first) == pytest.approx(
-            -0.4 * np.sqrt(covariance(rate, rate) * covariance(first, first))
-        )
+    spread = 0.2**2 + 0.1**2 - 2 * 0.5 * 0.2 * 0.1
+    assert covariance(equity - property_, equity - property_) == pytest.approx(spread * table.times[1:])
+
+
+@pytest.mark.parametrize("steps_per_year", [1, 12])
+def test_a_put_has_its_closed_form_today_and_in_each_scenario(steps_per_year):
+    def variance(years):
+        b, ratio = duration(years), VOLATILITY / SPEED
+        return 0.2**2 * years - 2 * 0.4 * 0.2 * ratio * (years - b) + ratio**2 * (years - b - SPEED * b * b / 2)
+
+    def put(table, first):
+        discount = np.log(table.discount_factors[-1] / table.discount_factors[first])
+        return exchange(discount + math.log(1.2), discount + np.log(table.index("equity")[-1]))
+
+    scenarios = generator(steps_per_year=steps_per_year, fund_premiums={"equity": 0.05}, rate_risk_price=0.5)
+    today = scenarios.table(unit_normals(scenarios.today_dimension))
+    assert put(today, 0) == pytest.approx(black(1.2 * np.exp(CURVE.log_bond(6)), 1, variance(6)), rel=1e-10)
+    state = scenarios.outer(2 * normals(scenarios.outer_dimension, 3))
+    joined = scenarios.table(np.repeat(unit_normals(scenarios.inner_dimension)[:, None], 3, axis=1), state)
+    strike = 1.2 * np.exp(RATES.log_bond(state["rate_shift"], 5, time=1))
+    assert put(joined, steps_per_year) == pytest.approx(black(strike, state["equity"], variance(5)), rel=1e-10)
 
 
 def test_an_option_on_a_bond_has_jamshidians_price():
@@ -189,6 +191,60 @@ def test_the_martingale_test_looks_at_each_scenario():
     assert "in scenario" in (test := scenarios.martingale_test(unshifted, state)).summary and not test
 
 
+RISKS = {
+    "level": {"base": 0.0, "distribution": "normal", "deviation": 0.006},
+    "equity": DRIVERS["equity"],
+    "equity_vol": {"base": 0.2, "distribution": "normal", "deviation": 0.03},
+    "rate_vol": {"base": 1.0, "distribution": "lognormal", "deviation": 0.15},
+    "lapse": DRIVERS["lapse"],
+}
+BINDINGS = {
+    "level": {"curve": {1: np.float32(1)}},
+    "equity": {"index": ("equity", "property")},
+    "equity_vol": {"volatility": "equity"},
+    "rate_vol": {"volatility": "rate"},
+}
+
+
+def bound(risks=RISKS, **bindings):
+    return generator(driver_space=driver_space(risks), drivers=BINDINGS | bindings, steps_per_year=2)
+
+
+def parts(table):
+    return np.concatenate([table.rates, table.discount_factors, table.returns["equity"], table.bond(3)])
+
+
+def test_a_bound_scenario_is_the_market_that_its_drivers_describe():
+    scenarios = bound()
+    state, z = scenarios.outer(2 * normals(scenarios.outer_dimension, 3)), normals(scenarios.inner_dimension, 3, 5)
+    assert list(state) == scenarios.drivers == list(scenarios.driver_ranges) == list(RISKS)
+    assert np.array_equal(scenarios.inner_times, scenarios.today_times) and scenarios.today_dimension == len(z)
+    table = scenarios.table(z, {name: values[:, None] for name, values in state.items()})
+    for i in range(3):
+        curve = Curve("stressed", CURVE.maturities, (1 + CURVE.spot_rates) * np.exp(state["level"][i]) - 1)
+        rates, funds = HullWhite(curve, SPEED, VOLATILITY * state["rate_vol"][i]), {"equity": state["equity_vol"][i]}
+        plain = generator(rates, fund_volatilities=FUNDS | funds, steps_per_year=2).table(z[:, i])
+        assert parts(table)[:, i] == pytest.approx(parts(plain), abs=1e-12)
+        assert table.index("property")[:, i] == pytest.approx(state["equity"][i] * plain.index("property"))
+
+
+def test_the_base_scenario_is_today_on_every_path():
+    scenarios = bound()
+    z = normals(scenarios.today_dimension, 5)
+    assert parts(scenarios.table(z, scenarios.driver_space.base)) == pytest.approx(parts(scenarios.table(z)), abs=1e-15)
+
+
+def test_the_martingale_test_holds_a_bound_table_to_its_stressed_curve():
+    scenarios = bound()
+    state, z = scenarios.outer(normals(scenarios.outer_dimension, 2)), normals(scenarios.inner_dimension, 2, 3000)
+    assert scenarios.martingale_test(scenarios.table(z[:, 0]))
+    assert scenarios.martingale_test(scenarios.table(z, state), state)
+    assert not scenarios.martingale_test(scenarios.table(z, state | {"level": state["level"] + 0.001}), state)
+    stress = scenarios.driver_space.base | {"level": 0.02}
+    assert scenarios.martingale_test(scenarios.table(z[:, 0], stress), stress)
+    assert not scenarios.martingale_test(scenarios.table(z[:, 0]), stress)
+
+
 def with_drivers(**changes):
     space = driver_space({name: keys for name, keys in (DRIVERS | changes).items() if keys})
     return ScenarioGenerator(RATES, years=6, fund_volatilities={"equity": 0.2}, driver_space=space)
@@ -215,6 +271,24 @@ def with_drivers(**changes):
         (lambda: generator().table(normals(180, 2, 2), generator().outer(normals(36, 3))), "each of the 2"),
         (lambda: generator().martingale_test(generator().table(normals(216, 10))), "at least 1,000"),
         (lambda: generator(driver_space=driver_space(DRIVERS), fund_premiums={"equity": 0.04}), "remove"),
+        (lambda: generator().table(normals(216, 2)).index("cash"), 'no fund "cash"'),
+        (lambda: generator(drivers=BINDINGS), "Give `driver_space`"),
+        (lambda: generator(driver_space=driver_space(RISKS), drivers=list(RISKS)), "drivers: expected"),
+        (lambda: bound(level="curve"), "drivers.level: cannot use 'curve'"),
+        (lambda: bound(level={"shape": {1: 1}}), "drivers.level.shape: there is no such key"),
+        (lambda: bound(level={"curve": 1.0}), "drivers.level.curve: cannot use 1.0"),
+        (lambda: bound(level={"curve": {1: math.nan}}), "drivers.level.curve.1: cannot use nan"),
+        (lambda: bound(level={"curve": {1: 100}}), "percentage points"),
+        (lambda: bound(slope={"curve": {1: 1}}), "drivers.slope: there is no such risk driver"),
+        (lambda: bound(equity={"index": "shares"}), 'no fund "shares"'),
+        (lambda: bound(RISKS | {"equity_vol": RISKS["equity_vol"] | {"deviation": 0.1}}), "must stay above 0"),
+        (
+            lambda: bound(RISKS | {"equity_vol": RISKS["equity_vol"] | {"deviation": 0.1, "range": [0.1, 0.4]}}),
+            "whatever its `range`",
+        ),
+        (lambda: bound().table(normals(36, 2, 2)), "give their state"),
+        (lambda: bound().table(normals(36, 2), bound().outer(normals(5, 2))), "or else one number"),
+        (lambda: bound().table(normals(36, 2, 2), {"level": np.zeros(2)}), 'with "equity"'),
         (lambda: with_drivers(rate_shift=None), 'lack "rate_shift"'),
         (lambda: with_drivers(rate_shift=DRIVERS["rate_shift"] | {"base": 0.03}), "less today's forward"),
         (lambda: with_drivers(equity={"distribution": "normal", "base": 0.06, "deviation": 0.2}), "fund's index"),
