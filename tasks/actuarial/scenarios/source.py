@@ -60,7 +60,7 @@ class ScenarioSource:
     @classmethod
     def of(cls, given: GivenEconomy, space: DriverSpace) -> "ScenarioSource":
         keys = given.keys
-        if (needed := keys.years + max(keys.terms, default=0)) > (end := given.rates.curve.maturities[-1]) + 1e-9:
+        if (needed := keys.years + keys.longest_term) > (end := given.rates.curve.maturities[-1]) + 1e-9:
             raise InputError(
                 f"{KEY}.curve ends at {end:g} years, and {needed:g} are needed: the `years` and the longest of the "
                 "`terms`. Extend the curve, or shorten those."
@@ -84,9 +84,10 @@ class ScenarioSource:
     def layout(self) -> ScenarioLayout:
         return self.given.keys
 
-    @property
+    @cached_property
     def _numbers(self) -> int:
-        return len(self.economy.times) * (1 + len(self.layout.terms) + len(self.economy.volatilities))
+        funds = self.economy.volatilities
+        return len(self.economy.times) * max(len(self.layout.written(funds)), 1 + len(funds))
 
     @property
     def piece(self) -> int:
