@@ -62,7 +62,7 @@ class Run:
     """Processor time, as last seen."""
 
 
-def _peak_mb(process):
+def peak_mb(process):
     """The kernel's own high-water mark where there is one, so that no spike falls between two looks."""
     with contextlib.suppress(OSError, StopIteration):
         lines = Path(f"/proc/{process.pid}/status").read_text().splitlines()
@@ -85,8 +85,8 @@ def measured_run(method, *, workers=2, model=None, cluster=None, python=sys.exec
                 with contextlib.suppress(psutil.Error):
                     children = coordinator.children(recursive=True)
             if looks % 5 == 0:
-                coordinator_mb = max(coordinator_mb, _peak_mb(coordinator))
-                worker_mb = max([worker_mb, *map(_peak_mb, children)])
+                coordinator_mb = max(coordinator_mb, peak_mb(coordinator))
+                worker_mb = max([worker_mb, *map(peak_mb, children)])
                 for process in (coordinator, *children):
                     with contextlib.suppress(psutil.Error):
                         used[process.pid] = sum(process.cpu_times()[:2])
