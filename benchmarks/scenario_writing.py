@@ -68,7 +68,7 @@ def ours(folder, layout, simulations, path):
     source = source_of(folder, layout)
     next(pieces(source, 2))  # loads the kernels
     start, writer = time.perf_counter(), ScenarioWriter(source.layout, source.economy)
-    with open(path, "wb") as file:
+    with path.open("wb") as file:
         size = file.write(writer.header())
         size += sum(file.write(writer.lines(*piece)) for piece in pieces(source, simulations))
     seconds = time.perf_counter() - start
@@ -96,7 +96,7 @@ def theirs(folder, layout, simulations, path):
 
     def seconds(count, float_format):
         total = 0.0
-        with open(path, "w", newline="") as file:
+        with path.open("w", newline="") as file:
             for table, ids, first in pieces(source, count):
                 frame, start = frame_of(source, table, ids), time.perf_counter()
                 frame.to_csv(file, header=first == 1, index=False, float_format=float_format)
@@ -127,8 +127,10 @@ def main():
             report(f"{layout}: speed, as a ratio to pandas", of_pandas / seconds, 1)
             report(f"{layout}: peak memory, MB", peaks[layout], 500, at_most=True)
         if options.times:
-            _, peak, _, _ = in_a_new_process(ours, folder, "long", options.times * count, os.devnull)
-            report(f"long: memory for {options.times} times as many, as a ratio", peak / peaks["long"], 1.05, at_most=True)
+            _, peak, _, _ = in_a_new_process(ours, folder, "long", options.times * count, Path(os.devnull))
+            report(
+                f"long: memory for {options.times} times as many, as a ratio", peak / peaks["long"], 1.05, at_most=True
+            )
 
 
 if __name__ == "__main__":

@@ -257,7 +257,9 @@ def test_the_manuals_recipes_work(source_of):
     recipes = re.findall("```toml\n(.*?)```", page, re.DOTALL)
     _, per_cent, moodys, prophet, german = (written(source_of(recipe)).decode() for recipe in recipes)
     assert per_cent.startswith("id,time,deflator,spot_1,spot_5,spot_10,spot_20,equity\n")
-    assert 'Trial,Timestep,ESG.Economies.EUR.CashTotalReturnIndex,"ESG.Economies.EUR.NominalZCBP(Govt, 1, 3)",' in moodys
+    assert (
+        'Trial,Timestep,ESG.Economies.EUR.CashTotalReturnIndex,"ESG.Economies.EUR.NominalZCBP(Govt, 1, 3)",' in moodys
+    )
     assert prophet.startswith("!5,SIM,CURRENCY,") and "\n*,2,GBP,EQUITY_TRI,0,70," in prophet
     assert ";0,7\r\n" in german
 
