@@ -217,10 +217,11 @@ def test_a_model_with_bound_drivers_answers_as_its_closed_form(tmp_path):
     result = run_bound(tmp_path, stresses={"crash": stress})
     assert result.value0 == pytest.approx(-put(), rel=0.002)
     assert result.stresses[0]["loss"] == pytest.approx(put(**stress) - put(), rel=0.01)
-    alone = {row["name"]: row["standalone"] for row in result.risks}
-    assert alone["level"] == pytest.approx(put(level=-0.006 * score) - put(), rel=0.02)
-    assert alone["vol"] == pytest.approx(put(vol=0.2 + 0.03 * score) - put(), rel=0.02)
-    assert alone["policies"] == pytest.approx(0.03 * score * put(), rel=0.02)
+    intervals = {row["name"]: row["standalone_interval"] for row in result.risks}
+    alone = {"level": put(level=-0.006 * score), "vol": put(vol=0.2 + 0.03 * score)}
+    for name, value in (alone | {"policies": (1 + 0.03 * score) * put()}).items():
+        low, high = intervals[name]
+        assert abs((low + high) / 2 - (value - put())) < high - low < 0.15 * low  # four standard errors
 
 
 @pytest.mark.parametrize(
