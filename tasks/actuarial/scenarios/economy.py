@@ -173,7 +173,7 @@ class Economy:
             for step in range(steps):
                 shifts[step + 1] += decay * shifts[step]
         else:
-            shifts = _down(decay ** np.arange(steps + 1), z.ndim - 1) * rate_shift
+            shifts = _down(np.exp(-speed * self.times[: steps + 1]), z.ndim - 1) * rate_shift
         cash = self.log_bonds(times[:-1], self.length, shifts[:-1])
         np.negative(cash, out=cash)
         funds = {}
@@ -224,7 +224,8 @@ class Economy:
         """The lower-triangular factor of `_covariance`, which may be singular, and may differ from path to path."""
         rows: list[list[Floats]] = []
         for row in range(self.factors):
-            rows.append(own := [])
+            own: list[Floats] = []
+            rows.append(own)
             for column in range(row + 1):
                 whole = np.asarray(self._covariance(row, column))
                 rest = whole - sum(a * b for a, b in zip(own, rows[column], strict=False))
