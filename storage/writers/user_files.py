@@ -6,7 +6,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from scrflow.storage.file_systems import PARTIAL, patiently
@@ -29,27 +29,32 @@ def require_no_ending(path: Path, meaning: str) -> None:
         raise InputError(f"{path} would be {meaning}, not a {path.suffix} file. Leave the ending out.")
 
 
-def _write_beside(target: Path, partial: Path, data: bytes) -> None:
+def _write_beside(target: Path, partial: Path, pieces: Iterable[bytes]) -> None:
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
     with partial.open("xb") as file:
         if target.exists():
             shutil.copymode(target, partial)
-        file.write(data)
+        file.writelines(pieces)
         file.flush()
         os.fsync(file.fileno())  # a file server may report a full disk only now
 
 
-def write_whole(files: Mapping[Path, bytes]) -> None:
-    """No file is replaced until all are on the disk. A link is followed, and a file keeps its permissions."""
+def write_whole(files: Mapping[Path, bytes | Iterable[bytes]]) -> None:
+    """No file is replaced until all are on the disk. A link is followed, and a file keeps its permissions.
+
+    A file that is given in pieces is written as they come, so it need not fit in memory.
+    """
     partials: dict[Path, Path] = {}
     try:
         for path, data in files.items():
+            pieces = [data] if isinstance(data, bytes) else data
             if path.exists() and not path.is_file():  # a device or a pipe, such as /dev/stdout
-                path.write_bytes(data)
+                with path.open("wb") as device:
+                    device.writelines(pieces)
             else:
                 partials[path] = path.resolve().with_name(f".scrflow.{uuid.uuid4().hex}{PARTIAL}")
-                _write_beside(path.resolve(), partials[path], data)
+                _write_beside(path.resolve(), partials[path], pieces)
         for path, partial in partials.items():
             patiently(os.replace, str(partial), str(path.resolve()))
     except OSError as error:

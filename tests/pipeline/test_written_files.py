@@ -77,3 +77,15 @@ def test_printed_output_that_is_cut_short_is_an_error():
     with Path("/dev/full").open("w") as file:
         done = subprocess.run([*COMMAND, "example", "nested"], stdout=file, stderr=subprocess.PIPE, text=True)
     assert done.returncode == 1 and "cut short" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_a_file_in_pieces_is_whole_or_left_as_it_was(tmp_path):
+    def broken():
+        yield b"half"
+        raise KeyboardInterrupt
+
+    path = tmp_path / "set.csv"
+    write_whole({path: iter([b"one,", b"two"])})
+    with pytest.raises(KeyboardInterrupt):
+        write_whole({path: broken()})
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"one,two"]
