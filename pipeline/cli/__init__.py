@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from scrflow.pipeline.cli import proxies, runs, stores, studies
+from scrflow.pipeline.cli import proxies, runs, scenarios, stores, studies
 from scrflow.pipeline.version import VERSION
 
 app = typer.Typer(
@@ -33,6 +33,7 @@ for command in (
     runs.submit,
     studies.study,
     studies.dimension,
+    scenarios.scenarios,
     proxies.design,
     proxies.predict,
     proxies.export,

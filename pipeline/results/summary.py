@@ -1,6 +1,7 @@
 """A result in words and aligned figures."""
 
 import textwrap
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
 from scrflow.pipeline.results import scratch
@@ -132,6 +133,12 @@ def missed_events(result: ResultFields) -> str | None:
     return text
 
 
+def _economy(result: ResultFields) -> _Lines:
+    if result.economy:
+        counts = Counter(test["verdict"] for test in result.economy["martingale_tests"])
+        yield "Martingale tests", ", ".join(f"{count} {verdict}" for verdict, count in counts.items())
+
+
 def _work(result: ResultFields) -> _Lines:
     if result.interval_covers:
         yield "Intervals cover", ", ".join(result.interval_covers)
@@ -155,7 +162,7 @@ def _work(result: ResultFields) -> _Lines:
 
 
 def rows(result: ResultFields) -> list[tuple[str, str]]:
-    return [row for part in (_risk, _mean, _dimension, _work) for row in part(result)]
+    return [row for part in (_risk, _mean, _dimension, _economy, _work) for row in part(result)]
 
 
 def headline(result: ResultFields) -> str:

@@ -29,6 +29,17 @@ def require_no_ending(path: Path, meaning: str) -> None:
         raise InputError(f"{path} would be {meaning}, not a {path.suffix} file. Leave the ending out.")
 
 
+def require_free_for_text(path: Path, *, overwrite: bool) -> None:
+    """For a large table as text. Other software has endings of its own for those, such as .fac."""
+    if _DOCUMENT.fullmatch(ending := path.suffix.lower()) and ending not in (".csv", ".tsv"):
+        raise InputError(f"{path}: this file would hold plain text, not {ending}. Name it .csv.")
+    try:
+        if not overwrite and path.is_file() and path.stat().st_size:
+            raise InputError(f"{path} is there already, and was left as it is. Name another, or add --overwrite.")
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Name another place.") from None
+
+
 def _write_beside(target: Path, partial: Path, pieces: Iterable[bytes]) -> None:
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))

@@ -141,3 +141,14 @@ def validation(result: ResultFields) -> Iterator[PageTable]:
     )
     headings = ["set", "point", "proxy", "full valuation", "standard error", *drivers]
     yield PageTable.download("Validation points", headings, points)
+
+
+def martingale_means(result: ResultFields) -> Iterator[PageTable]:
+    assert result.economy
+    rows = (
+        [test["name"], asset["name"], *point]
+        for test in result.economy["martingale_tests"]
+        for asset in test["assets"]
+        for point in zip(test["times"], asset["means"], asset["bands"], strict=True)
+    )
+    yield PageTable.download("Martingale means by year", ["scenario", "asset", "year", "mean", "band"], rows)

@@ -1,8 +1,8 @@
 """The chapters that show how far the figures can be trusted, for a validator."""
 
-from scrflow.pipeline.results.report import details, orsa_text, proxy_plots, real_world_plots, risk_plots
+from scrflow.pipeline.results.report import details, economy_plots, orsa_text, proxy_plots, real_world_plots, risk_plots
 from scrflow.pipeline.results.report.topic import Topic
-from scrflow.pipeline.results.sections import orsa
+from scrflow.pipeline.results.sections import economy, orsa
 
 
 def _articles(directive: str, regulation: str) -> str:
@@ -31,6 +31,43 @@ VALIDATOR_TOPICS = (
         [(real_world_plots.correlations, "The correlations, of up to the first 50 drivers that vary.")],
         articles=_articles("121(5)", "234"),
         most_rows=15,
+    ),
+    Topic(
+        "economy",
+        "Economic scenarios",
+        "The software valued each scenario on risk-neutral simulations of this market: Hull-White rates and lognormal "
+        "funds. Time 0 is the horizon, and the rates are fitted to the scenario's stressed curve.",
+        articles=_articles("76 and 77(2)", "22(3)"),
+        sections=economy.parameters,
+        most_rows=60,
+    ),
+    Topic(
+        "economy",
+        "Calibration to swaptions",
+        "Hull-White's speed and volatility were fitted to these swaptions on the base curve. Two parameters cannot "
+        "fit every quote, so look at the expiries and tenors that are most like the guarantees.",
+        [(economy_plots.swaption_fit, f"Market and model, for up to {economy_plots.MOST_TENORS} of the tenors.")],
+        articles=_articles("76 and 77(2)", "22(3)"),
+        sections=economy.calibration,
+        most_rows=40,
+    ),
+    Topic(
+        "economy",
+        "Martingale tests",
+        "On risk-neutral scenarios, the mean of each deflated price is its price at time 0. That is tested at every "
+        "step, for the base and for the most extreme stresses that the run requested, against the stressed curve and "
+        "indices. The tests use fresh simulations, from the code that wrote the files. They do not test the software.",
+        [
+            (
+                economy_plots.martingale_tests,
+                f"Each mean should stay between the dotted lines of its colour. At most {economy_plots.MOST_ASSETS} "
+                "assets are drawn: the deflator, any that failed, and those with the widest bands.",
+            )
+        ],
+        details.martingale_means,
+        articles=_articles("77(2) and 124", "22(3) and 242"),
+        sections=economy.martingale_tests,
+        most_rows=36,
     ),
     Topic(
         "percentiles",

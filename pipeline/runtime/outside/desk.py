@@ -9,6 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
+from scrflow.pipeline.methods.economy import with_economy
 from scrflow.pipeline.methods.findings import BEYOND_RANGES, SCENARIO_FILE, Findings
 from scrflow.pipeline.methods.planning import Problem
 from scrflow.pipeline.runtime.dispatch import Dispatcher
@@ -279,6 +280,10 @@ class Desk(ABC):
 
     def with_caveats(self, findings: Findings) -> Findings:
         """With the paths that the checks took, and with what the answers leave in doubt."""
+        if source := self._software.economy:
+            inputs = [request.rows.inputs for request in self.ledger.requests.values()]
+            requested = np.concatenate([np.empty((0, len(source.space.base))), *inputs])
+            findings = with_economy(findings, source, requested, self._problem.seed)
         omits, warnings, advice = list(findings.interval_omits), findings.warnings + self._warnings(), findings.advice
         ignores_seed, is_deterministic = self.answers.ignores_seed, self._limits.is_deterministic
         if self._problem.valuer.range_warnings(self._problem.level):

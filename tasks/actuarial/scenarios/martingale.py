@@ -87,7 +87,7 @@ class SetsTest:
         means: (asset, time): the mean deflated price over the price at time 0, which should be 1. It is NaN where a
             price is not a positive number.
         bands: (asset, time): the gap from 1 that chance explains. Sound scenarios have a mean outside its band, at any
-            time and for any asset, in under 1 test of 1,000.
+            time and for any asset, in about 1 test of 1,000 or fewer.
     """
 
     simulations: int

@@ -72,9 +72,9 @@ class ScenarioSource:
         if not economy.factors:
             raise InputError(f"{KEY}: nothing is random. Give `funds`, or the rates a volatility.")
         source = cls(given, economy, Bindings.of(keys.drivers, space, economy, f"{KEY}.drivers"), space)
-        if source._numbers > _MOST_NUMBERS:
+        if source.numbers > _MOST_NUMBERS:
             raise InputError(
-                f"{KEY}: one simulation would have {source._numbers:,} numbers, and the limit is {_MOST_NUMBERS:,}. "
+                f"{KEY}: one simulation would have {source.numbers:,} numbers, and the limit is {_MOST_NUMBERS:,}. "
                 "Use fewer steps, funds or terms."
             )
         keys.check_against(economy, list(space.base))
@@ -85,13 +85,13 @@ class ScenarioSource:
         return self.given.keys
 
     @property
-    def _numbers(self) -> int:
+    def numbers(self) -> int:
         return len(self.economy.times) * (1 + len(self.layout.terms) + len(self.economy.volatilities))
 
     @property
     def piece(self) -> int:
         """The most simulations to hold at a time."""
-        return power_of_two(_PIECE_NUMBERS / self._numbers, 1)
+        return power_of_two(_PIECE_NUMBERS / self.numbers, 1)
 
     @cached_property
     def _grid(self) -> TimeGrid:

@@ -1,0 +1,127 @@
+"""Writes a plain set of a job's risk-neutral scenarios, for the base or a stress, and tests it."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from scrflow.pipeline.job import Job
+from scrflow.pipeline.loading.recipe import load
+from scrflow.pipeline.methods.economy import BASE, stress_test
+from scrflow.pipeline.methods.findings import StressTest
+from scrflow.pipeline.methods.planning import size_text
+from scrflow.pipeline.results.sections.economy import by_asset
+from scrflow.pipeline.results.summary import notices, section_text
+from scrflow.pipeline.runtime.outside.scenarios import require_disk
+from scrflow.pipeline.schema.tables import suggest
+from scrflow.storage.request_files import writer_of
+from scrflow.storage.writers.user_files import require_free_for_text, write_whole
+from scrflow.tasks.actuarial.scenarios.martingale import FAILED, PASSED
+from scrflow.tasks.actuarial.scenarios.plain_set import PlainSet
+from scrflow.tasks.actuarial.scenarios.source import ScenarioSource
+from scrflow.tasks.errors import InputError
+
+MOST_SIMULATIONS = 10**7
+
+
+@dataclass(frozen=True)
+class WrittenSet:
+    """Its text is what the command prints."""
+
+    path: Path
+    size: int
+    """In bytes."""
+    test: StressTest
+    echo: list[str]
+    warnings: list[str]
+
+    @property
+    def has_failed(self) -> bool:
+        return self.test["verdict"] == FAILED
+
+    def __str__(self) -> str:
+        test, advice = self.test, []
+        if self.has_failed:
+            advice = ["Do not use this file. A sound set fails about 1 test in 1,000, so try another seed."]
+        elif test["verdict"] != PASSED:
+            advice = ["More --simulations would test more of the years."]
+        head = [*self.echo, f"Wrote {test['simulations']:,} simulations to {self.path}: {size_text(self.size)}."]
+        if test["drivers"]:
+            head.append(f"Drivers: {', '.join(f'{name} = {value:g}' for name, value in test['drivers'].items())}.")
+        return "\n\n".join(["\n".join(head), section_text(by_asset(test)), *notices(self.warnings, advice)])
+
+
+def write_set(
+    job: Job, path: Path, simulations: int, stress: str | None, levels: Mapping[str, float], *, overwrite: bool
+) -> WrittenSet:
+    """The `levels` of drivers apply on top of the named `stress`, or of the base."""
+    if not 1 <= simulations <= MOST_SIMULATIONS:
+        raise InputError(f"--simulations: expected 1 to {MOST_SIMULATIONS:,}, found {simulations:,}.")
+    require_free_for_text(path, overwrite=overwrite)
+    source, echo, warnings = _source_of(job)
+    stated = _checked(source, f"capital.stresses.{stress}", _named(job, stress)) | _checked(source, "--driver", levels)
+    if unbound := [name for name in stated if name not in source.bindings.base]:
+        warnings.append(
+            f"The file does not depend on {', '.join(unbound)}: it holds only what model.economy.drivers binds. Give "
+            "the rest of the stress to the software yourself."
+        )
+    if path.is_file() or not path.exists():
+        require_disk(source, simulations, path.resolve().parent, "Make room, or ask for fewer --simulations.")
+    drivers = source.space.base | stated
+    plain, writer, size = PlainSet(source, drivers, simulations, job._seed), writer_of(source), 0
+
+    def text() -> Iterator[bytes]:
+        nonlocal size
+        first, size = 1, len(header := writer.header())
+        yield header
+        for table in plain.tables:
+            end = first + table.rates.shape[1]
+            yield (lines := writer.lines(table, list(map(str, range(first, end))), first))
+            first, size = end, size + len(lines)
+
+    write_whole({path: text()})
+    name = "the given drivers" if levels else stress or BASE
+    return WrittenSet(path, size, stress_test(name, source, drivers, plain.test()), echo, warnings)
+
+
+def _source_of(job: Job) -> tuple[ScenarioSource, list[str], list[str]]:
+    """With what was read, and warnings about it. The software is not looked for."""
+    keys = job._model
+    if keys.get("name") != "external" or not keys.get("economy"):
+        raise InputError(
+            'The job has no [model.economy], so there are no scenarios to write. That table of model "external" gives '
+            "the curve, the years, the rates and the funds."
+        )
+    if not (keys.get("command") or keys.get("exchange")):
+        raise InputError(
+            'model.economy is for software that takes requests. Add exchange = "requests" to [model], or a `command`. '
+            "Neither need exist yet."
+        )
+    recipe, model, _ = load(keys, job._risk.horizon, job._folder, job._files, lambda model: None)
+    return model.part("software").economy, recipe.echo, list(recipe.warnings)
+
+
+def _named(job: Job, stress: str | None) -> Mapping[str, float]:
+    stresses = (job._capital and job._capital.stresses) or {}
+    if stress in stresses:
+        return stresses[stress]
+    if stress in (None, BASE):
+        return {}
+    how = "Name one under [capital], as in stresses.crash = { equity = 0.7 }, or give --driver equity=0.7."
+    advice = suggest(str(stress), stresses, "stresses") if stresses else how
+    raise InputError(f'--stress: capital.stresses has no "{stress}". {advice}')
+
+
+def _checked(source: ScenarioSource, key: str, levels: Mapping[str, float]) -> dict[str, float]:
+    for name, value in levels.items():
+        if name not in source.space.base:
+            raise InputError(f'{key}: there is no driver "{name}". {suggest(name, source.space.base, "drivers")}')
+        if not math.isfinite(value) or source.bindings.fault(name, np.array([value])):
+            low, high = source.space.known_ranges.get(name) or [source.space.base[name]] * 2
+            raise InputError(
+                f"{key}: the market cannot take {name} = {value:g}. Give the driver's new level, not its change, and "
+                f"not in per cent. Its base is {source.space.base[name]:g}, and its range is {low:.4g} to {high:.4g}."
+            )
+    return dict(levels)
