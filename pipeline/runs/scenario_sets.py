@@ -1,6 +1,7 @@
 """Writes a plain set of a job's risk-neutral scenarios, for the base or a stress, and tests it."""
 
 import math
+import textwrap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -47,10 +48,12 @@ class WrittenSet:
             advice = ["Do not use this file. A sound set fails about 1 test in 1,000, so try another seed."]
         elif test["verdict"] != PASSED:
             advice = ["More --simulations would test more of the years."]
-        head = [*self.echo, f"Wrote {test['simulations']:,} simulations to {self.path}: {size_text(self.size)}."]
+        count = f"{test['simulations']:,} simulations" if test["simulations"] > 1 else "1 simulation"
+        head = [*self.echo, f"Wrote {count} to {self.path}: {size_text(self.size)}."]
         if test["drivers"]:
             head.append(f"Drivers: {', '.join(f'{name} = {value:g}' for name, value in test['drivers'].items())}.")
-        return "\n\n".join(["\n".join(head), section_text(by_asset(test)), *notices(self.warnings, advice)])
+        parts = ["\n".join(head), section_text(by_asset(test)), textwrap.fill(test["summary"], 100)]
+        return "\n\n".join(parts + notices(self.warnings, advice))
 
 
 def write_set(
@@ -62,14 +65,9 @@ def write_set(
     require_free_for_text(path, overwrite=overwrite)
     source, echo, warnings = _source_of(job)
     stated = _checked(source, f"capital.stresses.{stress}", _named(job, stress)) | _checked(source, "--driver", levels)
-    if unbound := [name for name in stated if name not in source.bindings.base]:
-        warnings.append(
-            f"The file does not depend on {', '.join(unbound)}: it holds only what model.economy.drivers binds. Give "
-            "the rest of the stress to the software yourself."
-        )
     if path.is_file() or not path.exists():
         require_disk(source, simulations, path.resolve().parent, "Make room, or ask for fewer --simulations.")
-    drivers = source.space.base | stated
+    drivers, doubts = source.space.base | stated, list(_doubts(source, stated))
     plain, writer, size = PlainSet(source, drivers, simulations, job._seed), writer_of(source), 0
 
     def text() -> Iterator[bytes]:
@@ -83,7 +81,7 @@ def write_set(
 
     write_whole({path: text()})
     name = "the given drivers" if levels else stress or BASE
-    return WrittenSet(path, size, stress_test(name, source, drivers, plain.test()), echo, warnings)
+    return WrittenSet(path, size, stress_test(name, source, drivers, plain.test()), echo, warnings + doubts)
 
 
 def _source_of(job: Job) -> tuple[ScenarioSource, list[str], list[str]]:
@@ -100,7 +98,7 @@ def _source_of(job: Job) -> tuple[ScenarioSource, list[str], list[str]]:
             "Neither need exist yet."
         )
     recipe, model, _ = load(keys, job._risk.horizon, job._folder, job._files, lambda model: None)
-    return model.part("software").economy, recipe.echo, list(recipe.warnings)
+    return model.part("software").economy, recipe.echo, recipe.warnings
 
 
 def _named(job: Job, stress: str | None) -> Mapping[str, float]:
@@ -125,3 +123,12 @@ def _checked(source: ScenarioSource, key: str, levels: Mapping[str, float]) -> d
                 f"not in per cent. Its base is {source.space.base[name]:g}, and its range is {low:.4g} to {high:.4g}."
             )
     return dict(levels)
+
+
+def _doubts(source: ScenarioSource, levels: Mapping[str, float]) -> Iterator[str]:
+    for name, value in levels.items():
+        low, high = source.space.known_ranges.get(name, (value, value))
+        if name not in source.bindings.base:
+            yield f"The file does not depend on {name}, which moves no market. Give it to the software yourself."
+        elif not low <= value <= high:
+            yield f"{name} = {value:g} is outside its range, {low:.4g} to {high:.4g}. Check its units."

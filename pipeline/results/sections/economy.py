@@ -14,7 +14,7 @@ BASIS_POINTS = 10_000
 """In a rate of 1."""
 
 _HEADINGS = ("asset", "verdict", "passed to year", "furthest mean", "at year", "band there")
-_FORMATS = (str, str, significant, "{:.5f}".format, significant, significant)
+_FORMATS = (str, str, significant, "{:.5f}".format, significant, "{:.5f}".format)
 _KEY = (
     "Each mean is of a deflated price over the price at time 0, and should be 1. Its band is the gap that chance "
     "explains, and the furthest mean is furthest in bands."
@@ -94,7 +94,7 @@ def _asset_rows(test: StressTest) -> list[list[str | float | None]]:
 
 def by_asset(test: StressTest) -> Section:
     rows = _asset_rows(test)
-    return Section(f"Martingale test: {test['name']}", _HEADINGS, rows, _FORMATS, f"{test['summary']} {_KEY}", len(rows))
+    return Section(f"Martingale test: {test['name']}", _HEADINGS, rows, _FORMATS, _KEY, terminal_rows=len(rows))
 
 
 def _verdicts(tests: list[StressTest]) -> Section:
