@@ -17,7 +17,7 @@ from scrflow.pipeline.methods.findings import (
 )
 from scrflow.tasks.actuarial.scenarios.economy import RATE
 from scrflow.tasks.actuarial.scenarios.martingale import FAILED, SetsTest
-from scrflow.tasks.actuarial.scenarios.plain_set import SOBOL_SETS, PlainSet
+from scrflow.tasks.actuarial.scenarios.plain_set import SOBOL_SETS, PlainSet, written_terms
 from scrflow.tasks.actuarial.scenarios.source import ScenarioSource
 from scrflow.tasks.arrays import Floats, power_of_two
 
@@ -42,12 +42,12 @@ def economy_findings(source: ScenarioSource, inputs: Floats, seed: int) -> Econo
     """`inputs` (row, driver) are those of all requested rows, in the order of the source's drivers."""
     economy, keys = source.economy, source.given.keys
     simulations = power_of_two(_TEST_NUMBERS / source.numbers, SOBOL_SETS, _MOST_SIMULATIONS)
-    last = keys.years + max(keys.terms, default=0)
+    last = keys.years + keys.longest_term
     maturities = np.array([*(maturity for maturity in _SHOWN_MATURITIES if maturity < last), last], float)
     return EconomySummary(
         years=keys.years,
         steps_per_year=keys.steps_per_year,
-        terms=list(keys.terms),
+        terms=written_terms(source),
         maturities=maturities.tolist(),
         spot_rates=np.expm1(-economy.rates.curve.log_bond(maturities) / maturities).tolist(),
         speed=economy.rates.speed,

@@ -14,6 +14,11 @@ SOBOL_SETS = 32
 """The simulations are so many independent Sobol sets, one after another, and their spread gives the errors."""
 
 
+def written_terms(source: ScenarioSource) -> list[float]:
+    """Of the file's bond prices and spot rates."""
+    return sorted({variable.term for variable in source.layout.written(source.economy.volatilities) if variable.term})
+
+
 class PlainSet:
     """Sets with the same seed and size share their normals, whatever their `drivers`, which must name every driver."""
 
@@ -22,7 +27,7 @@ class PlainSet:
         self._inputs = np.array([[drivers[name] for name in source.space.base]])
         stress = source.bindings.stress({name: np.array([value]) for name, value in drivers.items()})
         economy = source.economy.under(stress)
-        self._bonds = {term: np.exp(economy.log_curve(economy.times + term, 1)) for term in [0, *source.layout.terms]}
+        self._bonds = {term: np.exp(economy.log_curve(economy.times + term, 1)) for term in [0, *written_terms(source)]}
         self._funds = {fund: stress.indices.get(fund, 1.0) for fund in economy.volatilities}
         names = [f"{term:g}-year bond" if term else "deflator" for term in self._bonds]
         self._tally = MartingaleTally([*names, *(f"fund {fund}" for fund in self._funds)], economy.times)

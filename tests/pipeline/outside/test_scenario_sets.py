@@ -115,7 +115,9 @@ def test_a_small_drift_fails_the_command_and_warns_in_a_result(job, drifting):
     assert len(found.warnings) == 1 and "fund equity" in found.warnings[0]
 
 
-@pytest.mark.parametrize(("driver", "level", "asset"), [("level", 0.0001, "deflator"), ("equity", 0.999, "fund equity")])
+@pytest.mark.parametrize(
+    ("driver", "level", "asset"), [("level", 0.0001, "deflator"), ("equity", 0.999, "fund equity")]
+)
 def test_scenarios_that_ignore_a_small_stress_fail(job, monkeypatch, driver, level, asset):
     source, sound = source_of(job), ScenarioSource.table
     base = np.array([list(source.space.base.values())])
@@ -190,6 +192,14 @@ def test_a_job_needs_an_economy_and_a_file_is_replaced_when_asked(job):
     assert "no [model.economy]" in scenarios(job, "other.csv").output
 
 
+def test_the_jobs_layout_is_written_and_its_own_terms_are_tested(job):
+    job.write_text(JOB.replace("terms = [10]", 'layout = "wide"\nvariables = [{ kind = "spot", terms = [3] }]'))
+    done = scenarios(job, "set.csv", "--simulations", "100")
+    assert "3-year bond" in done.output and "10-year" not in done.output
+    written = pd.read_csv(job.with_name("set.csv"))
+    assert written.id.tolist() == list(range(1, 101)) and written["0"].tolist() == pytest.approx([np.expm1(RATE)] * 100)
+
+
 def test_the_most_extreme_rows_are_tested(job):
     rows = np.array(
         [
@@ -216,7 +226,7 @@ def test_the_most_extreme_rows_are_tested(job):
 @pytest.mark.long
 def test_a_run_reports_its_economy(job):
     fund = "<b>=1+$x$"
-    job.with_name("engine.pl").write_text(ENGINE.replace("$equity)", "$equity, @others)"))
+    job.with_name("engine.pl").write_text(ENGINE)
     job.with_name("quotes.csv").write_text("expiry,2,10\n1,75.94,69.23\n5,77.09,71.15\n10,73.26,68.06\n")
     text = JOB.replace("speed = 0.02, volatility = 0.008", 'swaptions = "quotes.csv"')
     job.write_text(text.replace("equity = 0.2 }", f'equity = 0.2, "{fund}" = 0.1 }}') + "[method]\nbudget = 20_000\n")
