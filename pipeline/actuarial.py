@@ -1,7 +1,9 @@
 """Curves, market models, risk drivers and life tables for users' own models. The names in `__all__` are public."""
 
 import os
+import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,13 @@ from scrflow.tasks.actuarial.life_table import OLD_AGE, LifeTable, LifeTableExtr
 from scrflow.tasks.actuarial.market import Market, black_put
 from scrflow.tasks.actuarial.rates import Cir, HullWhite, Vasicek
 from scrflow.tasks.actuarial.scenarios.generator import ScenarioGenerator
+from scrflow.tasks.actuarial.swaptions import (
+    Calibration,
+    SwaptionVolatilities,
+    calibrate,
+    normal_volatility,
+    swaption_price,
+)
 from scrflow.tasks.drivers.copula import CopulaTable
 from scrflow.tasks.drivers.driver import DriverTable
 from scrflow.tasks.drivers.space import DriverSpace
@@ -26,12 +35,17 @@ __all__ = [
     "LifeTable",
     "Market",
     "ScenarioGenerator",
+    "SwaptionVolatilities",
     "Vasicek",
     "black_put",
+    "calibrate_hull_white",
     "driver_space",
     "makeham_table",
+    "normal_volatility",
     "read_curve",
     "read_life_table",
+    "read_swaptions",
+    "swaption_price",
 ]
 
 _TABLE_LIMIT_BYTES = 2**28
@@ -61,6 +75,39 @@ def read_curve(path: str | os.PathLike[str], **options: Any) -> Curve:
     curve = curves.read_curve(file.name, data, layout, lines)
     echo.note(echo.Reading(str(file), data, lines))
     return curve
+
+
+def read_swaptions(path: str | os.PathLike[str], **options: Any) -> SwaptionVolatilities:
+    """Normal volatilities at the money, from a grid or in long form. `options` are the file's keys in a job."""
+    from scrflow.storage.readers import swaption_file
+
+    file = Path(path)
+    layout = check(swaption_file.SwaptionFile, "read_swaptions", options | {"file": file.name})
+    data = read_bytes(file, "file of swaption volatilities", _TABLE_LIMIT_BYTES)
+    lines: list[str] = []
+    quotes = swaption_file.read_swaptions(file.name, data, layout, lines)
+    echo.note(echo.Reading(str(file), data, lines))
+    return quotes
+
+
+@dataclass(frozen=True, eq=False)
+class HullWhiteFit(Calibration):
+    """A calibration, with the model that it gives."""
+
+    rates: HullWhite
+
+
+def calibrate_hull_white(curve: Curve, swaptions: SwaptionVolatilities) -> HullWhiteFit:
+    """Hull-White on `curve`, fitted to the swaptions' prices. A poor fit gives a Python warning."""
+    if not (isinstance(curve, Curve) and isinstance(swaptions, SwaptionVolatilities)):
+        raise TypeError(
+            "calibrate_hull_white: expected the results of read_curve and read_swaptions; "
+            f"found {type(curve).__name__} and {type(swaptions).__name__}."
+        )
+    fit = calibrate(curve, swaptions)
+    for line in fit.warnings:
+        warnings.warn(line, stacklevel=2)
+    return HullWhiteFit(**vars(fit), rates=HullWhite(curve, fit.speed, fit.volatility))
 
 
 def driver_space(risk_drivers: Mapping[str, Mapping[str, Any]], copula: Mapping[str, Any] | None = None) -> DriverSpace:

@@ -82,7 +82,9 @@ class SwaptionVolatilities:
         _require_terms(self.name, self.expiries, self.tenors)
         if (wrong := ~((self.volatilities >= LOWEST_VOLATILITY) & (self.volatilities <= HIGHEST_VOLATILITY))).any():
             found = self.volatilities[wrong][0]
-            cause = f" It may be lognormal, or in another unit. {CONVERSION_ADVICE}" if found > LOWEST_VOLATILITY else ""
+            cause = (
+                f" It may be lognormal, or in another unit. {CONVERSION_ADVICE}" if found > LOWEST_VOLATILITY else ""
+            )
             raise InputError(
                 f"{self.name}: expected normal volatilities from {LOWEST_VOLATILITY:g} to {HIGHEST_VOLATILITY:g}, "
                 f"such as 0.007 for 70 basis points; found {found:g}.{cause}"
