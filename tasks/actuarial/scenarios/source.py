@@ -11,6 +11,7 @@ from scrflow.tasks.actuarial.rates import HullWhite
 from scrflow.tasks.actuarial.scenarios.bindings import Bindings, BindingTable
 from scrflow.tasks.actuarial.scenarios.economy import MOST_STEPS_PER_YEAR, MOST_YEARS, Economy, ScenarioTable
 from scrflow.tasks.actuarial.scenarios.layout import ScenarioLayout
+from scrflow.tasks.actuarial.swaptions import Calibration
 from scrflow.tasks.arrays import Floats, Integers, power_of_two
 from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.errors import InputError
@@ -42,6 +43,8 @@ class GivenEconomy:
 
     keys: EconomyKeys
     rates: HullWhite
+    calibration: Calibration | None = None
+    """Of the `rates`, if they were fitted to swaptions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +82,10 @@ class ScenarioSource:
             )
         keys.check_against(economy, list(space.base))
         return source
+
+    @property
+    def calibration(self) -> Calibration | None:
+        return self.given.calibration
 
     @property
     def layout(self) -> ScenarioLayout:
