@@ -22,7 +22,7 @@ from scrflow.tasks.actuarial.scenarios.source import ScenarioSource
 from scrflow.tasks.arrays import Floats, power_of_two
 
 BASE = "base"
-_MOST_SIMULATIONS, _TEST_NUMBERS = 2**15, 2**24  # of one test, which then takes under a second
+_MOST_SIMULATIONS, _TEST_NUMBERS = 2**15, 2**24  # of one test
 _KEPT_TIMES = 60
 _SHOWN_MATURITIES = (1, 2, 5, 10, 20, 30, 50, 75, 100, 150)
 

@@ -8,20 +8,21 @@ from scrflow.pipeline.methods.findings import AssetTest
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.drawing import BLUE, COLOURS, GREY, ORANGE, legend_above, literal, panels
 from scrflow.pipeline.results.sections.economy import BASIS_POINTS
-from scrflow.pipeline.results.words import years
+from scrflow.pipeline.results.sections.numbers import years
 from scrflow.tasks.actuarial.scenarios.martingale import FAILED, WIDEST_BAND
 
-MOST_TENORS, MOST_ASSETS = 9, 5
+MOST_TENORS, MOST_ASSETS = 6, 5
 
 
 def swaption_fit(result: ResultFields) -> Figure:
-    assert result.economy and (fit := result.economy["calibration"])
+    assert result.economy and result.economy["calibration"]
+    fit = result.economy["calibration"]
     expiries, tenors = np.array(fit["expiries"]), np.array(fit["tenors"])
     market, model = BASIS_POINTS * np.array([fit["market"], fit["model"]])
     quoted = np.unique(tenors)
     shown = quoted[np.linspace(0, len(quoted) - 1, min(len(quoted), MOST_TENORS)).round().astype(int)]
     columns = 2 if len(shown) == 4 else 3
-    figure, found = panels(len(shown), columns, height=2.0 if len(shown) > columns else 2.6)
+    figure, found = panels(len(shown), columns, height=2.2)
     for place, (axes, tenor) in enumerate(zip(found, shown, strict=True)):
         own = np.flatnonzero(tenors == tenor)
         own = own[np.argsort(expiries[own])]
@@ -45,7 +46,7 @@ def martingale_tests(result: ResultFields) -> Figure:
     count = len(tests[0]["assets"])
     others = sorted(range(1, count), key=lambda asset: max(_doubt(test["assets"][asset]) for test in tests))
     shown = sorted([0, *others[1 - MOST_ASSETS :]])
-    figure, found = panels(len(tests), height=2.1 if len(tests) > 2 else 2.8)
+    figure, found = panels(len(tests), 2 if len(tests) == 4 else 3, height=2.5)
     for axes, test in zip(found, tests, strict=True):
         reach = 0.0
         for place, colour in zip(shown, COLOURS, strict=False):
@@ -55,7 +56,7 @@ def martingale_tests(result: ResultFields) -> Figure:
             axes.plot(test["times"], np.column_stack([-bands, bands]), ":", color=colour, lw=0.9)
             failing = np.abs(gaps[np.abs(gaps) > bands]).max(initial=0)
             reach = max(reach, failing, min(np.nan_to_num(bands).max(), 200 * WIDEST_BAND))
-        axes.set(title=f"{literal(test['name'].capitalize(), 42)}: {test['verdict']}", xlabel="Year")
+        axes.set(title=f"{literal(test['name'].capitalize())}\n{test['verdict']}", xlabel="Year")
         axes.set(ylabel="Mean less 1 (%)", ylim=(-1.1 * reach, 1.1 * reach) if reach else None)
     names = [literal(tests[0]["assets"][place]["name"], 20) for place in shown]
     marks = [Line2D([], [], color=colour, label=name) for name, colour in zip(names, COLOURS, strict=False)]

@@ -49,7 +49,7 @@ VALIDATOR_TOPICS = (
         [(economy_plots.swaption_fit, f"Market and model, for up to {economy_plots.MOST_TENORS} of the tenors.")],
         articles=_articles("76 and 77(2)", "22(3)"),
         sections=economy.calibration,
-        most_rows=40,
+        most_rows=16,
     ),
     Topic(
         "economy",

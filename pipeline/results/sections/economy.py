@@ -53,7 +53,8 @@ def _effect(driver: DriverEffect) -> str:
         effects.append(f"Is the index of {listed(driver['indices'])} at time 0.")
     for name, per_unit in driver["volatilities"].items():
         subject = "the short rate" if name == RATE else name
-        effects.append(f"{'Is' if per_unit == 1 else f'Times {per_unit:.6g}, is'} the volatility of {subject}.")
+        factor = "" if per_unit == 1 else f"{per_unit:.6g} times "
+        effects.append(f"Sets the volatility of {subject} to {factor}its level.")
     return " ".join(effects) or "None. It reaches the software in the request alone."
 
 
@@ -78,9 +79,7 @@ def _swaptions(fit: SwaptionFit) -> Section:
             for expiry, tenor, market, model in quotes
         ],
         [significant, significant, "{:.2f}".format, "{:.2f}".format, "{:+z.2f}".format],
-        f"Normal volatilities at the money, from {fit['name']}. Expiries and tenors are in years. The errors are "
-        f"{BASIS_POINTS * fit['rms_error']:.2f} bp in root mean square, and {BASIS_POINTS * fit['largest_error']:.2f} "
-        "bp at most.",
+        f"Normal volatilities at the money, from {fit['name']}. Expiries and tenors are in years.",
         terminal_rows=0,
     )
 
@@ -103,8 +102,8 @@ def _verdicts(tests: list[StressTest]) -> Section:
         ["scenario", "verdict", "finding"],
         [[test["name"], test["verdict"], test["summary"]] for test in tests],
         [str, str, str],
-        f"Each has {tests[0]['simulations']:,} simulations. A mean outside its band fails at any time. A pass counts "
-        f"only up to the year at which a band first exceeds {WIDEST_BAND:.0%}.",
+        f"Each has {tests[0]['simulations']:,} simulations, on the same random numbers. A mean outside its band fails "
+        f"at any time. A pass counts only up to the year at which a band first exceeds {WIDEST_BAND:.0%}.",
         terminal_rows=0,
     )
 
@@ -130,6 +129,9 @@ def parameters(result: ResultFields) -> Iterator[Section]:
 def calibration(result: ResultFields) -> Iterator[Section]:
     assert result.economy
     if fit := result.economy["calibration"]:
+        errors = [[len(fit["market"]), BASIS_POINTS * fit["rms_error"], BASIS_POINTS * fit["largest_error"]]]
+        headings = ["swaptions", "root mean square, bp", "largest, bp"]
+        yield Section("Errors of the swaption fit", headings, errors, [str, *["{:.2f}".format] * 2], terminal_rows=0)
         yield _swaptions(fit)
 
 

@@ -111,7 +111,7 @@ class SetsTest:
         reach = min(self.reaches[assets])
         if self.gaps[assets].max() > 1:
             return FAILED
-        return PASSED if reach == len(self.times) - 1 else PASSED_IN_PART if reach else INCONCLUSIVE
+        return PASSED if reach == len(self.times) - 1 else PASSED_IN_PART if self.times[reach] >= 1 else INCONCLUSIVE
 
     @property
     def summary(self) -> str:

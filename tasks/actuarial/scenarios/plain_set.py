@@ -30,7 +30,7 @@ class PlainSet:
         self._bonds = {term: np.exp(economy.log_curve(economy.times + term, 1)) for term in [0, *written_terms(source)]}
         self._funds = {fund: stress.indices.get(fund, 1.0) for fund in economy.volatilities}
         names = [f"{term:g}-year bond" if term else "deflator" for term in self._bonds]
-        self._tally = MartingaleTally([*names, *(f"fund {fund}" for fund in self._funds)], economy.times)
+        self._tally = MartingaleTally([*names, *(f"{fund} fund" for fund in self._funds)], economy.times)
         self.tables = self._tables()
         """The simulations in pieces, (time, simulation). They can be taken once."""
 

@@ -99,7 +99,7 @@ def test_the_printed_test_is_of_the_written_set_which_shares_its_normals_with_th
     for name, ratios in {
         "deflator": crash.deflator * np.exp((RATE - 0.01) * crash.time),
         "10-year bond": crash.deflator * crash.zcb_10 * np.exp((RATE - 0.01) * (crash.time + 10)),
-        "fund equity": crash.deflator * crash.equity / 0.6,
+        "equity fund": crash.deflator * crash.equity / 0.6,
     }.items():
         (line,) = [line for line in done.output.splitlines() if line.startswith(name)]
         mean, year, _ = map(float, line.split()[-3:])
@@ -108,15 +108,15 @@ def test_the_printed_test_is_of_the_written_set_which_shares_its_normals_with_th
 
 def test_a_small_drift_fails_the_command_and_warns_in_a_result(job, drifting):
     done = scenarios(job, "set.csv")
-    assert done.exit_code == 1 and "Failed. The mean of the fund equity" in done.output
+    assert done.exit_code == 1 and "Failed. The mean of the equity fund" in done.output
     source = source_of(job)
     found = with_economy(Findings(), source, np.empty((0, 5)), 1)
     assert [asset["verdict"] for asset in found.economy["martingale_tests"][0]["assets"]] == [*["passed"] * 2, "failed"]
-    assert len(found.warnings) == 1 and "fund equity" in found.warnings[0]
+    assert len(found.warnings) == 1 and "equity fund" in found.warnings[0]
 
 
 @pytest.mark.parametrize(
-    ("driver", "level", "asset"), [("level", 0.0001, "deflator"), ("equity", 0.999, "fund equity")]
+    ("driver", "level", "asset"), [("level", 0.0001, "deflator"), ("equity", 0.999, "equity fund")]
 )
 def test_scenarios_that_ignore_a_small_stress_fail(job, monkeypatch, driver, level, asset):
     source, sound = source_of(job), ScenarioSource.table
