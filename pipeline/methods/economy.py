@@ -17,9 +17,9 @@ from scrflow.pipeline.methods.findings import (
 )
 from scrflow.tasks.actuarial.scenarios.economy import RATE
 from scrflow.tasks.actuarial.scenarios.martingale import FAILED, SetsTest
-from scrflow.tasks.actuarial.scenarios.plain_set import SOBOL_SETS, PlainSet, written_terms
 from scrflow.tasks.actuarial.scenarios.source import ScenarioSource
 from scrflow.tasks.arrays import Floats, power_of_two
+from scrflow.tasks.outside.plain_set import SOBOL_SETS, PlainSet, written_terms
 
 BASE = "base"
 _MOST_SIMULATIONS, _TEST_NUMBERS = 2**15, 2**24  # of one test

@@ -20,9 +20,9 @@ from scrflow.pipeline.schema.tables import suggest
 from scrflow.storage.request_files import writer_of
 from scrflow.storage.writers.user_files import require_free_for_text, write_whole
 from scrflow.tasks.actuarial.scenarios.martingale import FAILED, PASSED
-from scrflow.tasks.actuarial.scenarios.plain_set import PlainSet
 from scrflow.tasks.actuarial.scenarios.source import ScenarioSource
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.outside.plain_set import PlainSet
 
 MOST_SIMULATIONS = 10**7
 

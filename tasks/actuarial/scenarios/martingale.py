@@ -118,7 +118,7 @@ class SetsTest:
         verdict, reach = self.verdict(), min(self.reaches)
         if verdict == FAILED:
             asset, time = worst = np.unravel_index(np.argmax(self.gaps), self.gaps.shape)
-            place = f"{self.names[asset]} at year {self.times[time]:.4g}"
+            place = f"{self.names[int(asset)]} at year {self.times[time]:.4g}"
             if np.isnan(self.means[worst]):
                 return f"Failed. The {place} has a price that is not a positive number."
             found, band = 100 * (self.means[worst] - 1), 100 * self.bands[worst]

@@ -16,10 +16,11 @@ from scrflow.pipeline import Job, run
 from scrflow.pipeline.cli import app
 from scrflow.pipeline.methods.economy import economy_findings, with_economy
 from scrflow.pipeline.methods.findings import Findings
+from scrflow.pipeline.results.report.economy_plots import martingale_tests
 from scrflow.pipeline.runs.preparation import prepare
-from scrflow.tasks.actuarial.scenarios.economy import Economy
-from scrflow.tasks.actuarial.scenarios.plain_set import PlainSet
+from scrflow.tasks.actuarial.scenarios.economy import Economy, ScenarioTable
 from scrflow.tasks.actuarial.scenarios.source import ScenarioSource
+from scrflow.tasks.outside.plain_set import PlainSet
 
 RATE = 0.025
 JOB = """
@@ -73,7 +74,7 @@ def source_of(job, **economy):
 
 
 def scenarios(job, out, *options):
-    return CliRunner().invoke(app, ["scenarios", str(job), "--out", str(job.with_name(out)), *options])
+    return CliRunner().invoke(app, ["scenarios", str(job), "--out", str(job.parent / out), *options])
 
 
 @pytest.fixture
@@ -221,6 +222,14 @@ def test_the_most_extreme_rows_are_tested(job):
     assert {test["verdict"] for test in found["martingale_tests"]} == {"passed"}
     assert found["spot_rates"] == pytest.approx([np.expm1(RATE)] * 5)
     json.dumps(found, allow_nan=False)
+
+
+def test_prices_that_are_no_numbers_fail_and_can_be_stored_and_drawn(job, monkeypatch):
+    monkeypatch.setattr(ScenarioTable, "index", lambda self, fund: -self.discount_factors)
+    found = economy_findings(source_of(job), np.empty((0, 5)), 1)
+    assert "not a positive number" in found["martingale_tests"][0]["summary"]
+    result = SimpleNamespace(economy=json.loads(json.dumps(found, allow_nan=False)))
+    assert martingale_tests(result).axes[0].get_title() == "Base\nfailed"
 
 
 @pytest.mark.long
