@@ -11,6 +11,7 @@ from scrflow.tasks.actuarial.rates import HullWhite
 from scrflow.tasks.actuarial.scenarios.bindings import Bindings, BindingTable
 from scrflow.tasks.actuarial.scenarios.economy import MOST_STEPS_PER_YEAR, MOST_YEARS, Economy, ScenarioTable
 from scrflow.tasks.actuarial.scenarios.layout import ScenarioLayout
+from scrflow.tasks.actuarial.swaptions import Calibration
 from scrflow.tasks.arrays import Floats, Integers, power_of_two
 from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.errors import InputError
@@ -42,6 +43,8 @@ class GivenEconomy:
 
     keys: EconomyKeys
     rates: HullWhite
+    calibration: Calibration | None = None
+    """Of the `rates`, if they were fitted to swaptions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,27 +75,31 @@ class ScenarioSource:
         if not economy.factors:
             raise InputError(f"{KEY}: nothing is random. Give `funds`, or the rates a volatility.")
         source = cls(given, economy, Bindings.of(keys.drivers, space, economy, f"{KEY}.drivers"), space)
-        if source._numbers > _MOST_NUMBERS:
+        if source.numbers > _MOST_NUMBERS:
             raise InputError(
-                f"{KEY}: one simulation would have {source._numbers:,} numbers, and the limit is {_MOST_NUMBERS:,}. "
+                f"{KEY}: one simulation would have {source.numbers:,} numbers, and the limit is {_MOST_NUMBERS:,}. "
                 "Use fewer steps, funds or terms."
             )
         keys.check_against(economy, list(space.base))
         return source
 
     @property
+    def calibration(self) -> Calibration | None:
+        return self.given.calibration
+
+    @property
     def layout(self) -> ScenarioLayout:
         return self.given.keys
 
     @cached_property
-    def _numbers(self) -> int:
+    def numbers(self) -> int:
         funds = self.economy.volatilities
         return len(self.economy.times) * max(len(self.layout.written(funds)), 1 + len(funds))
 
     @property
     def piece(self) -> int:
         """The most simulations to hold at a time."""
-        return power_of_two(_PIECE_NUMBERS / self._numbers, 1)
+        return power_of_two(_PIECE_NUMBERS / self.numbers, 1)
 
     @cached_property
     def _grid(self) -> TimeGrid:
