@@ -5,9 +5,11 @@ from typing import Annotated
 
 import typer
 
-from scrflow.pipeline.cli.options import JobFile, Settings, job_tables
+from scrflow.pipeline.cli.options import Settings, job_tables
 from scrflow.pipeline.cli.outcome import FAILED, outcome, show
 from scrflow.tasks.errors import InputError
+
+_USUAL = 8192
 
 
 def _levels(settings: list[str]) -> dict[str, float]:
@@ -25,7 +27,7 @@ def _levels(settings: list[str]) -> dict[str, float]:
 
 
 def scenarios(
-    job: JobFile,
+    job: Annotated[str, typer.Argument(metavar="JOB", help="The job file. With --again, a store.", show_default=False)],
     out: Annotated[Path, typer.Option("--out", metavar="FILE", help="The file to write.", show_default=False)],
     stress: Annotated[
         str | None, typer.Option("--stress", metavar="NAME", help="One of capital.stresses. Default: the base.")
@@ -34,18 +36,29 @@ def scenarios(
         list[str] | None, typer.Option("--driver", metavar="NAME=LEVEL", help="A driver's level, as in equity=0.7.")
     ] = None,
     simulations: Annotated[
-        int, typer.Option("--simulations", metavar="N", help="A power of two is the most accurate.")
-    ] = 8192,
+        int | None, typer.Option("--simulations", metavar="N", help=f"A power of two is best. Default: {_USUAL:,}.")
+    ] = None,
+    again: Annotated[
+        str | None, typer.Option("--again", metavar="NAME", help="Make a store's scenario file of this name again.")
+    ] = None,
     settings: Settings = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace a file that is there.")] = False,
 ) -> None:
     """Write a set of the job's risk-neutral scenarios, and test it."""
     with outcome():
         from scrflow.pipeline.job import Job
-        from scrflow.pipeline.runs.scenario_sets import write_set
+        from scrflow.pipeline.runs.scenario_sets import write_again, write_set
 
-        checked = Job._at(job.absolute().parent, job_tables(job, settings))
-        written = write_set(checked, out, simulations, stress, _levels(drivers or []), overwrite=overwrite)
+        if again is not None:
+            if stress or drivers or settings or simulations is not None:
+                raise InputError("--again makes a file as it was, so it takes no option but --out and --overwrite.")
+            show(write_again(job, again, out, overwrite=overwrite))
+            return
+        checked, count = (
+            Job._at(Path(job).absolute().parent, job_tables(Path(job), settings)),
+            _USUAL if simulations is None else simulations,
+        )
+        written = write_set(checked, out, count, stress, _levels(drivers or []), overwrite=overwrite)
     show(str(written))
     if written.has_failed:
         raise typer.Exit(FAILED)

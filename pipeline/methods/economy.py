@@ -8,6 +8,7 @@ import numpy as np
 
 from scrflow.pipeline.methods.findings import (
     AssetTest,
+    ControlHolding,
     CorrelatedPair,
     DriverEffect,
     EconomySummary,
@@ -19,6 +20,7 @@ from scrflow.tasks.actuarial.scenarios.economy import RATE
 from scrflow.tasks.actuarial.scenarios.martingale import FAILED, SetsTest
 from scrflow.tasks.actuarial.scenarios.source import ScenarioSource
 from scrflow.tasks.arrays import Floats, power_of_two
+from scrflow.tasks.outside.controls import ControlPortfolio
 from scrflow.tasks.outside.plain_set import SOBOL_SETS, PlainSet, written_terms
 
 BASE = "base"
@@ -27,8 +29,10 @@ _KEPT_TIMES = 60
 _SHOWN_MATURITIES = (1, 2, 5, 10, 20, 30, 50, 75, 100, 150)
 
 
-def with_economy(findings: Findings, source: ScenarioSource, inputs: Floats, seed: int) -> Findings:
-    found = economy_findings(source, inputs, seed)
+def with_economy(
+    findings: Findings, source: ScenarioSource, inputs: Floats, controls: ControlPortfolio | None, seed: int
+) -> Findings:
+    found = economy_findings(source, inputs, seed, controls)
     warnings = [
         f"Martingale test of the scenarios ({test['name']}): {test['summary']} Sound scenarios do so in about 1 test "
         "of 1,000. Repeat it by `scrflow scenarios` with another seed, and the drivers that the report gives."
@@ -38,7 +42,9 @@ def with_economy(findings: Findings, source: ScenarioSource, inputs: Floats, see
     return replace(findings, economy=found, warnings=findings.warnings + warnings)
 
 
-def economy_findings(source: ScenarioSource, inputs: Floats, seed: int) -> EconomySummary:
+def economy_findings(
+    source: ScenarioSource, inputs: Floats, seed: int, controls: ControlPortfolio | None = None
+) -> EconomySummary:
     """`inputs` (row, driver) are those of all requested rows, in the order of the source's drivers."""
     economy, keys = source.economy, source.given.keys
     simulations = power_of_two(_TEST_NUMBERS / source.numbers, SOBOL_SETS, _MOST_SIMULATIONS)
@@ -56,6 +62,8 @@ def economy_findings(source: ScenarioSource, inputs: Floats, seed: int) -> Econo
         correlations=[CorrelatedPair(first=a, second=b, correlation=value) for a, b, value in keys.correlations],
         drivers=_effects(source),
         calibration=_fit(source),
+        control_variates=_holdings(source, controls) if controls else [],
+        variance_left=controls.variance_left if controls else 1.0,
         martingale_tests=[
             stress_test(name, source, drivers, PlainSet(source, drivers, simulations, seed).test())
             for name, drivers in _tested(source, inputs).items()
@@ -92,6 +100,13 @@ def _fit(source: ScenarioSource) -> SwaptionFit | None:
         rms_error=found.rms_error,
         largest_error=found.largest_error,
     )
+
+
+def _holdings(source: ScenarioSource, controls: ControlPortfolio) -> list[ControlHolding]:
+    return [
+        ControlHolding(kind=own.kind, fund=own.fund, years=float(source.economy.times[own.step]), amount=amounts[0])
+        for own, amounts in zip(controls.assets, controls.amounts.tolist(), strict=True)
+    ]
 
 
 def _severities(source: ScenarioSource, drivers: Mapping[str, Floats]) -> Iterator[tuple[str, Floats]]:

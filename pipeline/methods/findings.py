@@ -420,6 +420,15 @@ class StressTest(TypedDict):
     assets: list[AssetTest]
 
 
+class ControlHolding(TypedDict):
+    """An asset of the portfolio that tracks own funds from simulation to simulation."""
+
+    kind: str
+    fund: str | None
+    years: float
+    amount: float
+
+
 class EconomySummary(TypedDict):
     years: float
     steps_per_year: int
@@ -433,6 +442,9 @@ class EconomySummary(TypedDict):
     correlations: list[CorrelatedPair]
     drivers: list[DriverEffect]
     calibration: SwaptionFit | None
+    control_variates: list[ControlHolding]
+    variance_left: float
+    """The share of a simulation's variance that they left, in the answers that they were fitted to."""
     martingale_tests: list[StressTest]
 
 

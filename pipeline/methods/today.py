@@ -106,6 +106,8 @@ class FromBaseRows:
     def _row_paths(self, paths: int) -> int:
         if self._limits.is_deterministic:
             return 1
+        if self._limits.has_a_row_per_path:
+            return power_of_two(paths / REPLICATES, 1)  # Sobol sets gain with their size
         return max(paths // _BASE_ROWS, self._limits.least_paths, self.least_paths)
 
     def _decided_row_paths(self, engine: Engine, paths: int) -> int:

@@ -15,6 +15,7 @@ from scrflow.pipeline.questions.moves import with_moves_read
 from scrflow.pipeline.questions.orsa.planning import plan_orsa
 from scrflow.pipeline.questions.orsa.stages import OrsaPlan, planned_stages
 from scrflow.pipeline.runs.fingerprint import fingerprint, require_same
+from scrflow.pipeline.runtime.outside.scenarios import require_disk
 from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.runtime.timing import working_clock
@@ -65,6 +66,14 @@ class Prepared:
     def software(self) -> Software | None:
         """That to which the run sends requests. None too if the method uses only what the valuer holds."""
         return self.problem.valuer.software if self.sources else None
+
+    def requested_paths(self) -> tuple[int, int]:
+        """Those that the software is sure to be asked for, and the most, validation apart."""
+        method = self.job._method
+        planned, later = sum(stage.inner_paths for stage in self.stages), method.later_work(self.problem, self.stages)
+        most = planned + ((later.at_most or later.stage).inner_paths if later else 0)
+        keys = self.job.to_dict()["method"]
+        return most if keys.get("budget") and not keys.get("tolerance") else planned, most
 
 
 @contextlib.contextmanager
@@ -160,6 +169,16 @@ def _require_software(prepared: Prepared, store: RunStore) -> None:
         Site.of(prepared.job).cleared(software, Ledger.read(store.files))
 
 
+def require_scenario_room(prepared: Prepared) -> None:
+    """A person gets a hand-off's scenarios in one file. A program gets them in parts, which its desk makes small."""
+    software, hand_offs = prepared.software, prepared.problem.valuer.limits.hand_offs
+    if software and software.economy and software.exchange and hand_offs:
+        first = sum(stage.inner_paths for stage in prepared.stages)
+        largest = max(first, prepared.requested_paths()[0] // hand_offs)
+        remedy = "Make room, put model.exchange on another disk, or ask for fewer simulations, steps or variables."
+        require_disk(software.economy, largest, Site.of(prepared.job).exchange_folder(software), remedy)
+
+
 def check_store(prepared: Prepared, files: Files) -> RunStore | None:
     """Refuse, without touching it, a place that cannot take the run. Returns the store that is there."""
     with as_bad_input():
@@ -174,6 +193,8 @@ def check_store(prepared: Prepared, files: Files) -> RunStore | None:
             resolved = (store.resolve(replace(stage, name=store.stored_name(stage.name))) for stage in prepared.stages)
             stages = [(stage, len(store.blocks(stage).recorded())) for stage in resolved]
         require_room(stages, files.free_bytes(), files.location, prepared.job._method.smaller(prepared.problem))
+        if store is None:
+            require_scenario_room(prepared)
         if prepared.orsa and store is None:  # otherwise the runner sees to each stage, which may be there already
             stages += [(stage, 0) for stage in planned_stages(prepared.orsa)]
             require_room(stages, files.free_bytes(), files.location, "lower orsa.paths")

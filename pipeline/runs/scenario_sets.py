@@ -1,4 +1,4 @@
-"""Writes a plain set of a job's risk-neutral scenarios, for the base or a stress, and tests it."""
+"""Writes scenario files that a user asks for: a plain set with its test, or the file of a stored request again."""
 
 import math
 import textwrap
@@ -9,22 +9,27 @@ from pathlib import Path
 import numpy as np
 
 from scrflow.pipeline.job import Job
-from scrflow.pipeline.loading.recipe import load
+from scrflow.pipeline.loading.recipe import Recipe, build, load
 from scrflow.pipeline.methods.economy import BASE, stress_test
 from scrflow.pipeline.methods.findings import StressTest
 from scrflow.pipeline.methods.planning import size_text
 from scrflow.pipeline.results.sections.economy import by_asset
 from scrflow.pipeline.results.summary import notices, section_text
-from scrflow.pipeline.runtime.outside.scenarios import require_disk
+from scrflow.pipeline.runtime.outside.scenarios import Digest, made_here, require_disk
 from scrflow.pipeline.schema.tables import suggest
+from scrflow.storage.readers.text import first_few
 from scrflow.storage.request_files import writer_of
+from scrflow.storage.store.files import open_files
+from scrflow.storage.store.requests import Ledger
+from scrflow.storage.store.run_store import RunStore
 from scrflow.storage.writers.user_files import require_free_for_text, write_whole
 from scrflow.tasks.actuarial.scenarios.martingale import FAILED, PASSED
 from scrflow.tasks.actuarial.scenarios.source import ScenarioSource
-from scrflow.tasks.errors import InputError
+from scrflow.tasks.errors import InputError, RunError
 from scrflow.tasks.outside.plain_set import PlainSet
 
 MOST_SIMULATIONS = 10**7
+_ENDING = ".scenarios.csv"
 
 
 @dataclass(frozen=True)
@@ -82,6 +87,28 @@ def write_set(
     write_whole({path: text()})
     name = "the given drivers" if levels else stress or BASE
     return WrittenSet(path, size, stress_test(name, source, drivers, plain.test()), echo, warnings + doubts)
+
+
+def write_again(location: str, name: str, path: Path, *, overwrite: bool) -> str:
+    """Returns what to tell the user. `name` is the file's, or its request's."""
+    require_free_for_text(path, overwrite=overwrite)
+    store = RunStore.open(open_files(location))
+    written = sorted(Ledger.read(store.files).scenarios, key=lambda own: -len(own.handed))
+    stem = Path(name).name.removesuffix(_ENDING)
+    if not (named := [own for own in written if own.file == stem + _ENDING]):
+        known = first_few(sorted({own.file for own in written})) or "none"
+        raise InputError(f'--again: the store has written no scenario file "{name}". Its files: {known}.')
+    handed, digest = named[0].handed, Digest()
+    source = build(Recipe.from_document(store.manifest.model.recipe, store.inputs())).part("software").economy
+    if path.is_file() or not path.exists():
+        require_disk(source, len(handed), path.resolve().parent, "Make room, or name another place.")
+    write_whole({path: digest.of(made_here(source, handed))})
+    if digest.sha256 in (own.sha256 for own in named):
+        return f"Wrote {len(handed):,} simulations to {path}. Its SHA-256 is the stored one: {digest.sha256}."
+    raise RunError(
+        f"Wrote {len(handed):,} simulations to {path}, but its SHA-256 is not the stored one, {named[0].sha256}. "
+        "Another kind of processor or another release can round a last digit otherwise. The report lists the run's."
+    )
 
 
 def _source_of(job: Job) -> tuple[ScenarioSource, list[str], list[str]]:

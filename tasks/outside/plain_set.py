@@ -25,10 +25,9 @@ class PlainSet:
     def __init__(self, source: ScenarioSource, drivers: Mapping[str, float], simulations: int, seed: int) -> None:
         self._source, self._simulations, self._seed = source, simulations, seed
         self._inputs = np.array([[drivers[name] for name in source.space.base]])
-        stress = source.bindings.stress({name: np.array([value]) for name, value in drivers.items()})
-        economy = source.economy.under(stress)
+        economy = source.under(self._inputs)
         self._bonds = {term: np.exp(economy.log_curve(economy.times + term, 1)) for term in [0, *written_terms(source)]}
-        self._funds = {fund: stress.indices.get(fund, 1.0) for fund in economy.volatilities}
+        self._funds = {fund: economy.stress.indices.get(fund, 1.0) for fund in economy.volatilities}
         names = [f"{term:g}-year bond" if term else "deflator" for term in self._bonds]
         self._tally = MartingaleTally([*names, *(f"{fund} fund" for fund in self._funds)], economy.times)
         self.tables = self._tables()

@@ -80,10 +80,18 @@ class ProgramValuer(Valuer):
 
     def echo(self) -> list[str]:
         chance = min(math.fsum(Drivers.of(self.model).chances_outside().values()), 1.0)
-        return [
+        lines = [
             "A driver that leaves its range is requested at the end of the range. The chance that any does is at most "
             f"{100 * chance:.2g}%."
         ]
+        if source := self.software.economy:
+            bound = list(source.bindings.base)
+            others = [name for name in source.space.base if name not in bound]
+            lines.append(
+                f"Drivers that move the scenario file: {', '.join(bound) or 'none'}. "
+                f"Drivers that the software must apply itself, from the request: {', '.join(others) or 'none'}."
+            )
+        return lines
 
     def range_warnings(self, level: float) -> list[str]:
         chances, tail = Drivers.of(self.model).chances_outside(), min(level, 1 - level)

@@ -72,7 +72,7 @@ class ExternalFiles(ModelFiles):
     )
 
     economy: EconomyFiles | None = Field(
-        default=None, description="For software that reads [scenario files](../scenario-files.md): what they hold."
+        default=None, description="The scenario files that go with each request, if the software reads them."
     )
     fitting: SampleFiles | None = Field(
         default=None, description="The valued fitting scenarios. Without `command` or `exchange`, a run needs them."

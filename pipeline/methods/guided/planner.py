@@ -77,7 +77,8 @@ class Planner:
             paired = anchor.half_width(noise.by_today, noise.multiple * noise.by_value) ** 2 * (
                 room.today + room.reference
             )
-        is_sobol = simulations.problem.sampler == "sobol" and not simulations.allowance.limits.gives_only_means
+        limits = simulations.allowance.limits
+        is_sobol = limits.has_a_row_per_path if limits.gives_only_means else simulations.problem.sampler == "sobol"
         sizes = simulations.allowance.sizes
         return list(
             forecasts(aim, noise, simulations.stages.level, sizes, (of_today, paired), screen_paths, is_sobol=is_sobol)

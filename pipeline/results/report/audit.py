@@ -81,7 +81,7 @@ def _request_tables(store: RunStore) -> Iterator[PageTable]:
 
     if written := sorted(ledger.scenarios, key=lambda own: (own.handed.request.order, -len(own.handed))):
         files: list[list[Any]] = [[own.file, len(own.handed), own.size, own.sha256] for own in written]
-        note = "The store does not hold these files. `scrflow scenarios STORE --again FILE` makes one again."
+        note = "The store does not hold these files. `scrflow scenarios STORE --again NAME --out FILE` makes one again."
         yield PageTable(
             "Scenario files", ["file", "simulations", "bytes", "SHA-256"], files, _cells(files), note, "digests"
         )

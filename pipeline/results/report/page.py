@@ -16,7 +16,7 @@ from scrflow.pipeline.results.report.lead import lead
 from scrflow.pipeline.results.report.tables import csv_files
 from scrflow.pipeline.results.report.templates import template
 from scrflow.pipeline.results.words import named, now
-from scrflow.pipeline.schema.corrections import outdated_notices
+from scrflow.pipeline.schema.corrections import ModelCode, outdated_notices
 from scrflow.pipeline.version import VERSION
 from scrflow.storage.store.run_store import RunStore
 
@@ -62,6 +62,7 @@ def rendered(head: PageHead, body: Sequence[Chapter]) -> bytes:
 
 def contents(result: ResultFields, store: RunStore) -> tuple[PageHead, list[Chapter]]:
     """All that the report holds. No plot is drawn yet."""
-    head = lead(result, outdated_notices(store.manifest.job, store.manifest.corrections) + result.warnings)
+    notices = outdated_notices(store.manifest.job, store.manifest.corrections, ModelCode.of(store))
+    head = lead(result, notices + result.warnings)
     audit = Chapter("Audit trail", [_AUDIT_NOTE], [], audit_tables(result, store), articles=_AUDIT_ARTICLES)
     return head, [*chapters(result), audit]

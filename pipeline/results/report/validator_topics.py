@@ -70,6 +70,16 @@ VALIDATOR_TOPICS = (
         most_rows=36,
     ),
     Topic(
+        "economy",
+        "Control variates",
+        "Each simulation's value was taken less this portfolio's deflated payoff on the same path, plus its known "
+        "price. That changes no expected value, and takes out the luck that the two share. So a figure here is not the "
+        "plain mean of the software's answers, which the audit trail lists as they came.",
+        articles=_ESTIMATION_ERROR,
+        sections=economy.control_variates,
+        most_rows=24,
+    ),
+    Topic(
         "percentiles",
         "Percentiles of the loss",
         "Both tails, at the percentiles of template S.26.09. They are figures for the template, and not a filing. The "

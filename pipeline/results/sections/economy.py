@@ -126,6 +126,21 @@ def parameters(result: ResultFields) -> Iterator[Section]:
     yield _effects(result.economy["drivers"])
 
 
+def control_variates(result: ResultFields) -> Iterator[Section]:
+    assert result.economy
+    if holdings := result.economy["control_variates"]:
+        yield Section(
+            "Control variates",
+            ["asset", "fund", "pays at year", "amount"],
+            [[own["kind"], own["fund"], own["years"], own["amount"]] for own in holdings],
+            [str, str, significant, significant],
+            f"In the answers that it was fitted to, this portfolio left {result.economy['variance_left']:.1%} of the "
+            "variance of a simulation's value. A bond pays 1. An option is struck at the fund's index of time 0, "
+            "grown as cash has.",
+            terminal_rows=0,
+        )
+
+
 def calibration(result: ResultFields) -> Iterator[Section]:
     assert result.economy
     if fit := result.economy["calibration"]:

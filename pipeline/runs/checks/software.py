@@ -6,19 +6,22 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from scrflow.pipeline.methods.planning import Problem
+from scrflow.pipeline.methods.planning import Problem, size_text
 from scrflow.pipeline.runs.checks.values import Finding
 from scrflow.pipeline.runs.doubts import idle_warnings
-from scrflow.pipeline.runs.preparation import Prepared
+from scrflow.pipeline.runs.preparation import Prepared, require_scenario_room
+from scrflow.pipeline.runtime.outside import scenarios
 from scrflow.pipeline.runtime.outside.desk import run_letters
 from scrflow.pipeline.runtime.outside.program import Program, require_program
 from scrflow.pipeline.runtime.outside.site import Site
 from scrflow.storage.readers.tables.problems import listed
 from scrflow.storage.store.files import open_files
 from scrflow.storage.store.requests import Ledger, Request
+from scrflow.tasks.actuarial.scenarios.source import ScenarioSource
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.drivers.idle import wide_scenarios
 from scrflow.tasks.estimate import t95
+from scrflow.tasks.outside.changes import differing
 from scrflow.tasks.outside.layout import AnswerLayout
 from scrflow.tasks.outside.rows import Rows, as_asked, means_of, seeds_at
 from scrflow.tasks.outside.software import Software
@@ -85,6 +88,8 @@ def _seed(base: Floats, software: Software) -> Finding:
         return Finding("seed", "passed", "one scenario got the same value twice")
     if np.ptp(base):
         return Finding("seed", "passed", "other seeds give other values")
+    if software.economy:
+        return Finding("seed", "warning", "other simulations gave the same value. Does it read the scenario file?")
     detail = "other seeds gave the same value. Make the software use `seed`, or set model.deterministic = true"
     return Finding("seed", "warning", detail)
 
@@ -103,11 +108,36 @@ def _today(base: Floats, value0: float | None) -> Finding:
 
 
 def _asked(prepared: Prepared) -> str:
-    method = prepared.job._method
-    later = method.later_work(prepared.problem, prepared.stages)
-    stages = [*prepared.stages, *([later.at_most or later.stage] if later else [])]
-    work = f"{sum(stage.inner_paths for stage in stages):,} {prepared.problem.valuer.limits.unit}"
-    return f"Validation apart, the software will be asked for {'at most ' if later else ''}{work}."
+    most = prepared.requested_paths()[1]
+    is_known = most == sum(stage.inner_paths for stage in prepared.stages)
+    work = f"{most:,} {prepared.problem.valuer.limits.unit}"
+    return f"Validation apart, the software will be asked for {'' if is_known else 'at most '}{work}."
+
+
+def _scenario_sizes(prepared: Prepared, software: Software, source: ScenarioSource) -> Finding:
+    require_scenario_room(prepared)
+    site, most = Site.of(prepared.job), prepared.requested_paths()[1]
+    free = scenarios.free_bytes(site.exchange_folder(software) if software.exchange else site.folder)
+    each, total = scenarios.file_bytes(source, 1000) / 1000, scenarios.file_bytes(source, most)
+    detail = f"{size_text(each)} a simulation, and {size_text(total)} in all. The disk has {size_text(free)} free"
+    if software.command:
+        return Finding("scenario files", "passed", f"{detail}, and each file is deleted once it is answered")
+    if total > free:
+        return Finding("scenario files", "warning", f"{detail}. Delete each once it is answered, or make room")
+    return Finding("scenario files", "passed", detail)
+
+
+def _in_another_order(rows: Rows, values: Floats, ask: Ask) -> Finding:
+    """A simulation's value must not depend on its place in the files."""
+    if isinstance(again := ask(rows.take(np.arange(len(rows))[::-1])), str):
+        return Finding("simulations", "failed", again)
+    if not differing(values, again[::-1], float(values.std())).any():
+        return Finding("simulations", "passed", "the same values when they came in another order")
+    detail = (
+        "other values when they came in another order. The software must take each row's own simulation from the "
+        "scenario file, and any random numbers of its own from `seed`"
+    )
+    return Finding("simulations", "failed", detail)
 
 
 def _answer(prepared: Prepared, software: Software, rows: Rows) -> tuple[Floats | str, tuple[str, ...]]:
@@ -125,16 +155,27 @@ def _answer(prepared: Prepared, software: Software, rows: Rows) -> tuple[Floats 
 def try_software(prepared: Prepared, software: Software) -> tuple[list[str], list[Finding]]:
     """Lines for the echo, and what the trial found."""
     lines = [*prepared.problem.valuer.echo(), _asked(prepared)]
+    of_files = [_scenario_sizes(prepared, software, software.economy)] if software.economy else []
     if software.command is None:
-        return lines, [Finding("request", "skipped", f"a person answers the requests, in {software.exchange}")]
+        return lines, [
+            *of_files,
+            Finding("request", "skipped", f"a person answers the requests, in {software.exchange}"),
+        ]
     require_program(software, prepared.job._folder)
     rows, started = _rows(prepared, software), time.monotonic()
     values, funds = _answer(prepared, software, rows)
     if isinstance(values, str):
-        return lines, [Finding("request", "failed", values)]
+        return lines, [*of_files, Finding("request", "failed", values)]
     if funds:
         lines.append(f"Own funds are the sum of {len(funds):,} fund(s): {listed(funds)}. Is any missing?")
     seconds, base, paths = time.monotonic() - started, values[:-2], int(rows.paths.sum())
-    answered = Finding("request", "passed", f"{len(rows)} rows with {paths:,} paths were answered in {seconds:.2g} s")
-    drivers = _drivers(prepared.problem, software, lambda some: _answer(prepared, software, some)[0])
-    return lines, [answered, _seed(base, software), _today(base, prepared.problem.value0), drivers]
+    work = f"{paths:,} simulations" if software.economy else f"{len(rows)} rows with {paths:,} paths"
+    answered = Finding("request", "passed", f"{work} were answered in {seconds:.2g} s")
+
+    def ask(some: Rows) -> Floats | str:
+        return _answer(prepared, software, some)[0]
+
+    if software.economy:
+        of_files.append(_in_another_order(rows, values, ask))
+    today, drivers = _today(base, prepared.problem.value0), _drivers(prepared.problem, software, ask)
+    return lines, [answered, *of_files, _seed(base, software), today, drivers]

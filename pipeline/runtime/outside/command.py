@@ -20,7 +20,7 @@ from scrflow.tasks.outside.software import Software
 
 _FEWEST_REQUESTS = 8  # of a hand-off: a stop loses little, and a program that is slow to start is not started often
 _REQUESTS_PER_SLOT = 2  # so that a slot that starts late or runs slowly holds the others up for less
-MOST_SCENARIO_BYTES = 10**9
+_MOST_SCENARIO_BYTES = 10**9
 """Of one request, unless the job sets its size. So a large hand-off needs no large disk."""
 _MAKE_ROOM = "Make room, or have fewer on the disk at once: lower model.licences or method.block_paths."
 
@@ -32,7 +32,7 @@ def _at_once(software: Software, slots: int) -> int:
 def _shared_out(rows: Rows, slots: int, block_paths: int | None, scenario_bytes: int = 0) -> list[Rows]:
     """In whole waves of the slots, or in requests of at most `block_paths` where a pair of rows fits in one."""
     if block_paths is None:
-        fewest = max(_FEWEST_REQUESTS, scenario_bytes / MOST_SCENARIO_BYTES)
+        fewest = max(_FEWEST_REQUESTS, scenario_bytes / _MOST_SCENARIO_BYTES)
         return rows.dealt(slots * max(math.ceil(fewest / slots), _REQUESTS_PER_SLOT))
     count = math.ceil(rows.paths.sum() / block_paths)
     while count < len(rows) and any(part.paths.sum() > block_paths for part in rows.dealt(count)):

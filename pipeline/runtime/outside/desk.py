@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from scrflow.storage.store.requests import CORRECTED, Ledger, Request
 from scrflow.tasks.errors import InputError
 from scrflow.tasks.items import Line
 from scrflow.tasks.outside.answers import Answers, Inheritance, Waiting
+from scrflow.tasks.outside.controls import ControlPortfolio
 from scrflow.tasks.outside.layout import AnswerLayout, Breakdown
 from scrflow.tasks.outside.rows import Rows, is_by_item, is_requested
 from scrflow.tasks.stage import Block, BlockValues, Stage
@@ -33,6 +34,7 @@ WAITING = "waiting for answers"
 """The store's decision that says what is awaited, while a run waits."""
 
 _INHERITED = "hand-offs before the correction"
+_CONTROLS = "control variates"
 _RUN = "name of the run in requests"
 _LETTERS, _NAME_LENGTH = "bcdfghjkmnpqrstvwxz", 6  # no spreadsheet takes these for a number or a date
 _IGNORES_SCENARIOS = (
@@ -58,7 +60,7 @@ class Services(Protocol):
 
     def save(self) -> None: ...
 
-    def decide(self, name: str, choose: Callable[[], str]) -> str: ...
+    def decide(self, name: str, choose: Callable[[], Any]) -> Any: ...
 
     def workers(self) -> Dispatcher: ...
 
@@ -146,13 +148,21 @@ class Desk(ABC):
         for stage in filter(is_requested, store.live_stages().values()):
             for block in store.blocks(stage).recorded():
                 store.blocks(stage).forget(block)
+        manifest.decisions.pop(_CONTROLS, None)  # they may have been fitted to answers in other units
         manifest.decisions[CORRECTIONS_IN_USE] = self._corrections()
         self._runner.save()
 
     def _learn(self) -> None:
-        for request in self.ledger.in_order():
-            if request.own and self._learnt < request.hand_off <= self._review.believed:
-                self.answers.add(request.own_rows, self.ledger.columns(request)[: request.own])
+        due = range(self._learnt + 1, self._review.believed + 1)
+        requests = [request for request in self.ledger.in_order() if request.own and request.hand_off in due]
+        answered = [(request.own_rows, self.ledger.columns(request)[: request.own]) for request in requests]
+        source = self._software.economy
+        if answered and source and source.given.keys.control_variates:
+            fitted = self._runner.decide(_CONTROLS, lambda: ControlPortfolio.fit(source, answered).document())
+            controls = ControlPortfolio.from_document(fitted)
+            answered = [(rows, controls.controlled(source, rows, columns)) for rows, columns in answered]
+        for rows, columns in answered:
+            self.answers.add(rows, columns)
         self._learnt = self._review.believed
 
     @property
@@ -283,7 +293,9 @@ class Desk(ABC):
         if source := self._software.economy:
             inputs = [request.rows.inputs for request in self.ledger.requests.values()]
             requested = np.concatenate([np.empty((0, len(source.space.base))), *inputs])
-            findings = with_economy(findings, source, requested, self._problem.seed)
+            fitted = self._store.manifest.decisions.get(_CONTROLS)
+            controls = ControlPortfolio.from_document(fitted) if fitted else None
+            findings = with_economy(findings, source, requested, controls, self._problem.seed)
         omits, warnings, advice = list(findings.interval_omits), findings.warnings + self._warnings(), findings.advice
         ignores_seed, is_deterministic = self.answers.ignores_seed, self._limits.is_deterministic
         if self._problem.valuer.range_warnings(self._problem.level):

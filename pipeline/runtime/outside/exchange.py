@@ -19,10 +19,9 @@ from scrflow.storage.store.requests import Handout, Request
 from scrflow.tasks.actuarial.scenarios.source import ScenarioSource
 from scrflow.tasks.errors import AwaitingAnswers, InputError
 from scrflow.tasks.outside.rows import Rows
-from scrflow.tasks.outside.software import Software
 
 _FEW_PIECES = 16  # are made in less time than workers take to start
-MAKE_ROOM = "Make room, as by deleting scenario files that have been answered, or put model.exchange on another disk."
+_MAKE_ROOM = "Make room, as by deleting scenario files that have been answered, or put model.exchange on another disk."
 
 
 class Awaited(TypedDict):
@@ -44,17 +43,12 @@ def instructions(awaited: Awaited) -> str:
     )
 
 
-def exchange_folder(software: Software, site: Site) -> Path:
-    assert software.exchange is not None
-    return site.folder / Path(software.exchange).expanduser()
-
-
 class ExchangeDesk(Desk):
     """Each request ends the run, and the next run takes the answers."""
 
     @property
     def _folder(self) -> Path:
-        return exchange_folder(self._software, self._site)
+        return self._site.exchange_folder(self._software)
 
     def _results(self, request: Request) -> list[Path]:
         """The answers to the request itself come first, and then those to the rows that were asked for again."""
@@ -102,7 +96,7 @@ class ExchangeDesk(Desk):
                 f"Raise the key to at least {used + 1}."
             )
         if source := self._software.economy:
-            scenarios.require_disk(source, len(rest), self._folder, MAKE_ROOM)
+            scenarios.require_disk(source, len(rest), self._folder, _MAKE_ROOM)
         return self._new_requests([rest.mixed()], first_part=0)[0]
 
     def _wait_for(self, request: Request, purpose: str) -> NoReturn:
@@ -127,7 +121,7 @@ class ExchangeDesk(Desk):
                 partial.unlink()
 
     def _write_scenarios(self, source: ScenarioSource, handed: Handout, path: Path) -> None:
-        scenarios.require_disk(source, len(handed), self._folder, MAKE_ROOM)
+        scenarios.require_disk(source, len(handed), self._folder, _MAKE_ROOM)
         size = size_text(scenarios.file_bytes(source, len(handed)))
         self._progress.tell(f"Writing the scenarios of {len(handed):,} simulations, {size}.")
         is_small = len(handed) <= _FEW_PIECES * source.piece

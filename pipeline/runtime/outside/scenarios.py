@@ -71,11 +71,24 @@ def made_by(workers: Dispatcher, source: ScenarioSource, handed: Handout) -> Ite
         yield next_piece()
 
 
+class Digest:
+    """Of a text that passes through it."""
+
+    def __init__(self) -> None:
+        self._hash, self.size = hashlib.sha256(), 0
+
+    def of(self, text: Iterable[bytes]) -> Iterator[bytes]:
+        for part in text:
+            self._hash.update(part)
+            self.size += len(part)
+            yield part
+
+    @property
+    def sha256(self) -> str:
+        return self._hash.hexdigest()
+
+
 def recorded(text: Iterable[bytes], handed: Handout, file: str, ledger: Ledger) -> Iterator[bytes]:
     """The `text` as it comes. After its end, the store has its digest."""
-    digest, size = hashlib.sha256(), 0
-    for part in text:
-        digest.update(part)
-        size += len(part)
-        yield part
-    ledger.put_scenarios(WrittenScenarios(handed, file, digest.hexdigest(), size))
+    yield from (digest := Digest()).of(text)
+    ledger.put_scenarios(WrittenScenarios(handed, file, digest.sha256, digest.size))

@@ -100,6 +100,10 @@ class Site:
         harmless = tuple(job._model.get("harmless_changes", ()))
         return cls(job._folder, job._lost, frozenset(secret_words(job.to_dict())), harmless)
 
+    def exchange_folder(self, software: Software) -> Path:
+        assert software.exchange is not None
+        return self.folder / Path(software.exchange).expanduser()
+
     def _changed(self, marks: Mapping[str, str]) -> dict[str, str]:
         return {
             name: mark

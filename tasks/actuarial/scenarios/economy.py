@@ -144,6 +144,11 @@ class Economy:
         """Of a fund or of `RATE`, under the stress."""
         return self.stress.volatilities.get(name, self.rates.volatility if name == RATE else self.volatilities[name])
 
+    def deflated_deviation(self, fund: str, steps: int) -> Floats:
+        """Of the log of the fund's index times the deflator, after so many steps."""
+        factor = list(self.volatilities).index(fund)
+        return np.asarray(np.sqrt(steps * self._covariance(factor, factor)))
+
     def log_curve(self, maturities: Floats, axes: int) -> Floats:
         """(maturity, ...): the log prices of bonds at time 0, under the stress. The paths have so many `axes`."""
         logs = _down(self.rates.curve.log_bond(maturities), axes)

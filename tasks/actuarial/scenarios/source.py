@@ -15,8 +15,6 @@ from scrflow.tasks.actuarial.swaptions import Calibration
 from scrflow.tasks.arrays import Floats, Integers, power_of_two
 from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.sampling.construction import TimeGrid, constructor
-from scrflow.tasks.sampling.samplers import Sobol
 
 KEY = "model.economy"
 POINT_SHIFT = 31
@@ -35,6 +33,9 @@ class EconomyKeys(ScenarioLayout):
         default=[], description='Risk-neutral, among the funds and "rate", as in `[["rate", "equity", 0.2]]`.'
     )
     drivers: dict[str, BindingTable] = Field(default={}, description="What each risk driver does to the market.")
+    control_variates: bool = Field(
+        default=True, description="Whether assets with known prices take noise out of the software's answers."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,12 +102,11 @@ class ScenarioSource:
         """The most simulations to hold at a time."""
         return power_of_two(_PIECE_NUMBERS / self.numbers, 1)
 
-    @cached_property
-    def _grid(self) -> TimeGrid:
-        return TimeGrid(tuple(self.economy.times[1:].tolist()), tuple(map(tuple, self.economy.correlation.tolist())))
-
     def normals(self, addresses: Integers) -> Floats:
         """(dimension, simulation): the increments, in the order of time."""
+        from scrflow.tasks.sampling.construction import TimeGrid, constructor  # the compiler is slow to import
+        from scrflow.tasks.sampling.samplers import Sobol
+
         points, seeds = np.divmod(addresses, 1 << POINT_SHIFT)
         z, sampler = np.empty((self.economy.dimension, len(addresses))), Sobol(0, "economy")
         is_next = (seeds[1:] == seeds[:-1]) & (points[1:] == points[:-1] + 1)
@@ -117,10 +117,14 @@ class ScenarioSource:
             own = starts[(points[starts] == first) & (counts == count)]
             sampler.inner(seeds[own], first, drawn := np.empty((len(z), len(own), count)))
             z[:, own[:, None] + np.arange(count)] = drawn
-        constructor("bridge", self._grid)(z)
+        times, correlation = self.economy.times[1:].tolist(), self.economy.correlation.tolist()
+        constructor("bridge", TimeGrid(tuple(times), tuple(map(tuple, correlation))))(z)
         return z
 
+    def under(self, inputs: Floats) -> Economy:
+        """`inputs` are (simulation or 1, driver), in the order of `space.base`."""
+        return self.economy.under(self.bindings.stress(dict(zip(self.space.base, inputs.T, strict=True))))
+
     def table(self, inputs: Floats, addresses: Integers) -> ScenarioTable:
-        """(time, simulation), for `inputs` (simulation or 1, driver) in the order of `space.base`."""
-        stress = self.bindings.stress(dict(zip(self.space.base, inputs.T, strict=True)))
-        return self.economy.under(stress).table(self.normals(addresses))
+        """(time, simulation)"""
+        return self.under(inputs).table(self.normals(addresses))
