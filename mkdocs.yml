@@ -18,6 +18,7 @@ nav:
       - tutorial.md
       - orsa-tutorial.md
       - own-software.md
+      - scenario-files.md
       - scenario-layouts.md
       - answers.md
       - choosing.md

@@ -12,7 +12,7 @@ from scrflow.pipeline.loading.listing import recipe_to_run
 from scrflow.pipeline.loading.recipe import ARRAYS, Recipe, build
 from scrflow.pipeline.loading.stored_files import checked_again
 from scrflow.pipeline.loading.stored_proxy import gap_warning, no_proxy
-from scrflow.pipeline.schema.corrections import outdated_notices
+from scrflow.pipeline.schema.corrections import ModelCode, outdated_notices
 from scrflow.storage.store.hidden import is_hidden, recipe_with_stand_ins
 from scrflow.storage.store.manifest import digest_of
 from scrflow.storage.store.run_store import RunStore
@@ -44,7 +44,8 @@ def run_warnings(store: RunStore) -> list[str]:
     own = [f"Its own run warned: {text}" for text in result["warnings"]]
     if gap := gap_warning(result["proxy"], result["scr"]):
         own.insert(0, gap)
-    return (failure if has_failed else []) + outdated_notices(manifest.job, manifest.corrections) + own
+    notices = outdated_notices(manifest.job, manifest.corrections, ModelCode.of(store))
+    return (failure if has_failed else []) + notices + own
 
 
 def _direction(model: Model, proxy: Proxy, value0: float) -> float:

@@ -93,12 +93,14 @@ def write_again(location: str, name: str, path: Path, *, overwrite: bool) -> str
     """Returns what to tell the user. `name` is the file's, or its request's."""
     require_free_for_text(path, overwrite=overwrite)
     store = RunStore.open(open_files(location))
-    written = sorted(Ledger.read(store.files).scenarios, key=lambda own: -len(own.handed))
+    ledger = Ledger.read(store.files)
+    written = [own for own in ledger.scenarios if own.request in ledger.requests]
+    written.sort(key=lambda own: -own.simulations)  # a program's later runs on one request have the same name
     stem = Path(name).name.removesuffix(_ENDING)
     if not (named := [own for own in written if own.file == stem + _ENDING]):
         known = first_few(sorted({own.file for own in written})) or "none"
         raise InputError(f'--again: the store has written no scenario file "{name}". Its files: {known}.')
-    handed, digest = named[0].handed, Digest()
+    handed, digest = named[0].handout(ledger.requests[named[0].request]), Digest()
     source = build(Recipe.from_document(store.manifest.model.recipe, store.inputs())).part("software").economy
     if path.is_file() or not path.exists():
         require_disk(source, len(handed), path.resolve().parent, "Make room, or name another place.")

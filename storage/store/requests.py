@@ -23,6 +23,7 @@ from scrflow.storage.store.manifest import digest
 from scrflow.tasks.arrays import Floats, Integers
 from scrflow.tasks.outside.layout import AnswerLayout, Breakdown
 from scrflow.tasks.outside.rows import CheckKind, Rows
+from scrflow.tasks.stored import Stored
 
 REQUESTS = "requests"
 CORRECTED = "corrected answers"
@@ -112,14 +113,27 @@ class Handout:
         return int(self.wanted.sum()) + 2 * self.has_spares
 
 
-@dataclass(frozen=True, eq=False)
-class WrittenScenarios:
-    """A scenario file. With the job's economy, `handed` makes it again."""
+@dataclass(frozen=True)
+class WrittenScenarios(Stored):
+    """What the store keeps of a scenario file. With its request and the job's economy, that makes it again."""
 
-    handed: Handout
+    request: str
+    rows: tuple[int, ...] | None
+    """Of the request, if not all."""
+    has_spares: bool
+    simulations: int
     file: str
     sha256: str
     size: int
+
+    @classmethod
+    def of(cls, handed: Handout, file: str, sha256: str, size: int) -> "WrittenScenarios":
+        rows = None if handed.wanted.all() else tuple(np.flatnonzero(handed.wanted).tolist())
+        return cls(handed.request.name, rows, handed.has_spares, len(handed), file, sha256, size)
+
+    def handout(self, request: Request) -> Handout:
+        every = np.arange(len(request.rows))
+        return Handout(request, np.isin(every, every if self.rows is None else self.rows), self.has_spares)
 
 
 def _now() -> str:
@@ -167,7 +181,7 @@ def _breakdown(facts: Mapping[str, Any]) -> Breakdown:
     return Breakdown(tuple(facts.get("funds", ())), facts.get("simulations", 0))
 
 
-def _unpacked(data: bytes) -> Request | Answer | WrittenScenarios:
+def _unpacked(data: bytes) -> Request | Answer:
     found = np.load(io.BytesIO(layout.unseal(data)))
     facts, rows = json.loads(found["facts"].item()), Rows(found["inputs"], found["paths"], found["seeds"])
     # Format 2 has no layout, breakdown, checks, is_mixed, has_scenarios or turn.
@@ -176,9 +190,6 @@ def _unpacked(data: bytes) -> Request | Answer | WrittenScenarios:
     names = facts["run"], facts["hand_off"], facts["part"], tuple(facts["drivers"])
     is_mixed, settled = facts.get("is_mixed", False), _breakdown(facts.get("settled", {}))
     request = Request(*names, rows, columns_named, checks, is_mixed, settled, facts.get("has_scenarios", False))
-    if "wanted" in found:
-        handed = Handout(request, found["wanted"], facts["has_spares"])
-        return WrittenScenarios(handed, facts["file"], facts["sha256"], facts["size"])
     if "values" not in found:
         return request
     columns = np.column_stack([found[name] for name in ("values", "items") if name in found])
@@ -231,12 +242,12 @@ class Ledger:
             if not data or not layout.is_sealed(data):
                 self.damage.append(Damage(key, "corrupt"))
                 continue
+            if key.endswith(_SCENARIOS):
+                self.scenarios.append(WrittenScenarios.from_document(json.loads(layout.unseal(data))))
+                continue
             if isinstance(found := _unpacked(data), Answer):
                 answers.append(found)
                 found = found.request
-            elif isinstance(found, WrittenScenarios):
-                self.scenarios.append(found)
-                found = found.handed.request
             self.requests.setdefault(found.name, found)
             self.breakdown = found.breakdown.joined(self.breakdown)
         for answer in sorted(answers, key=lambda answer: (answer.turn, answer.received)):
@@ -253,10 +264,8 @@ class Ledger:
         self.requests[request.name] = request
 
     def put_scenarios(self, written: WrittenScenarios) -> None:
-        handed = written.handed
-        if (name := f"{handed.request.name}.{written.sha256[:16]}{_SCENARIOS}") not in self.seen:
-            facts = {"file": written.file, "sha256": written.sha256, "size": written.size}
-            data = _packed(handed.request, facts | {"has_spares": handed.has_spares}, wanted=handed.wanted)
+        data = layout.seal(json.dumps(written.document()).encode())
+        if (name := f"{written.request}.{digest(data)[:16]}{_SCENARIOS}") not in self.seen:
             self._files.write(f"{REQUESTS}/{name}", data)
             self.seen.add(name)
             self.scenarios.append(written)

@@ -79,8 +79,9 @@ def _request_tables(store: RunStore) -> Iterator[PageTable]:
         "Requests", ["request", "hand-off", "rows", "paths", "SHA-256"], asked, cells[:_MOST_SHOWN], note, "digests"
     )
 
-    if written := sorted(ledger.scenarios, key=lambda own: (own.handed.request.order, -len(own.handed))):
-        files: list[list[Any]] = [[own.file, len(own.handed), own.size, own.sha256] for own in written]
+    largest_first = sorted(ledger.scenarios, key=lambda own: -own.simulations)
+    if written := [own for request in requests for own in largest_first if own.request == request.name]:
+        files: list[list[Any]] = [[own.file, own.simulations, own.size, own.sha256] for own in written]
         note = "The store does not hold these files. `scrflow scenarios STORE --again NAME --out FILE` makes one again."
         yield PageTable(
             "Scenario files", ["file", "simulations", "bytes", "SHA-256"], files, _cells(files), note, "digests"

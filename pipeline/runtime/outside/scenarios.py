@@ -91,4 +91,4 @@ class Digest:
 def recorded(text: Iterable[bytes], handed: Handout, file: str, ledger: Ledger) -> Iterator[bytes]:
     """The `text` as it comes. After its end, the store has its digest."""
     yield from (digest := Digest()).of(text)
-    ledger.put_scenarios(WrittenScenarios(handed, file, digest.sha256, digest.size))
+    ledger.put_scenarios(WrittenScenarios.of(handed, file, digest.sha256, digest.size))
