@@ -22,6 +22,7 @@ nav:
       - choosing.md
       - own-model.md
       - building-blocks.md
+      - calibration.md
       - lifelib.md
       - input-files.md
       - clusters.md

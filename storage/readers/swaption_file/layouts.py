@@ -13,7 +13,7 @@ from scrflow.storage.readers.tables.columns import choices, data_columns, filled
 from scrflow.storage.readers.tables.numbers import looks_numeric, parse_number
 from scrflow.storage.readers.tables.problems import quoted
 from scrflow.storage.readers.tables.records import where_advice
-from scrflow.storage.readers.tables.wording import MONTHS, words
+from scrflow.storage.readers.tables.wording import MONTHS, YEARS, words
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
 
@@ -40,7 +40,7 @@ _PERIOD = 'a number of years, or a label such as "18M" or "10Y"'
 
 @dataclass(frozen=True)
 class SwaptionCells:
-    """Where the volatilities stand. `expiries` and `tenors` are in years, and are (row of `table`, one of `columns`)."""
+    """Where the volatilities stand. `expiries` and `tenors` are in years, by row of `table` and by `columns`."""
 
     table: Table
     columns: list[int]
@@ -66,7 +66,8 @@ def _refuse_bare_months(where: str, labels: list[str], around: str = "") -> None
     bare = {_years(label) for label in labels if looks_numeric(label)}
     long = [number for number in bare if number >= 12]
     run_like_months = len(long) > 1 and all(number % 12 == 0 for number in long)
-    if run_like_months or (bare and _NOT_YEARS.search(words(around))):
+    says_years, says_other = (bool(unit.search(words(around))) for unit in (YEARS, _NOT_YEARS))
+    if (run_like_months and not says_years) or (bare and says_other):
         raise InputError(f'{where}: the numbers may not be years. Write each with its unit, as in "24M" or "2Y".')
 
 
@@ -97,7 +98,7 @@ def _axes_named(text: str) -> list[Axis]:
 
 
 def _heads_long_form(cells: list[str]) -> bool:
-    """ "Expiry" and "Tenor" alone may stand above a grid."""
+    """It needs a third heading, since those of the two periods alone may stand above a grid."""
     filled = [cell for cell in cells if cell]
     of_periods = [cell for cell in filled if _axis_headed(cell) or _is_heading(cell, _EITHER_AXIS)]
     return 2 <= len(of_periods) < len(filled)
@@ -159,13 +160,15 @@ def _grid(grid: CellGrid, header: int, options: SwaptionFile) -> SwaptionCells:
     table = find_table(grid, options.model_copy(update={"header_row": int(grid.rows[header])}), keep_summaries=True)
     columns = [i for i, heading in enumerate(table.headings) if not np.isnan(_years(heading))]
     others = [i for i in filled_columns(table) if i not in columns]
-    if strays := [i for i in others if i > columns[0] and holds_numbers(table, i) and (table.text(i) != "").any()]:
-        raise InputError(
-            f"{table.name}, column {table.label(strays[0])}: expected {_PERIOD} as its heading. Rename it, or delete it."
-        )
     leading = [i for i in others if i < columns[0]] or [0]
-    side = next((i for i in leading if _axes_named(table.headings[i])), leading[-1])
+    of_periods = [i for i in leading if not np.isnan(_years(table.text(i)[0]))]
+    side = ([i for i in leading if _axes_named(table.headings[i])] or of_periods or leading)[0]
     others = [i for i in others if i != side]
+    unexplained = [i for i in others if i > side and i not in table.filters and not _is_strike(table.headings[i])]
+    if strays := [i for i in unexplained if holds_numbers(table, i)]:
+        raise InputError(
+            f"{table.name}, column {table.label(strays[0])}: expected {_PERIOD} as its heading. Rename or delete it."
+        )
     corner, labels = table.headings[side], [table.headings[i] for i in columns]
     beside += [cell for i in others if i < side for cell in table.distinct(i)[0]]
     above = grid.cells[max(header - 1, 0) : header, columns].ravel().tolist()
