@@ -11,11 +11,10 @@ from scrflow.tasks.actuarial.rates import HullWhite
 from scrflow.tasks.actuarial.scenarios.bindings import Bindings, BindingTable
 from scrflow.tasks.actuarial.scenarios.economy import MOST_STEPS_PER_YEAR, MOST_YEARS, Economy, ScenarioTable
 from scrflow.tasks.actuarial.scenarios.layout import ScenarioLayout
+from scrflow.tasks.actuarial.swaptions import Calibration
 from scrflow.tasks.arrays import Floats, Integers, power_of_two
 from scrflow.tasks.drivers.space import DriverSpace
 from scrflow.tasks.errors import InputError
-from scrflow.tasks.sampling.construction import TimeGrid, constructor
-from scrflow.tasks.sampling.samplers import Sobol
 
 KEY = "model.economy"
 POINT_SHIFT = 31
@@ -34,6 +33,9 @@ class EconomyKeys(ScenarioLayout):
         default=[], description='Risk-neutral, among the funds and "rate", as in `[["rate", "equity", 0.2]]`.'
     )
     drivers: dict[str, BindingTable] = Field(default={}, description="What each risk driver does to the market.")
+    control_variates: bool = Field(
+        default=True, description="Whether assets with known prices take noise out of the software's answers."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,8 @@ class GivenEconomy:
 
     keys: EconomyKeys
     rates: HullWhite
+    calibration: Calibration | None = None
+    """Of the `rates`, if they were fitted to swaptions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +64,7 @@ class ScenarioSource:
     @classmethod
     def of(cls, given: GivenEconomy, space: DriverSpace) -> "ScenarioSource":
         keys = given.keys
-        if (needed := keys.years + max(keys.terms, default=0)) > (end := given.rates.curve.maturities[-1]) + 1e-9:
+        if (needed := keys.years + keys.longest_term) > (end := given.rates.curve.maturities[-1]) + 1e-9:
             raise InputError(
                 f"{KEY}.curve ends at {end:g} years, and {needed:g} are needed: the `years` and the longest of the "
                 "`terms`. Extend the curve, or shorten those."
@@ -72,33 +76,37 @@ class ScenarioSource:
         if not economy.factors:
             raise InputError(f"{KEY}: nothing is random. Give `funds`, or the rates a volatility.")
         source = cls(given, economy, Bindings.of(keys.drivers, space, economy, f"{KEY}.drivers"), space)
-        if source._numbers > _MOST_NUMBERS:
+        if source.numbers > _MOST_NUMBERS:
             raise InputError(
-                f"{KEY}: one simulation would have {source._numbers:,} numbers, and the limit is {_MOST_NUMBERS:,}. "
+                f"{KEY}: one simulation would have {source.numbers:,} numbers, and the limit is {_MOST_NUMBERS:,}. "
                 "Use fewer steps, funds or terms."
             )
         keys.check_against(economy, list(space.base))
         return source
 
     @property
+    def calibration(self) -> Calibration | None:
+        return self.given.calibration
+
+    @property
     def layout(self) -> ScenarioLayout:
         return self.given.keys
 
-    @property
-    def _numbers(self) -> int:
-        return len(self.economy.times) * (1 + len(self.layout.terms) + len(self.economy.volatilities))
+    @cached_property
+    def numbers(self) -> int:
+        funds = self.economy.volatilities
+        return len(self.economy.times) * max(len(self.layout.written(funds)), 1 + len(funds))
 
     @property
     def piece(self) -> int:
         """The most simulations to hold at a time."""
-        return power_of_two(_PIECE_NUMBERS / self._numbers, 1)
-
-    @cached_property
-    def _grid(self) -> TimeGrid:
-        return TimeGrid(tuple(self.economy.times[1:].tolist()), tuple(map(tuple, self.economy.correlation.tolist())))
+        return power_of_two(_PIECE_NUMBERS / self.numbers, 1)
 
     def normals(self, addresses: Integers) -> Floats:
         """(dimension, simulation): the increments, in the order of time."""
+        from scrflow.tasks.sampling.construction import TimeGrid, constructor  # the compiler is slow to import
+        from scrflow.tasks.sampling.samplers import Sobol
+
         points, seeds = np.divmod(addresses, 1 << POINT_SHIFT)
         z, sampler = np.empty((self.economy.dimension, len(addresses))), Sobol(0, "economy")
         is_next = (seeds[1:] == seeds[:-1]) & (points[1:] == points[:-1] + 1)
@@ -109,10 +117,14 @@ class ScenarioSource:
             own = starts[(points[starts] == first) & (counts == count)]
             sampler.inner(seeds[own], first, drawn := np.empty((len(z), len(own), count)))
             z[:, own[:, None] + np.arange(count)] = drawn
-        constructor("bridge", self._grid)(z)
+        times, correlation = self.economy.times[1:].tolist(), self.economy.correlation.tolist()
+        constructor("bridge", TimeGrid(tuple(times), tuple(map(tuple, correlation))))(z)
         return z
 
+    def under(self, inputs: Floats) -> Economy:
+        """`inputs` are (simulation or 1, driver), in the order of `space.base`."""
+        return self.economy.under(self.bindings.stress(dict(zip(self.space.base, inputs.T, strict=True))))
+
     def table(self, inputs: Floats, addresses: Integers) -> ScenarioTable:
-        """(time, simulation), for `inputs` (simulation or 1, driver) in the order of `space.base`."""
-        stress = self.bindings.stress(dict(zip(self.space.base, inputs.T, strict=True)))
-        return self.economy.under(stress).table(self.normals(addresses))
+        """(time, simulation)"""
+        return self.under(inputs).table(self.normals(addresses))
