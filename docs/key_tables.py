@@ -1,6 +1,6 @@
 """Rewrites the tables of keys in these pages from the schema: python docs/key_tables.py
 
-A table follows a line `<!-- keys: module:Class -->`, or `<!-- own keys: ... -->` to leave out a base class's.
+A table follows a line `<!-- keys: module:Class -->`, or `<!-- own keys: ... -->` to leave out those of its first ancestor.
 """
 
 import json
@@ -9,6 +9,8 @@ import pkgutil
 import re
 import typing
 from pathlib import Path
+
+from scrflow.tasks.keys import Keys
 
 _TABLE = re.compile(r"(<!-- (own )?keys: (\S+) -->\n)(?:\|.*\n)*")
 _BOUNDS = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
@@ -37,7 +39,8 @@ def _row(name, field):
 
 def _table(match):
     schema = pkgutil.resolve_name(match[3])
-    inherited = pkgutil.resolve_name("scrflow.pipeline.methods.method:Method").model_fields if match[2] else {}
+    first = next(base for base in schema.__mro__ if Keys in base.__bases__) if match[2] else None
+    inherited = first.model_fields if first else {}
     fields = {k: field for k, field in schema.model_fields.items() if not field.exclude and k not in inherited}
     return (
         match[1]
