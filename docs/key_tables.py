@@ -1,6 +1,6 @@
 """Rewrites the tables of keys in these pages from the schema: python docs/key_tables.py
 
-A table follows a line `<!-- keys: module:Class -->`, or `<!-- own keys: ... -->` to leave out those of its first ancestor.
+A table follows a line `<!-- keys: module:Class -->`, or `<!-- own keys: ... -->` to leave out its first base's.
 """
 
 import json

@@ -32,8 +32,8 @@ class External(Parameters):
     command: list[str] | None = Field(
         default=None,
         min_length=1,
-        description='The program and its arguments, as in `["prog", "{request}", "{results}"]`, and `"{scenarios}"` with an '
-        "economy. Workers run it, with no shell, in the job's folder.",
+        description='The program and its arguments, as in `["prog", "{request}", "{results}"]`, and '
+        '`"{scenarios}"` with an economy. Workers run it, with no shell, in the job\'s folder.',
     )
     exchange: str | None = Field(
         default=None, min_length=1, description="In place of `command`: a folder for requests that a person answers."
