@@ -111,7 +111,7 @@ def test_a_small_drift_fails_the_command_and_warns_in_a_result(job, drifting):
     done = scenarios(job, "set.csv")
     assert done.exit_code == 1 and "Failed. The mean of the equity fund" in done.output
     source = source_of(job)
-    found = with_economy(Findings(), source, np.empty((0, 5)), 1)
+    found = with_economy(Findings(), source, np.empty((0, 5)), None, 1)
     assert [asset["verdict"] for asset in found.economy["martingale_tests"][0]["assets"]] == [*["passed"] * 2, "failed"]
     assert len(found.warnings) == 1 and "equity fund" in found.warnings[0]
 
