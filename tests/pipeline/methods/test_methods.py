@@ -57,6 +57,7 @@ def test_the_degree_two_proxy_has_its_published_bias_and_says_so():
     assert "misfits the tail" in result.warnings[0]
 
 
+@pytest.mark.long
 def test_the_four_bases():
     settings = {"outer": 200_000, "inner": 20, "parameters": {"maturity": 5}}
     full = [run(job(method="lsmc", basis=basis, **settings)).scr for basis in ("monomial", "hermite", "legendre")]

@@ -104,6 +104,7 @@ def test_level_variances_fall_at_their_rates(variant, rate):
     assert abs(result.scr - 0.0804777) < 2 * half_width(result)
 
 
+@pytest.mark.long
 def test_a_tail_that_the_proxy_cannot_see_is_found(tmp_path):
     two_sided = "def inner(self, state, z): return state['x'] + 15 * np.maximum(-2.4 - state['x'], 0) + z[0]"
     var = optimize.brentq(lambda x: stats.norm.sf(x) + stats.norm.sf((x + 36) / 14) - 0.005, 2, 5)
