@@ -246,7 +246,7 @@ def _doubts(prepared: Prepared, desk: Desk | None, seconds: float) -> list[str]:
     """A run that took these `seconds` can spare some to try a slow model's drivers."""
     idle = driver_warnings(prepared.problem, max(TRIAL_SECONDS, _TRIAL_SHARE * seconds)) or []
     if desk and not idle:
-        idle = answer_warnings(desk.ledger)
+        idle = answer_warnings(desk.ledger, prepared.software.economy if prepared.software else None)
     return horizon_warnings(prepared) + idle
 
 

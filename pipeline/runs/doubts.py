@@ -12,16 +12,22 @@ from scrflow.pipeline.methods.planning import Problem, plan_stage
 from scrflow.pipeline.runs.preparation import Prepared
 from scrflow.storage.readers.tables.problems import listed
 from scrflow.storage.store.requests import Ledger
+from scrflow.tasks.actuarial.scenarios.source import ScenarioSource
 from scrflow.tasks.arrays import Floats, Integers, State
 from scrflow.tasks.blocks.paths import Simulation
 from scrflow.tasks.contract.probe import changed_answers, probe
 from scrflow.tasks.contract.purity import passing_over_faults
 from scrflow.tasks.drivers.idle import idle_drivers
 from scrflow.tasks.errors import InputError
+from scrflow.tasks.outside.file_checks import rounding
 from scrflow.tasks.proxy.idle import idle_in_values
 from scrflow.tasks.valuers.valuer import WITHIN_NOISE
 
 TRIAL_SECONDS = 3.0
+REBASING = (
+    "If the software rebases each index to 1, or skips time 0, it loses the stress and the SCR is too low. It must "
+    "then apply the driver itself, from the request."
+)
 _PATHS = 2
 
 
@@ -75,15 +81,35 @@ def driver_warnings(problem: Problem, seconds: float = TRIAL_SECONDS) -> list[st
     return idle_warnings(found, "changing it alone, on the same paths, changed no value and no loss", remedy)
 
 
-def answer_warnings(ledger: Ledger) -> list[str]:
-    """From all that outside software has answered."""
+def _ignored_indices(ledger: Ledger, source: ScenarioSource) -> list[str]:
+    """The drivers whose rows of kind "index" all have the values of the rows that they are about."""
+    has_effect: dict[str, bool] = {}
+    for request in ledger.in_order():
+        if rows := [row for row, check in enumerate(request.checks, request.own) if check.kind == "index"]:
+            values, inputs, ids = ledger.values(request), request.rows.inputs, request.ids
+            origins = [ids.index(request.checks[row - request.own].of) for row in rows]
+            for pair in np.column_stack([origins, rows]):
+                if np.isfinite(values[pair]).all():
+                    driver = request.drivers[np.ptp(inputs[pair], axis=0).argmax()]
+                    has_moved = np.ptp(values[pair]) > rounding(source, values[pair])
+                    has_effect[driver] = has_effect.get(driver, False) or bool(has_moved)
+    return [driver for driver, found in has_effect.items() if not found]
+
+
+def answer_warnings(ledger: Ledger, source: ScenarioSource | None = None) -> list[str]:
+    """From all that outside software has answered. `source` is of its scenario files."""
     if not (requests := ledger.in_order()):
         return []
+    ignored = _ignored_indices(ledger, source) if source else []
+    evidence = "a simulation got the same value when only the fund's index was changed"
     inputs = np.concatenate([request.rows.inputs for request in requests])
     values = np.concatenate([ledger.values(request) for request in requests])
     known = np.isfinite(values)
     idle = idle_in_values(requests[0].drivers, inputs[known].T, values[known])
-    return idle_warnings(idle, f"in the software's answers {WITHIN_NOISE}", "Check that it reads that column.")
+    others = [name for name in idle if name not in ignored]
+    return idle_warnings(ignored, evidence, REBASING) + idle_warnings(
+        others, f"in the software's answers {WITHIN_NOISE}", "Check that it reads that column."
+    )
 
 
 def _is_as_for_one_year(prepared: Prepared) -> bool:

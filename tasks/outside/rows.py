@@ -19,9 +19,9 @@ ROW_LIMIT = 2_000_000
 
 OWN_COLUMNS = ("id", "paths", "seed", "value")
 
-CheckKind = Literal["repeat", "sample", "again", "near"]
+CheckKind = Literal["repeat", "sample", "again", "near", "index"]
 """Why a row checks an earlier one. It repeats an ordinary row, a row of a group that is out of line, or a suspect; or
-it is a scenario near a suspect's."""
+it is a scenario near a suspect's; or it differs from a simulation only in a fund's index."""
 
 _MASK = 2**31 - 1
 _SEEDS = _MASK - 1  # from 1 to 2^31 - 2: some generators stall on 0 or on their modulus

@@ -150,6 +150,9 @@ class Guided(InRounds):
         if (given := problem.valuer.held) and given.validation:
             unused = 'model.validation was not used: the correction takes its place. Method "lsmc" uses it.'
             findings = replace(findings, advice=[*findings.advice, unused])
+        if not self.tolerance and last.hand_offs >= allowance.hand_offs and 1.5 * last.paths < allowance.budget:
+            unused = "Much of the budget is unused, since no hand-off is left. To use it, raise method.exchanges by 2."
+            findings = replace(findings, advice=[*findings.advice, unused])
         assert answers is not None
         if sharing:
             findings, answers = sharing.corrected(engine, last, answers.proxy, findings)

@@ -8,7 +8,7 @@ import numpy as np
 
 from scrflow.pipeline.methods.planning import Problem, size_text
 from scrflow.pipeline.runs.checks.values import Finding
-from scrflow.pipeline.runs.doubts import idle_warnings
+from scrflow.pipeline.runs.doubts import REBASING, idle_warnings
 from scrflow.pipeline.runs.preparation import Prepared, require_scenario_room
 from scrflow.pipeline.runtime.outside import scenarios
 from scrflow.pipeline.runtime.outside.desk import run_letters
@@ -22,6 +22,7 @@ from scrflow.tasks.arrays import Floats
 from scrflow.tasks.drivers.idle import wide_scenarios
 from scrflow.tasks.estimate import t95
 from scrflow.tasks.outside.changes import differing
+from scrflow.tasks.outside.file_checks import rounding
 from scrflow.tasks.outside.layout import AnswerLayout
 from scrflow.tasks.outside.rows import Rows, as_asked, means_of, seeds_at
 from scrflow.tasks.outside.software import Software
@@ -62,11 +63,14 @@ def _drivers(problem: Problem, software: Software, ask: Ask) -> Finding:
         if isinstance(values := ask(_changed_rows(points[:count], ends, suspects, paths, problem.seed)), str):
             return Finding("drivers", "skipped", "the software failed on rows with a driver at the end of its range")
         values = values.reshape(count, -1)
-        is_same = (values[:, 1:] == values[:, :1]).reshape(count, -1, 2).all(axis=(0, 2))
+        allowed = rounding(software.economy, values) if software.economy else 0.0
+        is_same = np.abs(values[:, 1:] - values[:, :1]).reshape(count, -1, 2).max(axis=(0, 2)) <= allowed
         if not (suspects := [column for column, same in zip(suspects, is_same, strict=True) if same]):
             return Finding("drivers", "passed", "each one, changed alone with the same seed, changed the value")
     evidence = f"in {count} scenarios the software gave the same value at both ends of the range"
-    (warning,) = idle_warnings([names[column] for column in suspects], evidence, "Check that it reads that column.")
+    idle, source = [names[column] for column in suspects], software.economy
+    has_index = source is not None and not set(source.bindings.indices.values()).isdisjoint(idle)
+    (warning,) = idle_warnings(idle, evidence, REBASING if has_index else "Check that it reads that column.")
     return Finding("drivers", "warning", warning)
 
 

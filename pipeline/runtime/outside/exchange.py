@@ -149,6 +149,8 @@ class ExchangeDesk(Desk):
             awaited["scenarios"] = str(beside := self._folder / f"{name}.scenarios.csv")
             if not beside.exists():
                 self._write_scenarios(source, handed, beside)
+            elif beside.stat().st_size not in (own.size for own in self.ledger.scenarios if own.file == beside.name):
+                self._progress.say(f"Warning: {beside} is not as it was written. Delete it to have it written again.")
         if not path.exists():
             self._write_file(path, request_text(handed))
         if request.layout.headings != ["value"]:

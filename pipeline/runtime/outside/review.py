@@ -15,6 +15,7 @@ from scrflow.storage.store.requests import Answer, Check, Ledger, Replacement, R
 from scrflow.tasks.arrays import Integers
 from scrflow.tasks.outside import changes
 from scrflow.tasks.outside.evidence import Evidence
+from scrflow.tasks.outside.file_checks import first_checks
 from scrflow.tasks.outside.rows import CheckKind, Rows
 from scrflow.tasks.outside.trend import Trend
 from scrflow.tasks.outside.verdict import Inquiry
@@ -38,7 +39,7 @@ class Review:
     def with_repeats(self, requests: list[Request]) -> list[Request]:
         """A new hand-off's requests, each with its share of the repeats at the end."""
         if self._repeats is None:
-            return requests
+            return requests if self.believed else self._with_first_checks(requests)
         rows, checks = self._repeats
         hands = [np.arange(len(checks))[place :: len(requests)] for place in range(len(requests))]
         return [
@@ -47,6 +48,14 @@ class Review:
             )
             for request, hand in zip(requests, hands, strict=True)
         ]
+
+    def _with_first_checks(self, requests: list[Request]) -> list[Request]:
+        if (source := self._software.economy) is None:
+            return requests
+        first, *others = requests
+        rows, about = first_checks(source, first.rows, by_hand=bool(self._software.exchange))
+        checks = tuple(Check(first.id_of(row), kind) for row, kind in about)
+        return [dataclasses.replace(first, rows=Rows.joined([first.rows, rows]), checks=checks), *others]
 
     def _is_whole(self, hand_off: int) -> bool:
         own = [request for request in self._ledger.requests.values() if request.hand_off == hand_off and request.own]

@@ -82,7 +82,19 @@ class ScenarioSource:
                 "Use fewer steps, funds or terms."
             )
         keys.check_against(economy, list(space.base))
+        source._check_index_bases()
         return source
+
+    def _check_index_bases(self) -> None:
+        """An index may start at 100 by its driver's base. A return, or a scale as well, takes it to start at 1."""
+        for variable in self.layout.written(self.economy.volatilities):
+            driver = self.bindings.indices.get(variable.fund)
+            if driver and self.bindings.base[driver] != 1 and (variable.kind == "return" or variable.scale != 1):
+                raise InputError(
+                    f'{KEY}.variables: the returns or the scaled index of "{variable.fund}" need an index that is 1 '
+                    f'before the stress, and the driver "{driver}" has a base of {self.bindings.base[driver]:g}. Give '
+                    "it a base of 1."
+                )
 
     @property
     def calibration(self) -> Calibration | None:

@@ -13,7 +13,7 @@ from support import contents, figures, scrflow
 from scrflow.actuarial import Vasicek, black_put
 from scrflow.pipeline import InputError, Job, RunError, run
 from scrflow.pipeline.runs.checks.verdict import check
-from scrflow.pipeline.runs.scenario_sets import write_again
+from scrflow.pipeline.runs.scenario_sets import write_again, write_set
 from scrflow.storage.store.files import open_files
 from scrflow.storage.store.requests import Ledger
 
@@ -95,18 +95,21 @@ def true_figures():
     return value(1.0), value(1.0) - value(np.exp(spread * ndtri(0.005) - spread**2 / 2))
 
 
-def test_each_row_is_a_simulation_and_only_the_digests_are_stored(tmp_path):
+def test_each_row_is_a_simulation_and_only_the_digests_are_stored(tmp_path, capsys):
     job, store = economy_job(tmp_path), tmp_path / "store"
     request = next_request(job, store, "on the scenarios in\n.*scenarios.csv")
     rows, table = pd.read_csv(request), pd.read_csv(scenarios_of(request))
     assert list(rows) == ["id", "equity", "vol", "paths", "seed", "simulation"]
-    assert rows["simulation"].tolist() == list(range(1, 4097)) and set(rows["paths"]) == {1}
-    assert rows["seed"].between(1, 2**31 - 2).all() and rows["seed"].is_unique
+    assert rows["simulation"].tolist() == list(range(1, 4119)) and set(rows["paths"]) == {1}
+    assert rows["seed"].between(1, 2**31 - 2).all() and rows["seed"][:4096].is_unique
     starts = table[table["time"] == 0]
     assert starts["id"].tolist() == rows["id"].tolist()
     assert starts["equity"].to_numpy() == pytest.approx(rows["equity"], rel=1e-9)
 
     written = scenarios_of(request).read_bytes()
+    scenarios_of(request).write_bytes(written[:1000])
+    next_request(job, store)
+    assert "is not as it was written" in capsys.readouterr().err
     scenarios_of(request).unlink()
     assert next_request(job, store) == request and scenarios_of(request).read_bytes() == written
 
@@ -114,13 +117,14 @@ def test_each_row_is_a_simulation_and_only_the_digests_are_stored(tmp_path):
     values = book(scenarios_of(request))
     answer(request, values[:-3])
     results_of(request).write_text(results_of(request).read_text()[:-5])
-    again = next_request(job, store, "4 of 4,096 rows have no number")
+    again = next_request(job, store, "4 of 4,118 rows have no number")
     assert [row["simulation"] for row in read_request(again)] == list("123456")
     assert book(scenarios_of(again))[1:-1].tolist() == values[-4:].tolist()
     answer(again)
     result = run(job, store)
     assert result.interval[0] < true_figures()[1] < result.interval[1]
     assert result.economy["variance_left"] < 0.2
+    assert not any("rebases" in warning for warning in result.warnings)
 
     files = {path.name: path.read_bytes() for path in map(scenarios_of, (request, again))}
     stored = {own.file: own.sha256 for own in Ledger.read(open_files(store)).scenarios}
@@ -149,7 +153,10 @@ def test_a_program_on_workers_and_a_person_get_the_same_true_figures(tmp_path):
     assert result.scr == pytest.approx(scr, rel=0.015) and result.value0 == pytest.approx(value0, abs=0.3)
     assert not (tmp_path / "scrflow-requests").exists()
     carried, requests = by_hand(economy_job(tmp_path, GUIDED), tmp_path / "person")
-    assert requests == 3 and figures(carried) == figures(result)
+    assert requests == 3 and carried.inner_paths == result.inner_paths + 16  # a person's first request has repeats
+    assert figures(carried) == figures(result) | {"inner_paths": carried.inner_paths}
+    larger = run(economy_job(tmp_path, {"budget": 60_000}), tmp_path / "person")
+    assert any("raise method.exchanges by 2" in advice for advice in larger.advice)
 
     scrflow("report", tmp_path / "program", "--out", page := tmp_path / "report.html")
     for own in Ledger.read(open_files(tmp_path / "program")).scenarios:
@@ -173,6 +180,22 @@ def test_answers_on_the_last_hand_offs_scenarios_are_refused(tmp_path):
     answer(second, np.resize(book(scenarios_of(first)), len(read_request(second))))
     with pytest.raises(InputError, match="Did it read each request's own scenario file"):
         run(job, store)
+
+
+def test_a_single_hand_off_shows_another_file_and_a_rebased_index(tmp_path):
+    job, store = economy_job(tmp_path), tmp_path / "store"
+    request = next_request(job, store)
+    count = len(read_request(request))
+    write_set(job, other := tmp_path / "base.csv", count, None, {}, overwrite=False)
+    answer(request, book(other))
+    with pytest.raises(InputError, match="Did it read each request's own scenario file"):
+        run(job, store)
+
+    table = pd.read_csv(scenarios_of(request))
+    table["equity"] /= table.groupby("id")["equity"].transform("first")
+    table.to_csv(other, index=False)
+    answer(request, book(other))
+    assert any('"equity" moves no value' in own and "rebases" in own for own in run(job, store).warnings)
 
 
 def test_check_gives_the_size_and_finds_a_program_that_takes_the_wrong_simulation(tmp_path):
@@ -217,6 +240,11 @@ HUGE = {"years": 100, "steps_per_year": 366, "funds": {"equity": 0.2} | {f"f{i}"
         ({"economy": {"funds": {"equity": 20}}}, "For 20%, write 0.2"),
         ({"command": COMMAND[:3] + COMMAND[4:]}, 'no argument holds "{scenarios}"'),
         ({"command": COMMAND, "economy": None}, "stands for a file of .model.economy."),
+        (
+            driver("equity", base=100.0, distribution="lognormal", deviation=20.0)
+            | {"economy": {"variables": [{"kind": "index", "scale": 100.0}, {"kind": "zcb"}]}},
+            "has a base of 100. Give it a base of 1",
+        ),
         ({"deterministic": True}, "each row is one simulation"),
         ({"method": {"budget": 3_000_000}}, "more than the 2,000,000 rows allowed"),
         ({"method": NESTED | {"inner": 2048}}, "the limit is 2,000,000"),
