@@ -48,7 +48,9 @@ class Answers:
         self._equal_repeats += int((gaps == 0).sum())
 
     def _columns(self, rows: Rows, wanted: slice) -> Floats:
-        places = np.array([self._places.get(identity, -1) for identity in rows.identities()], np.int64)
+        places = np.full(len(rows), -1)
+        if self._places:
+            places[:] = [self._places.get(identity, -1) for identity in rows.identities()]
         if len(self._parts) > 1:
             self._parts = [np.concatenate(self._parts)]
         found = np.full((len(rows), wanted.stop - wanted.start), np.nan)

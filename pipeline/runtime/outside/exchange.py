@@ -82,11 +82,10 @@ class ExchangeDesk(Desk):
 
         Questions that are put to a finished store always get their hand-off.
         """
-        wanted = set(rows.identities())
         for request in self.ledger.in_order():
             lacking = self.ledger.lacking(request)
             due = lacking[: request.own] | (request.hand_off > self._review.believed and lacking.any())
-            if not wanted.isdisjoint(request.rows.take(np.flatnonzero(due)).identities()):
+            if due.any() and not set(rows.identities()).isdisjoint(request.rows.take(np.flatnonzero(due)).identities()):
                 return request
         if not len(rest := self._unanswered(rows)):
             return None
@@ -138,12 +137,11 @@ class ExchangeDesk(Desk):
         name = f"{request.name}-again{len(earlier)}" if earlier else request.name
         path = self._folder / f"{name}.request.csv"
         handed = handout(request, lacking, earlier[-1].data if earlier else b"")
-        ids, paths = np.array(request.ids)[lacking].tolist(), int(request.rows.paths[lacking].sum())
         awaited = Awaited(
             request=str(path),
             results=str(self._folder / f"{name}.results.csv"),
             rows=len(handed),
-            paths=paths,
+            paths=int(request.rows.paths[lacking].sum()),
         )
         if source := self._software.economy:  # first, since something may be waiting for the request to appear
             awaited["scenarios"] = str(beside := self._folder / f"{name}.scenarios.csv")
@@ -157,6 +155,7 @@ class ExchangeDesk(Desk):
             awaited["columns"] = request.layout.headings
         if not earlier:
             return awaited, ""
+        ids = [request.id_of(row) for row in np.flatnonzero(lacking).tolist()]
         reading = FileAnswers(earlier[-1].columns, {})
         with contextlib.suppress(InputError):  # format 2 may hold an answer that is refused now
             reading = read_results(
