@@ -36,6 +36,7 @@ from scrflow.pipeline.runtime.outside.command import CommandDesk
 from scrflow.pipeline.runtime.outside.desk import Desk
 from scrflow.pipeline.runtime.outside.exchange import ExchangeDesk
 from scrflow.pipeline.runtime.outside.program import require_program
+from scrflow.pipeline.runtime.outside.scenarios import file_bytes
 from scrflow.pipeline.runtime.outside.site import CannotAsk, Site
 from scrflow.pipeline.runtime.process_settings import computing
 from scrflow.pipeline.runtime.progress import Progress
@@ -58,6 +59,7 @@ if TYPE_CHECKING:
 
 _LOW_UTILISATION, _GOOD_UTILISATION = 0.5, 0.7
 _NOTABLE_SLOT_SECONDS = 60  # a smaller run wastes too little to speak of
+_FEW_SCENARIO_BYTES = 5 * 10**8  # in a whole run: starting workers for each hand-off would take longer than they save
 _TRIAL_SHARE = 0.05
 _TABLES_OF_THE_RESULT = ("method", "risk", "capital", "balance_sheet", "orsa")
 
@@ -126,13 +128,21 @@ def _shown(job: Job, text: object) -> str:
     return scrubbed(str(text), secret_words({"cluster": job.to_dict()["cluster"]}))
 
 
+def _has_little_to_compute(prepared: Prepared) -> bool:
+    """So it is when a person carries the requests, unless they come with large scenario files."""
+    valuer = prepared.problem.valuer
+    if valuer.runs_unattended:
+        return False
+    source = valuer.software.economy if valuer.software else None
+    return source is None or file_bytes(source, prepared.requested_paths()[1]) < _FEW_SCENARIO_BYTES
+
+
 @contextlib.contextmanager
 def _executor(
     prepared: Prepared, context: WorkerContext, claim: Claim, client: "Client | None", progress: Progress
 ) -> Iterator[Executor]:
     job, files = prepared.job, context.store.files
-    is_by_hand = not prepared.problem.valuer.runs_unattended  # so little to compute
-    if client is None and job._cluster.kind in ("inline", "local" if is_by_hand else None):
+    if client is None and job._cluster.kind in ("inline", "local" if _has_little_to_compute(prepared) else None):
         yield InlineExecutor(context)
         return
     from scrflow.pipeline.runtime.on_dask.executor import DaskExecutor

@@ -20,7 +20,6 @@ from scrflow.tasks.actuarial.scenarios.source import ScenarioSource
 from scrflow.tasks.errors import AwaitingAnswers, InputError
 from scrflow.tasks.outside.rows import Rows
 
-_FEW_PIECES = 16  # are made in less time than workers take to start
 _MAKE_ROOM = "Make room, as by deleting scenario files that have been answered, or put model.exchange on another disk."
 
 
@@ -123,12 +122,7 @@ class ExchangeDesk(Desk):
         scenarios.require_disk(source, len(handed), self._folder, _MAKE_ROOM)
         size = size_text(scenarios.file_bytes(source, len(handed)))
         self._progress.tell(f"Writing the scenarios of {len(handed):,} simulations, {size}.")
-        is_small = len(handed) <= _FEW_PIECES * source.piece
-        text = (
-            scenarios.made_here(source, handed)
-            if is_small
-            else scenarios.made_by(self._runner.workers(), source, handed)
-        )
+        text = scenarios.made_by(self._runner.workers(), source, handed)
         self._write_file(path, scenarios.recorded(text, handed, path.name, self.ledger))
 
     def _hand_over(self, request: Request) -> tuple[Awaited, str]:
