@@ -2,13 +2,13 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from scrflow.pipeline.loading import echo
-from scrflow.pipeline.schema.tables import check
+from scrflow.pipeline.schema.tables import Schema, check
 from scrflow.pipeline.schema.values import plain
 from scrflow.storage.readers.text import read_bytes
 from scrflow.tasks.actuarial.curve import Curve
@@ -50,6 +50,8 @@ __all__ = [
 
 _TABLE_LIMIT_BYTES = 2**28
 
+Found = TypeVar("Found")
+
 
 def read_life_table(path: str | os.PathLike[str], **options: Any) -> LifeTable:
     """From any file that a built-in model could read. `options` are the keys of a life table in a job file."""
@@ -64,30 +66,36 @@ def read_life_table(path: str | os.PathLike[str], **options: Any) -> LifeTable:
     return table if is_whole else LifeTableExtract(table.name, table.first_age, table.qx)
 
 
+def _read(
+    path: str | os.PathLike[str],
+    options: dict[str, Any],
+    caller: str,
+    what: str,
+    schema: type[Schema],
+    reader: Callable[[str, bytes, Schema, list[str]], Found],
+) -> Found:
+    """The `reader` adds lines to the echo. Messages name the `caller` for a key, and `what` for the file."""
+    file, lines = Path(path), list[str]()
+    layout = check(schema, caller, options | {"file": file.name})
+    data = read_bytes(file, what, _TABLE_LIMIT_BYTES)
+    found = reader(file.name, data, layout, lines)
+    echo.note(echo.Reading(str(file), data, lines))
+    return found
+
+
 def read_curve(path: str | os.PathLike[str], **options: Any) -> Curve:
     """From any file that a built-in model could read. `options` are the keys of a curve in a job file."""
     from scrflow.storage.readers import curves
 
-    file = Path(path)
-    layout = check(curves.CurveFile, "read_curve", options | {"file": file.name})
-    data = read_bytes(file, "curve", _TABLE_LIMIT_BYTES)
-    lines: list[str] = []
-    curve = curves.read_curve(file.name, data, layout, lines)
-    echo.note(echo.Reading(str(file), data, lines))
-    return curve
+    return _read(path, options, "read_curve", "curve", curves.CurveFile, curves.read_curve)
 
 
 def read_swaptions(path: str | os.PathLike[str], **options: Any) -> SwaptionVolatilities:
     """Normal volatilities at the money, from a grid or in long form. `options` are the file's keys in a job."""
     from scrflow.storage.readers import swaption_file
 
-    file = Path(path)
-    layout = check(swaption_file.SwaptionFile, "read_swaptions", options | {"file": file.name})
-    data = read_bytes(file, "file of swaption volatilities", _TABLE_LIMIT_BYTES)
-    lines: list[str] = []
-    quotes = swaption_file.read_swaptions(file.name, data, layout, lines)
-    echo.note(echo.Reading(str(file), data, lines))
-    return quotes
+    what = "file of swaption volatilities"
+    return _read(path, options, "read_swaptions", what, swaption_file.SwaptionFile, swaption_file.read_swaptions)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,10 @@ import contextlib
 import errno
 import os
 import re
+import shutil
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 Returned = TypeVar("Returned")
@@ -57,3 +59,8 @@ def extended(windows_path: str) -> str:
     if windows_path.startswith("\\\\?\\"):
         return windows_path
     return f"\\\\?\\UNC{windows_path[1:]}" if windows_path.startswith("\\\\") else f"\\\\?\\{windows_path}"
+
+
+def room_in(folder: Path) -> int:
+    """The free bytes of its disk. It need not exist yet."""
+    return shutil.disk_usage(next(own for own in (folder, *folder.absolute().parents) if own.exists())).free

@@ -28,12 +28,11 @@ class Piece(NamedTuple):
     first: int
 
 
-def handout(request: Request, wanted: NDArray[np.bool_] | None = None, after: bytes = b"") -> Handout:
-    """Of all rows, or the `wanted`. `after` is the answer that left those without a number.
+def handout(request: Request, wanted: NDArray[np.bool_], after: bytes) -> Handout:
+    """Of the `wanted` rows. `after` is the answer that left those without a number.
 
     If that had no line end, the next one may be cut short too. A spare row at each end then takes the cut.
     """
-    wanted = np.ones(len(request.rows), bool) if wanted is None else wanted
     return Handout(request, wanted, has_spares=bool(after and wanted.any() and not ends_whole(after)))
 
 
@@ -55,8 +54,9 @@ def request_text(handed: Handout) -> Iterator[bytes]:
         yield csv_text(request.headings, request.cells_of(*piece)).encode().removeprefix(headings)
 
 
-def request_csv(request: Request, wanted: NDArray[np.bool_] | None = None, after: bytes = b"") -> bytes:
-    return b"".join(request_text(handout(request, wanted, after)))
+def request_csv(request: Request) -> bytes:
+    """With all of its rows."""
+    return b"".join(request_text(Handout(request, np.ones(len(request.rows), bool), has_spares=False)))
 
 
 def writer_of(source: ScenarioSource) -> ScenarioWriter:

@@ -54,10 +54,8 @@ def scenarios(
                 raise InputError("--again makes a file as it was, so it takes no option but --out and --overwrite.")
             show(write_again(job, again, out, overwrite=overwrite))
             return
-        checked, count = (
-            Job._at(Path(job).absolute().parent, job_tables(Path(job), settings)),
-            _USUAL if simulations is None else simulations,
-        )
+        checked = Job._at(Path(job).absolute().parent, job_tables(Path(job), settings))
+        count = _USUAL if simulations is None else simulations
         written = write_set(checked, out, count, stress, _levels(drivers or []), overwrite=overwrite)
     show(str(written))
     if written.has_failed:

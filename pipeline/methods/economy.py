@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from scrflow.pipeline.methods.findings import (
+from scrflow.pipeline.methods.economy_findings import (
     AssetTest,
     ControlHolding,
     CorrelatedPair,
     DriverEffect,
     EconomySummary,
-    Findings,
     StressTest,
     SwaptionFit,
 )
+from scrflow.pipeline.methods.findings import Findings
 from scrflow.tasks.actuarial.scenarios.economy import RATE
 from scrflow.tasks.actuarial.scenarios.martingale import FAILED, SetsTest
 from scrflow.tasks.actuarial.scenarios.source import ScenarioSource

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from scrflow.pipeline.methods.findings import CorrelatedPair, Dependence, DriverRow, Findings
+from scrflow.pipeline.methods.economy_findings import CorrelatedPair
+from scrflow.pipeline.methods.findings import Dependence, DriverRow, Findings
 from scrflow.pipeline.methods.forecast import sample_scenarios
 from scrflow.pipeline.methods.method import Engine
 from scrflow.pipeline.methods.planning import Problem

@@ -11,7 +11,7 @@ import numpy as np
 from scrflow.pipeline.job import Job
 from scrflow.pipeline.loading.recipe import Recipe, build, load
 from scrflow.pipeline.methods.economy import BASE, stress_test
-from scrflow.pipeline.methods.findings import StressTest
+from scrflow.pipeline.methods.economy_findings import StressTest
 from scrflow.pipeline.methods.planning import size_text
 from scrflow.pipeline.results.sections.economy import by_asset
 from scrflow.pipeline.results.summary import notices, section_text

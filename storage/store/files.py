@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO, Protocol
 
-from scrflow.storage.file_systems import PARTIAL, Returned, extended, is_litter, look_afresh, patiently
+from scrflow.storage.file_systems import PARTIAL, Returned, extended, is_litter, look_afresh, patiently, room_in
 from scrflow.tasks.errors import InputError, RunError
 
 _PARTIAL_NAME = re.compile(rf".+\.[0-9a-f]+\{PARTIAL}")
@@ -162,7 +162,7 @@ class LocalFiles:
                     os.unlink(os.path.join(parent, name))
 
     def free_bytes(self) -> int | None:
-        return shutil.disk_usage(next(p for p in (self._root, *self._root.parents) if p.exists())).free
+        return room_in(self._root)
 
 
 class S3Files:

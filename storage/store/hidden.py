@@ -15,7 +15,8 @@ ROUNDS = 2**14
 """Of `slow_digest`: 16 MB and about a twentieth of a second for each guess."""
 
 _LABEL = re.compile(r"<hidden( [0-9a-f]+)?>")
-_PLACES = re.compile(r"\{request\}|\{scenarios\}|\{results\}")
+PLACES = re.compile(r"\{request\}|\{scenarios\}|\{results\}")
+"""What stands for the path of a request's file in model.command."""
 _LOGIN = re.compile(r"(^|://)(?:(?!://).)*@")
 _LEAST_ROUNDS = 2**7
 _TAG_DIGITS = 6
@@ -34,7 +35,7 @@ _SECRET_PARTS = re.compile(
 
 def is_plain_argument(argument: str) -> bool:
     """A place for a path, or an option of one letter."""
-    return re.fullmatch(rf"{_PLACES.pattern}|-[A-Za-z]", argument) is not None
+    return re.fullmatch(rf"{PLACES.pattern}|-[A-Za-z]", argument) is not None
 
 
 def _command(parts: list[str], label: str) -> list[str]:
@@ -42,7 +43,7 @@ def _command(parts: list[str], label: str) -> list[str]:
     return [
         part
         if is_plain_argument(part) or (place == 0 and not re.search(r"[\s=]", part))
-        else label + "".join(_PLACES.findall(part))
+        else label + "".join(PLACES.findall(part))
         for place, part in enumerate(parts)
     ]
 
@@ -166,7 +167,7 @@ def secret_words(tables: Mapping[str, Any]) -> set[str]:
     for key, value in in_clear(tables).items():
         texts = value if isinstance(value, list) else [value]
         for text, shown in zip(texts, hide(key, texts), strict=True):
-            for piece in _PLACES.split(text) if text != shown else ():
+            for piece in PLACES.split(text) if text != shown else ():
                 words |= {piece.strip(), *(part for found in _SECRET_PARTS.findall(piece) for part in found)}
     return {word for word in words if len(word) >= _SHORTEST}
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import exprel, ndtr
 
 from scrflow.tasks.actuarial.curve import Curve
-from scrflow.tasks.actuarial.rates import HullWhite
+from scrflow.tasks.actuarial.rates import MOST_RATE_VOLATILITY, HullWhite
 from scrflow.tasks.arrays import Floats
 from scrflow.tasks.errors import InputError
 
@@ -32,7 +32,7 @@ CONVERSION_ADVICE = (
 
 _HIGHEST_USUAL = 0.013  # of the median of a whole surface of normal volatilities
 _LEAST_SPREAD = 2.0  # years between the ends of the first swap and the last
-_MOST_SPEED, _MOST_RATE_VOLATILITY = 1.0, 0.1
+_MOST_SPEED = 1.0
 _START_SPEEDS = np.append(0.0, np.geomspace(0.002, _MOST_SPEED, 19))
 _POOR_FIT = 0.1  # root mean square of the relative errors
 _FAR = 40.0  # standard deviations, beyond which a normal has no mass in double precision
@@ -287,7 +287,7 @@ class Calibration:
                 f"The speed fitted to {self.name} is at its bound of 0: the market's volatilities do not fall with "
                 f"expiry and tenor, as they do under mean reversion. {advice}"
             )
-        for key, bound in (("speed", _MOST_SPEED), ("volatility", _MOST_RATE_VOLATILITY)):
+        for key, bound in (("speed", _MOST_SPEED), ("volatility", MOST_RATE_VOLATILITY)):
             if getattr(self, key) >= bound:
                 found.append(f"The {key} fitted to {self.name} is at its upper bound of {bound:g}. {advice}")
         return found
@@ -355,7 +355,7 @@ def calibrate(curve: Curve, quotes: SwaptionVolatilities) -> Calibration:
         """Prices are nearly in proportion to the volatility, so the best one for a speed is a regression."""
         trial = float(np.median(quotes.volatilities))
         ratios = swaps.prices(speed, trial) / market_prices
-        return np.array([speed, min(trial * ratios.sum() / (ratios @ ratios), _MOST_RATE_VOLATILITY)])
+        return np.array([speed, min(trial * ratios.sum() / (ratios @ ratios), MOST_RATE_VOLATILITY)])
 
     start = min(map(start_at, _START_SPEEDS), key=lambda parameters: float(np.sum(errors(parameters) ** 2)))
     # Unlike the default method, "dogbox" lands on a bound exactly.
@@ -363,7 +363,7 @@ def calibrate(curve: Curve, quotes: SwaptionVolatilities) -> Calibration:
         errors,
         start,
         jac="3-point",
-        bounds=([0.0, LOWEST_VOLATILITY / 10], [_MOST_SPEED, _MOST_RATE_VOLATILITY]),
+        bounds=([0.0, LOWEST_VOLATILITY / 10], [_MOST_SPEED, MOST_RATE_VOLATILITY]),
         method="dogbox",
         x_scale=[0.1, start[1]],
         xtol=1e-10,

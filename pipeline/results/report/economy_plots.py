@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from scrflow.pipeline.methods.findings import AssetTest
+from scrflow.pipeline.methods.economy_findings import AssetTest
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.report.drawing import BLUE, COLOURS, GREY, ORANGE, legend_above, literal, panels
 from scrflow.pipeline.results.sections.economy import BASIS_POINTS

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from scrflow.pipeline.methods.findings import DriverEffect, EconomySummary, StressTest, SwaptionFit
+from scrflow.pipeline.methods.economy_findings import DriverEffect, EconomySummary, StressTest, SwaptionFit
 from scrflow.pipeline.results.fields import ResultFields
 from scrflow.pipeline.results.sections import Section
 from scrflow.pipeline.results.sections.numbers import significant, years

@@ -14,6 +14,7 @@ from scrflow.pipeline.runtime.outside import scenarios
 from scrflow.pipeline.runtime.outside.desk import run_letters
 from scrflow.pipeline.runtime.outside.program import Program, require_program
 from scrflow.pipeline.runtime.outside.site import Site
+from scrflow.storage.file_systems import room_in
 from scrflow.storage.readers.tables.problems import listed
 from scrflow.storage.store.files import open_files
 from scrflow.storage.store.requests import Ledger, Request
@@ -121,7 +122,7 @@ def _asked(prepared: Prepared) -> str:
 def _scenario_sizes(prepared: Prepared, software: Software, source: ScenarioSource) -> Finding:
     require_scenario_room(prepared)
     site, most = Site.of(prepared.job), prepared.requested_paths()[1]
-    free = scenarios.free_bytes(site.exchange_folder(software) if software.exchange else site.folder)
+    free = room_in(site.exchange_folder(software) if software.exchange else site.folder)
     each, total = scenarios.file_bytes(source, 1000) / 1000, scenarios.file_bytes(source, most)
     detail = f"{size_text(each)} a simulation, and {size_text(total)} in all. The disk has {size_text(free)} free"
     if software.command:

@@ -29,7 +29,7 @@ def _at_once(software: Software, slots: int) -> int:
     return min(slots, software.licences or slots)
 
 
-def _shared_out(rows: Rows, slots: int, block_paths: int | None, scenario_bytes: int = 0) -> list[Rows]:
+def _shared_out(rows: Rows, slots: int, block_paths: int | None, scenario_bytes: int) -> list[Rows]:
     """In whole waves of the slots, or in requests of at most `block_paths` where a pair of rows fits in one."""
     if block_paths is None:
         fewest = max(_FEWEST_REQUESTS, scenario_bytes / _MOST_SCENARIO_BYTES)

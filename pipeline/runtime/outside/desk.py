@@ -237,7 +237,17 @@ class Desk(ABC):
         drivers, settled = self._problem.drivers.names, self._settled_breakdown()
         has_scenarios = self._software.economy is not None
         requests = [
-            Request(run, hand_off, part, drivers, rows, self._layout, (), True, settled, has_scenarios)
+            Request(
+                run,
+                hand_off,
+                part,
+                drivers,
+                rows,
+                self._layout,
+                is_mixed=True,
+                breakdown=settled,
+                has_scenarios=has_scenarios,
+            )
             for part, rows in enumerate(parts, first_part)
         ]
         self._put(requests := self._review.with_repeats(requests))

@@ -21,7 +21,7 @@ from scrflow.pipeline.runtime.outside.site import CannotAsk, Site, named_files, 
 from scrflow.storage.readers.tables import FILE_BYTES_LIMIT
 from scrflow.storage.readers.text import as_typed, read_bytes
 from scrflow.storage.request_files import handout, read_results, request_text
-from scrflow.storage.store.hidden import COMMAND, HIDDEN, hide, is_hidden, is_plain_argument, scrubbed
+from scrflow.storage.store.hidden import COMMAND, HIDDEN, PLACES, hide, is_hidden, is_plain_argument, scrubbed
 from scrflow.storage.store.requests import Answer, Ledger, Request
 from scrflow.tasks.errors import InputError, RunError
 from scrflow.tasks.outside.software import Software
@@ -34,7 +34,6 @@ _PAUSE_SECONDS = 0.5  # before the first retry, and doubled for each, since a li
 _LONGEST_PAUSE_SECONDS = 60
 _OUTPUT_BYTES, _OUTPUT_LINES = 4000, 20
 _CODE = re.compile(r"\.(pyw?|pl|r|jl|m|rb|js|lua|awk|sas|sh|bash|bat|cmd|ps1|vbs|exe|dll|so|jar)$", re.IGNORECASE)
-_PLACES = re.compile(r"\{(request|scenarios|results)\}")
 _CHANGE_FOLDER = ("cd", "/d") if sys.platform == "win32" else ("cd",)
 
 
@@ -123,7 +122,10 @@ class Program:
     @property
     def _arguments(self) -> list[str]:
         assert self.software.command is not None
-        return [_PLACES.sub(lambda name: str(self._path(f"{name[1]}.csv")), part) for part in self.software.command]
+        return [
+            PLACES.sub(lambda place: str(self._path(place[0].strip("{}") + ".csv")), part)
+            for part in self.software.command
+        ]
 
     def _without_secrets(self, text: str) -> str:
         """The names of the files that the command names, and of a request's columns, are no secret."""

@@ -1,7 +1,6 @@
 """Makes the scenario file that goes with a request, in a stream, if the disk has room for it."""
 
 import hashlib
-import shutil
 from collections import deque
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -10,6 +9,7 @@ from scrflow.pipeline.methods.planning import size_text
 from scrflow.pipeline.runtime.dispatch import Dispatcher
 from scrflow.pipeline.runtime.graph import Outcome, Task, single
 from scrflow.pipeline.runtime.operations import WorkerContext
+from scrflow.storage.file_systems import room_in
 from scrflow.storage.request_files import Piece, pieces, scenario_lines, writer_of
 from scrflow.storage.store.requests import Handout, Ledger, WrittenScenarios
 from scrflow.tasks.actuarial.scenarios.source import ScenarioSource
@@ -23,13 +23,8 @@ def file_bytes(source: ScenarioSource, simulations: int) -> int:
     return writer_of(source).size(simulations, _ID_LENGTH)
 
 
-def free_bytes(folder: Path) -> int:
-    """It need not exist yet."""
-    return shutil.disk_usage(next(own for own in (folder, *folder.absolute().parents) if own.exists())).free
-
-
 def require_disk(source: ScenarioSource, simulations: int, folder: Path, remedy: str) -> None:
-    if (needed := file_bytes(source, simulations)) > (free := free_bytes(folder)):
+    if (needed := file_bytes(source, simulations)) > (free := room_in(folder)):
         raise InputError(
             f"The scenarios of {simulations:,} simulations take {size_text(needed)}, and the disk of {folder} has "
             f"{size_text(free)} free. Nothing of them was written. {remedy}"
